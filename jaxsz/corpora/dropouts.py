@@ -18,12 +18,12 @@ def flat_pieces(signal: Float[np.ndarray, "leads n"], rate_hz: float) -> Bool[np
     size = piece_samples(rate_hz)
     pieces = signal[:, : signal.shape[1] // size * size].reshape(len(signal), -1, size)
     # One lead settles nearly every piece.
-    flat = np.ptp(pieces[0], axis=1) < _FLAT_UV
-    if flat.any():
+    flat = np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1) < _FLAT_UV
+    if np.count_nonzero(flat):
         flat[flat] = (np.ptp(pieces[:, flat], axis=2) < _FLAT_UV).all(axis=0)
     return flat
 
 
 def has_dropout(window: Float[np.ndarray, "leads n"], start: int, rate_hz: float) -> bool:
     """Whether a flat piece lies wholly inside a window that begins at sample `start`."""
-    return bool(flat_pieces(window[:, -start % piece_samples(rate_hz) :], rate_hz).any())
+    return True in flat_pieces(window[:, -start % piece_samples(rate_hz) :], rate_hz).tolist()

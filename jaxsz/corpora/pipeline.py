@@ -30,7 +30,7 @@ class Mixer:
     def __call__(self, samples: Float[np.ndarray, "channels n"]) -> Float[np.ndarray, "leads n"]:
         leads = np.zeros((self._leads, samples.shape[1]))
         for rows, columns, signs in self._terms:
-            leads[rows] += signs * samples[columns]
+            leads[rows] += signs * samples.take(columns, axis=0)
         return leads
 
 
@@ -79,7 +79,8 @@ class LeadPipeline:
                 f"Samples must have the shape ({len(self.channels)}, n), one row for each "
                 f"channel, but have the shape {samples.shape}."
             )
-        return np.where(np.abs(samples) < _LARGEST_UV, samples, np.nan)
+        usable = np.abs(samples) < _LARGEST_UV
+        return samples if usable.all() else np.where(usable, samples, np.nan)
 
     def _emit(self, stop: int) -> Float32[np.ndarray, "leads m"]:
         if stop <= self._emitted:

@@ -47,7 +47,6 @@ class Resampler:
         self._up, self._down = (ratio if rate_hz < source_hz else 1 / ratio).as_integer_ratio()
         self._centre = 0 if ratio == 1 else _ZERO_CROSSINGS * max(self._up, self._down)
         self._phases = _filter_phases(self._up, self._down, self._centre)
-        self._block = _block_matrix(self._up, self._down, self._centre)
         self._taps = self._phases.shape[1]
         self.delay_s = self._centre / self._up / source_hz
         """How far past an output sample the input must reach."""
@@ -73,24 +72,26 @@ class Resampler:
         """Outputs `start` to `stop`, from a piece of the input that begins at sample `offset`.
 
         The piece must cover their `span` as far as the signal does. Beyond its ends the signal
-        is taken to stay level, because zeros would turn a DC offset into a transient.
+        is taken to stay level, because zeros would turn a DC offset into a transient. A lost
+        sample is NaN, and none is infinite.
         """
         if self._taps == 1:
             return self._inputs(signal, offset, start, stop)
-        if self._block is not None:
-            size = self._block.shape[1]
-            low, high = start - start % size, stop + -stop % size
-            with np.errstate(invalid="ignore"):
-                output = self._by_blocks(self._inputs(signal, offset, low, high), high - low)
+        if self._up <= _LONGEST_BLOCK:
+            block = _block_matrix(self._up, self._down, self._centre, start % self._up)
+            size = block.shape[1]
+            end = stop + (start - stop) % size
+            output = self._by_blocks(self._inputs(signal, offset, start, end), block, end - start)
             # The zeros of the matrix would spread a NaN to outputs that do not depend on it.
-            if np.isfinite(output[:, ::size]).all():
-                return output[:, start - low : stop - low]
+            if not math.isnan(output[:, ::size].sum()):
+                return output[:, : stop - start]
         return self._one_by_one(self._inputs(signal, offset, start, stop), start, stop)
 
     def _inputs(
         self, signal: Float[np.ndarray, "leads inputs"], offset: int, start: int, stop: int
     ) -> Float[np.ndarray, "leads span"]:
-        first, last = (index - offset for index in self.span(start, stop))
+        first, last = self.span(start, stop)
+        first, last = first - offset, last - offset
         inside = signal[:, max(0, first) : last]
         if first >= 0 and last <= signal.shape[1]:
             return inside
@@ -98,20 +99,18 @@ class Resampler:
         return np.hstack([signal[:, :1].repeat(before, 1), inside, signal[:, -1:].repeat(after, 1)])
 
     def _by_blocks(
-        self, signal: Float[np.ndarray, "leads span"], outputs: int
+        self,
+        signal: Float[np.ndarray, "leads span"],
+        block: Float[np.ndarray, "inputs size"],
+        outputs: int,
     ) -> Float[np.ndarray, "leads outputs"]:
         """Matrix products, which are several times faster than a dot product for each output."""
-        assert self._block is not None
-        inputs, size = self._block.shape
-        row, sample = signal.strides
-        strides = row, size * self._down // self._up * sample, sample
-        blocks = np.lib.stride_tricks.as_strided(
-            signal, (len(signal), outputs // size, inputs), strides
-        )
+        inputs, size = block.shape
+        blocks = overlapping(signal, outputs // size, inputs, size * self._down // self._up)
         output = np.empty((*blocks.shape[:2], size))
-        step = max(1, _PRODUCT // self._block.size)
+        step = max(1, _PRODUCT // block.size)
         for at in range(0, blocks.shape[1], step):
-            output[:, at : at + step] = blocks[:, at : at + step].copy() @ self._block
+            np.matmul(blocks[:, at : at + step].copy(), block, out=output[:, at : at + step])
         return output.reshape(len(signal), outputs)
 
     def _one_by_one(
@@ -119,14 +118,22 @@ class Resampler:
     ) -> Float[np.ndarray, "leads outputs"]:
         newest, phase = np.divmod(np.arange(start, stop) * self._down + self._centre, self._up)
         position = newest - newest[0]
-        signal = np.ascontiguousarray(signal)
-        windows = np.lib.stride_tricks.sliding_window_view(signal, self._taps, axis=1)
+        windows = overlapping(signal, position[-1] + 1, self._taps, 1)
         output = np.empty((len(signal), stop - start))
         step = max(1, _GATHERED // self._taps)
         for at in range(0, stop - start, step):
             part = slice(at, at + step)
             output[:, part] = np.vecdot(windows[:, position[part]], self._phases[phase[part]])
         return output
+
+
+def overlapping(
+    signal: Float[np.ndarray, "leads n"], count: int, length: int, shift: int
+) -> Float[np.ndarray, "leads count length"]:
+    """Windows as a view. It takes a tenth of the time of NumPy's `sliding_window_view`."""
+    signal = np.ascontiguousarray(signal)
+    strides = signal.shape[1] * signal.itemsize, shift * signal.itemsize, signal.itemsize
+    return np.ndarray((len(signal), count, length), signal.dtype, signal, strides=strides)
 
 
 @functools.lru_cache(maxsize=8)
@@ -139,12 +146,10 @@ def _filter_phases(up: int, down: int, centre: int) -> Float[np.ndarray, "up tap
 
 
 @functools.lru_cache(maxsize=8)
-def _block_matrix(up: int, down: int, centre: int) -> Float[np.ndarray, "inputs outputs"] | None:
-    """The filter for a block of outputs after which the phases repeat, unless that is long."""
-    if up > _LONGEST_BLOCK:
-        return None
+def _block_matrix(up: int, down: int, centre: int, first: int) -> Float[np.ndarray, "inputs size"]:
+    """The filter for a block of outputs, from output `first`, after which the phases repeat."""
     phases, outputs = _filter_phases(up, down, centre), np.arange(up * math.ceil(_BLOCK / up))
-    newest, phase = np.divmod(outputs * down + centre, up)
+    newest, phase = np.divmod((first + outputs) * down + centre, up)
     rows = (newest - newest[0])[:, None] + np.arange(phases.shape[1])
     matrix = np.zeros((rows.max() + 1, len(outputs)))
     matrix[rows, outputs[:, None]] = phases[phase]

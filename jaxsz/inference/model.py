@@ -24,6 +24,9 @@ from jaxsz.storage import read_arrays, user_path, write_arrays
 BATCH_SIZE = 32
 """Of offline inference. Every batch is filled to it, so no recording causes a compile."""
 
+# A causal model's step is so small that fewer would spend their time waking XLA's threads.
+_CAUSAL_BATCH_SIZE = 128
+
 
 @dataclass(frozen=True)
 class Model:
@@ -76,7 +79,8 @@ class Model:
 
     def scorer(self, reader: LeadReader) -> WindowScorer:
         """What scores pieces of a recording that `open` gave."""
-        return WindowScorer(self.card, self.predictor, len(reader.leads), BATCH_SIZE)
+        size = _CAUSAL_BATCH_SIZE if self.card.windowing.incremental else BATCH_SIZE
+        return WindowScorer(self.card, self.predictor, len(reader.leads), size)
 
     def predict(
         self, recording: str | Path | LeadReader, advance: Advance | None = None

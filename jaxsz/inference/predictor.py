@@ -84,8 +84,8 @@ class NetworkPredictor:
             run(prepared, windows, restart, carry)
             for prepared, carry in zip(folds, state, strict=True)
         ]
-        total = sum(np.asarray(output) for output, _ in outputs)
-        return np.divide(total, len(outputs)), [carry for _, carry in outputs]
+        first, *others = (np.asarray(output) for output, _ in outputs)
+        return sum(others, first) / len(outputs), [carry for _, carry in outputs]
 
     def program(self, shape: tuple[int, ...]) -> Program:
         """What runs for windows of this shape."""

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsz.corpora.dropouts import has_dropout
+from jaxsz.corpora.resample import overlapping
 from jaxsz.inference.card import ModelCard
 from jaxsz.inference.predictor import Predictor
 from jaxsz.inference.windows import DROPOUT, GAP, OK, SHORT, ScoredWindows
@@ -33,7 +34,7 @@ class WindowScorer:
         self._grid = replace(grid, length=grid.shift) if grid.incremental else grid
         self._steps_in_window = grid.length // self._grid.length
         outputs = len(card.classes) + len(card.types) + leads * card.any_leads
-        self._nothing = self._table(np.empty(0, int), np.empty((0, outputs), np.float32), [])
+        self._nothing = self._table(0, np.empty((0, outputs), np.float32), [])
         self._begin()
 
     def push(self, signal: Float[np.ndarray, "leads n"]) -> ScoredWindows:
@@ -83,45 +84,63 @@ class WindowScorer:
         return parts[0] if len(parts) == 1 else ScoredWindows.join(parts)
 
     def _score_batch(self, steps: range) -> ScoredWindows:
-        card, span = self._card, self._grid.step_samples
-        inputs = np.zeros((self._batch_size, len(card.spec.leads), span), np.float32)
-        restart, status = np.ones(self._batch_size, bool), []
-        for row, step in enumerate(steps):
+        inputs, found = self._inputs(steps)
+        restart, status, reset = [], [], self._card.reset_windows
+        for step, latest in zip(steps, found, strict=True):
             # The state restarts after an unusable step, so nothing of that step lives on.
-            is_due = card.reset_windows and step % card.reset_windows == 0
-            restart[row] = is_due or self._latest[-1:] != [OK]
-            self._latest.append(self._fill(inputs[row, : self._leads], step))
+            restart.append(self._latest[-1:] != [OK] or (reset > 0 and step % reset == 0))
+            self._latest.append(latest)
             del self._latest[: -self._steps_in_window]
-            status.append(next((bad for bad in (GAP, DROPOUT) if bad in self._latest), OK))
-        output, self._state = self._predictor(inputs, restart, self._state)
-        positions = np.array(steps) - self._steps_in_window + 1
-        skip = max(0, -positions[0])
-        return self._table(positions[skip:], output[skip : len(steps)], status[skip:])
+            status.append(
+                GAP if GAP in self._latest else DROPOUT if DROPOUT in self._latest else OK
+            )
+        restart += [True] * (self._batch_size - len(steps))
+        output, self._state = self._predictor(inputs, np.array(restart), self._state)
+        first = steps.start - self._steps_in_window + 1
+        skip = max(0, -first)
+        return self._table(first + skip, output[skip : len(steps)], status[skip:])
 
-    def _fill(self, out: Float[np.ndarray, "leads samples"], step: int) -> str:
-        """Copies a step's samples into `out`, which holds zeros, if they are usable."""
-        grid = self._grid
-        start = step * grid.shift
-        samples = self._held[:, start - grid.context - self._held_from :][:, : out.shape[1]]
-        finite = np.isfinite(samples)
-        if not finite.all():
-            whole = finite.all(axis=1, keepdims=True)
-            if not (self._card.any_leads and whole.any()):
-                return GAP
-            samples = np.where(whole, samples, 0)
-        if has_dropout(samples[:, grid.context :][:, : grid.length], start, grid.rate_hz):
-            return DROPOUT
-        out[:] = samples
-        return OK
+    def _inputs(self, steps: range) -> tuple[Float[np.ndarray, "batch leads samples"], list[str]]:
+        """A full batch, with zeros for what is unusable or absent, and the status of each step."""
+        grid, span = self._grid, self._grid.step_samples
+        start = steps.start * grid.shift
+        at = start - grid.context - self._held_from
+        signal = self._held[:, at : at + (len(steps) - 1) * grid.shift + span]
+        inputs = np.zeros((self._batch_size, len(self._card.spec.leads), span), np.float32)
+        filled = inputs[: len(steps), : self._leads]
+        filled[:] = overlapping(signal, len(steps), span, grid.shift).swapaxes(0, 1)
+        # Most batches have no fault at all, which one look at their whole signal shows.
+        if np.isfinite(signal).all() and not has_dropout(
+            signal, start - grid.context, grid.rate_hz
+        ):
+            return inputs, [OK] * len(steps)
+        return inputs, [self._clean(*each) for each in zip(filled, steps, strict=True)]
+
+    def _clean(self, samples: Float[np.ndarray, "leads samples"], step: int) -> str:
+        """Sets what is unusable in a step's samples to zero, and returns its status."""
+        grid, whole = self._grid, np.isfinite(samples).all(axis=1)
+        samples[~whole] = 0
+        if not (whole.any() if self._card.any_leads else whole.all()):
+            status = GAP
+        elif has_dropout(
+            samples[:, grid.context :][:, : grid.length], step * grid.shift, grid.rate_hz
+        ):
+            status = DROPOUT
+        else:
+            return OK
+        samples[:] = 0
+        return status
 
     def _table(
-        self, positions: np.ndarray, output: Float[np.ndarray, "windows outputs"], status: list[str]
+        self, first: int, output: Float[np.ndarray, "windows outputs"], status: list[str]
     ) -> ScoredWindows:
+        """The windows from number `first` on."""
         card, grid, marks = self._card, self._card.windowing, np.array(status, dtype="U7")
-        output = np.where((marks == OK)[:, None], output, np.nan)
+        if status.count(OK) < len(status):
+            output = np.where((marks == OK)[:, None], output, np.nan)
         classes, types = len(card.classes), len(card.types)
         probabilities, leads = output[:, :classes], output[:, classes + types :][:, : self._leads]
-        start = positions * grid.shift
+        start = np.arange(first, first + len(status), dtype=float) * grid.shift
         return ScoredWindows(
             start_s=start / grid.rate_hz,
             end_s=(start + grid.length) / grid.rate_hz,

@@ -49,8 +49,16 @@ class ScoredWindows:
         return len(self.start_s)
 
     def __iter__(self) -> Iterator[Window]:
-        for start, end, classes, score, status, *more in zip(*vars(self).values(), strict=True):
-            yield Window(float(start), float(end), classes, float(score), str(status), *more)
+        for row in range(len(self)):
+            yield Window(
+                self.start_s.item(row),
+                self.end_s.item(row),
+                self.probabilities[row],
+                self.score.item(row),
+                self.status.item(row),
+                self.type_probabilities[row],
+                self.lead_scores[row],
+            )
 
     def during(self, onset_s: float, offset_s: float) -> "ScoredWindows":
         """Those centred in a stretch of time or, if there are none, those that touch it."""
