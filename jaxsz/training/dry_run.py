@@ -15,11 +15,14 @@ from jaxsz.training.inputs import check_model
 from jaxsz.training.stages import outline_programs
 from jaxsz.training.trainer import stack_size
 
+_TUSZ_TYPES = 8
+
 
 def dry_run(config: ConfigDict) -> Iterator[dict[str, Any]]:
     """Each stage's parameters and memory on one device. No data is read.
 
-    A type model is given the class count of its paper, which hardly affects either.
+    A type model is given the class count of its paper, and a detector that can tell types is given
+    as many as TUSZ has. Neither count affects memory much.
     """
     check_model(config)
     if config.model.name in CLASSICAL:
@@ -27,9 +30,10 @@ def dry_run(config: ConfigDict) -> Iterator[dict[str, Any]]:
             f"{config.model.name!r} is no neural network, so it has nothing to compile."
         )
     classes = 2 if config.task == "detection" else registered(config.model.name).classes
+    types = _TUSZ_TYPES if registered(config.model.name).tells_types else 0
     per_repeat = 1 if config.cv.split in ("official", "none") else config.cv.folds
     folds = stack_size(per_repeat * config.cv.repeats, config.train.folds_at_once)
-    for name, program in outline_programs(config, network_spec(config, classes)).items():
+    for name, program in outline_programs(config, network_spec(config, classes, types)).items():
         started = time.perf_counter()
         memory = program.update.lower(*program.update_outline(folds)).compile().memory_analysis()
         held = (
