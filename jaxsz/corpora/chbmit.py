@@ -66,11 +66,6 @@ class ChbMit(Reader):
         return self._summaries[summary]
 
 
-def read_summary(path: Path) -> dict[str, Annotation]:
-    """The seizures of each file that a summary lists, by the file's stem."""
-    return {stem: _read_block(block) for stem, block in _read_blocks(path).items()}
-
-
 def _case(path: Path) -> str:
     return path.stem[: len("chb00")].lower()
 

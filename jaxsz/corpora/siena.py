@@ -90,12 +90,6 @@ class Siena(Reader):
         return types.pop()
 
 
-def read_seizure_list(path: Path) -> dict[str, Annotation]:
-    """The seizures of each file in a list, by its stem, counted from the start that is listed."""
-    listings = _read_list(path).items()
-    return {stem: _place(listing, stem, _listed_start(listing)) for stem, listing in listings}
-
-
 def _read_list(path: Path) -> dict[str, _Listing]:
     """A file's name and start hold until the next name, because not every seizure repeats them."""
     listings: dict[str, _Listing] = {}

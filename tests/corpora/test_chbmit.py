@@ -1,6 +1,7 @@
+import re
+
 import pytest
 
-from jaxsz.corpora.chbmit import read_summary
 from jaxsz.corpora.registry import open_corpus
 from tests.corpus_files import edf, says, spans, write
 
@@ -24,9 +25,13 @@ def block(name, *times, declared=None):
         ("chb17", (21, 3, 293)),
     ],
 )
-def test_real_summaries(shared, case, counts):
-    files = read_summary(shared / f"data/annotations/chbmit/{case}-summary.txt")
-    seizures = [seizure for annotation in files.values() for seizure in annotation.seizures]
+def test_real_summaries(shared, tmp_path, case, counts):
+    text = (shared / f"data/annotations/chbmit/{case}-summary.txt").read_bytes()
+    write(tmp_path / f"{case}-summary.txt", text)
+    for name in re.findall(r"\S+\.edf", text.decode()):
+        edf(tmp_path / name, 4 * 3600)
+    files = open_corpus(tmp_path)
+    seizures = [seizure for recording in files for seizure in recording.seizures]
     assert (len(files), len(seizures), sum(s.offset_s - s.onset_s for s in seizures)) == counts
 
 

@@ -4,7 +4,6 @@ from datetime import datetime
 import pytest
 
 from jaxsz.corpora.registry import open_corpus
-from jaxsz.corpora.siena import read_seizure_list
 from jaxsz.errors import InputError
 from tests.corpus_files import edf, says, spans, write
 
@@ -15,24 +14,27 @@ def entry(name, start, *seizures):
     return text + "".join(line.format(*pair) for pair in seizures)
 
 
-def offsets(path):
-    files = read_seizure_list(path).items()
-    return {stem: [span[:2] for span in spans(annotation)] for stem, annotation in files}
+def offsets(folder, text, stems):
+    """What a list says of these files. Their headers give no time, so the listed start counts."""
+    for stem in stems:
+        path = edf(folder / f"{stem}.edf", 13 * 3600)
+        write(path, path.read_bytes().replace(b"00.00.00", b"xx.xx.xx", 1))
+    write(folder / f"Seizures-list-{stem[:4]}.txt", text)
+    return {each.path.stem: [span[:2] for span in spans(each)] for each in open_corpus(folder)}
 
 
-def test_real_lists(shared):
-    folder = shared / "data/annotations/siena"
-    assert offsets(folder / "Seizures-list-PN00.txt") == {
+def test_real_lists(shared, tmp_path):
+    first = {
         "PN00-1": [(1143, 1213)],
         "PN00-2": [(1220, 1274)],
         "PN00-3": [(765, 825)],
         "PN00-4": [(1006, 1080)],
         "PN00-5": [(904, 971)],
     }
-    assert offsets(folder / "Seizures-list-PN16.txt") == {
-        "PN16-1": [(7184, 7307)],
-        "PN16-2": [(8574, 8681)],
-    }
+    last = {"PN16-1": [(7184, 7307)], "PN16-2": [(8574, 8681)]}
+    for patient, expected in {"PN00": first, "PN16": last}.items():
+        text = (shared / f"data/annotations/siena/Seizures-list-{patient}.txt").read_bytes()
+        assert offsets(tmp_path / patient, text, expected) == expected
 
 
 def test_real_list_and_types_in_a_corpus(shared, tmp_path):
@@ -79,7 +81,7 @@ def test_real_list_and_types_in_a_corpus(shared, tmp_path):
     ],
 )
 def test_known_faults_of_the_lists(tmp_path, text, expected):
-    assert offsets(write(tmp_path / "list.txt", text)) == expected
+    assert offsets(tmp_path, text, expected) == expected
 
 
 @pytest.mark.parametrize(
@@ -94,7 +96,7 @@ def test_known_faults_of_the_lists(tmp_path, text, expected):
 def test_a_damaged_list_is_refused(tmp_path, ending, message):
     text = entry("PN12-3.edf", "10.00.00", ("10.00.10", "10.00.20")) + ending
     with pytest.raises(InputError, match=message):
-        offsets(write(tmp_path / "list.txt", text))
+        offsets(tmp_path, text, ["PN12-3"])
 
 
 @pytest.mark.parametrize(
