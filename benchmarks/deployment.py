@@ -94,7 +94,7 @@ def precision(full: Model, rounded: Model, recordings: list[Path]) -> None:
         f"average and {change.max():.1e} at most; {flipped.sum()} decisions change"
     )
     for batch in (1, BATCH_SIZE):
-        shape = batch, len(full.leads), full.card.windowing.step_samples
+        shape = full.card.batch_shape(batch)
         inputs = 30 * np.random.default_rng(0).standard_normal(shape, np.float32)
         state = np.zeros(batch, bool), full.predictor.initial_state()
         calls = {"full": full.predictor, "rounded": rounded.predictor}

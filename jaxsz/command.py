@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from jaxsz.console import say
 from jaxsz.errors import InputError, Preempted, TrainingError
+from jaxsz.precision import PRECISIONS
 
 if TYPE_CHECKING:
     from jaxsz.inference.model import Model
@@ -33,9 +34,13 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--montage", metavar="LEADS", help="for a model that takes any leads: which to read"
     )
+    add_precision_argument(parser)
+
+
+def add_precision_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--precision",
-        choices=("float32", "bfloat16"),
+        choices=PRECISIONS,
         default="float32",
         help="of the network's products (default: float32)",
     )

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsz.allocator import keep_freed_memory
-from jaxsz.command import entry_point, make_parser, parse_with_overrides
+from jaxsz.command import add_precision_argument, entry_point, make_parser, parse_with_overrides
 from jaxsz.errors import InputError
 from jaxsz.storage import make_folder, to_json
 
@@ -73,12 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--seconds", type=float, default=2, metavar="S", help="to measure for (default: 2)"
     )
-    parser.add_argument(
-        "--precision",
-        choices=("float32", "bfloat16"),
-        default="float32",
-        help="of a network's products (default: float32)",
-    )
+    add_precision_argument(parser)
     parser.add_argument("--one-core", action="store_true", help="run on a single CPU core")
     parser.add_argument("--trace", type=Path, metavar="DIR", help="write a JAX profiler trace")
     parser.add_argument("--json", action="store_true", help="print a JSON list")

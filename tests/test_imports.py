@@ -10,7 +10,7 @@ import pytest
 import jaxsz
 
 PACKAGE = Path(jaxsz.__file__).parent
-BASE = {"errors", "storage", "console", "hardware", "allocator", "compilation"}
+BASE = {"errors", "storage", "console", "hardware", "allocator", "compilation", "precision"}
 MAY_USE = {
     "corpora": set(),
     "features": set(),

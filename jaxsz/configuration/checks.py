@@ -7,11 +7,12 @@ from jaxsz.configuration.schema import stage
 from jaxsz.corpora.labels import label_map
 from jaxsz.corpora.montage import mirror_matrix, montage_leads
 from jaxsz.errors import InputError, unknown
+from jaxsz.precision import PRECISIONS
 
 _CHOICES = {
     "task": ("type", "detection"),
     "cv.split": ("patient", "seizure", "window", "official", "none"),
-    "train.precision": ("float32", "bfloat16"),
+    "train.precision": PRECISIONS,
     "train.select_by": ("loss", "score"),
     "optimizer.schedule": ("constant", "warmup_cosine", "steps"),
 }

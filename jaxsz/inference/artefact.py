@@ -28,7 +28,7 @@ def write_artefact(model: Model, path: Path, batch_size: int = 1, platform: str 
     """Writes `path` atomically. It replaces an earlier artefact, and no other file."""
     predictor = check_target(model, path, _is_artefact)
     with targeting(platform):
-        function, inputs = standalone(predictor, batch_size)
+        function, inputs = standalone(predictor, model.card.batch_shape(batch_size))
         exported = jax.export.export(jax.jit(function), platforms=[platform])(*inputs)
     metadata = describe(model, inputs, platform) | {"precision": predictor.precision}
     with atomic_open(path, binary=True) as file, zipfile.ZipFile(file, "w") as archive:
@@ -50,11 +50,9 @@ def check_target(model: Model, path: Path, is_export: Callable[[Path], bool]) ->
 
 
 def standalone(
-    predictor: NetworkPredictor, batch_size: int
+    predictor: NetworkPredictor, shape: tuple[int, int, int]
 ) -> tuple[Callable[..., tuple[Array, Array]], list[jax.ShapeDtypeStruct]]:
     """The predictor as one pure function that holds its weights, and the shapes of its inputs."""
-    architecture = predictor.architecture
-    shape = (batch_size, *architecture.step_shape)
     run, folds = predictor.new_program(shape)
     size = sum(array.nbytes for fold in folds for array in fold)
     if size > _MOST_BYTES:
@@ -74,7 +72,7 @@ def standalone(
 
     return predict, [
         jax.ShapeDtypeStruct(shape, np.float32),
-        jax.ShapeDtypeStruct((batch_size,), bool),
+        jax.ShapeDtypeStruct(shape[:1], bool),
         jax.ShapeDtypeStruct((len(folds), predictor.state_size), np.float32),
     ]
 

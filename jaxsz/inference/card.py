@@ -43,12 +43,17 @@ class ModelCard:
     rule: AlarmRule
     synthetic: bool
     corpus_kind: str
+    """With `split`, for the reader of a model that has been copied without its run."""
     split: str
     folds: tuple[FoldCard, ...]
     types: tuple[str, ...] = ()
     """The seizure types that a detector also tells apart."""
     any_leads: bool = False
     """Whether it reads the leads that a recording has, and gives each a score."""
+
+    def batch_shape(self, batch_size: int) -> tuple[int, int, int]:
+        """Of what a stream passes to the network: windows, leads and samples."""
+        return batch_size, len(self.spec.leads), self.windowing.step_samples
 
     def leads_for(self, channels: Sequence[str]) -> tuple[str, ...]:
         """The leads that the model reads from these channels."""

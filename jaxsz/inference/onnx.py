@@ -32,7 +32,7 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
 
     # Other runtimes have good convolutions of their own, as accelerators do.
     with targeting("onnx"):
-        function, inputs = standalone(predictor, batch_size)
+        function, inputs = standalone(predictor, model.card.batch_shape(batch_size))
         traced = jaxpr_as_fun(jax.make_jaxpr(function)(*inputs))
 
     def graph(*arrays: jax.Array) -> tuple[jax.Array, jax.Array]:

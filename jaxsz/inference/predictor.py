@@ -14,6 +14,7 @@ from jaxsz.inference.hoisting import hoist
 from jaxsz.models import backend
 from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.models.calibration import CALIBRATION
+from jaxsz.precision import PRECISIONS
 
 
 class Predictor(Protocol):
@@ -52,8 +53,8 @@ class NetworkPredictor:
         folds: Sequence[Mapping[str, np.ndarray]],
         precision: str = "float32",
     ) -> None:
-        if precision not in backend.PRECISIONS:
-            raise unknown("precision", precision, backend.PRECISIONS)
+        if precision not in PRECISIONS:
+            raise unknown("precision", precision, PRECISIONS)
         for weights in folds:
             shapes = {name: array.shape for name, array in weights.items() if name != CALIBRATION}
             if shapes != {name: array.shape for name, array in architecture.shapes.items()}:

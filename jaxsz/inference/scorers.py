@@ -106,7 +106,7 @@ class WindowScorer:
         start = steps.start * grid.shift
         at = start - grid.context - self._held_from
         signal = self._held[:, at : at + (len(steps) - 1) * grid.shift + span]
-        inputs = np.zeros((self._batch_size, len(self._card.spec.leads), span), np.float32)
+        inputs = np.zeros(self._card.batch_shape(self._batch_size), np.float32)
         filled = inputs[: len(steps), : self._leads]
         filled[:] = overlapping(signal, len(steps), span, grid.shift).swapaxes(0, 1)
         # Most batches have no fault at all, which one look at their whole signal shows.

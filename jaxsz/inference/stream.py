@@ -30,7 +30,7 @@ class Stream:
         self.delay_s = self._pipeline.delay_s + grid.context / grid.rate_hz
         """A window is returned, at the latest, once the signal reaches this far past its end."""
         # Compiles now, so that the first live window is not late.
-        silence = np.zeros((1, len(card.spec.leads), grid.step_samples), np.float32)
+        silence = np.zeros(card.batch_shape(1), np.float32)
         predictor(silence, np.ones(1, bool), predictor.initial_state())
 
     def push(self, samples: Float[np.ndarray, "channels n"]) -> list[Window]:

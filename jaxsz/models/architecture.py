@@ -57,11 +57,6 @@ class Architecture:
         """Leads and samples of one window, with its context."""
         return len(self.spec.leads), self.spec.window_samples + 2 * self.context_samples
 
-    @property
-    def step_shape(self) -> tuple[int, int]:
-        """Leads and samples that a stream passes for one window."""
-        return len(self.spec.leads), self.hop_samples or self.input_shape[1]
-
     def initialise(self, key: Array) -> Weights:
         """Fresh weights."""
         return weights_of(build_network(self.spec, nnx.Rngs(key)))

@@ -11,8 +11,6 @@ from jaxtyping import Array, Float
 
 from jaxsz.hardware import tuned_for_cpu
 
-PRECISIONS = ("float32", "bfloat16")
-
 _FEWEST_ROWS = 8
 """With fewer, XLA:CPU has no bfloat16 kernel, and converts the weights back at every call."""
 _precision = jax.make_user_context("float32")

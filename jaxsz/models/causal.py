@@ -12,7 +12,7 @@ from jaxsz.errors import InputError, unknown
 from jaxsz.features import seconds
 from jaxsz.models.layers import BatchNorm
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
-from jaxsz.models.seizurenet.options import setting
+from jaxsz.models.settings import setting
 
 # Features saturate at so many standard deviations, which bounds what an artefact can do.
 _SATURATION = 4.0

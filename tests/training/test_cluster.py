@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxsz import train
-from jaxsz.models import backend
+from jaxsz.hardware import targeting
 from jaxsz.training.experiment import Run, train_together
 from tests.runs import out_of_fold, run, small_config, train_arguments, train_command
 
@@ -107,10 +107,10 @@ def test_a_run_that_diverges_does_not_disturb_those_stacked_with_it(alone, small
     np.testing.assert_allclose(out_of_fold(tmp_path / "sound"), alone, atol=2e-3)
 
 
-def test_bfloat16_changes_the_result_a_little(alone, small_corpus, tmp_path, monkeypatch):
+def test_bfloat16_changes_the_result_a_little(alone, small_corpus, tmp_path):
     # XLA:CPU keeps matrix products in float32 regardless, so this needs the convolutions.
-    monkeypatch.setattr(backend, "tuned_for_cpu", lambda: False)
-    run("cnn", small_corpus, tmp_path, {**SETTINGS, "train.precision": "bfloat16"})
+    with targeting("cuda"):
+        run("cnn", small_corpus, tmp_path, {**SETTINGS, "train.precision": "bfloat16"})
     assert 2e-4 < np.abs(out_of_fold(tmp_path) - alone).mean() < 0.02
 
 

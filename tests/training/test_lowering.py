@@ -9,7 +9,7 @@ import pytest
 from jaxsz.configuration.loading import load_config
 from jaxsz.hardware import targeting
 from jaxsz.inference.predictor import NetworkPredictor
-from jaxsz.inference.specs import network_spec
+from jaxsz.inference.specs import network_spec, windowing_of
 from jaxsz.models.registry import NETWORKS
 from jaxsz.training.stages import outline_programs
 
@@ -37,7 +37,8 @@ def test_update_and_inference_lower_without_host_callbacks(source, accelerator_f
     architecture = program.architecture
     weights = {name: np.zeros(x.shape, x.dtype) for name, x in architecture.shapes.items()}
     predictor = NetworkPredictor(architecture, [weights])
-    window = np.zeros((1, *architecture.step_shape), np.float32)
+    samples = windowing_of(config, architecture).step_samples
+    window = np.zeros((1, len(architecture.spec.leads), samples), np.float32)
     run, (prepared,) = predictor.new_program(window.shape)
     steps = {
         program.update: program.update_outline(folds=2),

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from jaxsz.errors import InputError
 from jaxsz.features.fft import bin_count, fft_magnitudes
 from jaxsz.features.saliency import as_image, saliency_maps
+from jaxsz.models import settings
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
-from jaxsz.models.seizurenet import options
 from jaxsz.models.seizurenet.dense_block import Moments
 from jaxsz.models.seizurenet.densenet import Arrays, DenseNet, Size, embed
 from jaxsz.models.seizurenet.kernels import Output, draw_kernels
@@ -42,12 +42,12 @@ class SeizureNet(Network):
     encoder_parts = ("members",)
 
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
-        self.sizes = SIZES[options.choice(spec, "model.size", SIZES)]
-        self.members_run = options.choice(spec, "model.members_run", ("in_turn", "stacked"))
-        self.maps = options.choice(spec, "model.maps", ("all", "ft"))
-        self.residual_2d = options.setting(spec, "model.residual_2d")
-        self.rate_hz, self.image_size = spec.rate_hz, options.image_size(spec)
-        self.dropout_rate = options.setting(spec, "model.dropout")
+        self.sizes = SIZES[settings.choice(spec, "model.size", SIZES)]
+        self.members_run = settings.choice(spec, "model.members_run", ("in_turn", "stacked"))
+        self.maps = settings.choice(spec, "model.maps", ("all", "ft"))
+        self.residual_2d = settings.setting(spec, "model.residual_2d")
+        self.rate_hz, self.image_size = spec.rate_hz, settings.image_size(spec)
+        self.dropout_rate = settings.setting(spec, "model.dropout")
         if not 0 <= self.dropout_rate < 1:
             raise InputError(f"model.dropout must be from 0 to below 1, not {self.dropout_rate}.")
         self.f_max_hz, self.training_shifts = _sampling(spec, len(self.sizes))
@@ -127,12 +127,12 @@ def _part(stacks: Any, index: int) -> Any:
 
 def _sampling(spec: NetworkSpec, members: int) -> tuple[tuple[float, ...], tuple[int, ...]]:
     """Each member's frequency limit, and the shifts of their training windows in samples."""
-    if not options.setting(spec, "model.sampling"):
-        return (options.frequency_limit(spec),) * members, ()
-    limits = options.several(spec, "model.f_max_hz", members, "member")
+    if not settings.setting(spec, "model.sampling"):
+        return (settings.frequency_limit(spec),) * members, ()
+    limits = settings.several(spec, "model.f_max_hz", members, "member")
     for f_max_hz in limits:
         bin_count(spec.window_samples, spec.rate_hz, f_max_hz)
-    steps_s = options.several(spec, "model.step_s", members, "member")
+    steps_s = settings.several(spec, "model.step_s", members, "member")
     shifts = tuple(round(step_s * spec.rate_hz) for step_s in steps_s)
     if min(shifts) < 1:
         raise InputError(f"model.step_s must be at least one sample long, not {min(steps_s)} s.")

@@ -7,9 +7,9 @@ from jaxtyping import Array, Float
 from jaxsz.errors import InputError
 from jaxsz.features.fft import fft_magnitudes
 from jaxsz.features.saliency import as_image, saliency_maps
+from jaxsz.models import settings
 from jaxsz.models.detectors.blocks import Chain, Residual, batch_norm
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
-from jaxsz.models.seizurenet import options
 from jaxsz.models.seizurenet.kernels import Output, blank_kernel, draw_kernels
 from jaxsz.models.seizurenet.operations import Images, convolve, max_pool
 
@@ -34,7 +34,7 @@ class ResNet(Network):
     encoder_parts = ("body",)
 
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs, body: Chain, width: int) -> None:
-        self.rate_hz, self.f_max_hz = spec.rate_hz, options.frequency_limit(spec)
+        self.rate_hz, self.f_max_hz = spec.rate_hz, settings.frequency_limit(spec)
         self.body, self.output = body, Output(width, spec.classes)
         draw_kernels(self, rngs)
 
@@ -62,11 +62,11 @@ class ResNet50(ResNet):
     """Four stages of `model.blocks` bottleneck blocks, on the FFT's log magnitudes."""
 
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
-        self.image_size, width = options.image_size(spec), options.setting(spec, "model.width")
+        self.image_size, width = settings.image_size(spec), settings.setting(spec, "model.width")
         if width < 1:
             raise InputError(f"model.width must be 1 or more, not {width}.")
         blocks, inputs = [], width
-        for stage, count in enumerate(options.several(spec, "model.blocks", 4, "stage")):
+        for stage, count in enumerate(settings.several(spec, "model.blocks", 4, "stage")):
             inner = width * 2**stage
             for index in range(count):
                 blocks.append(_bottleneck(inputs, inner, stride=2 if stage and not index else 1))

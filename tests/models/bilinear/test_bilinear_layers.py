@@ -6,7 +6,7 @@ from flax import nnx
 from scipy import signal
 
 from jaxsz import InputError
-from jaxsz.models import backend
+from jaxsz.hardware import targeting
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.bilinear.convlstm import ConvLSTM
 from jaxsz.models.bilinear.convolutions import convolve_2d
@@ -16,9 +16,10 @@ from jaxsz.models.network import NetworkSpec
 RNG = np.random.default_rng(0)
 
 
-@pytest.fixture(params=[True, False], ids=["cpu form", "accelerator form"])
-def either_form(request, monkeypatch):
-    monkeypatch.setattr(backend, "tuned_for_cpu", lambda: request.param)
+@pytest.fixture(params=["cpu", "cuda"])
+def either_form(request):
+    with targeting(request.param):
+        yield
 
 
 def plain_convlstm(x, input_kernel, recurrent_kernel, bias, xp=np):

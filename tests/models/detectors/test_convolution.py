@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsz.models import backend
+from jaxsz.hardware import targeting
 from jaxsz.models.detectors import convolution
 from jaxsz.models.detectors.convolution import Geometry
 
@@ -58,17 +58,17 @@ def test_other_forms(geometry):
 
 
 @pytest.mark.parametrize("channels", [1, 64])
-def test_cpu_and_accelerator_forms_have_the_same_values_and_gradients(monkeypatch, channels):
+def test_cpu_and_accelerator_forms_have_the_same_values_and_gradients(channels):
     x, kernel, geometry = random(40, 50, channels), random(21, channels, 128), Geometry(21, 2, 10)
 
-    def results(cpu):
+    def results(platform):
         def both(x, kernel):
             y, pull_back = jax.vjp(lambda *both: convolution.convolve(*both, geometry), x, kernel)
             return y, *pull_back(y)
 
-        monkeypatch.setattr(backend, "tuned_for_cpu", lambda: cpu)
-        assert ("conv_general" in str(jax.make_jaxpr(both)(x, kernel))) != cpu
-        return jax.jit(both)(x, kernel)
+        with targeting(platform):
+            assert ("conv_general" in str(jax.make_jaxpr(both)(x, kernel))) == (platform != "cpu")
+            return jax.jit(both)(x, kernel)
 
-    for tuned, plain in zip(results(cpu=True), results(cpu=False), strict=True):
+    for tuned, plain in zip(results("cpu"), results("cuda"), strict=True):
         np.testing.assert_allclose(tuned, plain, atol=1e-5 * np.abs(plain).max())

@@ -3,20 +3,20 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from jaxsz.models import backend
+from jaxsz.hardware import targeting
 from jaxsz.models.seizurenet.operations import average_pool, convolve, convolve_in_loop, max_pool
 
 IMAGES = np.random.default_rng(0).random((2, 9, 8, 3), np.float32)
 
 
 @pytest.mark.parametrize(
-    ("size", "outputs", "stride", "cpu"),
-    [(1, 4, 2, True), (3, 4, 1, True), (7, 4, 2, True), (7, 4, 2, False)],
+    ("size", "outputs", "stride", "platform"),
+    [(1, 4, 2, "cpu"), (3, 4, 1, "cpu"), (7, 4, 2, "cpu"), (7, 4, 2, "cuda")],
 )
-def test_every_form_of_convolution_matches_scipy(monkeypatch, size, outputs, stride, cpu):
-    monkeypatch.setattr(backend, "tuned_for_cpu", lambda: cpu)
+def test_every_form_of_convolution_matches_scipy(size, outputs, stride, platform):
     kernel = np.random.default_rng(1).normal(size=(size, size, 3, outputs)).astype(np.float32)
-    found = np.asarray(jax.jit(lambda x: convolve(x, kernel, stride))(IMAGES))
+    with targeting(platform):
+        found = np.asarray(jax.jit(lambda x: convolve(x, kernel, stride))(IMAGES))
     for output in range(outputs):
         expected = ndimage.correlate(IMAGES, kernel[None, ..., output], mode="constant")[..., 1]
         np.testing.assert_allclose(found[..., output], expected[:, ::stride, ::stride], atol=1e-5)
