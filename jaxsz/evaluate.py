@@ -33,7 +33,7 @@ def main(arguments: Sequence[str]) -> None:
 
     from jaxsz.corpora.registry import open_corpus
     from jaxsz.inference.evaluation import evaluate
-    from jaxsz.scoring.summary import format_metrics
+    from jaxsz.scoring.text import format_scores
 
     results = evaluate(
         model_of(options),
@@ -52,7 +52,7 @@ def main(arguments: Sequence[str]) -> None:
         f"{results['model']}, task {results['task']}, trained on {trained} data: scores on "
         f"{results['data']['windows']:,} windows of {scored} data"
     )
-    print(format_metrics(results["metrics"]))
+    print(format_scores(results))
 
 
 if __name__ == "__main__":

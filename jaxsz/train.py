@@ -82,13 +82,13 @@ def _default_workdir(file: str, variant: str, overrides: Mapping[str, str]) -> P
 
 
 def _summary(results: Mapping[str, Any]) -> str:
-    from jaxsz.scoring.summary import format_metrics
+    from jaxsz.scoring.text import format_metrics, format_scores
 
     protocol, data = results["protocol"], "synthetic" if results["synthetic"] else "real"
     lines = [
         f"{results['model']}, task {results['task']}, on {data} data: {protocol['scored_on']} "
         f"scores of {len(results['folds'])} fold(s), split {protocol['split']}",
-        format_metrics(results["metrics"]),
+        format_scores(results),
     ]
     for other in results.get("comparisons", ()):
         first = dict([next(iter(other["metrics"].items()))])

@@ -49,7 +49,7 @@ def test_it_imports_only_what_lies_below(name):
 
 
 def test_reading_scoring_and_help_do_not_load_jax():
-    modules = ["corpora.registry", "corpora.eeg", "scoring.summary", "__main__"]
+    modules = ["corpora.registry", "corpora.eeg", "scoring.detection", "__main__"]
     code = (
         f"import sys, {', '.join(f'jaxsz.{name}' for name in modules)}\n"
         "for verb in jaxsz.__main__.VERBS: __import__(f'jaxsz.{verb}')\n"

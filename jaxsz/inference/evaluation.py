@@ -16,8 +16,9 @@ from jaxsz.data.windows import Rows, WindowIndex, index_windows, with_types
 from jaxsz.errors import InputError
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.model import BATCH_SIZE, Model
+from jaxsz.scoring.detection import summarise_detection
 from jaxsz.scoring.predictions import Predictions, Reference
-from jaxsz.scoring.summary import summarise_detection, summarise_types
+from jaxsz.scoring.seizure_types import summarise_types
 
 FORMAT = 1
 

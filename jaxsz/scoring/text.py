@@ -34,3 +34,12 @@ def format_metrics(metrics: Mapping[str, Mapping[str, float | None]]) -> str:
     """A table of values and intervals."""
     rows = ([name, metric["value"], format_interval(metric)] for name, metric in metrics.items())
     return format_table(["metric", "value", "95 % interval"], rows)
+
+
+def format_scores(results: Mapping[str, Any]) -> str:
+    """The metrics of a run or an evaluation, and those of any types that a detector told."""
+    text = format_metrics(results["metrics"])
+    if "typing" in results:
+        text += "\n\nThe types of annotated seizures:\n"
+        text += format_metrics(results["typing"]["metrics"])
+    return text

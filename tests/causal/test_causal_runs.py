@@ -42,6 +42,13 @@ def test_predict_writes_types_and_lead_scores(causal_run, source, tmp_path):
     assert 'fill="#56b4e9"' in stem.with_suffix(".html").read_text()
 
 
+def test_evaluate_prints_the_scores_of_the_types(causal_run, small_corpus, capsys):
+    assert evaluate.main([f"--model={causal_run}", f"--data={small_corpus}"]) == 0
+    detection, types = capsys.readouterr().out.split("The types of annotated seizures")
+    assert "auroc" in detection
+    assert "seizure_weighted_f1" in types
+
+
 def test_evaluate_reads_the_leads_that_a_corpus_has(causal_run, shared, capsys):
     data = shared / "data/siena-excerpts/sub-PN00"
     assert evaluate.main([f"--model={causal_run}", f"--data={data}", "--json"]) == 0

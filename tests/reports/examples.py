@@ -5,7 +5,9 @@ from dataclasses import asdict
 import numpy as np
 
 from jaxsz.scoring.alarms import AlarmRule
-from jaxsz.scoring.summary import choose_thresholds, summarise_detection, summarise_types
+from jaxsz.scoring.detection import summarise_detection
+from jaxsz.scoring.seizure_types import summarise_types
+from jaxsz.scoring.thresholds import choose_thresholds
 from tests.scoring.examples import noisy_detections, noisy_types
 
 

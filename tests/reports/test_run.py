@@ -4,8 +4,9 @@ import pytest
 
 from jaxsz.reports.run import write_report
 from jaxsz.scoring.alarms import AlarmRule
+from jaxsz.scoring.detection import summarise_detection
 from jaxsz.scoring.predictions import Reference
-from jaxsz.scoring.summary import Thresholds, summarise_detection
+from jaxsz.scoring.thresholds import Thresholds
 from tests.reports.examples import results
 from tests.scoring.examples import detections
 

@@ -3,8 +3,9 @@ import pytest
 
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.authors import AuthorsScorer, authors_metrics
+from jaxsz.scoring.detection import summarise_detection
 from jaxsz.scoring.predictions import Predictions, Reference
-from jaxsz.scoring.summary import choose_thresholds, summarise_detection
+from jaxsz.scoring.thresholds import choose_thresholds
 
 
 def windows(*recordings, high=1.0, low=0.0):

@@ -7,9 +7,10 @@ from sklearn import metrics as sklearn
 
 from jaxsz.scoring import nedc
 from jaxsz.scoring.alarms import AlarmRule, find_alarms
+from jaxsz.scoring.detection import summarise_detection
 from jaxsz.scoring.predictions import Reference
 from jaxsz.scoring.ranking import Ranking, coarse_edges
-from jaxsz.scoring.summary import Thresholds, choose_thresholds, summarise_detection
+from jaxsz.scoring.thresholds import Thresholds, choose_thresholds
 from jaxsz.scoring.timeline import Timeline
 from tests.scoring.examples import detections, noisy_detections
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from sklearn.metrics import confusion_matrix, f1_score
 
-from jaxsz.scoring.seizure_types import vote
-from jaxsz.scoring.summary import format_metrics, summarise_types
+from jaxsz.scoring.seizure_types import summarise_types, vote
+from jaxsz.scoring.text import format_metrics
 from tests.scoring.examples import noisy_types
 
 
