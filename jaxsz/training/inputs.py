@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.loading import read_config
 from jaxsz.configuration.overrides import flatten
+from jaxsz.configuration.schema import base_config
 from jaxsz.console import say, warn
 from jaxsz.corpora.joined import join_corpora
 from jaxsz.corpora.labels import label_map
@@ -23,6 +24,8 @@ from jaxsz.inference.specs import network_spec, windowing_of
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL, check_classical
 from jaxsz.models.registry import NETWORKS, registered
+
+_CLASSICAL_KEYS = ("train.calibrate", "train.class_weights", "train.data_share", "train.max_steps")
 
 
 def build_index(config: ConfigDict, corpus: Corpus, network: Architecture | None) -> WindowIndex:
@@ -51,6 +54,7 @@ def check_model(config: ConfigDict) -> Architecture | None:
             raise InputError(f"{spec.name!r} is fitted to fixed features. Leave `augment` at 0.")
         if jax.process_count() > 1:
             raise InputError(f"{spec.name!r} is fitted by one process. Start only one.")
+        _warn_of_idle_settings(config)
         return None
     if spec.name not in NETWORKS:
         raise unknown("model", spec.name, [*NETWORKS, *CLASSICAL])
@@ -77,6 +81,20 @@ def _check_own_keys(config: ConfigDict, own: str) -> None:
             return
     choices = [key for key in flatten(read_config(own)) if key.startswith(sections)]
     raise unknown("config key", keys[0], choices)
+
+
+def _warn_of_idle_settings(config: ConfigDict) -> None:
+    """No error, because a sweep's overrides reach its networks and classical models alike."""
+    given = flatten(config)
+    idle = [
+        key
+        for key, default in flatten(base_config()).items()
+        if key.startswith(("train.", "optimizer.", "distill.", "report."))
+        and key not in _CLASSICAL_KEYS
+        and given[key] != default
+    ]
+    if idle:
+        warn(f"{config.model.name!r} is no network, and ignores {', '.join(idle)}.")
 
 
 def folds_of(config: ConfigDict, index: WindowIndex) -> list[Fold]:

@@ -10,10 +10,11 @@ from tests.runs import probabilities, read_rows, results_of, run
     [("knn", "type"), ("sgd", "detection"), ("xgboost", "type"), ("adaboost", "type")],
 )
 def test_a_classical_model_runs_on_another_runs_folds(
-    name, task, hybrid_run, small_corpus, tmp_path
+    name, task, hybrid_run, small_corpus, tmp_path, capsys
 ):
     settings = {"task": task, "seed": 7, "cv.load_split": str(hybrid_run), "train.max_steps": 5}
     results = run(f"baseline:{name}", small_corpus, tmp_path, {**settings, "features.f_max_hz": 12})
+    assert "ignores train.batch_size." in capsys.readouterr().err
     for ours, theirs in zip(results["folds"], results_of(hybrid_run)["folds"], strict=True):
         for part in ("train_patients", "validation_patients", "test_patients"):
             assert ours[part] == theirs[part]
