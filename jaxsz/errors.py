@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_MOST_CHOICES = 30
+
 
 class InputError(ValueError):
     """A file or setting cannot be used. The message names it, the cause and the remedy."""
@@ -21,4 +23,6 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
     choices = list(choices)
     close = difflib.get_close_matches(str(name), choices, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices)}.")
+    if not close or len(choices) <= _MOST_CHOICES:
+        hint += f" Choose from: {', '.join(choices)}."
+    return InputError(f"Unknown {what} {name!r}.{hint}")

@@ -7,6 +7,7 @@ import math
 import os
 import uuid
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -92,8 +93,10 @@ def read_arrays(path: Path, remedy: str = "Restore it from a copy.") -> dict[str
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             return dict(archive)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"Cannot read {path} ({error}). {remedy}") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. {remedy}") from None
+    except (ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{path} is damaged. {remedy}") from None
 
 
 def to_json(document: Any) -> str:

@@ -32,7 +32,7 @@ from jaxsz.storage import cache_home, make_folder
 
 _SHOWN = 5
 _MONTAGE_SETTING = "--config.data.montage="
-_OTHER_FOLDER = "Set JAXSZ_CACHE to another folder."
+_OTHER_FOLDER = "Choose another folder with JAXSZ_CACHE or, in training, data.cache."
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ def test_text_takes_the_type_of_its_setting():
         ("hybrid", {"train.max_steps": "-1"}, "0 or more"),
         ("hybrid", {"cv.split": "patients"}, "Did you mean 'patient'"),
         ("hybrid", {"train.stages": "head"}, "does not run before it"),
+        ("hybrid", {"augment.time_shift_s": "1"}, "shorter than data.window_s"),
         ("hybrid:papr", {}, "Did you mean 'paper'"),
         ("detector:cnn2d", {}, "cnn2d_lstm"),
         ("nowhere/hybrid.py", {}, "no config file"),

@@ -203,7 +203,7 @@ def test_a_recording_that_has_gone_is_skipped(corpus, folder):
 
 def test_an_unusable_folder(corpus, folder):
     folder.touch()
-    with pytest.raises(InputError, match=r"is a file, not a folder\. Set JAXSZ_CACHE"):
+    with pytest.raises(InputError, match=r"is a file, not a folder\. Choose another folder"):
         prepare(corpus, "banana18", 200, folder=folder)
 
 
@@ -212,7 +212,7 @@ def test_a_full_disk_is_an_error_and_leaves_nothing(corpus, folder, monkeypatch)
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(InputError, match=r"No space left on device.* Set JAXSZ_CACHE"):
+    with pytest.raises(InputError, match=r"No space left on device.* Choose another folder"):
         prepare(corpus, "banana18", 200, folder=folder)
     assert stored(folder) == []
 

@@ -92,3 +92,11 @@ def test_a_newer_format_asks_for_an_upgrade(stored, file, read):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 999}))
     with pytest.raises(InputError, match="Upgrade"):
         read(path)
+
+
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[4:], lambda b: b[: len(b) // 2]])
+def test_damaged_weights_are_named(stored, damage):
+    path = stored / "models/causal/model/fold-1.npz"
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match=r"fold-1\.npz is damaged\. Restore"):
+        load_model(path.parent)
