@@ -1,6 +1,7 @@
 """What all entry points share: the parser's manners and the exit statuses."""
 
 import argparse
+import errno
 import functools
 import os
 import sys
@@ -13,6 +14,11 @@ from jaxsz.precision import PRECISIONS
 
 if TYPE_CHECKING:
     from jaxsz.inference.model import Model
+
+_STORAGE_FAULTS = (
+    *(errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES),
+    *(errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG),
+)
 
 
 def make_parser(verb: str, description: str | None) -> argparse.ArgumentParser:
@@ -106,5 +112,11 @@ def entry_point(run: Callable[[Sequence[str]], int | None]) -> Callable[..., int
             # The reader has gone, as with `| head`. Python would complain again when it flushes.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
+        except OSError as error:
+            if error.errno not in _STORAGE_FAULTS:
+                raise
+            where = error.filename2 or error.filename or "The output cannot be written"
+            say(f"error: {where}: {error.strerror}. Put that right, and repeat the command.")
+            return 2
 
     return main

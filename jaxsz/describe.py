@@ -7,7 +7,6 @@ jaxsz describe night.edf
 
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from jaxsz.command import entry_point, make_parser
 from jaxsz.storage import user_path
@@ -16,7 +15,9 @@ from jaxsz.storage import user_path
 @entry_point
 def main(arguments: Sequence[str]) -> None:
     parser = make_parser("describe", __doc__)
-    parser.add_argument("path", type=Path, help="a corpus, a folder inside one, or a signal file")
+    parser.add_argument(
+        "path", type=user_path, help="a corpus, a folder inside one, or a signal file"
+    )
     parser.add_argument(
         "--montage", help="count only what can supply this montage, or comma-separated leads"
     )

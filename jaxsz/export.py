@@ -11,11 +11,11 @@ promises to load such a function for six months only.
 import argparse
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from jaxsz.command import add_model_arguments, entry_point, make_parser, model_of
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError
+from jaxsz.storage import user_path
 
 
 @entry_point
@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = make_parser("export", __doc__)
     add_model_arguments(parser)
     parser.add_argument(
-        "--out", required=True, type=Path, metavar="PATH", help="a zip file, or NAME.onnx"
+        "--out", required=True, type=user_path, metavar="PATH", help="a zip file, or NAME.onnx"
     )
     parser.add_argument(
         "--batch-size", type=int, default=1, metavar="N", help="windows in a call (default: 1)"

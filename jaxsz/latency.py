@@ -10,13 +10,12 @@ import argparse
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from jaxsz.allocator import keep_freed_memory
 from jaxsz.command import add_precision_argument, entry_point, make_parser, parse_with_overrides
 from jaxsz.errors import InputError
-from jaxsz.storage import make_folder, to_json
+from jaxsz.storage import make_folder, to_json, user_path
 
 # Heading, key, and the format of a value after division by the unit.
 _COLUMNS = (
@@ -75,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add_precision_argument(parser)
     parser.add_argument("--one-core", action="store_true", help="run on a single CPU core")
-    parser.add_argument("--trace", type=Path, metavar="DIR", help="write a JAX profiler trace")
+    parser.add_argument("--trace", type=user_path, metavar="DIR", help="write a JAX profiler trace")
     parser.add_argument("--json", action="store_true", help="print a JSON list")
     return parser
 

@@ -10,7 +10,6 @@ import argparse
 import dataclasses
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxsz.allocator import keep_freed_memory
@@ -18,7 +17,7 @@ from jaxsz.command import add_model_arguments, entry_point, make_parser, model_o
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError
-from jaxsz.storage import make_folder
+from jaxsz.storage import make_folder, user_path
 
 if TYPE_CHECKING:
     from jaxsz.inference.files import Detection
@@ -64,12 +63,16 @@ def _parser() -> argparse.ArgumentParser:
     parser = make_parser("predict", __doc__)
     add_model_arguments(parser)
     parser.add_argument("paths", nargs="+", metavar="PATH", help="recordings, or folders of them")
-    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the output folder")
+    parser.add_argument(
+        "--out", required=True, type=user_path, metavar="DIR", help="the output folder"
+    )
     events = parser.add_argument_group("events, for a detector (defaults are the model's own)")
     events.add_argument("--threshold", type=float, metavar="P", help="the score of an alarm")
     for name, meaning in _RULE.items():
         events.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="S", help=meaning)
-    events.add_argument("--types", metavar="RUN", help="a type model that labels each event")
+    events.add_argument(
+        "--types", metavar="RUN", help="a type model that labels each event, in float32"
+    )
     events.add_argument("--no-page", action="store_true", help="write no HTML page")
     return parser
 
@@ -84,9 +87,9 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
             flag = f"--{name.replace('_', '-')}"
             raise InputError(f"{flag} needs a detector, and {options.model} is a type model.")
         return None
+    if not 0 <= given.get("threshold", 0) <= 1:
+        raise InputError(f"--threshold must be from 0 to 1, not {options.threshold}.")
     threshold = given.get("threshold", model.threshold)
-    if not 0 <= threshold <= 1:
-        raise InputError(f"--threshold must be from 0 to 1, not {threshold}.")
     types = load_model(options.types) if options.types else None
     if types and types.card.task != "type":
         raise InputError(f"--types needs a type model, and {options.types} is a detector.")

@@ -29,7 +29,8 @@ _MOST_WARNINGS = 20
 def main(arguments: Sequence[str]) -> None:
     """Pairs, reads and scores the files."""
     options = _parse(arguments)
-    from jaxsz.scoring.files import format_scores, score_files
+    from jaxsz.scoring.files import score_files
+    from jaxsz.scoring.files_text import format_file_scores
 
     pairing = _pair(user_path(options.ref), user_path(options.hyp))
     warnings = _check(pairing, options)
@@ -51,14 +52,18 @@ def main(arguments: Sequence[str]) -> None:
         warn(f"{len(warnings) - _MOST_WARNINGS} more warnings; --json lists them all.")
     unpaired = {"references": pairing.without_hypothesis, "hypotheses": pairing.without_reference}
     document = {"format": FORMAT, **scores, "unpaired": unpaired, "warnings": warnings}
-    print(to_json(document) if options.json else format_scores(scores))
+    print(to_json(document) if options.json else format_file_scores(scores))
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = make_parser("score", __doc__)
     for flag, what in (("--ref", "the true annotations"), ("--hyp", "the system's annotations")):
         parser.add_argument(
-            flag, required=True, type=Path, metavar="DIR", help=f"{what}: a folder, or one file"
+            flag,
+            required=True,
+            type=user_path,
+            metavar="DIR",
+            help=f"{what}: a folder, or one file",
         )
     parser.add_argument(
         "--missing",

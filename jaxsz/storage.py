@@ -47,8 +47,12 @@ def make_folder(path: Path, remedy: str) -> None:
 def atomic_open(path: Path, *, binary: bool = False) -> Iterator[IO[Any]]:
     """Opens a file for writing that takes the place of `path` once it is complete."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    # A file name that is not valid UTF-8 reaches Python with lone surrogates.
+    text: dict[str, Any] = (
+        {} if binary else {"encoding": "utf-8", "errors": "backslashreplace", "newline": ""}
+    )
     try:
-        with partial.open("wb") if binary else partial.open("w", encoding="utf-8", newline="") as f:
+        with partial.open("wb" if binary else "w", **text) as f:
             yield f
             f.flush()
             os.fsync(f.fileno())

@@ -13,7 +13,6 @@ import dataclasses
 import re
 import sys
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxsz.allocator import keep_freed_memory
@@ -21,11 +20,14 @@ from jaxsz.command import add_cluster_arguments, entry_point, make_parser, parse
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say
 from jaxsz.errors import InputError
-from jaxsz.storage import to_json
+from jaxsz.storage import to_json, user_path
 from jaxsz.sweeps.slurm import Slurm
 
 if TYPE_CHECKING:
     from jaxsz.sweeps.folder import SweepFolder
+
+FORMAT = 1
+"""Of the JSON of a plan and of submitted jobs."""
 
 
 @entry_point
@@ -36,6 +38,8 @@ def main(arguments: Sequence[str]) -> int:
     slurm = None if options.slurm is None else Slurm.parse(options.slurm)
     if slurm and (joins or options.shard != (0, 1) or options.table):
         raise InputError("--slurm arranges the shards and processes. Leave out the other options.")
+    if options.table and options.shard != (0, 1):
+        raise InputError("--table covers every shard. Leave out --shard.")
     keep_freed_memory()
     use_compilation_cache()
 
@@ -56,7 +60,7 @@ def main(arguments: Sequence[str]) -> int:
         from jaxsz.sweeps.plan import describe_plan, format_plan
 
         plan = describe_plan(folder, *options.shard)
-        print(to_json(plan) if options.json else format_plan(plan))
+        print(to_json({"format": FORMAT, **plan}) if options.json else format_plan(plan))
     elif options.table:
         folder.check_begun()
         _tabulate(folder, options.json)
@@ -107,7 +111,7 @@ def _submit(
     ]
     jobs = slurm.submit(shards, logs) if shards else []
     if options.json:
-        print(to_json({"jobs": jobs, "logs": logs}))
+        print(to_json({"format": FORMAT, "jobs": jobs, "logs": logs}))
     elif jobs:
         print(f"Submitted {len(jobs)} job(s) as {jobs[0].partition('_')[0]}, with logs in {logs}")
         say(f"Each job brings {folder.path / 'report.html'} up to date as it ends.")
@@ -121,7 +125,7 @@ def _parser() -> argparse.ArgumentParser:
         "--config", required=True, metavar="FILE[:VARIANT]", help="a file, or a packaged sweep"
     )
     parser.add_argument(
-        "--workdir", required=True, type=Path, metavar="DIR", help="the sweep's folder"
+        "--workdir", required=True, type=user_path, metavar="DIR", help="the sweep's folder"
     )
     only = parser.add_mutually_exclusive_group()
     only.add_argument("--dry-run", action="store_true", help="list the plan and stop")

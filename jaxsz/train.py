@@ -18,7 +18,7 @@ from jaxsz.allocator import keep_freed_memory
 from jaxsz.command import add_cluster_arguments, entry_point, make_parser, parse_with_overrides
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say
-from jaxsz.storage import to_json
+from jaxsz.storage import to_json, user_path
 
 
 @entry_point
@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
         "--config", required=True, metavar="FILE[:VARIANT]", help="a file, or a packaged config"
     )
     parser.add_argument(
-        "--workdir", type=Path, metavar="DIR", help="the run folder (default: below runs/)"
+        "--workdir", type=user_path, metavar="DIR", help="the run folder (default: below runs/)"
     )
     parser.add_argument("--show-config", action="store_true", help="list the settings and stop")
     parser.add_argument(

@@ -172,3 +172,10 @@ def test_real_annotations_match_themselves(run, shared):
     scores, _ = run({}, ref=corpus, hyp=corpus)
     assert counts(scores["taes"]) == [26, 0, 0]
     assert (scores["files"], scores["szcore"]["subjects"], len(scores["per_type"])) == (54, 9, 3)
+
+
+def test_a_hypothesis_cannot_cut_a_seizure_off_the_reference(run):
+    files = {"ref/a.csv_bi": ([(10, 20), (500, 520)], None), "hyp/a.tse": ([(10, 20)], 30)}
+    assert counts(run(files)[0]["ovlp"]) == [1, 1, 0]
+    _, messages = run({"other/a.csv_bi": ([(10, 20)], 30)}, hyp="other", status=2)
+    assert "has a seizure after" in messages

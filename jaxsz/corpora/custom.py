@@ -136,6 +136,7 @@ class _Names:
 
     def __init__(self, folder: Folder, table_folder: Path) -> None:
         self._root, self._table_folder = folder.root, table_folder
+        self._moved_from: dict[Path, Entry] = {}
         self._by_ending: dict[tuple[str, ...], list[Path]] = defaultdict(list)
         for path in folder.signals:
             for parts in (_parts(str(path)), _parts(str(path.with_suffix("")))):
@@ -149,7 +150,9 @@ class _Names:
             exact = Path(os.path.normpath(base / name))
             if exact in self._by_ending.get(_parts(str(exact)), ()):
                 return exact
-        found = self._by_ending.get(_parts(name)) or self._moved(name)
+        if self._lies_beside(name):
+            return None
+        found = self._by_ending.get(_parts(name)) or self._moved(name, entry)
         if len(found) > 1 and entry.patient:
             own = _parts(entry.patient)
             found = [path for path in found if set(own) <= set(_parts(str(path.parent)))] or found
@@ -166,14 +169,35 @@ class _Names:
             raise InputError(f"{entry.where}: {quote(entry.file)} is not an EDF or BDF file.")
         return self._root.joinpath(*(part for part in name.split("/") if part != ".."))
 
-    def _moved(self, name: str) -> list[Path]:
+    def _lies_beside(self, name: str) -> bool:
+        """Whether a table above the root means a file in another of its subfolders."""
+        if self._table_folder not in self._root.parents:
+            return False
+        parts = [part for part in name.split("/") if part]
+        for start in range(len(parts) if _is_absolute(name) else 1):
+            path = os.path.normpath(self._table_folder.joinpath(*parts[start:]))
+            endings = [""] if path.lower().endswith(SIGNAL_SUFFIXES) else SIGNAL_SUFFIXES
+            if any(os.path.isfile(path + ending) for ending in endings):  # noqa: PTH113
+                return _parts(path) not in self._by_ending
+        return False
+
+    def _moved(self, name: str, entry: Entry) -> list[Path]:
         """For an absolute path from another machine, the file whose place in the root ends it."""
         parts = _parts(name)
-        if name.startswith("/") or name[1:3] == ":/":
-            for start in range(len(parts)):
-                if found := self._by_ending.get(_parts(str(self._root)) + parts[start:]):
-                    return found
+        for start in range(len(parts) if _is_absolute(name) else 0):
+            if found := self._by_ending.get(_parts(str(self._root)) + parts[start:]):
+                first = self._moved_from.setdefault(found[0], entry).file
+                if _parts(first.replace("\\", "/"))[:-1] != parts[:-1]:
+                    raise InputError(
+                        f"{entry.where}: {quote(entry.file)} and {quote(first)} could both be "
+                        f"{found[0]}. Write the paths from the table's folder."
+                    )
+                return found
         return []
+
+
+def _is_absolute(name: str) -> bool:
+    return name.startswith("/") or name[1:3] == ":/"
 
 
 def _parts(name: str) -> tuple[str, ...]:

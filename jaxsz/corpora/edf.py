@@ -12,7 +12,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 
-from jaxsz.corpora.edf_annotations import Annotation, Run, read_events, read_timeline
+from jaxsz.corpora.edf_annotations import Note, Run, read_events, read_timeline
 from jaxsz.corpora.edf_header import Signal, parse_number, read_layout
 from jaxsz.corpora.source import Header, open_binary, read_exactly
 from jaxsz.errors import InputError
@@ -56,7 +56,7 @@ class EdfFile:
             warnings=layout.warnings + timeline.warnings,
         )
 
-    def annotations(self) -> tuple[Annotation, ...]:
+    def annotations(self) -> tuple[Note, ...]:
         with open_binary(self._layout.path) as file:
             return read_events(self._layout, file, self._timeline.origin_s)
 

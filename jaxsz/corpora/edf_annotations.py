@@ -17,7 +17,7 @@ _RECORD_START_BYTES = 64
 _JITTER_S = 0.002
 
 
-class Annotation(NamedTuple):
+class Note(NamedTuple):
     """An event, in seconds from the first sample."""
 
     onset_s: float
@@ -75,7 +75,7 @@ def read_timeline(layout: Layout, file: BinaryIO) -> Timeline:
     return Timeline(runs, origin_s)
 
 
-def read_events(layout: Layout, file: BinaryIO, origin_s: float) -> tuple[Annotation, ...]:
+def read_events(layout: Layout, file: BinaryIO, origin_s: float) -> tuple[Note, ...]:
     """Every annotation with a text, in order of onset."""
     signals = [signal for signal in layout.signals if signal.is_annotations]
     events = [
@@ -89,7 +89,7 @@ def read_events(layout: Layout, file: BinaryIO, origin_s: float) -> tuple[Annota
 
 def _events(
     layout: Layout, file: BinaryIO, signal: Signal, record: int, origin_s: float
-) -> Iterator[Annotation]:
+) -> Iterator[Note]:
     size = signal.samples * layout.sample_bytes
     data = read_exactly(file, layout.position(record) + signal.offset, size)
     for entry in filter(bytes.strip, data.rstrip(b"\0").split(b"\0")):
@@ -105,7 +105,7 @@ def _events(
         onset_s = round(_seconds(match[1]) - origin_s, 9)
         duration_s = _seconds(match[2]) if match[2] else None
         for text in filter(None, match[3].split(b"\x14")):
-            yield Annotation(onset_s, duration_s, decode(text))
+            yield Note(onset_s, duration_s, decode(text))
 
 
 def _find_runs(layout: Layout, file: BinaryIO, clock: Signal, origin_s: float) -> tuple[Run, ...]:

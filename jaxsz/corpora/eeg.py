@@ -12,13 +12,14 @@ from jaxtyping import Float, Float32
 from jaxsz.console import warn
 from jaxsz.corpora import epilepsiae_signal
 from jaxsz.corpora.edf import EdfFile
-from jaxsz.corpora.edf_annotations import Annotation
+from jaxsz.corpora.edf_annotations import Note
 from jaxsz.corpora.montage import derive, montage_leads, recorded_leads, references
 from jaxsz.corpora.pipeline import Mixer
 from jaxsz.corpora.quality import Survey
 from jaxsz.corpora.resample import Resampler, check_rate
 from jaxsz.corpora.source import Header, Source
 from jaxsz.errors import InputError
+from jaxsz.storage import user_path
 
 SIGNAL_SUFFIXES = (".edf", ".bdf", ".data")
 """In lower case. An EPILEPSIAE block goes by its `.data` file, though its `.head` opens it too."""
@@ -70,12 +71,13 @@ def read_eeg(
 
 def read_header(path: str | os.PathLike[str]) -> Header:
     """Describes a signal file without reading its samples."""
-    return _open(Path(path)).header
+    return _open(user_path(path)).header
 
 
-def read_annotations(path: str | os.PathLike[str]) -> tuple[Annotation, ...]:
+def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
     """The events stored in an EDF+ or BDF+ file. Other formats have none."""
-    return () if _is_epilepsiae(Path(path)) else EdfFile(Path(path)).annotations()
+    path = user_path(path)
+    return () if _is_epilepsiae(path) else EdfFile(path).annotations()
 
 
 def signal_files(path: Path) -> tuple[Path, ...]:
@@ -116,7 +118,7 @@ class LeadReader:
         montage: str | Sequence[str] | None = None,
         rate_hz: float | None = None,
     ) -> None:
-        self.path = Path(path)
+        self.path = user_path(path)
         leads = None if montage is None else montage_leads(montage)
         if rate_hz is not None:
             check_rate(rate_hz, "rate_hz")

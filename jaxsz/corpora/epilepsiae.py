@@ -9,6 +9,7 @@ from pathlib import Path
 
 from jaxsz.corpora.eeg import read_header
 from jaxsz.corpora.events import Annotation, annotate
+from jaxsz.corpora.labels import is_background, seizure_code
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.corpora.recording import UNTYPED, Seizure
 from jaxsz.corpora.tables import SEIZURE_COLUMNS, read_table
@@ -143,10 +144,11 @@ class Epilepsiae(Reader):
                 raise InputError(f"{row.where}: write the patient as in pat_12302 or FR_123.")
             if "patient" not in table.fields or (number and _same_patient(number[0], patient)):
                 onset, offset = (timestamp(row[edge], row.where) for edge in ("onset", "offset"))
-                events.append(_Event(row.where, onset, offset, row["type"].upper() or UNTYPED))
+                kind = seizure_code(row["type"]) or row["type"].upper() or UNTYPED
+                events.append(_Event(row.where, onset, offset, kind))
         if not events:
             raise InputError(f"{text.path} has no row for patient {patient}.")
-        return events
+        return [event for event in events if not is_background(event.type)]
 
 
 def _same_patient(number: str, patient: str) -> bool:

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+SYNTHETIC_MARKER = "jaxsz-synthetic.json"
+"""The file in the root that marks a corpus as synthetic."""
+
 UNTYPED = "seiz"
 """The type of a seizure whose annotation gives none."""
 

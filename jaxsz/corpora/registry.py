@@ -15,7 +15,7 @@ from jaxsz.corpora.epilepsiae import Epilepsiae
 from jaxsz.corpora.events import clip
 from jaxsz.corpora.files import find_files, walk
 from jaxsz.corpora.reader import Folder, Reader
-from jaxsz.corpora.recording import Corpus, Recording, Skipped
+from jaxsz.corpora.recording import SYNTHETIC_MARKER, Corpus, Recording, Skipped
 from jaxsz.corpora.siena import Siena
 from jaxsz.corpora.tusz import Tusz
 from jaxsz.errors import InputError
@@ -30,7 +30,6 @@ READERS: dict[str, type[Reader]] = {
 }
 """The corpora that are recognised by the names of their files. Any other is `custom`."""
 
-SYNTHETIC_MARKER = "jaxsz-synthetic.json"
 """A corpus is synthetic if this file lies in it or above it."""
 
 _DURATION_TOLERANCE_S = 1.0

@@ -128,16 +128,16 @@ def _part(row: Row) -> str | None:
 def _with_seizure(entry: Entry, row: Row, edges: tuple[str, str], notation: Notation) -> Entry:
     onset, offset, duration = row[edges[0]], row[edges[1]], row["duration"]
     label = " ".join(row["type"].split()).rstrip(".")
-    if is_background(row.cells.get("type", "")) or not (onset or offset or duration or label):
+    if is_background(label) or not (onset or offset or duration or label):
         return entry
     if not onset or not (offset or duration):
         raise InputError(
             f"{row.where}: a seizure needs an onset, and an offset or a duration. "
             "For a file without seizures, leave the times and the type empty."
         )
-    if label.lower() in ("0", "no", "false"):
+    if (written := row.cells.get("type", "")).lower() in ("0", "no", "none", "false"):
         raise InputError(
-            f"{row.where}: {label!r} could be a type or mean no seizure. Write a name, or bckg."
+            f"{row.where}: {written!r} could be a type or mean no seizure. Write a name, or bckg."
         )
     is_clock = edges[0] == "onset_clock"
     return replace(

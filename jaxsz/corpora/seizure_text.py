@@ -11,6 +11,10 @@ from jaxsz.errors import InputError
 _START = re.compile(r"(?<![a-z])(onset|start|starts|begin|begins)(?![a-z])")
 _END = re.compile(r"(?<![a-z])(offset|off|end|ends|ended|stop|stops)(?![a-z])")
 _DENIAL = re.compile(r"(?<![a-z])(no|non|not|pre|post|free)(?![a-z])(?!\.? ?\d)|\?")
+_KIND_OF_SEIZURE = re.compile(
+    r"non[ -](motor|convulsive|clinical|responsive)"
+    r"|no (clinical|motor) (sign|correlate|change|symptom|manifestation)"
+)
 
 
 def seizures_in_notes(
@@ -33,7 +37,7 @@ def seizures_in_notes(
         if not pattern.search(text):
             continue
         is_end = _END.search(text) and not _START.search(text)
-        if _DENIAL.search(pattern.sub("", text)):
+        if _DENIAL.search(pattern.sub("", _KIND_OF_SEIZURE.sub("", text))):
             warnings.append(f"{where} denies or doubts a seizure; not counted as one.")
         elif is_end and opened:
             rows.append((opened[0], Seizure(opened[1], onset_s, opened[2])))

@@ -30,7 +30,7 @@ def write_artefact(model: Model, path: Path, batch_size: int = 1, platform: str 
     with targeting(platform):
         function, inputs = standalone(predictor, model.card.batch_shape(batch_size))
         exported = jax.export.export(jax.jit(function), platforms=[platform])(*inputs)
-    metadata = describe(model, inputs, platform) | {"precision": predictor.precision}
+    metadata = describe(model, inputs, platform, predictor.precision)
     with atomic_open(path, binary=True) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(METADATA, to_json(metadata) + "\n")
         archive.writestr(FUNCTION, exported.serialize())
@@ -77,7 +77,9 @@ def standalone(
     ]
 
 
-def describe(model: Model, inputs: list[jax.ShapeDtypeStruct], platform: str) -> dict[str, Any]:
+def describe(
+    model: Model, inputs: list[jax.ShapeDtypeStruct], platform: str, precision: str
+) -> dict[str, Any]:
     """What a user of the function must know."""
     card, grid = model.card, model.card.windowing
     windows, _, state = inputs
@@ -86,6 +88,7 @@ def describe(model: Model, inputs: list[jax.ShapeDtypeStruct], platform: str) ->
         "format": FORMAT,
         "jax": jax.__version__,
         "platform": platform,
+        "precision": precision,
         "model": card.spec.name,
         "task": card.task,
         "synthetic": card.synthetic,

@@ -1,6 +1,6 @@
 """Scoring a model on a labelled corpus. Cross-validation reports its folds in the same way."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -36,6 +36,12 @@ def evaluate(
     `labels` maps the corpus's types to the model's classes, if they differ from those in training.
     """
     card, fold = model.card, model.as_one_fold
+    if authors_variants and card.task != "detection":
+        raise InputError("--authors-variants scores a detector's events. Leave it out.")
+    if labels and card.task == "detection" and not card.types:
+        raise InputError(
+            "This detector tells no types, so it has no use for --labels. Leave it out."
+        )
     signals = prepare(corpus, model.leads, model.rate_hz, strict=strict, any_leads=card.any_leads)
     class_of = label_map(labels or card.labels)
     index = index_windows(signals, card.windowing, card.task, class_of, card.classes)
@@ -95,9 +101,12 @@ def score_rows(model: Model, index: WindowIndex, rows: Rows) -> Float[np.ndarray
 
 
 def predictions_of(
-    index: WindowIndex, rows: Rows, probabilities: Float[np.ndarray, "rows outputs"]
+    index: WindowIndex,
+    rows: Rows,
+    probabilities: Float[np.ndarray, "rows outputs"],
+    counted: Collection[str] = (),
 ) -> Predictions:
-    """The table that scoring needs."""
+    """The table that scoring needs. `counted` names the recordings in a repeat's earlier folds."""
     recordings, grid = index.signals.recordings, index.windowing
     used = np.unique(index.recording[rows])
     whole = int(np.isin(index.recording, used).sum()) == len(rows)
@@ -106,6 +115,7 @@ def predictions_of(
         empty = np.setdiff1d(np.arange(len(recordings)), index.recording)
         patients, everyone = set(index.patients(rows)), len(rows) == len(index)
         extra = [number for number in empty if everyone or recordings[number].patient in patients]
+        extra = [number for number in extra if recordings[number].name not in counted]
         used = np.union1d(used, np.array(extra, int))
     references = tuple(
         Reference(

@@ -32,7 +32,7 @@ class Detection:
 
 def output_stems(recordings: Sequence[Path], out: Path) -> list[Path]:
     """Where each recording's outputs go. Those that share a name keep their folders apart."""
-    paths = [recording.absolute() for recording in recordings]
+    paths = [Path(os.path.normpath(recording.absolute())) for recording in recordings]
     names = Counter(path.stem.casefold() for path in paths)
     top = os.path.commonpath([path.parent for path in paths])
     stems = [
@@ -57,10 +57,12 @@ def predict_file(model: Model, path: Path, stem: Path, detection: Detection | No
     if detection and not _is_a_detectors(windows_file):
         for file in filter(Path.exists, (events_file, page_file)):
             raise InputError(f"{file} exists, and predict did not write it. Choose another --out.")
+    if not detection and _is_a_detectors(windows_file):
+        raise InputError(f"{windows_file} holds a detector's scores. Choose another --out.")
     make_folder(stem.parent, "Choose another folder with --out.")
     with console.progress(path.name, 1) as advance:
         windows = model.predict(reader, advance)
-    for warning in (*reader.warnings, *_doubts(windows)):
+    for warning in _doubts(windows):
         console.warn(f"{path}: {warning}")
     _write_windows(windows_file, model, reader.leads, windows)
     if detection is None:

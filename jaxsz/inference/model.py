@@ -85,7 +85,7 @@ class Model:
     def predict(
         self, recording: str | Path | LeadReader, advance: Advance | None = None
     ) -> ScoredWindows:
-        """Scores every window of a recording, reading it a block at a time.
+        """Scores every window of a recording, a block at a time, and prints any warnings about it.
 
         `advance` is told each share of the recording that is done.
         """
@@ -95,6 +95,8 @@ class Model:
             parts.append(scorer.push(block))
             if advance:
                 advance(block.shape[1] / reader.samples)
+        for warning in reader.warnings:
+            warn(f"{reader.path}: {warning}")
         return ScoredWindows.join([*parts, scorer.flush()])
 
     def stream(self, channels: Sequence[str], rate_hz: float) -> Stream:

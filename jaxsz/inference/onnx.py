@@ -52,7 +52,9 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
     remedy = "Export it for JAX instead, with another ending than .onnx."
     try:
         converted = jax2onnx.to_onnx(graph, inputs, input_names=INPUTS, output_names=OUTPUTS)
-        converted.metadata_props.add(key=METADATA, value=to_json(describe(model, inputs, "onnx")))
+        converted.metadata_props.add(
+            key=METADATA, value=to_json(describe(model, inputs, "onnx", predictor.precision))
+        )
         content = converted.SerializeToString()
         onnxruntime.set_default_logger_severity(3)
         session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])

@@ -12,9 +12,7 @@ from jaxsz.storage import write_text
 
 def write_page(path: Path, template: str, **values: Any) -> None:
     """Writes the page atomically. All values are escaped."""
-    page = _environment().get_template(template).render(**values)
-    # A file name that is not valid UTF-8 reaches Python with lone surrogates.
-    write_text(path, page.encode(errors="replace").decode())
+    write_text(path, _environment().get_template(template).render(**values))
 
 
 def clock(seconds: float, decimals: int = 0) -> str:

@@ -1,7 +1,7 @@
 """Scores of annotation files from any system, pooled over recordings."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,12 @@ from jaxsz.scoring import authors, events, nedc
 from jaxsz.scoring.events import Tally
 from jaxsz.scoring.intervals import mean_of_defined, ratio
 from jaxsz.scoring.pairing import recording_name
-from jaxsz.scoring.text import format_number, format_table
 
 # Writers round durations, some to whole seconds. More than that means another recording.
 _SAME_S, _ROUNDED_S = 0.011, 1.0
 _LONGEST_S = 100 * events.DAY_S
-_RATES = ("sensitivity", "precision", "f1", "false_alarms_per_24h")
+_SAME_RECORDING = "Check that they describe the same recording, in full."
+RATES = ("sensitivity", "precision", "f1", "false_alarms_per_24h")
 
 
 @dataclass(frozen=True)
@@ -101,22 +101,30 @@ def score_files(
 
 
 def _duration_s(reference: EventFile, hypothesis: EventFile, warnings: list[str]) -> float | None:
-    if reference.duration_s is None or hypothesis.duration_s is None:
-        if reference.duration_s is hypothesis.duration_s:
+    # A .tse file states no duration: its rows may just stop after the last alarm.
+    may_stop = hypothesis.path.suffix.lower().startswith(".tse")
+    if reference.duration_s is None:
+        if hypothesis.duration_s is None or may_stop:
             warnings.append(
                 f"Neither {reference.path} nor its hypothesis gives the recording's duration, so "
                 "there are no rates per 24 h. Add `# duration = N secs` or recordingDuration."
             )
-        return reference.duration_s or hypothesis.duration_s
+            return None
+        if any(onset_s >= hypothesis.duration_s for onset_s, *_ in reference.seizures):
+            raise InputError(
+                f"{reference.path} has a seizure after {hypothesis.path} ends, at "
+                f"{hypothesis.duration_s:.10g} s. {_SAME_RECORDING}"
+            )
+        return hypothesis.duration_s
+    if hypothesis.duration_s is None:
+        return reference.duration_s
     longer_s = hypothesis.duration_s - reference.duration_s
     conflict = (
         f"{reference.path} lasts {reference.duration_s:.10g} s but {hypothesis.path} "
         f"{hypothesis.duration_s:.10g} s."
     )
-    # A .tse file states no duration: its rows may just stop after the last alarm.
-    stops_early = longer_s < 0 and hypothesis.path.suffix.lower().startswith(".tse")
-    if abs(longer_s) > _ROUNDED_S and not stops_early:
-        raise InputError(f"{conflict} Check that they describe the same recording, in full.")
+    if abs(longer_s) > _ROUNDED_S and not (may_stop and longer_s < 0):
+        raise InputError(f"{conflict} {_SAME_RECORDING}")
     if abs(longer_s) > _SAME_S:
         warnings.append(f"{conflict} The reference's duration is used.")
     return reference.duration_s
@@ -139,12 +147,12 @@ def _subject(path: Path) -> str:
 def _szcore(subjects: Sequence[Tally], method: str) -> dict[str, Any]:
     """Pooled scores, and the benchmark's own mean and standard deviation over subjects."""
     each = [events.method_scores(subject, method) for subject in subjects]
-    rates = np.array([[scores[name] for name in _RATES] for scores in each])
+    rates = np.array([[scores[name] for name in RATES] for scores in each])
     mean = mean_of_defined(rates)
     deviation = np.sqrt(mean_of_defined((rates - mean) ** 2))
     return events.method_scores(events.add(subjects), method) | {
-        "subject_mean": dict(zip(_RATES, mean, strict=True)),
-        "subject_std": dict(zip(_RATES, deviation, strict=True)),
+        "subject_mean": dict(zip(RATES, mean, strict=True)),
+        "subject_std": dict(zip(RATES, deviation, strict=True)),
     }
 
 
@@ -159,39 +167,3 @@ def _authors(spans: Sequence[tuple[nedc.Spans, nedc.Spans]]) -> dict[str, float]
         "latency_s": ratio(np.where(np.isnan(best_s), lengths_s, best_s).sum(), len(best_s)),
         "detected_latency_s": mean_of_defined(best_s),
     }
-
-
-def format_scores(scores: Mapping[str, Any]) -> str:
-    """The result of `score_files` for the console."""
-    szcore, margin, latency = scores["szcore"], scores["margin"], scores["latency"]
-    methods = {
-        "OVLP": scores["ovlp"],
-        "TAES": scores["taes"],
-        "EPOCH (0.25 s) *": scores["epoch"],
-        "SzCORE events": szcore["event"],
-        "  mean of subjects": szcore["event"]["subject_mean"],
-        "SzCORE samples (1 s) *": szcore["sample"],
-        "  mean of subjects *": szcore["sample"]["subject_mean"],
-    }
-    columns = (*nedc.Counts._fields, *_RATES)
-    header = ["", "hits", "misses", "false alarms", "sensitivity", "precision", "F1", "FA/24 h"]
-    show = format_number
-    lines = [
-        f"Files: {scores['files']}, subjects: {szcore['subjects']}, "
-        f"hours: {show(scores['duration_s'] / 3600)}\n",
-        format_table(header, [[m, *(s.get(c, "") for c in columns)] for m, s in methods.items()]),
-        "* FA/24 h is in false seconds.\n",
-        *(
-            f"MARGIN {m} s: {show(margin[f'onset_{m}s'])} of {margin['onsets']} onsets, "
-            f"{show(margin[f'offset_{m}s'])} of {margin['offsets']} offsets"
-            for m in events.MARGINS_S
-        ),
-        f"Onset latency in seconds: mean {show(latency['mean_s'])}, median "
-        f"{show(latency['median_s'])} ({latency['detected']} detected, {latency['missed']} missed)",
-    ]
-    if len(scores["per_type"]) > 1:
-        rows = [list(row.values()) for row in scores["per_type"]]
-        lines += ["", format_table(["type", "seizures", "OVLP hits", "sensitivity"], rows)]
-    if variants := scores.get("authors_variants"):
-        lines += ["", format_table(["Lee et al.'s variants (not NEDC's)", ""], variants.items())]
-    return "\n".join(lines)

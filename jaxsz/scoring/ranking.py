@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float
 
 from jaxsz.scoring.intervals import ratio
 
+_QUANTILES = 200
+
 
 @dataclass(frozen=True)
 class Ranking:
@@ -76,10 +78,10 @@ class Ranking:
 
 
 def coarse_edges(
-    scores: Float[np.ndarray, "windows"], ictal: Bool[np.ndarray, "windows"], per_class: int = 200
+    scores: Float[np.ndarray, "windows"], ictal: Bool[np.ndarray, "windows"]
 ) -> Float[np.ndarray, "bins"]:
     """Few bins that keep the shape of both curves: they are the quantiles of each class."""
     edges = []
     for part in (np.sort(scores[ictal]), np.sort(scores[~ictal])):
-        edges.append(part[np.linspace(0, len(part) - 1, min(per_class, len(part))).astype(int)])
+        edges.append(part[np.linspace(0, len(part) - 1, min(_QUANTILES, len(part))).astype(int)])
     return np.unique(np.concatenate(edges))[::-1]

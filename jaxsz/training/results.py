@@ -1,5 +1,6 @@
 """What a finished run leaves behind: the model, its predictions, `results.json` and the report."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from importlib.metadata import version
@@ -118,9 +119,11 @@ def _held_out(
 ) -> tuple[list[Predictions], list[FoldCard]]:
     """Each fold's predictions to score, and what it took from training and validation data."""
     scored, cards = [], []
+    counted: dict[int, set[str]] = defaultdict(set)
     for lane, outcome in zip(lanes, outcomes, strict=True):
         index, fold, thresholds = lane.index, lane.fold, None
-        scored.append(predictions_of(index, *_scored_part(fold, outcome)))
+        scored.append(predictions_of(index, *_scored_part(fold, outcome), counted[fold.repeat]))
+        counted[fold.repeat].update(each.name for each in scored[-1].references)
         if index.task == "detection":
             validation = predictions_of(index, fold.validation, outcome.validation)
             thresholds = choose_thresholds(validation, rule, lane.config.detection.authors_variants)

@@ -43,7 +43,9 @@ def test_ways_to_write_one_seizure(root, text):
 
 
 def test_only_listed_files_count_as_free_of_seizures(root):
-    corpus = opened(root, f"{HEADER}Day 1.edf,Bob,,,\nbob/night.edf,bob,0,100,none\nx.edf,c,1,2,\n")
+    corpus = opened(
+        root, f"{HEADER}Day 1.edf,Bob,,,\nbob/night.edf,bob,0,100,normal\nx.edf,c,1,2,\n"
+    )
     assert [(r.patient, r.seizures) for r in corpus] == [("Bob", ()), ("Bob", ())]
     assert [(s.name, s.seizures) for s in corpus.skipped] == [("ann/night.edf", 0), ("x.edf", 1)]
     assert "has no row for night.edf" in corpus.skipped[0].reason
@@ -58,6 +60,35 @@ def test_a_table_is_found_from_a_subfolder_or_named(root, tmp_path_factory):
     corpus = open_corpus(root, table=write(tmp_path_factory.mktemp("away") / "t.txt", text))
     assert [(r.patient, r.split) for r in corpus] == [("ann", "train"), ("bob", "eval")]
     assert says(corpus.warnings, "No table names the patients")
+
+
+@pytest.mark.parametrize("form", ["{root}/{name}/night.edf", "/old/{name}/night", "{name}/night"])
+def test_a_subfolder_does_not_get_the_seizures_of_its_neighbour(root, form):
+    ann, bob = (form.format(root=root, name=name) for name in ("ann", "bob"))
+    write(root / "seizures.csv", f"file,onset,offset\n{ann},,\n{bob},10,20\n")
+    for name, expected in {"ann": [], "bob": [(10, 20, "seiz")]}.items():
+        corpus = open_corpus(root / name)
+        assert [spans(recording) for recording in corpus] == [expected]
+        assert not any(each.seizures for each in corpus.skipped)
+
+
+def test_null_is_a_seizure_without_a_type(root):
+    assert spans(opened(root, f"{HEADER}ann/night,a,1,2,NULL")[0]) == [(1, 2, "seiz")]
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [
+        ("Seizure: focal non-motor", 1),
+        ("Non-convulsive seizure", 1),
+        ("Seizure, no clinical signs", 1),
+        ("Button: no clinical seizure", 0),
+        ("Seizure: non-epileptic", 0),
+    ],
+)
+def test_a_kind_of_seizure_is_no_denial(tmp_path, text, count):
+    edf(tmp_path / "a.edf", notes=[(10, 5, text)])
+    assert len(open_corpus(tmp_path, seizure_text="seizure")[0].seizures) == count
 
 
 def test_a_table_replaces_the_annotations_of_a_known_corpus(tmp_path):
@@ -77,6 +108,8 @@ def test_a_table_replaces_the_annotations_of_a_known_corpus(tmp_path):
         ("ann/night,a,1:30,2:00,", "line 2: '1:30' is not a time"),
         ("ann/night,a,9,3,", "line 2: the seizure is reversed"),
         ("ann/night,a,1,2,0", "line 2: '0' could be a type or mean no seizure"),
+        ("ann/night,a,1,2,None", "line 2: 'None' could be a type or mean no seizure"),
+        ("/x/bob/Day 1,a,1,2,\n/y/bob/Day 1,a,5,6,", "line 3: .* could both be"),
         ("ann/night,a,23:59:55,23:59:59,", "line 2: the onset is past the end.*onset_clock"),
         ("ann/night,a,04/03/2020 23:59:55,9,", "line 2: .* YYYY-MM-DD"),
         ("", "has no rows"),

@@ -68,6 +68,7 @@ def test_a_block_with_a_seizure_of_unknown_length_is_skipped(root):
         (
             "own.csv",
             "patient;onset;offset;type\nFR_123;2011-04-05 23:00:10;2011-04-05 23:00:30;sp\n"
+            "FR_123;2011-04-05 23:00:40;2011-04-05 23:00:45;bckg\n"
             "FR_45;2011-04-05 23:00:50;2011-04-05 23:00:55;cp\n",
             "SP",
         ),

@@ -14,7 +14,8 @@ from sklearn.metrics import f1_score, roc_auc_score
 from sklearn.model_selection import StratifiedGroupKFold, cross_val_predict
 from sklearn.preprocessing import StandardScaler
 
-from jaxsz.corpora.synthetic import MARKER, TYPES, builtin_corpus, corpus, write_corpus
+from jaxsz.corpora.recording import SYNTHETIC_MARKER
+from jaxsz.corpora.synthetic import TYPES, builtin_corpus, corpus, write_corpus
 from jaxsz.corpora.synthetic.scalp import ELECTRODES
 from jaxsz.corpora.synthetic.waves import Span
 from jaxsz.errors import InputError
@@ -171,7 +172,7 @@ def test_bad_arguments_write_nothing(tmp_path, options, message):
 
 
 def test_an_interrupted_write_is_started_again(tmp_path, monkeypatch):
-    def interrupted(root, seed):
+    def interrupted(root):
         write_corpus(root, patients=2, duration_s=(4, 4))
         raise KeyboardInterrupt
 
@@ -180,17 +181,17 @@ def test_an_interrupted_write_is_started_again(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         builtin_corpus()
     monkeypatch.setattr(
-        corpus, "write_corpus", lambda root, seed: write_corpus(root, patients=1, duration_s=(4, 4))
+        corpus, "write_corpus", lambda root: write_corpus(root, patients=1, duration_s=(4, 4))
     )
     root = builtin_corpus()
-    assert list(tmp_path.rglob(MARKER)) == [root / MARKER]
+    assert list(tmp_path.rglob(SYNTHETIC_MARKER)) == [root / SYNTHETIC_MARKER]
     assert len(list(root.glob("edf/*/*"))) == 1
 
 
 def test_concurrent_processes_write_it_once(tmp_path):
     script = (
         "from jaxsz.corpora.synthetic import corpus, write_corpus\n"
-        "def small(root, seed):\n"
+        "def small(root):\n"
         "    print('writing')\n"
         "    write_corpus(root, patients=6, duration_s=(20, 20))\n"
         "corpus.write_corpus = small\n"

@@ -1,5 +1,7 @@
 import json
+import os
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ from jaxsz import InputError, evaluate, latency, load_model, open_corpus, predic
 from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.data.cache import prepare
 from jaxsz.data.windows import index_windows
+from jaxsz.inference.files import output_stems
 from jaxsz.inference.flops import count_flops
 from tests.edf_files import noise, write_edf
 from tests.runs import probabilities, read_rows, results_of
@@ -100,6 +103,40 @@ def test_predict_keeps_an_annotation_file_that_it_did_not_write(detector_run, tm
     (tmp_path / "a_events.tsv").write_text("precious")
     assert call(predict, "--model", detector_run, tmp_path / "a.edf", "--out", tmp_path) == 2
     assert (tmp_path / "a_events.tsv").read_text() == "precious"
+
+
+def test_a_type_model_keeps_a_detectors_scores(detector_run, hybrid_run, tmp_path, capsys):
+    write_edf(tmp_path / "a.edf", noise(19, 256 * 5), seconds=5)
+    for run, status in ((detector_run, 0), (hybrid_run, 2)):
+        assert call(predict, "--model", run, tmp_path / "a.edf", "--out", tmp_path) == status
+    assert "holds a detector's scores" in capsys.readouterr().err
+    assert "score" in read_rows(tmp_path / "a_windows.csv")[0]
+
+
+def test_outputs_stay_inside_their_folder(tmp_path):
+    stems = output_stems([tmp_path / "here/../a/x.edf", tmp_path / "here/x.edf"], Path("out"))
+    assert stems == [Path("out/a/x"), Path("out/here/x")]
+
+
+def test_an_output_that_cannot_be_written_is_named(detector_run, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    write_edf(tmp_path / "a.edf", noise(19, 256 * 5), seconds=5)
+    (tmp_path / "out/a_windows.csv").mkdir(parents=True)
+    assert call(predict, "--model", detector_run, tmp_path / "a.edf", "--out=~/out") == 2
+    assert "a_windows.csv: Is a directory" in capsys.readouterr().err
+
+
+def test_predicting_from_python_warns_of_the_file(detector_run, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    write_edf(tmp_path / "a.edf", noise(19, 256 * 9), seconds=9)
+    os.truncate(tmp_path / "a.edf", 70_000)
+    load_model(detector_run).predict("~/a.edf")
+    assert "truncated" in capsys.readouterr().err
+
+
+def test_evaluate_refuses_flags_that_its_model_cannot_use(detector_run, hybrid_run, small_corpus):
+    for run, flag in ((hybrid_run, "--authors-variants"), (detector_run, "--labels=tusz7")):
+        assert call(evaluate, "--model", run, "--data", small_corpus, flag) == 2
 
 
 def test_missing_damaged_and_newer_models_are_explained(hybrid_run, tmp_path):

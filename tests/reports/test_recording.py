@@ -41,9 +41,9 @@ def test_days_of_events_are_all_listed_and_the_most_confident_drawn(tmp_path):
 
 
 def test_a_recording_shorter_than_a_window(tmp_path):
-    assert "Nothing was scored" in page(tmp_path, 2, [])[0]
     html, samples = page(tmp_path, 2, [(0, 2, 0.9, "fnsz")], np.ones(1), start_s=np.zeros(1))
     assert ("100 µV" in html, "fnsz" in html, samples) == (True, True, 400)
+    assert "mirrored to fill one" in html
 
 
 @pytest.mark.parametrize("gain", [0, np.nan])

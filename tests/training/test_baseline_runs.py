@@ -1,7 +1,11 @@
+import os
+import shutil
+
 import numpy as np
 import pytest
 
-from jaxsz import evaluate, latency, load_model
+from jaxsz import evaluate, latency, load_model, open_corpus
+from tests.edf_files import noise, write_edf
 from tests.runs import probabilities, read_rows, results_of, run
 
 
@@ -26,3 +30,24 @@ def test_a_classical_model_runs_on_another_runs_folds(
     np.testing.assert_allclose(windows.probabilities[chosen], probabilities(rows), atol=1e-6)
     assert evaluate.main(["--model", str(tmp_path), "--data", str(small_corpus / "edf/eval")]) == 0
     assert latency.main(["--model", str(tmp_path), "--seconds", "0"]) == 0
+
+
+def test_a_recording_without_windows_is_missed_once_whatever_its_name(small_corpus, tmp_path):
+    """Every fold tests its patient, and its name is not UTF-8."""
+    data, rows = tmp_path / "data", ["file,patient,onset,offset"]
+    data.mkdir()
+    for number, recording in enumerate(each for each in open_corpus(small_corpus) if each.seizures):
+        shutil.copy(recording.path, data / f"{number}.edf")
+        rows.append(
+            f"{number},ann,{recording.seizures[0].onset_s},{recording.seizures[0].offset_s}"
+        )
+    write_edf(data / "flat.edf", 0 * noise(19, 256 * 9), seconds=9)
+    (data / "seizures.csv").write_text("\n".join([*rows, "flat,ann,2,6"]))
+    odd = data / os.fsdecode(b"m\xfcller")
+    odd.mkdir()
+    (data / "0.edf").rename(odd / "0.edf")
+    settings = {"task": "detection", "cv.split": "seizure", "features.f_max_hz": 6}
+    results = run("baseline:sgd", data, tmp_path / "run", settings)
+    ovlp = results["events"]["methods"]["ovlp"]
+    assert ovlp["hits"] + ovlp["misses"] == len(rows)
+    assert "ller/0.edf" in (tmp_path / "run/predictions.csv").read_text()

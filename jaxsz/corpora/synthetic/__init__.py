@@ -1,6 +1,6 @@
 """A synthetic corpus in the layout of TUSZ v2, so that everything runs without patient data."""
 
-from jaxsz.corpora.synthetic.corpus import MARKER, builtin_corpus, write_corpus
+from jaxsz.corpora.synthetic.corpus import builtin_corpus, write_corpus
 from jaxsz.corpora.synthetic.seizures import TYPES
 
-__all__ = ["MARKER", "TYPES", "builtin_corpus", "write_corpus"]
+__all__ = ["TYPES", "builtin_corpus", "write_corpus"]

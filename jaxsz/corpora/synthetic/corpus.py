@@ -8,7 +8,7 @@ import numpy as np
 from filelock import FileLock
 
 from jaxsz import storage
-from jaxsz.corpora.recording import Seizure
+from jaxsz.corpora.recording import SYNTHETIC_MARKER, Seizure
 from jaxsz.corpora.synthetic.artefacts import artefacts, heartbeat
 from jaxsz.corpora.synthetic.background import background
 from jaxsz.corpora.synthetic.patient import Patient, draw_patient
@@ -16,9 +16,6 @@ from jaxsz.corpora.synthetic.seizures import TYPES, add_seizure
 from jaxsz.corpora.synthetic.waves import Span
 from jaxsz.corpora.synthetic.writer import AVERAGE, LINKED_EARS, write_annotations, write_edf
 from jaxsz.errors import InputError, unknown
-
-MARKER = "jaxsz-synthetic.json"
-"""The file in the root that marks a corpus as synthetic."""
 
 _VERSION = 1
 """Raise it whenever the same arguments give other files, so that cached copies are replaced."""
@@ -62,7 +59,7 @@ def write_corpus(
         raise InputError(f"{root} is not empty. Choose a new folder for the synthetic corpus.")
     # The marker comes first, so that not even a half-written corpus can pass for real data.
     settings = {"patients": patients, "seed": seed, "duration_s": duration_s}
-    storage.write_document(root / MARKER, _VERSION, {**settings, "types": sorted(types)})
+    storage.write_document(root / SYNTHETIC_MARKER, _VERSION, {**settings, "types": sorted(types)})
     for index, (part, diagnosis) in enumerate(_cast(patients, types)):
         rng = np.random.default_rng([seed, index])
         patient, name = draw_patient(rng), _name(index)
@@ -75,18 +72,18 @@ def write_corpus(
             _record(folder / f"{name}_s{session:03}_t000.edf", span, patient, kind, montage)
 
 
-def builtin_corpus(seed: int = 0) -> Path:
+def builtin_corpus() -> Path:
     """The root of the default corpus, which is written to the cache on first use."""
-    root = storage.cache_home() / "synthetic" / f"v{_VERSION}-seed{seed}"
-    if (root / MARKER).exists():
+    root = storage.cache_home() / "synthetic" / f"v{_VERSION}"
+    if (root / SYNTHETIC_MARKER).exists():
         return root
     storage.make_folder(root.parent, "Set JAXSZ_CACHE to a folder that can be written.")
     with FileLock(root.with_suffix(".lock")):
-        if not (root / MARKER).exists():
+        if not (root / SYNTHETIC_MARKER).exists():
             partial = root.with_suffix(".partial")
             for leftover in (partial, root):
                 shutil.rmtree(leftover, ignore_errors=True)
-            write_corpus(partial, seed=seed)
+            write_corpus(partial)
             partial.rename(root)
     return root
 

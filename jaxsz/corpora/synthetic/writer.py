@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pyedflib
 
+from jaxsz.corpora.montage import MONTAGES
 from jaxsz.corpora.recording import Seizure
 from jaxsz.corpora.synthetic.scalp import ELECTRODES, Signal
 from jaxsz.corpora.synthetic.waves import Wave
@@ -16,11 +16,7 @@ from jaxsz.storage import write_text
 AVERAGE, LINKED_EARS = "01_tcp_ar", "02_tcp_le"
 """The montage folders, which name the reference."""
 
-_CHAINS = (
-    "FP1 F7 T3 T5 O1", "FP2 F8 T4 T6 O2", "A1 T3 C3 CZ C4 T4 A2",
-    "FP1 F3 C3 P3 O1", "FP2 F4 C4 P4 O2",
-)  # fmt: skip
-_TCP = [pair for chain in map(str.split, _CHAINS) for pair in pairwise(chain)]
+_TCP = [tuple(lead.split("-")) for lead in MONTAGES["tcp22"]]
 _RANGE_UV = 5000
 _RANGE_DIGITAL = 32767
 _TRENDS = {"IBI": "sec", "BURSTS": "brst/min", "SUPPR": "%"}
