@@ -47,7 +47,7 @@ def check_config(config: ConfigDict) -> None:
         if isinstance(value, int | float):
             if key.split(".")[-1] in _POSITIVE and value <= 0:
                 raise InputError(f"{key} must be above 0, not {value}.")
-            if value < 0:
+            if value < 0 and (key, value) != ("detection.reset_windows", -1):
                 raise InputError(f"{key} must be 0 or more, not {value}.")
     if config.seed >= 2**31:
         raise InputError(f"seed must be below {2**31}, not {config.seed}.")
@@ -92,6 +92,8 @@ def _check_stages(config: ConfigDict) -> None:
                     f"stages.{name}.start_from has {source!r}, which does not run before it. "
                     "Remove it there, or add its stage to train.stages."
                 )
+    if not (config.distill.beta or config.distill.gamma):
+        raise InputError("With distill.beta and distill.gamma both 0, nothing trains. Raise one.")
     if config.distill.teacher and not any(config.stages[name].teacher for name in names):
         raise InputError(
             "distill.teacher is set, but no stage has a teacher. Use configs/distill.py."

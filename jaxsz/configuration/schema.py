@@ -45,7 +45,7 @@ def base_config() -> ConfigDict:
     train.validations_per_epoch = 1
     train.max_validation_windows = 20_000  # Of each class, while training. 0: all.
     train.folds_at_once = 5  # How many folds share one `vmap`.
-    train.frozen_cache_gb = 4.0  # The most memory for the outputs of a frozen encoder.
+    train.frozen_cache_gb = 4.0  # The most memory, in each run, for a frozen encoder's outputs.
     train.checkpoint_every_s = 60.0
 
     config.augment = augment = ConfigDict()  # Drawn for each training window, or each slice.
@@ -68,7 +68,8 @@ def base_config() -> ConfigDict:
     optimizer.l2 = 0.0  # Added to the gradient after clipping.
 
     config.detection = detection = ConfigDict()
-    detection.reset_windows = 26  # A recurrent state restarts after so many windows. 0: never.
+    # A recurrent state restarts after so many windows. 0: never. -1: as in training.
+    detection.reset_windows = -1
     detection.smooth_s = 0.0  # Causal moving mean of the scores.
     detection.merge_s = 0.0  # Events this close are joined.
     detection.min_duration_s = 0.0  # Shorter events are dropped.

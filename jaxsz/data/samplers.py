@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsz.data.windows import Rows, WindowIndex
+from jaxsz.data.windows import Rows, WindowIndex, Windowing
 
 Draw = tuple[Int[np.ndarray, "batch"], Bool[np.ndarray, "batch"]]
 """Rows of the index, and which of them count towards the loss."""
@@ -55,7 +55,7 @@ class BalancedSlices:
         self, index: WindowIndex, rows: Rows, slice_s: float, batch_size: int, seed: Sequence[int]
     ) -> None:
         grid = index.windowing
-        self.sequence_steps = max(1, math.ceil((slice_s - grid.window_s) / grid.shift_s - 1e-9))
+        self.sequence_steps = windows_in_slice(grid, slice_s)
         slices = cut_slices(index, rows, round(slice_s / grid.shift_s), self.sequence_steps)
         self.steps_per_epoch = len(slices) / batch_size * self.sequence_steps
         kinds = np.unique([kind for kind, _ in slices], return_inverse=True)[1]
@@ -70,6 +70,11 @@ class BalancedSlices:
         chance = np.random.default_rng([*self._seed, batch]).random(self._batch_size)
         chosen = np.searchsorted(self._cumulative[:-1], chance)
         return self._rows[chosen, place], place < self._lengths[chosen]
+
+
+def windows_in_slice(grid: Windowing, slice_s: float) -> int:
+    """How many windows in a row share a recurrent state in training. 1 without slices."""
+    return max(1, math.ceil((slice_s - grid.window_s) / grid.shift_s - 1e-9))
 
 
 def cut_slices(index: WindowIndex, rows: Rows, stride: int, windows: int) -> list[tuple[str, Rows]]:

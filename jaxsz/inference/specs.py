@@ -5,6 +5,7 @@ from dataclasses import replace
 from ml_collections import ConfigDict
 
 from jaxsz.corpora.montage import montage_leads
+from jaxsz.data.samplers import windows_in_slice
 from jaxsz.data.windows import Windowing
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
@@ -22,13 +23,19 @@ def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Win
             f"Model {network.spec.name!r} advances by {network.hop_samples / grid.rate_hz:g} s. "
             "Set data.shift_s to that."
         )
-    if network.hop_samples and config.detection.reset_windows:
+    if network.hop_samples and reset_period(config):
         raise InputError(f"Model {network.spec.name!r} needs detection.reset_windows=0.")
     return replace(
         grid,
         context=network.context_samples,
         incremental=bool(network.hop_samples),
     )
+
+
+def reset_period(config: ConfigDict) -> int:
+    """The windows after which a recurrent state restarts in inference. 0: never."""
+    period = config.detection.reset_windows
+    return period if period >= 0 else windows_in_slice(windowing_of(config), config.train.slice_s)
 
 
 def network_spec(config: ConfigDict, classes: int, types: int = 0) -> NetworkSpec:

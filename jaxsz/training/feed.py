@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from jaxsz.console import Advance
 from jaxsz.data.loading import prefetched
 from jaxsz.data.windows import Rows
+from jaxsz.inference.specs import reset_period
 from jaxsz.models.architecture import Weights
 from jaxsz.training.lanes import Lane
 from jaxsz.training.stages import Stage
@@ -61,7 +62,7 @@ class Feed:
         self, weights: Weights, rows: Sequence[Rows], advance: Advance | None = None
     ) -> list[Float[np.ndarray, "rows classes"]]:
         """Each fold's log-probabilities for its own `rows`."""
-        period = self._lanes[0].config.detection.reset_windows
+        period = reset_period(self._lanes[0].config)
         restarts = self._in_batches([self._index.restarts(own, period) for own in rows])
         size = self._program.architecture.carry_size
         carry = self._placement.replicate(np.zeros((len(rows), 1, size), np.float32))

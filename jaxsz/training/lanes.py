@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from jaxsz.data.samplers import BalancedSlices, Sampler, ShuffledWindows, cap_rows, thin_rows
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import Rows, WindowIndex
+from jaxsz.inference.specs import reset_period
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,9 @@ class Lane:
         lane, train = cls(index, fold, config, log_folder), config.train
         if train.data_share == 1:
             return lane
-        block = max(1, round(train.slice_s / config.data.shift_s))
+        # Slices stay whole, and so do the steps along which an ensemble's members move a window.
+        block_s = max((train.slice_s, *config.model.get("step_s", ())))
+        block = max(1, round(block_s / config.data.shift_s))
         rows = thin_rows(index, fold.train, train.data_share, block, lane.seed("share"))
         return replace(lane, fold=replace(fold, train=rows))
 
@@ -70,7 +73,7 @@ class Lane:
     def stopping_rows(self) -> Rows:
         """The validation windows that choose the best epoch."""
         most = self.config.train.max_validation_windows
-        block = self.config.detection.reset_windows or most
+        block = reset_period(self.config) or most
         return cap_rows(self.index, self.fold.validation, most, block, self.seed("validation"))
 
 

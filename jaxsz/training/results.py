@@ -17,6 +17,7 @@ from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.evaluation import describe_data, predictions_of, summarise, summarise_typing
 from jaxsz.inference.model import save_model
+from jaxsz.inference.specs import reset_period
 from jaxsz.models.calibration import CALIBRATION, calibrated, fit_calibration
 from jaxsz.models.network import NetworkSpec
 from jaxsz.reports.run import write_report
@@ -62,7 +63,7 @@ def write_results(
         classes=index.classes,
         labels=config.data.labels,
         windowing=index.windowing,
-        reset_windows=settings.reset_windows,
+        reset_windows=reset_period(config),
         rule=rule,
         synthetic=corpus.synthetic,
         corpus_kind=corpus.kind,

@@ -3,6 +3,7 @@ import optax
 import pytest
 
 from jaxsz.configuration.loading import load_config
+from jaxsz.inference.specs import reset_period
 from jaxsz.training.plan import Plan
 from jaxsz.training.step import Controls, descend
 
@@ -42,3 +43,17 @@ def test_an_update_equals_the_optax_chain():
         updates, state = chain.update(gradients, state, theirs)
         theirs = optax.apply_updates(theirs, updates)
     np.testing.assert_allclose(ours["w"], theirs["w"], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("settings", "period"),
+    [
+        ({}, 26),
+        ({"data.shift_s": 2}, 13),
+        ({"data.window_s": 12}, 18),
+        ({"train.slice_s": 0}, 1),
+        ({"detection.reset_windows": 0}, 0),
+    ],
+)
+def test_the_state_restarts_as_often_as_in_training(settings, period):
+    assert reset_period(load_config("detector", settings)) == period
