@@ -30,7 +30,12 @@ def load_config(
     config = read_config(source).lock()
     apply_overrides(config, overrides)
     entries = config.demo if demo and not config.data.root else ()
-    config.demo = tuple(entry for entry in entries if entry.partition("=")[0] not in overrides)
+    idle = tuple(f"stages.{name}." for name in config.stages if name not in config.train.stages)
+    config.demo = tuple(
+        entry
+        for entry in entries
+        if entry.partition("=")[0] not in overrides and not entry.startswith(idle)
+    )
     apply_overrides(config, dict(entry.partition("=")[::2] for entry in config.demo))
     paths = {key: path for key, path in flatten(config).items() if key in _PATHS and path}
     apply_overrides(config, {k: str(user_path(v).resolve()) for k, v in paths.items()})
@@ -86,9 +91,9 @@ def packaged_configs(folder: str = "configs") -> dict[str, Path]:
 
 def _find(name: str, folder: str) -> Path:
     path, packaged = user_path(name), packaged_configs(folder)
-    if path.is_file():
+    if name not in packaged and path.is_file():
         return path
-    if str(path.parent) in (".", folder) and path.stem in packaged:
+    if str(path.parent) in (".", folder) and path.suffix in ("", ".py") and path.stem in packaged:
         return packaged[path.stem]
     raise InputError(
         f"There is no config file {name}. Give a path, or one of: {', '.join(packaged)}."

@@ -35,8 +35,12 @@ def apply_overrides(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
         if key == "data.root":
             parsed = corpus_roots(value)
         else:
+            value = os.fspath(value) if isinstance(value, os.PathLike) else value
             parsed = _parse(key, value, current[key]) if isinstance(value, str) else value
-        config.update_from_flattened_dict({key: parsed})
+        try:
+            config.update_from_flattened_dict({key: parsed})
+        except TypeError:
+            raise InputError(f"{key} must be like {current[key]!r}, not {value!r}.") from None
 
 
 def corpus_roots(value: str | Path | Sequence[str | Path]) -> str | tuple[str, ...]:

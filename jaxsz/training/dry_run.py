@@ -11,7 +11,7 @@ from jaxsz.errors import InputError
 from jaxsz.inference.specs import network_spec
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.registry import registered
-from jaxsz.training.inputs import check_model
+from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import outline_programs
 from jaxsz.training.trainer import stack_size
 

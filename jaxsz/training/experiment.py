@@ -21,8 +21,9 @@ from jaxsz.storage import user_path
 from jaxsz.training import cluster
 from jaxsz.training import workdir as run_folder
 from jaxsz.training.classical import fit_folds
-from jaxsz.training.inputs import build_index, check_model, folds_of, open_data
+from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.lanes import Lane
+from jaxsz.training.model_checks import check_model
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.results import is_finished, read_results, write_results
 from jaxsz.training.stages import build_stages

@@ -73,7 +73,7 @@ def write_results(
         any_leads=index.signals.any_leads,
     )
     save_model(workdir / "model", card, [outcome.weights for outcome in outcomes])
-    _write_predictions(workdir / "predictions.csv", folds, scored)
+    _write_predictions(workdir / "predictions.csv", folds, scored, cards)
 
     summary = summarise(card, scored, cards, config.seed, settings.authors_variants)
     fold_metrics = summary.pop("fold_metrics")
@@ -204,19 +204,24 @@ def _timing(outcomes: Sequence[FoldOutcome]) -> dict[str, Any]:
     return {"total_s": sum(stage["seconds"] for stage in stages), "stages": stages}
 
 
-def _write_predictions(path: Path, folds: Sequence[Fold], scored: Sequence[Predictions]) -> None:
+def _write_predictions(
+    path: Path, folds: Sequence[Fold], scored: Sequence[Predictions], cards: Sequence[FoldCard]
+) -> None:
     classes = scored[0].classes
 
     def rows() -> Iterator[list[Any]]:
-        for fold, table in zip(folds, scored, strict=True):
-            columns = (table.recording, table.start_s, table.seizure, table.label)
+        for fold, table, card in zip(folds, scored, cards, strict=True):
+            chosen = table.probabilities.argmax(axis=1)
+            if card.thresholds:
+                chosen = (table.probabilities[:, 1] >= card.thresholds.window).astype(int)
+            columns = (table.recording, table.start_s, table.seizure, table.label, chosen)
             for *window, output in zip(*columns, table.probabilities, strict=True):
-                recording, start_s, seizure, label = window
+                recording, start_s, seizure, label, predicted = window
                 reference = table.references[recording]
                 yield [
                     *(fold.repeat, fold.number, reference.name, reference.patient),
                     *(round(start_s, 6), round(start_s + table.window_s, 6)),
-                    *(seizure if seizure >= 0 else "", classes[label], classes[output.argmax()]),
+                    *(seizure if seizure >= 0 else "", classes[label], classes[predicted]),
                     *(f"{probability:.7g}" for probability in output),
                 ]
 

@@ -1,11 +1,12 @@
 """A config's stages, made ready to run: their networks, programs and plans."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -85,22 +86,38 @@ class Stage:
         return at
 
 
+class Outline(NamedTuple):
+    """What can be known of a stage without data."""
+
+    architecture: Architecture
+    sources: dict[str, str]
+
+
+def outline_stages(config: ConfigDict, spec: NetworkSpec) -> dict[str, Outline]:
+    """Checks that the stages' networks can be built, and that their weights fit together."""
+    outlines: dict[str, Outline] = {}
+    network = functools.cache(lambda name: Architecture(dataclasses.replace(spec, name=name)))
+    for name, trained in _networks(config, spec).items():
+        sources = _sources(name, config.stages[name].start_from, network(trained), outlines)
+        outlines[name] = Outline(network(trained), sources)
+    return outlines
+
+
 def build_stages(
     config: ConfigDict,
     spec: NetworkSpec,
     index: WindowIndex,
     folds: Sequence[Fold],
 ) -> list[Stage]:
-    """Checks that the stages fit together, before any of them has run."""
-    network_of, saved = _networks(config, spec), None
-    names = list(network_of)
+    """The stages that run, in order."""
+    outlines, saved = outline_stages(config, spec), None
+    names = list(outlines)
     if config.distill.teacher:
         saved = SavedTeacher(Path(config.distill.teacher), index, config.cv.split, folds)
     steps_per_epoch, sequence_steps = _epoch(config, index, folds)
     stages: dict[str, Stage] = {}
-    for name in names:
+    for name, (architecture, sources) in outlines.items():
         settings = config.stages[name]
-        architecture = Architecture(dataclasses.replace(spec, name=network_of[name]))
         plan = Plan.of(config, settings, steps_per_epoch, sequence_steps)
         teacher = None
         if settings.teacher:
@@ -115,7 +132,6 @@ def build_stages(
             encoded_inputs=storable and _worth_storing(config, architecture, plan, folds),
             teacher=joint,
         )
-        sources = _sources(name, settings.start_from, architecture, stages)
         stages[name] = Stage(name, settings, program, plan, sources, teacher)
     return list(stages.values())
 
@@ -128,12 +144,12 @@ def outline_programs(config: ConfigDict, spec: NetworkSpec) -> dict[str, Program
 
     return {
         name: Program(
-            network(trained),
+            outline.architecture,
             config,
             freeze=stage.freeze,
             teacher=network(stage.teacher) if stage.teacher and config.distill.alpha else None,
         )
-        for name, trained in _networks(config, spec).items()
+        for name, outline in outline_stages(config, spec).items()
         for stage in [config.stages[name]]
     }
 
@@ -149,7 +165,11 @@ def _networks(config: ConfigDict, spec: NetworkSpec) -> dict[str, str]:
         )
     teachers = {config.stages[name].teacher for name in names} - {spec.name}
     replaced = teachers if config.distill.teacher else set()
-    return {name: network for name, network in network_of.items() if network not in replaced}
+    kept: set[str] = set()
+    for name in reversed(names):
+        if name in kept or network_of[name] not in replaced:
+            kept |= {name, *(entry.partition(".")[0] for entry in config.stages[name].start_from)}
+    return {name: network for name, network in network_of.items() if name in kept}
 
 
 def _teacher(
@@ -177,6 +197,12 @@ def _teacher(
         )
     if teacher.program.architecture.input_shape != student.input_shape:
         raise InputError("Teacher and student read different samples. Give both one extractor.")
+    shifts = teacher.program.architecture.training_shifts
+    if config.distill.alpha and student.training_shifts not in ((), shifts):
+        raise InputError(
+            f"{network!r} cannot learn from the windows of {student.spec.name!r}'s members. "
+            "Set distill.alpha=0, or model.sampling=false."
+        )
     return teacher
 
 
@@ -220,12 +246,12 @@ def _sources(
     stage: str,
     start_from: Sequence[str],
     architecture: Architecture,
-    earlier: Mapping[str, Stage],
+    earlier: Mapping[str, Outline],
 ) -> dict[str, str]:
     sources = {}
     for entry in start_from:
         source, _, part = entry.partition(".")
-        offered = earlier[source].program.architecture.shapes
+        offered = earlier[source].architecture.shapes
         names = names_under(offered, [part]) if part else list(offered)
         if not names or any(architecture.shapes.get(name) != offered[name] for name in names):
             raise InputError(

@@ -27,6 +27,8 @@ _OUTPUTS = (
 )
 # A run may resume with other values of these, as they do not change what it computes.
 FREE_KEYS = ("data.cache", "demo", "train.checkpoint_every_s")
+# The data may move. `data_digest` shows whether they are the same.
+_PLACES = ("data.root", "data.table")
 
 
 def check_owner(workdir: Path, config: ConfigDict) -> None:
@@ -44,7 +46,7 @@ def check_owner(workdir: Path, config: ConfigDict) -> None:
     changed = [
         f"{key} is {stored[key]!r} there and {value!r} here"
         for key, value in sorted(wanted.items(), key=lambda item: item[0] != "model.name")
-        if key not in FREE_KEYS and stored.get(key, value) != value
+        if key not in (*FREE_KEYS, *_PLACES) and stored.get(key, value) != value
     ]
     if changed:
         more = f" (and {len(changed) - 3} more)" if changed[3:] else ""
@@ -79,8 +81,8 @@ def claim(workdir: Path, config: ConfigDict, index: WindowIndex) -> None:
         write_document(path, FORMAT, {**config.to_dict(), "data_digest": digest})
     elif read_document(path, FORMAT)["data_digest"] != digest:
         raise InputError(
-            f"The recordings or annotations have changed since the run in {workdir} began, so it "
-            f"cannot be resumed. {_ELSEWHERE}"
+            f"The recordings or annotations are others, or have changed since the run in {workdir} "
+            f"began, so it cannot be resumed. {_ELSEWHERE}"
         )
 
 

@@ -43,6 +43,9 @@ def test_text_takes_the_type_of_its_setting():
         ("hybrid", {"cv.split": "patients"}, "Did you mean 'patient'"),
         ("hybrid", {"train.stages": "head"}, "does not run before it"),
         ("hybrid", {"augment.time_shift_s": "1"}, "shorter than data.window_s"),
+        ("hybrid", {"cv.folds": 5.0}, "cv.folds must be like 3"),
+        ("distill", {"distill.beta": 0, "distill.gamma": 0}, "nothing trains"),
+        ("hybrid.yaml", {}, "no config file"),
         ("hybrid:papr", {}, "Did you mean 'paper'"),
         ("detector:cnn2d", {}, "cnn2d_lstm"),
         ("nowhere/hybrid.py", {}, "no config file"),
@@ -64,3 +67,11 @@ def test_mistakes_in_a_users_file_are_located(tmp_path, line, message):
     )
     with pytest.raises(InputError, match=message):
         load_config(tmp_path / "mine.py")
+
+
+def test_a_packaged_name_is_no_file_in_the_working_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "hybrid").write_text("a log, and no Python")
+    config = load_config("cnn", {"cv.load_split": tmp_path})
+    assert config.cv.load_split == str(tmp_path)
+    assert config.demo == ("optimizer.learning_rate=1e-3", "stages.cnn.epochs=8")

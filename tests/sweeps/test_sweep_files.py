@@ -8,7 +8,7 @@ from jaxsz.configuration.loading import load_config, packaged_configs
 from jaxsz.configuration.sharing import program_key
 from jaxsz.sweeps.schema import grid
 from jaxsz.sweeps.trials import FOLDER, load_sweep
-from jaxsz.training.inputs import check_model
+from jaxsz.training.model_checks import check_model
 from tests.sweeps.examples import KNN, write_sweep
 
 TRIALS = {

@@ -50,4 +50,12 @@ def test_a_recording_without_windows_is_missed_once_whatever_its_name(small_corp
     results = run("baseline:sgd", data, tmp_path / "run", settings)
     ovlp = results["events"]["methods"]["ovlp"]
     assert ovlp["hits"] + ovlp["misses"] == len(rows)
+    rows = read_rows(tmp_path / "run/predictions.csv")
+    for number, fold in enumerate(results["folds"]):
+        ictal = [r for r in rows if (r["fold"], r["label"]) == (str(number), "seizure")]
+        found = np.mean([row["predicted"] == "seizure" for row in ictal])
+        assert found == pytest.approx(fold["metrics"]["tpr"])
+
+    moved = data.rename(tmp_path / "moved")
+    assert run("baseline:sgd", moved, tmp_path / "run", settings) == results
     assert "ller/0.edf" in (tmp_path / "run/predictions.csv").read_text()

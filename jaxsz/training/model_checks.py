@@ -1,0 +1,75 @@
+"""The checks on a config that need its networks, but no data."""
+
+from collections.abc import Sequence
+
+import jax
+from ml_collections import ConfigDict
+
+from jaxsz.configuration.loading import read_config
+from jaxsz.configuration.overrides import flatten
+from jaxsz.configuration.schema import base_config
+from jaxsz.console import warn
+from jaxsz.errors import InputError, unknown
+from jaxsz.inference.specs import network_spec, windowing_of
+from jaxsz.models.architecture import Architecture
+from jaxsz.models.classical import CLASSICAL, check_classical
+from jaxsz.models.registry import NETWORKS, registered
+from jaxsz.training.stages import outline_stages
+
+_CLASSICAL_KEYS = ("train.calibrate", "train.class_weights", "train.data_share", "train.max_steps")
+_OWN_SECTIONS = ("model.", "features.")
+
+
+def check_model(config: ConfigDict) -> Architecture | None:
+    """Finds mistakes in the model's settings before any data is read. Outlines a network."""
+    spec = network_spec(config, classes=2)
+    if config.task != "detection":
+        _warn_if_set(config, "Without task=detection there are no events", ("detection.",))
+    if spec.name in CLASSICAL:
+        _check_own_keys(config, [f"baseline:{spec.name}"])
+        check_classical(spec)
+        if any(config.augment.values()):
+            raise InputError(f"{spec.name!r} is fitted to fixed features. Leave `augment` at 0.")
+        if jax.process_count() > 1:
+            raise InputError(f"{spec.name!r} is fitted by one process. Start only one.")
+        sections = ("train.", "optimizer.", "distill.", "report.")
+        _warn_if_set(config, f"{spec.name!r} is no network", sections, _CLASSICAL_KEYS)
+        return None
+    if spec.name not in NETWORKS:
+        raise unknown("model", spec.name, [*NETWORKS, *CLASSICAL])
+    stages = [config.stages[name] for name in config.train.stages]
+    others = [name for stage in stages for name in (stage.network, stage.teacher) if name]
+    _check_own_keys(config, [registered(name).config for name in (spec.name, *others)])
+    if registered(spec.name).tells_types and config.task != "detection":
+        raise InputError(
+            f"Model {spec.name!r} detects seizures as it types them. Set task=detection."
+        )
+    if not any(stage.teacher for stage in stages):
+        _warn_if_set(config, "No stage has a teacher", ("distill.",))
+    *_, last = outline_stages(config, spec).values()
+    windowing_of(config, last.architecture)
+    return last.architecture
+
+
+def _check_own_keys(config: ConfigDict, sources: Sequence[str]) -> None:
+    """A file can add keys under `model` and `features`, where a wrong one would do nothing."""
+    known = {key for source in set(sources) for key in flatten(read_config(source))}
+    for key in flatten(config):
+        if key.startswith(_OWN_SECTIONS) and key not in known:
+            choices = sorted(each for each in known if each.startswith(_OWN_SECTIONS))
+            raise unknown("config key", key, choices)
+
+
+def _warn_if_set(
+    config: ConfigDict, cause: str, sections: tuple[str, ...], in_use: Sequence[str] = ()
+) -> None:
+    """No error, because a sweep's overrides reach all its trials alike."""
+    given = flatten(config)
+    idle = [
+        key
+        for key, default in flatten(base_config()).items()
+        if key.startswith(sections) and key not in (*in_use, "detection.reset_windows")
+        if given[key] != default
+    ]
+    if idle:
+        warn(f"{cause}, so this run ignores {', '.join(idle)}.")
