@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsz.features.exact import EXACT
 from jaxsz.hardware import apart
 
 _PIVOT_HZ = 10.0
@@ -66,7 +67,7 @@ def _augment(
         return draws[purpose, ..., :rows, :]
 
     if settings.mirror and mirrored is not None:
-        image = jnp.matmul(mirrored, windows, precision=jax.lax.Precision.HIGHEST)
+        image = jnp.matmul(mirrored, windows, precision=EXACT)
         windows = jnp.where(jnp.abs(draw(0)) < settings.mirror, image, windows)
     if settings.lead_shuffle:
         order = jnp.where(jnp.abs(draw(1)) <= settings.lead_shuffle, draw(2, leads), 0)

@@ -10,12 +10,12 @@ from jaxtyping import Array, Complex, Float
 
 from jaxsz.errors import InputError
 from jaxsz.features.eigenvalues import eigenvalues
+from jaxsz.features.exact import EXACT, exact_matmul
 from jaxsz.hardware import tuned_for_cpu
 
 Windows = Float[Array, "batch leads samples"]
 Spectrum = Complex[Array, "batch leads bins"]
 
-_EXACT = jax.lax.Precision.HIGHEST
 _LEAST_MAGNITUDE = 1e-10
 _LARGEST_DFT_MATRIX = 2**15
 """Up to so many samples × bins, a product with just the bins wanted beats a whole FFT."""
@@ -49,8 +49,8 @@ def low_spectrum(windows: Windows, rate_hz: float, f_max_hz: float) -> Spectrum:
     basis = np.exp(-2j * np.pi * times * np.arange(1, bins + 1) / samples)
     basis /= 1 + (2 * times == samples)  # A middle sample is its own mirror image.
     return jax.lax.complex(
-        jnp.matmul(first + mirrored, basis.real.astype(np.float32), precision=_EXACT),
-        jnp.matmul(first - mirrored, basis.imag.astype(np.float32), precision=_EXACT),
+        exact_matmul(first + mirrored, basis.real),
+        exact_matmul(first - mirrored, basis.imag),
     )
 
 
@@ -111,7 +111,7 @@ def _correlations(x: Float[Array, "batch leads columns"]) -> Float[Array, "batch
     variance = jnp.square(x).mean(1, keepdims=True)
     x = x * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))
     x = x - x.mean(2, keepdims=True)
-    covariance = jnp.einsum("bic,bjc->bij", x, x, precision=_EXACT) / x.shape[2]
+    covariance = jnp.einsum("bic,bjc->bij", x, x, precision=EXACT) / x.shape[2]
     variance = jnp.diagonal(covariance, axis1=1, axis2=2)
     scale = jnp.where(variance > 1e-10, jax.lax.rsqrt(variance), 0)
     return covariance * scale[:, :, None] * scale[:, None, :]

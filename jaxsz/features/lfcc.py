@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.features.spectrogram import FLOOR, exact_matmul, power_spectrogram
+from jaxsz.features.exact import exact_matmul
+from jaxsz.features.spectrogram import FLOOR, power_spectrogram
 
 HOP = 30
 COEFFICIENTS = 8

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsz.features.exact import EXACT
 from jaxsz.features.fft import Spectrum, Windows, low_spectrum, positive_magnitudes
 
 Map = Float[Array, "batch leads bins"]
@@ -86,4 +87,4 @@ def _smoothed(x: Map, taps: np.ndarray) -> Map:
         return jnp.zeros((length, length)).at[cells[:, None], sources].add(taps[None])
 
     across, along = matrix(x.shape[1]), matrix(x.shape[2])
-    return jnp.einsum("il,blf,jf->bij", across, x, along, precision=jax.lax.Precision.HIGHEST)
+    return jnp.einsum("il,blf,jf->bij", across, x, along, precision=EXACT)

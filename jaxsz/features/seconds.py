@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsz.features.exact import exact_matmul
 from jaxsz.hardware import apart
 
 BAND_EDGES_HZ = (1, 2, 4, 6, 8, 11, 14, 18, 24, 31, 41)
@@ -32,7 +33,6 @@ _FLAT_UV = 0.1
 _RIPPLE = 1e-3
 # No EEG comes near it, and the fourth powers of values below it fit in float32.
 _LARGEST_UV = 1e5
-_EXACT = jax.lax.Precision.HIGHEST
 
 
 class _Matrices(NamedTuple):
@@ -60,11 +60,11 @@ def summarise(
     clean = apart(_without_mains, x)
     variance = _mean(x**2)
     live = jnp.sqrt(variance) > _FLAT_UV + _RIPPLE * jnp.abs(level)
-    power = jnp.square(jnp.matmul(x, matrices.coarse, precision=_EXACT))
-    bands = jnp.log(jnp.matmul(power, matrices.bands, precision=_EXACT) + _FLOOR_UV2)
+    power = jnp.square(exact_matmul(x, matrices.coarse))
+    bands = jnp.log(exact_matmul(power, matrices.bands) + _FLOOR_UV2)
     shape = [*_moments(clean), *_moments(clean[..., 1:] - clean[..., :-1])]
     # With the level put back, lest there be a step where two seconds meet.
-    fine = jnp.matmul(x, matrices.fine, precision=_EXACT)
+    fine = exact_matmul(x, matrices.fine)
     fine += level.clip(-_LARGEST_UV, _LARGEST_UV) * matrices.fine.sum(0)
     return jnp.concatenate([live, bands, *shape, fine], axis=-1)
 
@@ -84,7 +84,7 @@ def combine(
 
 def _mean(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch 1"]:
     """As a product, which XLA:CPU runs several times faster than a reduction of this shape."""
-    return jnp.matmul(x, np.full((x.shape[-1], 1), 1 / x.shape[-1], np.float32), precision=_EXACT)
+    return exact_matmul(x, np.full((x.shape[-1], 1), 1 / x.shape[-1], np.float32))
 
 
 def _without_mains(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch fewer"]:
@@ -117,7 +117,7 @@ def _rhythm(parts: Sequence[Float[Array, "*batch 2*bins"]]) -> Float[Array, "*ba
     power = (real**2 + imaginary**2) * hz.astype(np.float32) + 1e-6
     members = np.stack([(low <= hz) & (hz < high) for low, high in RHYTHM_BANDS_HZ], axis=1)
     mean = (members / members.sum(0)).astype(np.float32)
-    level, squares = (jnp.matmul(p, mean, precision=_EXACT) for p in (power, power * power))
+    level, squares = (exact_matmul(p, mean) for p in (power, power * power))
     return jnp.log(squares / level**2)
 
 

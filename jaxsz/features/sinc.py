@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsz.features.exact import EXACT
 from jaxsz.features.spectrogram import RATE_HZ
 
 BANDS = 7
@@ -49,6 +50,6 @@ def sinc_magnitudes(
         (STRIDE,),
         "VALID",
         dimension_numbers=("NWC", "WIO", "NWC"),
-        precision=jax.lax.Precision.HIGHEST,
+        precision=EXACT,
     )
     return jnp.abs(filtered).reshape(*signal.shape[:-1], *filtered.shape[1:])

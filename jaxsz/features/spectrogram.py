@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsz.features.exact import exact_matmul
+
 RATE_HZ = 200
 HOP = 8
 BINS = 100
@@ -34,11 +36,6 @@ def power_spectrogram(
     taper = np.sin(np.pi * sample / (2 * hop)) ** 2
     dft = taper * np.exp(-2j * np.pi * sample * np.arange(bins) / points)
     return exact_matmul(framed, dft.real) ** 2 + exact_matmul(framed, dft.imag) ** 2
-
-
-def exact_matmul(x: Float[Array, "*batch n"], matrix: np.ndarray) -> Float[Array, "*batch m"]:
-    """A product with a constant in full float32, which accelerators would otherwise round."""
-    return jnp.matmul(x, matrix.astype(np.float32), precision=jax.lax.Precision.HIGHEST)
 
 
 @jax.jit

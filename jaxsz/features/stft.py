@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsz.features.exact import EXACT
 from jaxsz.hardware import apart
 
 FRAME = 64
@@ -35,7 +36,7 @@ def log_stft(
     first, mirrored = halves[:, :-1], halves[:, 1:, :, ::-1]
     # At this length a matrix product is faster than an FFT. Accelerators would round its inputs.
     real, imaginary = (
-        jnp.matmul(basis, folded.reshape(-1, HOP).T, precision=jax.lax.Precision.HIGHEST)
+        jnp.matmul(basis, folded.reshape(-1, HOP).T, precision=EXACT)
         for basis, folded in zip(_tapered_dft(), (first + mirrored, first - mirrored), strict=True)
     )
 

@@ -40,6 +40,11 @@ class BatchNorm(nnx.Module):
         return (x - mean) * gain + self.bias[...]
 
 
+def batch_norm(channels: int, kind: type[BatchNorm] = BatchNorm) -> BatchNorm:
+    """Batch norm with PyTorch's constants."""
+    return kind(channels, decay=0.9, epsilon=1e-5)
+
+
 def dropout(
     x: Float[Array, "*shape"], rate: float, rngs: nnx.Rngs | None
 ) -> Float[Array, "*shape"]:

@@ -6,10 +6,11 @@ import numpy as np
 from flax import nnx
 from jax.nn import relu
 
-from jaxsz.models.detectors.blocks import Chain, Conv, Dense, Dropout, Maps, Pool, flatten
+from jaxsz.models.chain import Chain
+from jaxsz.models.detectors.blocks import Conv, Dense, Dropout, Maps, Pool, flatten
 from jaxsz.models.detectors.detector import Detector, StatelessHead, output_length
 from jaxsz.models.detectors.extractors import extractor_name, extractor_of, first_conv
-from jaxsz.models.detectors.initialisers import Init, small_normal
+from jaxsz.models.initialisers import Init, small_normal
 from jaxsz.models.network import NetworkSpec
 
 _NEIGHBOURS = 25

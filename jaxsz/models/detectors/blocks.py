@@ -11,42 +11,12 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from jaxsz.models import backend
+from jaxsz.models.chain import Layer
 from jaxsz.models.detectors.convolution import Geometry, convolve, convolve_depthwise
-from jaxsz.models.detectors.initialisers import DEFAULT, Init
-from jaxsz.models.layers import BatchNorm, dropout
+from jaxsz.models.initialisers import DEFAULT, Init
+from jaxsz.models.layers import dropout
 
 Maps = Float[Array, "batch leads steps channels"]
-
-
-def batch_norm(channels: int, kind: type[BatchNorm] = BatchNorm) -> BatchNorm:
-    """Batch norm with PyTorch's constants."""
-    return kind(channels, decay=0.9, epsilon=1e-5)
-
-
-class Layer(nnx.Module):
-    """A step of a `Chain` that changes the length of the time axis."""
-
-    def length(self, steps: int) -> int:
-        """The length of the output, which is below 1 if the input is too short."""
-        raise NotImplementedError
-
-
-class Chain(Layer):
-    """Modules, which are called with `(x, rngs)`, and plain functions of `x`, one after another."""
-
-    def __init__(self, *layers: Callable[..., Array]) -> None:
-        self.layers = nnx.List(layers)
-
-    def length(self, steps: int) -> int:
-        for layer in self.layers:
-            if isinstance(layer, Layer) and steps > 0:
-                steps = layer.length(steps)
-        return steps
-
-    def __call__(self, x: Array, rngs: nnx.Rngs | None) -> Array:
-        for layer in self.layers:
-            x = layer(x, rngs) if isinstance(layer, nnx.Module) else layer(x)
-        return x
 
 
 class Parallel(Layer):
@@ -60,19 +30,6 @@ class Parallel(Layer):
 
     def __call__(self, x: Maps, rngs: nnx.Rngs | None) -> Maps:
         return jnp.concatenate([branch(x, rngs) for branch in self.branches], axis=-1)
-
-
-class Residual(Layer):
-    """The sum of a branch and a shortcut, which by default is the input itself."""
-
-    def __init__(self, branch: Chain, shortcut: Chain | None = None) -> None:
-        self.branch, self.shortcut = branch, shortcut or Chain()
-
-    def length(self, steps: int) -> int:
-        return self.branch.length(steps)
-
-    def __call__(self, x: Array, rngs: nnx.Rngs | None) -> Array:
-        return self.branch(x, rngs) + self.shortcut(x, rngs)
 
 
 class Dense(nnx.Module):

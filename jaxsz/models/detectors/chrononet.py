@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jaxsz.models.detectors.blocks import Chain, Conv, Dense, Parallel, leads_as_channels
+from jaxsz.models.chain import Chain
+from jaxsz.models.detectors.blocks import Conv, Dense, Parallel, leads_as_channels
 from jaxsz.models.detectors.detector import Detector, Head, output_length
 from jaxsz.models.detectors.extractors import extractor_of, refuse_downsampled
 from jaxsz.models.detectors.recurrent import GRU, Gates

@@ -3,19 +3,12 @@
 import jax
 from flax import nnx
 
-from jaxsz.models.detectors.blocks import (
-    Average,
-    Chain,
-    Conv,
-    Dropout,
-    Layer,
-    Pool,
-    batch_norm,
-    leads_as_channels,
-)
+from jaxsz.models.chain import Chain, Layer
+from jaxsz.models.detectors.blocks import Average, Conv, Dropout, Pool, leads_as_channels
 from jaxsz.models.detectors.detector import Detector, with_lstm_tail
 from jaxsz.models.detectors.extractors import EXTRACTORS, extractor_name, first_conv
 from jaxsz.models.detectors.recurrent import BidirectionalLSTM
+from jaxsz.models.layers import batch_norm
 from jaxsz.models.network import NetworkSpec
 
 _BIDIRECTIONAL_STEPS = 8

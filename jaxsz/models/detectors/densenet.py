@@ -4,20 +4,12 @@ import jax.numpy as jnp
 from flax import nnx
 from jax.nn import relu
 
-from jaxsz.models.detectors.blocks import (
-    Average,
-    Chain,
-    Conv,
-    Dense,
-    Layer,
-    Parallel,
-    Pool,
-    batch_norm,
-    flatten,
-)
+from jaxsz.models.chain import Chain, Layer
+from jaxsz.models.detectors.blocks import Average, Conv, Dense, Parallel, Pool, flatten
 from jaxsz.models.detectors.detector import Detector, StatelessHead
 from jaxsz.models.detectors.extractors import extractor_name, first_conv
-from jaxsz.models.detectors.initialisers import FAN_OUT, Init
+from jaxsz.models.initialisers import FAN_OUT, Init
+from jaxsz.models.layers import batch_norm
 from jaxsz.models.network import NetworkSpec
 
 _BLOCKS = 3

@@ -7,9 +7,11 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from jaxsz.errors import InputError
-from jaxsz.models.detectors.blocks import Chain, Dense, Layer, Maps, batch_norm
+from jaxsz.models.chain import Chain, Layer
+from jaxsz.models.detectors.blocks import Dense, Maps
 from jaxsz.models.detectors.extractors import extractor_name, extractor_of
 from jaxsz.models.detectors.recurrent import LSTM, Cell, Gates, TwoLayerLSTM
+from jaxsz.models.layers import batch_norm
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
 
 Encoded = Float[Array, "batch ..."]

@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from jaxsz.errors import InputError, unknown
 from jaxsz.features import bands, lfcc, sinc, spectrogram
-from jaxsz.models.detectors.blocks import Chain, Conv, Layer, LayerNorm, Maps, Parallel
+from jaxsz.models.chain import Chain, Layer
+from jaxsz.models.detectors.blocks import Conv, LayerNorm, Maps, Parallel
 from jaxsz.models.network import NetworkSpec, Windows
 
 

@@ -9,21 +9,12 @@ from flax import nnx
 from jax.nn import hard_swish, relu
 from jaxtyping import Array
 
-from jaxsz.models.detectors.blocks import (
-    Average,
-    Chain,
-    Conv,
-    Dense,
-    Dropout,
-    Layer,
-    Maps,
-    Residual,
-    batch_norm,
-    flatten,
-)
+from jaxsz.models.chain import Chain, Layer, Residual
+from jaxsz.models.detectors.blocks import Average, Conv, Dense, Dropout, Maps, flatten
 from jaxsz.models.detectors.detector import Detector, StatelessHead, with_lstm_tail
 from jaxsz.models.detectors.extractors import extractor_name, first_conv
-from jaxsz.models.detectors.initialisers import DEFAULT, FAN_OUT, Init, small_normal
+from jaxsz.models.initialisers import DEFAULT, FAN_OUT, Init, small_normal
+from jaxsz.models.layers import batch_norm
 from jaxsz.models.network import NetworkSpec
 
 

@@ -10,7 +10,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from jaxsz.models.detectors.blocks import Dense
-from jaxsz.models.detectors.initialisers import Init, Shape, uniform
+from jaxsz.models.initialisers import Init, Shape, uniform
 from jaxsz.models.layers import dropout
 
 Gates = Float[Array, "batch steps gates"]

@@ -5,18 +5,8 @@ from functools import partial
 import jax
 from flax import nnx
 
-from jaxsz.models.detectors.blocks import (
-    Average,
-    Chain,
-    Conv,
-    Dense,
-    Layer,
-    Parallel,
-    Pool,
-    Residual,
-    batch_norm,
-    flatten,
-)
+from jaxsz.models.chain import Chain, Layer, Residual
+from jaxsz.models.detectors.blocks import Average, Conv, Dense, Parallel, Pool, flatten
 from jaxsz.models.detectors.detector import Detector, StatelessHead, with_lstm_tail
 from jaxsz.models.detectors.extractors import (
     extractor_name,
@@ -24,7 +14,8 @@ from jaxsz.models.detectors.extractors import (
     first_conv,
     refuse_downsampled,
 )
-from jaxsz.models.detectors.initialisers import DEFAULT, FAN_OUT, Init
+from jaxsz.models.initialisers import DEFAULT, FAN_OUT, Init
+from jaxsz.models.layers import batch_norm
 from jaxsz.models.network import NetworkSpec
 
 

@@ -6,11 +6,12 @@ from flax import nnx
 from jax.nn import relu, sigmoid
 from jaxtyping import Array, Float
 
-from jaxsz.models.detectors.blocks import Chain, Conv, Dense, Dropout, Maps, batch_norm
+from jaxsz.models.chain import Chain
+from jaxsz.models.detectors.blocks import Conv, Dense, Dropout, Maps
 from jaxsz.models.detectors.detector import Detector, RecurrentHead
 from jaxsz.models.detectors.extractors import extractor_of, refuse_downsampled
 from jaxsz.models.detectors.recurrent import LSTM, TwoLayerLSTM
-from jaxsz.models.layers import BatchNorm
+from jaxsz.models.layers import BatchNorm, batch_norm
 from jaxsz.models.network import NetworkSpec
 
 

@@ -8,12 +8,13 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Bool, Float
 
+from jaxsz.models.chain import Chain, Residual
 from jaxsz.models.detectors.adjacency import adjacency
-from jaxsz.models.detectors.blocks import Chain, Dense, Dropout, LayerNorm, Maps, Pool, Residual
+from jaxsz.models.detectors.blocks import Dense, Dropout, LayerNorm, Maps, Pool
 from jaxsz.models.detectors.cnn import cnn_encoder
 from jaxsz.models.detectors.detector import Detector, RecurrentHead, output_length
-from jaxsz.models.detectors.initialisers import Init, uniform
 from jaxsz.models.detectors.recurrent import LSTM
+from jaxsz.models.initialisers import Init, uniform
 from jaxsz.models.network import NetworkSpec
 
 Tokens = Float[Array, "batch leads 128"]

@@ -6,7 +6,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jaxsz.models.detectors.initialisers import small_normal
+from jaxsz.models.initialisers import small_normal
 
 
 class Kernel(nnx.Param):

@@ -8,7 +8,8 @@ from jaxsz.errors import InputError
 from jaxsz.features.fft import fft_magnitudes
 from jaxsz.features.saliency import as_image, saliency_maps
 from jaxsz.models import settings
-from jaxsz.models.detectors.blocks import Chain, Residual, batch_norm
+from jaxsz.models.chain import Chain, Residual
+from jaxsz.models.layers import batch_norm
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
 from jaxsz.models.seizurenet.kernels import Output, blank_kernel, draw_kernels
 from jaxsz.models.seizurenet.operations import Images, convolve, max_pool

@@ -7,10 +7,11 @@ from scipy.special import expit, softmax
 
 from jaxsz.models.detectors import initialisers
 from jaxsz.models.detectors.alexnet import local_response_norm
-from jaxsz.models.detectors.blocks import Average, Pool, batch_norm, leads_as_channels
+from jaxsz.models.detectors.blocks import Average, Pool, leads_as_channels
 from jaxsz.models.detectors.recurrent import GRU, LSTM, BidirectionalLSTM, TwoLayerLSTM
 from jaxsz.models.detectors.tdnn import LeadwiseBatchNorm
 from jaxsz.models.detectors.transformer import Attention, SampleStdNorm, lead_tokens
+from jaxsz.models.layers import batch_norm
 
 
 def random(*shape):
