@@ -15,7 +15,7 @@ from jaxsz.corpora.edf import EdfFile
 from jaxsz.corpora.edf_annotations import Note
 from jaxsz.corpora.montage import derive, montage_leads, recorded_leads, references
 from jaxsz.corpora.pipeline import Mixer
-from jaxsz.corpora.quality import Survey
+from jaxsz.corpora.quality import Survey, low_rate
 from jaxsz.corpora.resample import Resampler, check_rate
 from jaxsz.corpora.source import Header, Source
 from jaxsz.errors import InputError
@@ -134,6 +134,7 @@ class LeadReader:
         self._warnings = self._check(used)
         rates_hz = sorted({header.rates_hz[channel] for channel in used})
         self.rate_hz = rates_hz[-1] if rate_hz is None else rate_hz
+        self._warnings += low_rate(rates_hz[0], rate_hz or 0)
         self._groups = []
         for source_hz in rates_hz:
             channels = [channel for channel in used if header.rates_hz[channel] == source_hz]

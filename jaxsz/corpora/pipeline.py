@@ -52,6 +52,7 @@ class LeadPipeline:
         self._resample = Resampler(source_hz, rate_hz)
         self.delay_s = self._resample.delay_s
         """How far past an output sample the input must reach before that sample is returned."""
+        self.ripple = self._resample.ripple
         self._restart()
 
     def push(self, samples: Float[np.ndarray, "channels n"]) -> Float32[np.ndarray, "leads m"]:
@@ -71,6 +72,8 @@ class LeadPipeline:
 
     def _checked(self, samples: Float[np.ndarray, "channels n"]) -> Float[np.ndarray, "channels n"]:
         try:
+            if isinstance(samples, np.ma.MaskedArray):
+                samples = samples.astype(np.float64).filled(np.nan)
             samples = np.asarray(samples, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"Samples must be an array of numbers in µV: {error}") from None

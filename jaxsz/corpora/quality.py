@@ -1,4 +1,4 @@
-"""Notices leads that are flat, or whose amplitude suggests a wrong unit."""
+"""Notices leads that are flat, sampled too slowly, or in what may be a wrong unit."""
 
 import itertools
 from collections.abc import Sequence
@@ -10,6 +10,14 @@ from jaxtyping import Bool, Float32
 _PLAUSIBLE_UV = (2.0, 3000.0)
 _FLAT_SHARE = 0.2
 _MIN_SAMPLES = 8
+_LOWEST_RATE_HZ = 100
+
+
+def low_rate(source_hz: float, rate_hz: float) -> tuple[str, ...]:
+    """A warning, if a signal is resampled from too low a rate to hold the bands of EEG."""
+    if source_hz >= min(rate_hz, _LOWEST_RATE_HZ):
+        return ()
+    return (f"It is sampled at only {source_hz:g} Hz, and has nothing above {source_hz / 2:g} Hz.",)
 
 
 class Survey:
@@ -45,7 +53,7 @@ class Survey:
             if (odd := odd & (self._live > self._flat)).any():
                 found.append(
                     f"Implausible amplitude, typically {np.median(typical_uv[odd]):.2g} µV peak "
-                    f"to peak, in {self._names(odd)}. Check the unit in the file's header."
+                    f"to peak, in {self._names(odd)}. Check the signal's unit."
                 )
         return tuple(found)
 

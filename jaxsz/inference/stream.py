@@ -1,6 +1,6 @@
 """Scoring a live signal."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -8,10 +8,14 @@ from jaxtyping import Float
 from jaxsz.console import warn
 from jaxsz.corpora.montage import substitution
 from jaxsz.corpora.pipeline import LeadPipeline
+from jaxsz.corpora.quality import Survey, low_rate
+from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
 from jaxsz.inference.predictor import Predictor
 from jaxsz.inference.scorers import WindowScorer
 from jaxsz.inference.windows import Window
+
+_SURVEYED_S = 10
 
 
 class Stream:
@@ -20,12 +24,17 @@ class Stream:
     def __init__(
         self, card: ModelCard, predictor: Predictor, channels: Sequence[str], rate_hz: float
     ) -> None:
+        if isinstance(channels, str) or not (
+            isinstance(channels, Collection) and all(isinstance(each, str) for each in channels)
+        ):
+            raise InputError(f"channels must be a list of labels, not {channels!r}.")
         grid = card.windowing
         self.leads = card.leads_for(channels)
         """Those in use, in the order of each window's `lead_scores`."""
-        for warning in substitution(self.leads, card.spec.leads):
-            warn(warning)
         self._pipeline = LeadPipeline(channels, rate_hz, self.leads, grid.rate_hz)
+        for warning in substitution(self.leads, card.spec.leads) + low_rate(rate_hz, grid.rate_hz):
+            warn(f"The stream: {warning}")
+        self._opening: Float[np.ndarray, "leads n"] | None = np.empty((len(self.leads), 0), "f")
         self._scorer = WindowScorer(card, predictor, len(self.leads), batch_size=1)
         self.delay_s = self._pipeline.delay_s + grid.context / grid.rate_hz
         """A window is returned, at the latest, once the signal reaches this far past its end."""
@@ -36,10 +45,23 @@ class Stream:
     def push(self, samples: Float[np.ndarray, "channels n"]) -> list[Window]:
         """Takes any number of samples in µV, and returns the windows that they complete.
 
-        Push NaN for samples that were lost, so that later windows keep their true time.
+        Push NaN, or masked values, for samples that were lost, so that later windows keep their
+        true time.
         """
-        return list(self._scorer.push(self._pipeline.push(samples)))
+        leads = self._pipeline.push(samples)
+        if self._opening is not None:
+            self._survey(np.hstack([self._opening, leads]))
+        return list(self._scorer.push(leads))
 
     def flush(self) -> list[Window]:
-        """Ends the signal and returns the windows still within the delay."""
+        """Ends the signal and returns the windows still within the delay. A new one may follow."""
         return [*self._scorer.push(self._pipeline.flush()), *self._scorer.flush()]
+
+    def _survey(self, opening: Float[np.ndarray, "leads n"]) -> None:
+        """Warns once of flat leads and a wrong unit, when the first seconds are in."""
+        self._opening, rate_hz = opening, self._pipeline.rate_hz
+        if opening.shape[1] >= _SURVEYED_S * rate_hz:
+            self._opening, survey = None, Survey(self.leads, rate_hz, self._pipeline.ripple)
+            survey.add(opening)
+            for warning in survey.warnings():
+                warn(f"The start of the stream: {warning}")

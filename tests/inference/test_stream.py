@@ -83,3 +83,33 @@ def test_wrong_channels_and_shapes_are_explained(model, source):
         model.stream(["FP1", "F7", "T3"], 256)
     with pytest.raises(InputError, match="one row for each channel"):
         model.stream(*source[1:3]).push(source[3].T)
+
+
+@pytest.mark.parametrize(
+    ("gain", "rate_hz", "warning"),
+    [(1, 256, ""), (1e-6, 256, "unit"), (1e3, 256, "unit"), (1, 64, "nothing above 32 Hz")],
+)
+def test_a_wrong_unit_or_a_low_rate_gets_one_warning(detector_run, capsys, gain, rate_hz, warning):
+    model = load_model(detector_run, 0)
+    stream = model.stream(model.leads, rate_hz)
+    for second in np.random.default_rng(0).normal(0, 20 * gain, (22, len(model.leads), rate_hz)):
+        stream.push(second)
+    messages = capsys.readouterr().err
+    assert messages.count("warning") == bool(warning)
+    assert warning in messages
+
+
+def test_masked_samples_are_lost_ones(detector_run):
+    model = load_model(detector_run, 0)
+    signal = np.ma.array(np.random.default_rng(0).normal(0, 20, (len(model.leads), 1100)))
+    signal[0, 5] = np.ma.masked
+    assert [window.status for window in model.stream(model.leads, 200).push(signal)] == [
+        "gap",
+        "ok",
+    ]
+
+
+@pytest.mark.parametrize("channels", [None, 256, "FP1-F7,F7-T3", [1, 2], [b"FP1"]])
+def test_channels_must_be_a_list_of_labels(detector_run, channels):
+    with pytest.raises(InputError, match="list of labels"):
+        load_model(detector_run, 0).stream(channels, 256)
