@@ -3,7 +3,8 @@
     jaxsz score --ref tusz/edf/eval --hyp predictions
 
 Reads .csv_bi, .csv, .tse_bi, .tse, .lbl and BIDS events.tsv files, in any mixture, and pairs them
-by name. Prints OVLP, TAES and EPOCH by NEDC's rules, MARGIN, onset latency and SzCORE.
+by name. The reference can also be any corpus that `describe` reads, or its table of seizures.
+Prints OVLP, TAES and EPOCH by NEDC's rules, MARGIN, onset latency and SzCORE.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from jaxsz.scoring.pairing import Pairing, pair_files, some
 from jaxsz.storage import to_json, user_path
 
 if TYPE_CHECKING:
+    from jaxsz.corpora.recording import Seizure
     from jaxsz.scoring.files import EventFile
 
 FORMAT = 1
@@ -32,7 +34,7 @@ def main(arguments: Sequence[str]) -> None:
     from jaxsz.scoring.files import score_files
     from jaxsz.scoring.files_text import format_file_scores
 
-    pairing = _pair(user_path(options.ref), user_path(options.hyp))
+    pairing, listed = _references(options.ref, options.hyp)
     warnings = _check(pairing, options)
     paths: list[tuple[Path, Path | None]] = [*pairing.pairs]
     if options.missing == "empty":
@@ -40,7 +42,7 @@ def main(arguments: Sequence[str]) -> None:
     pairs = []
     with progress("Reading", len(paths)) as advance:
         for reference, hypothesis in paths:
-            truth = _read(reference, warnings)
+            truth = listed.get(reference) or _read(reference, warnings)
             pairs.append((truth, _read(hypothesis, warnings) if hypothesis else None))
             advance()
 
@@ -81,10 +83,36 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def _pair(reference: Path, hypothesis: Path) -> Pairing:
+def _references(reference: Path, hypothesis: Path) -> tuple[Pairing, dict[Path, "EventFile"]]:
+    """Annotation files, or else the recordings of a corpus that lists its seizures elsewhere."""
+    from jaxsz.corpora.annotations import ANNOTATION_SUFFIXES, find_annotation_files
+    from jaxsz.corpora.eeg import SIGNAL_SUFFIXES
+    from jaxsz.corpora.files import walk
+    from jaxsz.corpora.registry import open_corpus
+    from jaxsz.corpora.seizure_table import is_seizure_table
+    from jaxsz.scoring.files import EventFile
+
+    hypotheses = find_annotation_files([hypothesis])
+    table = reference if reference.is_file() and is_seizure_table(reference) else None
+    if not table:
+        files = list(walk(reference)) if reference.is_dir() else []
+        has_eeg = any(path.suffix.lower() in SIGNAL_SUFFIXES for path in files)
+        if not has_eeg or any(path.name.lower().endswith(ANNOTATION_SUFFIXES) for path in files):
+            pairing = _pair(reference, hypothesis, hypotheses)
+            if pairing.pairs or not has_eeg:
+                return pairing, {}
+    corpus = open_corpus(table.parent if table else reference, table=table)
+    listed = {
+        each.path: EventFile(each.path, _spans(each.seizures), each.duration_s, each.patient)
+        for each in corpus
+    }
+    return pair_files([*listed], hypotheses, corpus.root, hypothesis, ANNOTATION_SUFFIXES), listed
+
+
+def _pair(reference: Path, hypothesis: Path, hypotheses: Sequence[Path]) -> Pairing:
     from jaxsz.corpora.annotations import ANNOTATION_SUFFIXES, find_annotation_files
 
-    references, hypotheses = find_annotation_files([reference]), find_annotation_files([hypothesis])
+    references = find_annotation_files([reference])
     if reference.is_file() and hypothesis.is_file():
         return Pairing([(reference, hypothesis)], [], [], [])
     # One folder may lie inside the other, as predictions do that were written into the corpus.
@@ -131,8 +159,11 @@ def _read(path: Path, warnings: list[str]) -> "EventFile":
 
     annotation = read_events(path)
     warnings += annotation.warnings
-    seizures = [(s.onset_s, s.offset_s, s.type) for s in annotation.seizures]
-    return EventFile(path, seizures, annotation.duration_s)
+    return EventFile(path, _spans(annotation.seizures), annotation.duration_s)
+
+
+def _spans(seizures: Sequence["Seizure"]) -> list[tuple[float, float, str]]:
+    return [(each.onset_s, each.offset_s, each.type) for each in seizures]
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring, SampleScoring
 
 from jaxsz.score import main
+from tests.corpus_files import edf
 
 
 def write(path, events, duration_s=1000):
@@ -179,3 +180,22 @@ def test_a_hypothesis_cannot_cut_a_seizure_off_the_reference(run):
     assert counts(run(files)[0]["ovlp"]) == [1, 1, 0]
     _, messages = run({"other/a.csv_bi": ([(10, 20)], 30)}, hyp="other", status=2)
     assert "has a seizure after" in messages
+
+
+@pytest.mark.parametrize("ref", ["own", "own/seizures.csv", "chb"])
+def test_a_corpus_serves_as_the_reference(run, tmp_path, ref):
+    for name in ("own/x01", "own/x02", "chb/chb01_01", "chb/chb01_02"):
+        edf(tmp_path / f"{name}.edf", 1000)
+    table = "file,patient,onset,offset\nx01,a,10,20\nx02,a,50,60\n"
+    (tmp_path / "own/seizures.csv").write_text(table)
+    block = (
+        "File Name: chb01_0{}.edf\nNumber of Seizures in File: 1\n"
+        "Seizure Start Time: {} seconds\nSeizure End Time: {} seconds\n"
+    )
+    (tmp_path / "chb/chb01-summary.txt").write_text(
+        block.format(1, 10, 20) + block.format(2, 50, 60)
+    )
+    stem = "chb01_" if ref == "chb" else "x"
+    files = {f"hyp/{stem}01_events.tsv": [(12, 18), (300, 310)], f"hyp/{stem}02_events.tsv": []}
+    scores, _ = run(files, ref=ref)
+    assert (counts(scores["ovlp"]), scores["szcore"]["subjects"]) == ([1, 1, 1], 1)

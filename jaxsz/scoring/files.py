@@ -28,6 +28,7 @@ class EventFile:
     path: Path
     seizures: Sequence[tuple[float, float, str]]
     duration_s: float | None
+    patient: str | None = None
 
 
 def score_files(
@@ -56,7 +57,7 @@ def score_files(
         tally |= events.tally_margins(truth, alarms, end_s)
         if duration_s is None:
             tally |= {"duration_s": np.nan, "epochs": np.nan}
-        by_subject[_subject(reference.path)].append(tally)
+        by_subject[reference.patient or _subject(reference.path)].append(tally)
         delays_s += events.delays_s(truth, alarms, alarms[:, 0]).tolist()
         spans.append((truth, alarms))
         for *span, kind in reference.seizures:
