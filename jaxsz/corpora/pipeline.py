@@ -73,7 +73,7 @@ class LeadPipeline:
     def _checked(self, samples: Float[np.ndarray, "channels n"]) -> Float[np.ndarray, "channels n"]:
         try:
             if isinstance(samples, np.ma.MaskedArray):
-                samples = samples.astype(np.float64).filled(np.nan)
+                samples = np.ma.filled(samples.astype(np.float64), np.nan)
             samples = np.asarray(samples, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"Samples must be an array of numbers in µV: {error}") from None

@@ -288,7 +288,9 @@ def _report(signals: Signals, advice: str) -> None:
         for skip in signals.skipped:
             by_reason[skip.reason].append(skip.name)
         lines = [
-            f"{names[0]}{f' and {len(names) - 1} more' if names[1:] else ''}: {reason}"
+            reason
+            if reason.startswith(names[0]) and not names[1:]
+            else f"{names[0]}{f' and {len(names) - 1} more' if names[1:] else ''}: {reason}"
             for reason, names in by_reason.items()
         ]
         lines = _first(lines, "reason") + ([f"Other leads keep more. {advice}"] if advice else [])

@@ -1,6 +1,7 @@
 """The artefact's function as an ONNX model, through the optional converter jax2onnx."""
 
 import importlib.util
+import logging
 from pathlib import Path
 
 import jax
@@ -49,6 +50,7 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
         output, state = predictor(windows, restart, state)
         expected.append(output)
 
+    logging.getLogger("onnx_ir").setLevel(logging.ERROR)  # The check below is what counts.
     remedy = "Export it for JAX instead, with another ending than .onnx."
     try:
         converted = jax2onnx.to_onnx(graph, inputs, input_names=INPUTS, output_names=OUTPUTS)

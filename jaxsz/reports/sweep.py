@@ -72,6 +72,8 @@ def _plots(group: Mapping[str, Any], rows: Sequence[_Row], varied: Sequence[str]
             points = np.column_stack([np.array(x, float), scores])
             if key:
                 _join(axes, key, rows, points)
+            else:
+                axes.xaxis.set_major_locator(MaxNLocator(5))
             best = np.array([row["best"] for row in rows])
             axes.plot(*points[~best].T, "o", color=BLUE, markersize=4, alpha=0.7)
             axes.plot(*points[best].T, "D", color=RED)

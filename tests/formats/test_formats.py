@@ -17,7 +17,7 @@ from jaxsz.training.progress import FoldProgress
 from jaxsz.training.results import read_results
 from jaxsz.training.step import Program
 from jaxsz.training.workdir import check_owner
-from tests.formats.write_fixtures import answers
+from tests.formats.write_fixtures import answers, output_names
 from tests.runs import small_config
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
@@ -65,6 +65,12 @@ def test_an_interrupted_run_is_recognised_and_its_checkpoint_restores(stored):
     assert sums == pytest.approx(
         json.loads((stored / "checkpoint_sums.json").read_text()), abs=1e-4
     )
+
+
+def test_outputs_keep_their_keys_and_columns(stored, small_corpus):
+    found = output_names(stored / "models", small_corpus, stored)
+    for output, names in json.loads((stored / "names.json").read_text()).items():
+        assert set(names) - set(found[output]) == set(), output
 
 
 def test_a_sweep_finds_its_finished_trials(stored, capsys):

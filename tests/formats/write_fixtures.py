@@ -4,8 +4,10 @@ python -m tests.formats.write_fixtures tests/formats/format-2.zip
 """
 
 import contextlib
+import io
 import json
 import os
+import re
 import sys
 import tempfile
 import zipfile
@@ -15,7 +17,8 @@ from unittest import mock
 
 import numpy as np
 
-from jaxsz import load_model, sweep
+from jaxsz import load_model, open_corpus, sweep
+from jaxsz.__main__ import main
 from jaxsz.corpora.synthetic import write_corpus
 from jaxsz.errors import Preempted
 from jaxsz.inference.model import save_model
@@ -23,7 +26,7 @@ from jaxsz.inference.profiling import untrained_weights
 from jaxsz.inference.specs import network_spec, windowing_of
 from jaxsz.models.architecture import Architecture
 from jaxsz.training.checkpoints import Checkpoints
-from tests.runs import run, small_config
+from tests.runs import results_of, run, small_config
 
 SMALL_PICTURES = {"model.image_size": 32}
 NETWORKS = {
@@ -61,6 +64,44 @@ def answers(model):
     return [window.probabilities.tolist() for window in stream.push(signal) + stream.flush()]
 
 
+def output_names(models, corpus, scratch):
+    """The keys of every JSON document and the columns of every table that users' scripts read."""
+    model, out = f"--model={models / 'causal'}", scratch / "scores"
+    recording = str(next(each.path for each in open_corpus(corpus) if each.seizures))
+    assert main(["predict", model, recording, f"--out={out}", "--no-page"]) == 0
+    assert main(["export", model, f"--out={scratch / 'export.zip'}"]) == 0
+    commands = {
+        "describe": [str(corpus)],
+        "evaluate": [model, f"--data={corpus}"],
+        "score": [f"--ref={corpus}", f"--hyp={out}", "--missing=skip"],
+        "latency": [model, "--seconds=0"],
+    }
+    documents = {
+        "export": json.loads(zipfile.ZipFile(scratch / "export.zip").read("metadata.json"))
+    }
+    for verb, arguments in commands.items():
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            assert main([verb, *arguments, "--json"]) == 0
+        documents[verb] = json.loads(printed.getvalue())
+    run("baseline:sgd", corpus, scratch / "run", {**FEW_FEATURES, "task": "detection"})
+    documents["results"] = results_of(scratch / "run")
+    names = {name: sorted(set(_keys(document))) for name, document in documents.items()}
+    for table in [*out.iterdir(), scratch / "run/predictions.csv"]:
+        header = table.read_text().partition("\n")[0]
+        names[table.name.rpartition("_")[2]] = re.split("[,\t]", header)
+    return names
+
+
+def _keys(value, prefix=""):
+    if isinstance(value, list):
+        for item in value:
+            yield from _keys(item, prefix)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield prefix + key
+            yield from _keys(item, f"{prefix}{key}.")
+
+
 def repeating_weights(architecture):
     """Millions of weights that compress to little, and yet differ between arrays and places."""
     weights = untrained_weights(architecture)
@@ -84,6 +125,9 @@ def write_all(folder, corpus):
     expected = {path.name: answers(load_model(path)) for path in sorted(models.iterdir())}
     (folder / "answers.json").write_text(json.dumps(expected))
 
+    with tempfile.TemporaryDirectory() as scratch:
+        (folder / "names.json").write_text(json.dumps(output_names(models, corpus, Path(scratch))))
+
     def stop(checkpoints, arrays, progress, _):
         if progress.step == 25:
             sums = {name: float(x.sum()) for name, x in arrays["state"].weights.items()}
@@ -104,7 +148,7 @@ def is_kept(path):
     return path.suffix in (".json", ".npz", ".py")
 
 
-def main(target):
+def write_archive(target):
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["JAXSZ_CACHE"] = scratch
         folder, corpus = Path(scratch, "fixtures"), Path(scratch, "corpus")
@@ -118,4 +162,4 @@ def main(target):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    write_archive(sys.argv[1])
