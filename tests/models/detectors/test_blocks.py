@@ -5,7 +5,7 @@ from flax import nnx
 from scipy import stats
 from scipy.special import expit, softmax
 
-from jaxsz.models.detectors import initialisers
+from jaxsz.models import initialisers
 from jaxsz.models.detectors.alexnet import local_response_norm
 from jaxsz.models.detectors.blocks import Average, Pool, leads_as_channels
 from jaxsz.models.detectors.recurrent import GRU, LSTM, BidirectionalLSTM, TwoLayerLSTM
