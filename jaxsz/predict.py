@@ -50,7 +50,7 @@ def main(arguments: Sequence[str]) -> None:
     for number, (path, stem) in enumerate(zip(recordings, stems, strict=True), 1):
         try:
             say(f"[{number}/{len(stems)}] {path}: {predict_file(model, path, stem, detection)}")
-        except InputError as error:
+        except (InputError, OSError) as error:
             if len(recordings) == 1:
                 raise
             say(f"[{number}/{len(stems)}] error: {error}")

@@ -179,7 +179,12 @@ class _Names:
             endings = [""] if path.lower().endswith(SIGNAL_SUFFIXES) else SIGNAL_SUFFIXES
             if any(os.path.isfile(path + ending) for ending in endings):  # noqa: PTH113
                 return _parts(path) not in self._by_ending
-        return False
+        # A file that is missing there is no concern of this folder either.
+        folder = Path(os.path.normpath(self._table_folder / name)).parent
+        is_neighbour = self._table_folder in folder.parents and not (
+            folder.is_relative_to(self._root) or self._root.is_relative_to(folder)
+        )
+        return is_neighbour and os.path.isdir(folder) and _parts(name) not in self._by_ending  # noqa: PTH112
 
     def _moved(self, name: str, entry: Entry) -> list[Path]:
         """For an absolute path from another machine, the file whose place in the root ends it."""

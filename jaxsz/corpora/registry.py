@@ -57,7 +57,7 @@ def open_corpus(
     if corpus.skipped or corpus.warnings:
         lost = sum(skipped.seizures for skipped in corpus.skipped)
         warn(
-            f"{corpus.root}: recordings skipped: {len(corpus.skipped)}, seizures lost: {lost}, "
+            f"{corpus.root}: recordings skipped: {len(corpus.skipped)}, seizures in them: {lost}, "
             f"warnings: {len(corpus.warnings)}. `jaxsz describe` lists them."
         )
     return corpus

@@ -267,7 +267,7 @@ def _check_skips(
     else:
         summary = f"{_losses(skipped)} would be skipped, which data.strict (or --strict) forbids."
     advice = _advice(corpus, unusable, leads)
-    advice = advice and f"A model keeps the leads that it was trained on. {advice}"
+    advice = advice and f"A saved model keeps its leads, but a new one can have others. {advice}"
     raise InputError(f"{summary} {name}: {reason} {advice}".rstrip())
 
 

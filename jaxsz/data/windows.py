@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsz.corpora.dropouts import piece_samples
-from jaxsz.corpora.recording import Recording
+from jaxsz.corpora.recording import UNTYPED, Recording
 from jaxsz.data.cache import Signals
 
 DETECTION_CLASSES = ("background", "seizure")
@@ -189,6 +189,8 @@ def with_types(
 def _why_left_out(
     seizure_type: str, name: str | None, classes: Sequence[str] | None, has_window: bool
 ) -> str | None:
+    if name is None and seizure_type == UNTYPED:
+        return "that have no type"
     if name is None:
         return f"of type {seizure_type!r}, for which the label map (data.labels) has no class"
     if classes is not None and name not in classes:

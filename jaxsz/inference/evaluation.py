@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxsz import console
 from jaxsz.corpora.labels import label_map
-from jaxsz.corpora.recording import Corpus
+from jaxsz.corpora.recording import UNTYPED, Corpus
 from jaxsz.data.cache import prepare
 from jaxsz.data.loading import prefetched
 from jaxsz.data.windows import Rows, WindowIndex, index_windows, with_types
@@ -54,6 +54,8 @@ def evaluate(
             if card.task == "type"
             else f"The recordings must last {card.windowing.window_s:g} s or more."
         )
+        if card.task == "type" and {s.type for r in corpus for s in r.seizures} <= {UNTYPED}:
+            remedy = "Its seizures have no types, so it can only score a detector."
         raise InputError(f"{corpus.root} has no window that this model can be scored on. {remedy}")
 
     rows = np.arange(len(index))

@@ -83,7 +83,9 @@ def predict_file(model: Model, path: Path, stem: Path, detection: Detection | No
         _write_page(page_file, model, reader, windows, events, detection)
     else:
         page_file.unlink(missing_ok=True)  # An earlier one would contradict the new events.
-    return f"{len(windows):,} window(s), {len(events):,} event(s)"
+    fewer = len(reader.leads) < len(model.leads)
+    leads = f", from {len(reader.leads)} of the {len(model.leads)} leads" if fewer else ""
+    return f"{len(windows):,} window(s), {len(events):,} event(s){leads}"
 
 
 def _is_a_detectors(windows_file: Path) -> bool:

@@ -25,7 +25,7 @@ from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.lanes import Lane
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.outcome import FoldOutcome
-from jaxsz.training.results import is_finished, read_results, write_results
+from jaxsz.training.results import is_finished, mend_finished, read_results, write_results
 from jaxsz.training.stages import build_stages
 from jaxsz.training.trainer import train_folds
 
@@ -82,6 +82,8 @@ def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
             cluster.on_leader(partial(run_folder.claim, run.workdir, run.config, index))
         if all(is_finished(run.workdir) for run in runs):
             say(f"The run in {runs[0].workdir} has already finished.")
+            for run in runs:
+                cluster.on_leader(partial(mend_finished, run.workdir))
             return [None] * len(runs)
         say(
             f"{len(index):,} windows of {len(index.signals.recordings)} recordings; "

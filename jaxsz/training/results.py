@@ -42,6 +42,14 @@ def read_results(workdir: Path) -> dict[str, Any]:
     return read_document(workdir / "results.json", FORMAT)
 
 
+def mend_finished(workdir: Path) -> None:
+    """Draws a finished run's report again if it has been deleted, and notices a deleted model."""
+    if not (workdir / "report.html").exists():
+        write_report(workdir / "report.html", read_results(workdir))
+    if not (workdir / "model" / "model.json").exists():
+        warn(f"{workdir} has lost its model. To get it back, move results.json away and repeat.")
+
+
 def write_results(
     workdir: Path,
     corpus: Corpus,

@@ -65,11 +65,12 @@ def test_a_table_is_found_from_a_subfolder_or_named(root, tmp_path_factory):
 @pytest.mark.parametrize("form", ["{root}/{name}/night.edf", "/old/{name}/night", "{name}/night"])
 def test_a_subfolder_does_not_get_the_seizures_of_its_neighbour(root, form):
     ann, bob = (form.format(root=root, name=name) for name in ("ann", "bob"))
-    write(root / "seizures.csv", f"file,onset,offset\n{ann},,\n{bob},10,20\n")
+    write(root / "seizures.csv", f"file,onset,offset\n{ann},,\n{bob},10,20\nbob/lost.edf,,\n")
     for name, expected in {"ann": [], "bob": [(10, 20, "seiz")]}.items():
         corpus = open_corpus(root / name)
         assert [spans(recording) for recording in corpus] == [expected]
         assert not any(each.seizures for each in corpus.skipped)
+    assert not open_corpus(root / "ann").skipped
 
 
 def test_null_is_a_seizure_without_a_type(root):

@@ -32,7 +32,7 @@ def test_nothing_is_lost_silently(tmp_path, capsys):
     assert says(corpus.warnings, "lasts 50 s, but its annotation says 100 s")
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
-    assert "skipped: 5, seizures lost: 3, warnings: 2" in err
+    assert "skipped: 5, seizures in them: 3, warnings: 2" in err
 
 
 def test_folders_that_are_no_corpus(tmp_path):

@@ -13,7 +13,7 @@ def test_type_windows_lie_wholly_inside_seizures_and_losses_are_counted():
     assert index.label.tolist() == [1, 1, 1, 0, 0]
     assert index.seizure.tolist() == [0, 0, 0, 2, 2]
     assert "'absz' that hold no whole window" in index.warnings[0]
-    assert "type 'seiz'" in index.warnings[1]
+    assert "have no type" in index.warnings[1]
 
 
 @settings(derandomize=True, deadline=None)

@@ -59,3 +59,18 @@ def test_a_recording_without_windows_is_missed_once_whatever_its_name(small_corp
     moved = data.rename(tmp_path / "moved")
     assert run("baseline:sgd", moved, tmp_path / "run", settings) == results
     assert "ller/0.edf" in (tmp_path / "run/predictions.csv").read_text()
+
+
+def test_a_finished_run_says_how_to_get_back_what_was_deleted(small_corpus, tmp_path, capsys):
+    def repeat():
+        return run("baseline:sgd", small_corpus, tmp_path, {"features.f_max_hz": 6})["metrics"]
+
+    metrics = repeat()
+    (tmp_path / "report.html").unlink()
+    shutil.rmtree(tmp_path / "model")
+    repeat()
+    assert (tmp_path / "report.html").exists()
+    assert "move results.json away" in capsys.readouterr().err
+    (tmp_path / "results.json").unlink()
+    assert repeat() == metrics
+    assert len(load_model(tmp_path).card.folds) == 2
