@@ -176,10 +176,21 @@ def with_types(
     names = [class_of(seizure.type) for recording in recordings for seizure in recording.seizures]
     first = np.cumsum([0] + [len(recording.seizures) for recording in recordings])
     seizure = np.where(index.seizure >= 0, first[index.recording] + index.seizure, -1)
+    learns = types is None or bool(types)
     if types is None:
         types = sorted(
             filter(None, {names[number] for number in np.unique(seizure) if number >= 0})
         )
+    kinds = [seizure.type for recording in recordings for seizure in recording.seizures]
+    pairs = zip(kinds, names, strict=True)
+    if learns and (
+        other := [kind for kind, name in pairs if kind != UNTYPED and name not in types]
+    ):
+        warning = (
+            f"{len(other)} seizure(s) count for detection alone, as their types "
+            f"({', '.join(sorted(set(other)))}) map to none that it tells. See the label map."
+        )
+        index = replace(index, warnings=(*index.warnings, warning))
     if len(types) < 2:
         return index
     labels = np.array([types.index(n) if n in types else -1 for n in names] + [-1], np.int16)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from jaxsz.corpora.montage import fitting_leads
+from jaxsz.corpora.montage import cannot_supply, fitting_leads, substitution, usable_leads
 from jaxsz.data.windows import Windowing
 from jaxsz.errors import InputError
 from jaxsz.models.network import NetworkSpec
@@ -57,7 +57,21 @@ class ModelCard:
 
     def leads_for(self, channels: Sequence[str]) -> tuple[str, ...]:
         """The leads that the model reads from these channels."""
-        return fitting_leads(channels, self.spec.leads) if self.any_leads else self.spec.leads
+        if self.any_leads:
+            return fitting_leads(channels, self.spec.leads)
+        usable = usable_leads(channels, self.spec.leads)
+        if missing := [lead for lead in self.spec.leads if lead not in usable]:
+            raise InputError(
+                f"{cannot_supply(missing)} Model {self.spec.name!r} is tied to its leads. Train it "
+                "on leads that these channels have, or train configs/causal.py, which takes any."
+            )
+        return self.spec.leads
+
+    def lead_warnings(self, leads: Sequence[str]) -> tuple[str, ...]:
+        """If `leads_for` gave other leads than the model's own, or fewer."""
+        lacking = [lead for lead in self.spec.leads if lead not in leads]
+        fewer = f"{cannot_supply(lacking)} It reads the other {len(leads)}."
+        return substitution(leads, self.spec.leads) or ((fewer,) if lacking else ())
 
     def write(self, path: Path) -> None:
         write_document(path, FORMAT, asdict(self))

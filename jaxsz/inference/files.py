@@ -83,9 +83,7 @@ def predict_file(model: Model, path: Path, stem: Path, detection: Detection | No
         _write_page(page_file, model, reader, windows, events, detection)
     else:
         page_file.unlink(missing_ok=True)  # An earlier one would contradict the new events.
-    fewer = len(reader.leads) < len(model.leads)
-    leads = f", from {len(reader.leads)} of the {len(model.leads)} leads" if fewer else ""
-    return f"{len(windows):,} window(s), {len(events):,} event(s){leads}"
+    return f"{len(windows):,} window(s), {len(events):,} event(s)"
 
 
 def _is_a_detectors(windows_file: Path) -> bool:
@@ -139,6 +137,8 @@ def _write_page(
     write_recording_page(
         path,
         name=reader.path.name,
+        start=reader.header.start,
+        warnings=model.card.lead_warnings(reader.leads) + reader.warnings,
         model=model.card.spec.name,
         synthetic=model.card.synthetic,
         duration_s=reader.duration_s,

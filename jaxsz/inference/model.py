@@ -1,5 +1,6 @@
 """A saved model: the folder `model/` of a run, and the object that it loads as."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxsz.console import Advance, warn
 from jaxsz.corpora.eeg import LeadReader, read_header
-from jaxsz.corpora.montage import montage_leads, substitution
+from jaxsz.corpora.montage import montage_leads
 from jaxsz.errors import InputError
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.classical import ClassicalPredictor
@@ -72,8 +73,14 @@ class Model:
 
     def open(self, path: str | Path) -> LeadReader:
         """A recording as this model reads it."""
-        leads = self.card.leads_for(read_header(path).channels)
-        for warning in substitution(leads, self.leads):
+        if not isinstance(path, str | os.PathLike):
+            raise InputError("A recording is a file's path. Give samples to `Model.stream`.")
+        channels = read_header(path).channels
+        try:
+            leads = self.card.leads_for(channels)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        for warning in self.card.lead_warnings(leads):
             warn(f"{path}: {warning}")
         return LeadReader(path, leads, self.rate_hz)
 

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsz.console import warn
-from jaxsz.corpora.montage import substitution
 from jaxsz.corpora.pipeline import LeadPipeline
 from jaxsz.corpora.quality import Survey, low_rate
 from jaxsz.errors import InputError
@@ -32,7 +31,7 @@ class Stream:
         self.leads = card.leads_for(channels)
         """Those in use, in the order of each window's `lead_scores`."""
         self._pipeline = LeadPipeline(channels, rate_hz, self.leads, grid.rate_hz)
-        for warning in substitution(self.leads, card.spec.leads) + low_rate(rate_hz, grid.rate_hz):
+        for warning in card.lead_warnings(self.leads) + low_rate(rate_hz, grid.rate_hz):
             warn(f"The stream: {warning}")
         self._opening: Float[np.ndarray, "leads n"] | None = np.empty((len(self.leads), 0), "f")
         self._scorer = WindowScorer(card, predictor, len(self.leads), batch_size=1)

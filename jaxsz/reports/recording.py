@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,8 @@ def write_recording_page(
     rate_hz: float,
     read: Read,
     lead_scores: Float[np.ndarray, "windows leads"] | None = None,
+    start: datetime | None = None,
+    warnings: Sequence[str] = (),
 ) -> None:
     """Writes one HTML file that opens offline.
 
@@ -53,6 +56,8 @@ def write_recording_page(
         path,
         "recording.html",
         name=name,
+        start=start,
+        warnings=warnings,
         model=model,
         synthetic=synthetic,
         duration_s=duration_s,

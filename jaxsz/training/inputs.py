@@ -31,10 +31,11 @@ def build_index(config: ConfigDict, corpus: Corpus, network: Architecture | None
     )
     windowing = windowing_of(config, network)
     index = index_windows(signals, windowing, config.task, label_map(data.labels))
+    if network and registered(network.spec.name).tells_types:
+        index = with_types(index, label_map(data.labels))
     for warning in index.warnings:
         warn(warning)
-    tells_types = network and registered(network.spec.name).tells_types
-    return with_types(index, label_map(data.labels)) if tells_types else index
+    return index
 
 
 def folds_of(config: ConfigDict, index: WindowIndex) -> list[Fold]:

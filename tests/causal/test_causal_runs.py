@@ -6,6 +6,7 @@ import pytest
 from jaxsz import InputError, evaluate, load_model, predict
 from jaxsz.configuration.loading import load_config
 from jaxsz.training.experiment import train
+from tests.edf_files import noise, write_edf
 from tests.runs import probabilities, read_rows, results_of, run
 
 
@@ -40,6 +41,15 @@ def test_predict_writes_types_and_lead_scores(causal_run, source, tmp_path):
     events = read_rows(stem.with_name(f"{stem.name}_events.tsv"), "\t")
     assert {event["type"] for event in events} <= {"fnsz", "gnsz"}
     assert 'fill="#56b4e9"' in stem.with_suffix(".html").read_text()
+
+
+def test_a_page_carries_the_warnings_about_its_file(causal_run, tmp_path):
+    write_edf(tmp_path / "a.edf", noise(19, 64 * 9), seconds=9)
+    arguments = [f"--model={causal_run}", str(tmp_path / "a.edf"), f"--out={tmp_path}"]
+    assert predict.main([*arguments, "--montage=tcp22"]) == 0
+    page = (tmp_path / "a.html").read_text()
+    assert "cannot supply A1-T3, T4-A2. It reads the other 20." in page
+    assert "only 64 Hz" in page
 
 
 def test_evaluate_prints_the_scores_of_the_types(causal_run, small_corpus, capsys):

@@ -1,7 +1,10 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxsz.corpora.labels import label_map
+from jaxsz.data.windows import with_types
 from tests.indexes import make_index, recording
 
 
@@ -58,3 +61,12 @@ def test_members_move_back_to_their_grid_only_onto_allowed_windows():
     allowed = rows[index.position != 4]
     moved = index.position[index.on_grids(allowed, (5, 10), allowed)]
     assert moved.T.tolist() == [[1, 2, 3, 5, 6, 7, 8], [1, 2, 2, 5, 6, 6, 8]]
+
+
+@pytest.mark.parametrize(("types", "warns"), [(None, True), (("a", "b"), True), ((), False)])
+def test_a_detector_counts_the_seizures_whose_type_it_cannot_tell(types, warns):
+    index = make_index([recording("a", 20, (1, 5, "fnsz"), (9, 12, "seiz"))], "detection")
+    warnings = with_types(index, label_map("epilepsiae4"), types).warnings
+    assert (
+        any(text.startswith("1 seizure(s) count for detection alone") for text in warnings) == warns
+    )
