@@ -1,6 +1,6 @@
 """The checks on a config that need its networks, but no data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax
 from ml_collections import ConfigDict
@@ -17,7 +17,6 @@ from jaxsz.models.registry import NETWORKS, registered
 from jaxsz.training.stages import outline_stages
 
 _CLASSICAL_KEYS = ("train.calibrate", "train.class_weights", "train.data_share", "train.max_steps")
-_OWN_SECTIONS = ("model.", "features.")
 
 
 def check_model(config: ConfigDict) -> Architecture | None:
@@ -39,7 +38,7 @@ def check_model(config: ConfigDict) -> Architecture | None:
         raise unknown("model", spec.name, [*NETWORKS, *CLASSICAL])
     stages = [config.stages[name] for name in config.train.stages]
     others = [name for stage in stages for name in (stage.network, stage.teacher) if name]
-    _check_own_keys(config, [registered(name).config for name in (spec.name, *others)])
+    _check_own_keys(config, {registered(name).config for name in (spec.name, *others)})
     if registered(spec.name).tells_types and config.task != "detection":
         raise InputError(
             f"Model {spec.name!r} detects seizures as it types them. Set task=detection."
@@ -51,13 +50,22 @@ def check_model(config: ConfigDict) -> Architecture | None:
     return last.architecture
 
 
-def _check_own_keys(config: ConfigDict, sources: Sequence[str]) -> None:
-    """A file can add keys under `model` and `features`, where a wrong one would do nothing."""
-    known = {key for source in set(sources) for key in flatten(read_config(source))}
-    for key in flatten(config):
-        if key.startswith(_OWN_SECTIONS) and key not in known:
-            choices = sorted(each for each in known if each.startswith(_OWN_SECTIONS))
-            raise unknown("config key", key, choices)
+def _check_own_keys(config: ConfigDict, sources: Iterable[str]) -> None:
+    """A file can add keys under `model` and `features`, where a wrong one would do nothing.
+
+    Another network's only get a warning, as overriding `model.name` leaves them behind.
+    """
+    own = _model_keys(map(read_config, sources))
+    if foreign := [key for key in _model_keys([config]) if key not in own]:
+        anyones = _model_keys(read_config(entry.config) for entry in NETWORKS.values())
+        if wrong := [key for key in foreign if key not in anyones]:
+            raise unknown("config key", wrong[0], own)
+        warn(f"These are for other models, so this run ignores {', '.join(foreign)}.")
+
+
+def _model_keys(configs: Iterable[ConfigDict]) -> list[str]:
+    keys = {key for config in configs for key in flatten(config)}
+    return sorted(key for key in keys if key.startswith(("model.", "features.")))
 
 
 def _warn_if_set(

@@ -20,10 +20,13 @@ def test_mistakes_in_earlier_stages_are_found_without_data(source, settings, mes
         check_model(load_config(source, settings))
 
 
-def test_another_networks_key_is_refused():
+def test_another_networks_key_gets_a_warning_and_nobodys_an_error(capsys):
     config = read_config("cnn")
     config.model.dropout = 0.1
-    with pytest.raises(InputError, match=r"Unknown config key 'model\.dropout'"):
+    check_model(config)
+    assert "ignores model.dropout." in capsys.readouterr().err
+    config.model.normalization = "sqrt_l2"
+    with pytest.raises(InputError, match=r"Did you mean 'model\.normalisation'"):
         check_model(config)
 
 
