@@ -17,8 +17,7 @@ from jaxsz.models.registry import NETWORKS
 from jaxsz.scoring.alarms import AlarmRule
 
 # Compiling gradients takes many seconds for each network, so the others carry the slow marker.
-QUICK = {"hybrid", "resnet8", "causal", "cnn2d_lstm", "cnn1d_blstm", "resnet_lstm", "chrononet"}
-QUICK |= {"alexnet", "tdnn_lstm", "guided_transformer"}
+QUICK = {"hybrid", "causal", "cnn2d_lstm", "cnn1d_blstm", "chrononet", "alexnet", "tdnn_lstm"}
 
 
 @pytest.mark.parametrize(

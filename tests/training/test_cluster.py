@@ -80,6 +80,7 @@ def test_two_processes_survive_a_kill_and_give_the_result_of_one(alone, start, t
     np.testing.assert_allclose(out_of_fold(tmp_path / "run"), alone, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_sigterm_to_one_process_saves_all_and_one_device_resumes(
     alone, start, small_corpus, tmp_path
 ):

@@ -82,6 +82,7 @@ def test_a_teacher_that_saw_the_test_data_is_refused(teacher, small_corpus, tmp_
         )
 
 
+@pytest.mark.slow
 def test_joint_training_without_the_divergence_is_the_student_alone(small_corpus, tmp_path):
     weights = {"distill.alpha": 1, "distill.beta": 1, "distill.gamma": 0}
     settings = {key: value for key, value in SETTINGS.items() if key != "stages.teacher.network"}

@@ -47,6 +47,7 @@ def test_early_stopping_waits_for_its_patience_and_restores_the_best(small_corpu
         assert actual == pytest.approx(min(losses), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_frozen_stage_keeps_the_copied_encoder(small_corpus, tmp_path):
     settings = {"train.max_steps": 2, "cv.split": "none"}
     results = run("bcnn", small_corpus, tmp_path / "b", {**settings, "train.stages": "cnn,head"})
