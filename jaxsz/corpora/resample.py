@@ -78,7 +78,7 @@ class Resampler:
         if self._taps == 1:
             return self._inputs(signal, offset, start, stop)
         if self._up <= _LONGEST_BLOCK:
-            block = _block_matrix(self._up, self._down, self._centre, start % self._up)
+            block = self._block_from(start)
             size = block.shape[1]
             end = stop + (start - stop) % size
             output = self._by_blocks(self._inputs(signal, offset, start, end), block, end - start)
@@ -86,6 +86,13 @@ class Resampler:
             if not math.isnan(output[:, ::size].sum()):
                 return output[:, : stop - start]
         return self._one_by_one(self._inputs(signal, offset, start, stop), start, stop)
+
+    def _block_from(self, start: int) -> Float[np.ndarray, "inputs size"]:
+        """The filter for a block of outputs from `start`, after which the phases repeat."""
+        matrix, first = _block_matrix(self._up, self._down, self._centre), start % self._up
+        last = first + matrix.shape[1] - self._up
+        (origin, _), (low, high) = self.span(0, 1), self.span(first, last)
+        return matrix[low - origin : high - origin, first:last]
 
     def _inputs(
         self, signal: Float[np.ndarray, "leads inputs"], offset: int, start: int, stop: int
@@ -130,7 +137,7 @@ class Resampler:
 def overlapping(
     signal: Float[np.ndarray, "leads n"], count: int, length: int, shift: int
 ) -> Float[np.ndarray, "leads count length"]:
-    """Windows as a view. It takes a tenth of the time of NumPy's `sliding_window_view`."""
+    """Windows as a view. NumPy's `sliding_window_view` does more checking than a stream needs."""
     signal = np.ascontiguousarray(signal)
     strides = signal.shape[1] * signal.itemsize, shift * signal.itemsize, signal.itemsize
     return np.ndarray((len(signal), count, length), signal.dtype, signal, strides=strides)
@@ -146,10 +153,10 @@ def _filter_phases(up: int, down: int, centre: int) -> Float[np.ndarray, "up tap
 
 
 @functools.lru_cache(maxsize=8)
-def _block_matrix(up: int, down: int, centre: int, first: int) -> Float[np.ndarray, "inputs size"]:
-    """The filter for a block of outputs, from output `first`, after which the phases repeat."""
-    phases, outputs = _filter_phases(up, down, centre), np.arange(up * math.ceil(_BLOCK / up))
-    newest, phase = np.divmod((first + outputs) * down + centre, up)
+def _block_matrix(up: int, down: int, centre: int) -> Float[np.ndarray, "inputs outputs"]:
+    """The filter for a block of outputs and `up` more, so that it can start at any phase."""
+    phases, outputs = _filter_phases(up, down, centre), np.arange(up * math.ceil(_BLOCK / up) + up)
+    newest, phase = np.divmod(outputs * down + centre, up)
     rows = (newest - newest[0])[:, None] + np.arange(phases.shape[1])
     matrix = np.zeros((rows.max() + 1, len(outputs)))
     matrix[rows, outputs[:, None]] = phases[phase]
