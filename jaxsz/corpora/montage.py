@@ -85,6 +85,12 @@ def usable_leads(channels: Sequence[str], leads: Sequence[str]) -> tuple[str, ..
     return tuple(lead for lead in montage_leads(leads) if graph.terms(lead))
 
 
+def missing_leads(channels: Sequence[str], leads: Sequence[str]) -> list[str]:
+    """Those of `leads` that the channels cannot supply."""
+    usable = usable_leads(channels, leads)
+    return [lead for lead in leads if lead not in usable]
+
+
 def recorded_leads(channels: Sequence[str]) -> tuple[str, ...]:
     """The leads that the EEG channels are as they stand, each once."""
     return _graph(tuple(channels)).recorded
@@ -150,7 +156,7 @@ def mirror_matrix(leads: Sequence[str]) -> Float[np.ndarray, "leads leads"]:
         return str(int(number[0]) + (1 if int(number[0]) % 2 else -1))
 
     images = [re.sub(r"\d+", opposite, lead) for lead in leads]
-    if lacking := [image for image in images if image not in usable_leads(leads, images)]:
+    if lacking := missing_leads(leads, images):
         raise InputError(
             f"augment.mirror needs a montage that is the same on both sides, and this one lacks "
             f"{', '.join(lacking)}. Change data.montage, or set augment.mirror=0."

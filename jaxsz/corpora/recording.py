@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 SYNTHETIC_MARKER = "jaxsz-synthetic.json"
-"""The file in the root that marks a corpus as synthetic."""
+"""A corpus is synthetic if this file lies in it or above it."""
 
 UNTYPED = "seiz"
 """The type of a seizure whose annotation gives none."""

@@ -30,8 +30,6 @@ READERS: dict[str, type[Reader]] = {
 }
 """The corpora that are recognised by the names of their files. Any other is `custom`."""
 
-"""A corpus is synthetic if this file lies in it or above it."""
-
 _DURATION_TOLERANCE_S = 1.0
 
 

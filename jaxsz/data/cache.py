@@ -18,10 +18,10 @@ from jaxsz.corpora.montage import (
     alternatives,
     cannot_supply,
     fitting_leads,
+    missing_leads,
     montage_leads,
     recorded_leads,
     substitution,
-    usable_leads,
 )
 from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.corpora.resample import check_rate
@@ -166,8 +166,7 @@ def _look_up(
         if entry := cache_entry.load(path):
             return entry
         channels = read_header(recording.path).channels
-        usable = usable_leads(channels, leads)
-        if lacking := [lead for lead in leads if lead not in usable]:
+        if lacking := missing_leads(channels, leads):
             return _Unusable(cannot_supply(lacking), channels)
         LeadReader(recording.path, leads, rate_hz)
     except InputError as error:

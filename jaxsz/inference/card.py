@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from jaxsz.corpora.montage import cannot_supply, fitting_leads, substitution, usable_leads
+from jaxsz.corpora.montage import cannot_supply, fitting_leads, missing_leads, substitution
 from jaxsz.data.windows import Windowing
 from jaxsz.errors import InputError
 from jaxsz.models.network import NetworkSpec
@@ -59,8 +59,7 @@ class ModelCard:
         """The leads that the model reads from these channels."""
         if self.any_leads:
             return fitting_leads(channels, self.spec.leads)
-        usable = usable_leads(channels, self.spec.leads)
-        if missing := [lead for lead in self.spec.leads if lead not in usable]:
+        if missing := missing_leads(channels, self.spec.leads):
             raise InputError(
                 f"{cannot_supply(missing)} Model {self.spec.name!r} is tied to its leads. Train it "
                 "on leads that these channels have, or train configs/causal.py, which takes any."
