@@ -1,6 +1,10 @@
 """Orbax checkpoints of one stage of one stack of folds."""
 
+import contextlib
+import sys
+import textwrap
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
@@ -84,12 +88,30 @@ class Checkpoints:
     def _restore(self, item: str, how: ocp.args.CheckpointArgs) -> Any:
         step = self._manager.latest_step()
         try:
-            return self._manager.restore(step, args=ocp.args.Composite(**{item: how}))[item]
+            with _abandoned_reads_silenced():
+                return self._manager.restore(step, args=ocp.args.Composite(**{item: how}))[item]
         except Exception as error:  # Orbax and TensorStore raise many kinds.
             raise InputError(
-                f"The checkpoint in {self._folder} cannot be read ({str(error)[:160]}). "
-                "Remove that folder to train its stage again."
+                f"The checkpoint in {self._folder} is damaged or cannot be read. Remove that "
+                f"folder to train its stage again. Orbax says: {textwrap.shorten(str(error), 160)}"
             ) from error
+
+
+@contextlib.contextmanager
+def _abandoned_reads_silenced() -> Iterator[None]:
+    """When one read fails, Orbax closes its event loop, and each of the others prints a traceback.
+
+    They end in other threads at any later time, so the filter is only removed after a success.
+    """
+    usual = sys.unraisablehook
+
+    def hook(report: "sys.UnraisableHookArgs") -> None:
+        if str(report.exc_value) != "Event loop is closed":
+            usual(report)
+
+    sys.unraisablehook = hook
+    yield
+    sys.unraisablehook = usual
 
 
 def _stored(tree: Any) -> dict[str, Any]:
