@@ -53,8 +53,6 @@ class Signals:
     """For each recording, the ranges of samples in which some lead is not finite."""
     dropouts: tuple[tuple[tuple[int, int], ...], ...]
     """For each recording, the ranges of samples in which all leads are flat."""
-    built: int
-    """How many recordings were prepared now, and not found in the cache."""
     _entries: tuple[Entry, ...] = field(repr=False)
 
     def array(self, index: int) -> Float32[np.ndarray, "leads samples"]:
@@ -110,7 +108,6 @@ def prepare(
             missing[index] = found
     # Before the long work as well as after it, so that a wrong montage fails at once.
     _check_skips(corpus, unusable, leads, strict)
-    built = 0
     if missing:
         builder = _Builder(folder, rate_hz)
         jobs = [(corpus[index], own[index], path) for index, path in missing.items()]
@@ -119,7 +116,6 @@ def prepare(
                 entries[index] = result
             else:
                 unusable[index] = result
-        built = builder.built
         _check_skips(corpus, unusable, leads, strict)
 
     usable = sorted(entries)
@@ -143,7 +139,6 @@ def prepare(
         lengths=tuple(entries[index].samples for index in usable),
         gaps=tuple(entries[index].gaps for index in usable),
         dropouts=tuple(entries[index].dropouts for index in usable),
-        built=built,
         _entries=tuple(entries[index] for index in usable),
     )
     _report(signals, _advice(corpus, unusable, leads))
@@ -185,7 +180,6 @@ class _Builder:
         self._folder, self._rate_hz = folder, rate_hz
         self._stop = threading.Event()
         self._lock = threading.Lock()
-        self.built = 0
 
     def run(
         self, jobs: Sequence[tuple[Recording, Sequence[str], Path]], workers: int
@@ -227,9 +221,8 @@ class _Builder:
             entry, is_new = cache_entry.build(path, reader, report)
         except InputError as error:
             return _unreadable(recording, error)
-        with self._lock:
-            self.built += is_new
-            advance(0 if is_new else recording.duration_s)
+        if not is_new:
+            report(1)
         return entry
 
 

@@ -70,6 +70,24 @@ def folder(tmp_path):
 
 
 @pytest.fixture
+def built(monkeypatch):
+    """Gives the number of entries that this process has written since it was last called."""
+    paths, usual = [], cache_entry._write
+
+    def noting(path, *others):
+        paths.append(path)
+        return usual(path, *others)
+
+    def count():
+        number = len(paths)
+        paths.clear()
+        return number
+
+    monkeypatch.setattr(cache_entry, "_write", noting)
+    return count
+
+
+@pytest.fixture
 def halted_writer(corpus, folder):
     command = [sys.executable, "-c", HALTING_WRITER, corpus[0].path, folder]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
@@ -78,10 +96,11 @@ def halted_writer(corpus, folder):
         writer.kill()
 
 
-def test_entries_hold_the_signal_and_are_reused(corpus, folder):
-    first, second = (prepare(corpus, "banana18", 200, folder=folder) for _ in range(2))
-    assert (first.built, second.built) == (3, 0)
-    assert dataclasses.replace(first, built=0) == second
+def test_entries_hold_the_signal_and_are_reused(corpus, folder, built):
+    first = prepare(corpus, "banana18", 200, folder=folder)
+    assert built() == 3
+    second = prepare(corpus, "banana18", 200, folder=folder)
+    assert (built(), second) == (0, first)
     assert second.recordings == corpus.recordings
     assert_matches_files(second)
     array = second.array(0)
@@ -96,21 +115,21 @@ def test_the_default_folder_is_in_the_cache_home(corpus, tmp_path, monkeypatch):
     assert len(stored(tmp_path / "home" / "signals")) == 3
 
 
-def test_each_setting_has_its_own_entries(corpus, folder):
+def test_each_setting_has_its_own_entries(corpus, folder, built):
     settings = [("F7-T3,T3", 200), ("T3,F7-T3", 200), ("F7-T3,T3", 250), (["f7-t7", "t7"], 200.0)]
-    prepared = [prepare(corpus, *setting, folder=folder) for setting in settings]
-    assert [signals.built for signals in prepared] == [3, 3, 3, 0]
-    for signals in prepared:
+    prepared = [(prepare(corpus, *setting, folder=folder), built()) for setting in settings]
+    assert [count for _, count in prepared] == [3, 3, 3, 0]
+    for signals, _ in prepared:
         assert_matches_files(signals)
 
 
-def test_a_changed_source_is_rebuilt_even_with_its_old_size_and_time(corpus, folder):
+def test_a_changed_source_is_rebuilt_even_with_its_old_size_and_time(corpus, folder, built):
     prepare(corpus, "banana18", 200, folder=folder).array(1)
     before = corpus[1].path.stat()
     while corpus[1].path.stat().st_ctime_ns == before.st_ctime_ns:
         os.utime(write(corpus[1].path, seed=9), ns=(before.st_atime_ns, before.st_mtime_ns))
     signals = prepare(corpus, "banana18", 200, folder=folder)
-    assert (signals.built, len(stored(folder))) == (1, 3)
+    assert (built(), len(stored(folder))) == (3 + 1, 3)
     assert_matches_files(signals)
 
 
@@ -123,10 +142,11 @@ def test_a_changed_epilepsiae_head_is_rebuilt(tmp_path, folder):
     np.testing.assert_array_equal(after, before / 2)
 
 
-def test_a_new_format_replaces_the_old(corpus, folder, monkeypatch):
+def test_a_new_format_replaces_the_old(corpus, folder, monkeypatch, built):
     prepare(corpus, "banana18", 200, folder=folder)
     monkeypatch.setattr(cache_entry, "FORMAT", cache_entry.FORMAT + 1)
-    assert prepare(corpus, "banana18", 200, folder=folder).built == len(stored(folder)) == 3
+    prepare(corpus, "banana18", 200, folder=folder)
+    assert (built(), len(stored(folder))) == (3 + 3, 3)
 
 
 @pytest.mark.parametrize(
@@ -139,13 +159,13 @@ def test_a_new_format_replaces_the_old(corpus, folder, monkeypatch):
         lambda data: bytes(400) + data[400:],
     ],
 )
-def test_a_damaged_entry_is_rebuilt(corpus, folder, damage):
+def test_a_damaged_entry_is_rebuilt(corpus, folder, damage, built):
     first = prepare(corpus, "banana18", 200, folder=folder)
     assert_matches_files(first)
     entry = stored(folder)[0]
     entry.write_bytes(damage(entry.read_bytes()))
     signals = prepare(corpus, "banana18", 200, folder=folder)
-    assert signals.built == 1
+    assert built() == 3 + 1
     assert_matches_files(signals)
 
 
@@ -225,18 +245,18 @@ def test_a_cache_cleared_during_a_run(corpus, folder):
         signals.array(0)
 
 
-def test_a_killed_writer_leaves_nothing_behind(corpus, folder, halted_writer):
+def test_a_killed_writer_leaves_nothing_behind(corpus, folder, halted_writer, built):
     halted_writer.send_signal(signal.SIGKILL)
     halted_writer.wait()
     assert [path.suffix for path in stored(folder)] == [".partial"]
     prepare(corpus_of(corpus[1].path), "banana18", 200, folder=folder)
     assert [path.suffix for path in stored(folder)] == [".f32"]
     signals = prepare(corpus, "banana18", 200, folder=folder)
-    assert signals.built == 2
+    assert built() == 1 + 2
     assert_matches_files(signals)
 
 
-def test_two_processes_share_the_work(corpus, folder, halted_writer):
+def test_two_processes_share_the_work(corpus, folder, halted_writer, built):
     prepare(corpus_of(corpus[1].path), "banana18", 200, folder=folder)
     assert sorted(path.suffix for path in stored(folder)) == [".f32", ".partial"]
     with ThreadPoolExecutor(1) as pool:
@@ -244,7 +264,7 @@ def test_two_processes_share_the_work(corpus, folder, halted_writer):
         while len(stored(folder)) < 3 and not waiting.done():
             os.sched_yield()
         halted_writer.communicate(b"\n")
-    assert (halted_writer.returncode, waiting.result().built) == (0, 1)
+    assert (halted_writer.returncode, built()) == (0, 2)
     assert_matches_files(waiting.result())
 
 
