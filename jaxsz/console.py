@@ -4,10 +4,12 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator
+from contextvars import ContextVar
 from datetime import timedelta
 from typing import Protocol
 
 _LOG_EVERY_S = 15.0
+_given: ContextVar[set[str]] = ContextVar("given")
 
 
 def say(message: str) -> None:
@@ -17,7 +19,20 @@ def say(message: str) -> None:
 
 def warn(message: str) -> None:
     """Tells the user about something that may affect the results."""
-    say(f"warning: {message}")
+    given = _given.get(set())
+    if message not in given:
+        given.add(message)
+        say(f"warning: {message}")
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For work that meets the same settings or corpus many times."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 class Advance(Protocol):

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 from jaxsz.allocator import keep_freed_memory
 from jaxsz.command import add_cluster_arguments, entry_point, make_parser, parse_with_overrides
 from jaxsz.compilation import use_compilation_cache
-from jaxsz.console import say
+from jaxsz.console import each_warning_once, say
 from jaxsz.errors import InputError
 from jaxsz.storage import to_json, user_path
 from jaxsz.sweeps.slurm import Slurm
@@ -31,6 +31,7 @@ FORMAT = 1
 
 
 @entry_point
+@each_warning_once()
 def main(arguments: Sequence[str]) -> int:
     options, overrides = parse_with_overrides(_parser(), arguments)
     place = options.coordinator, options.processes, options.process_id

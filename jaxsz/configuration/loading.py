@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.checks import check_config
 from jaxsz.configuration.overrides import apply_overrides, corpus_roots, flatten
 from jaxsz.configuration.schema import base_config
+from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
 from jaxsz.storage import user_path
 
@@ -41,6 +42,9 @@ def load_config(
     apply_overrides(config, {k: str(user_path(v).resolve()) for k, v in paths.items()})
     config.data.root = corpus_roots(config.data.root)
     check_config(config)
+    if unused := [key for key in overrides if key.startswith(idle)]:
+        stages = ", ".join(config.train.stages)
+        warn(f"With train.stages of {stages}, {config.model.name!r} ignores {', '.join(unused)}.")
     return config
 
 

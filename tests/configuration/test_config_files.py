@@ -24,6 +24,13 @@ def test_the_demo_shortens_the_schedule_and_overrides_still_win():
     assert not any(entry.startswith("stages.cnn.epochs") for entry in config.demo)
 
 
+def test_an_override_of_a_stage_that_does_not_run_is_named(capsys):
+    load_config("bcnn", {"stages.cnn.epochs": 1})
+    assert not capsys.readouterr().err
+    load_config("bcnn", {"stages.cnn.epochs": 1, "stages.rnn.epochs": 1})
+    assert "'bcnn' ignores stages.rnn.epochs." in capsys.readouterr().err
+
+
 def test_text_takes_the_type_of_its_setting():
     texts = {"data.strict": "True", "train.stages": "cnn", "data.rate_hz": "256", "seed": "3"}
     config = load_config("cnn", texts)

@@ -9,7 +9,7 @@ from jaxsz.configuration.sharing import program_key
 from jaxsz.sweeps.schema import grid
 from jaxsz.sweeps.trials import FOLDER, load_sweep
 from jaxsz.training.model_checks import check_model
-from tests.sweeps.examples import KNN, write_sweep
+from tests.sweeps.examples import CNN, KNN, run_sweep, write_sweep
 
 TRIALS = {
     "liu_models": 5,
@@ -117,3 +117,10 @@ def test_sweeps_and_experiments_are_not_taken_for_each_other():
         load_sweep(packaged_configs()["hybrid"])
     with pytest.raises(InputError, match="jaxsz sweep"):
         load_config(packaged_configs(FOLDER)["liu_models"])
+
+
+def test_a_warning_that_holds_for_many_trials_is_given_once_in_each_sweep(tmp_path, capsys):
+    file = write_sweep(tmp_path / "a.py", {**CNN, "seed": [0, 1, 2], "stages.rnn.epochs": 1})
+    for _ in range(2):
+        assert run_sweep(file, tmp_path, "--dry-run") == 0
+        assert capsys.readouterr().err.count("ignores stages.rnn.epochs") == 1
