@@ -218,12 +218,9 @@ class _Builder:
 
         try:
             reader = LeadReader(recording.path, leads, self._rate_hz)
-            entry, is_new = cache_entry.build(path, reader, report)
+            return cache_entry.build(path, reader, report)
         except InputError as error:
             return _unreadable(recording, error)
-        if not is_new:
-            report(1)
-        return entry
 
 
 def _cores() -> int:

@@ -97,8 +97,8 @@ def load(path: Path) -> Entry | None:
     return entry if intact else None
 
 
-def build(path: Path, reader: LeadReader, report: Callable[[float], None]) -> tuple[Entry, bool]:
-    """Writes an entry, unless another process does so first, and says whether this one did.
+def build(path: Path, reader: LeadReader, report: Callable[[float], None]) -> Entry:
+    """Writes an entry, unless another process does so first.
 
     `report` is called often, with the share of the recording done since the last call. It can
     raise to abandon the work.
@@ -109,11 +109,12 @@ def build(path: Path, reader: LeadReader, report: Callable[[float], None]) -> tu
         report(0)
     try:
         if entry := load(path):
-            return entry, False
+            report(1)
+            return entry
         for stale in path.parent.iterdir():
             if stale.name != _LOCK:
                 stale.unlink(missing_ok=True)
-        return _write(path, reader, report), True
+        return _write(path, reader, report)
     finally:
         lock.release()
 
