@@ -43,12 +43,12 @@ def main(arguments: Sequence[str]) -> None:
     if options.distributed or place != (None, None, None):
         cluster.join(*place)
 
-    from jaxsz.training.dry_run import dry_run
+    from jaxsz.training.dry_run import dry_run, format_stage
     from jaxsz.training.experiment import train
 
     if options.dry_run:
         stages = list(dry_run(config))
-        print(to_json(stages) if options.json else "\n".join(map(_memory_line, stages)))
+        print(to_json(stages) if options.json else "\n".join(map(format_stage, stages)))
         return
     workdir = options.workdir or _default_workdir(*split_source(options.config), overrides)
     results = train(config, workdir)
@@ -67,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--show-config", action="store_true", help="list the settings and stop")
     parser.add_argument(
-        "--dry-run", action="store_true", help="compile from shapes, report memory and stop"
+        "--dry-run", action="store_true", help="compile from shapes, report costs and stop"
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
     add_cluster_arguments(parser)
@@ -94,14 +94,6 @@ def _summary(results: Mapping[str, Any]) -> str:
         first = dict([next(iter(other["metrics"].items()))])
         lines += [f"\nOn the same folds, {other['name']}:", format_metrics(first)]
     return "\n".join(lines)
-
-
-def _memory_line(stage: Mapping[str, Any]) -> str:
-    return (
-        "{stage}: {network}, {parameters:,} parameters, {folds_at_once} fold(s) at once. On each "
-        "of {devices} device(s): {state_mb:,.0f} MB of state and {working_mb:,.0f} MB of working "
-        "memory. Compiled in {compile_s:.0f} s."
-    ).format_map(stage)
 
 
 if __name__ == "__main__":

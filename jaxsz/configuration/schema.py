@@ -45,6 +45,8 @@ def base_config() -> ConfigDict:
     train.validations_per_epoch = 1
     train.max_validation_windows = 20_000  # Of each class, while training. 0: all.
     train.folds_at_once = 5  # How many folds share one `vmap`.
+    train.mesh_folds = 0  # The groups of devices that a stack's folds are divided among. 0: choose.
+    train.updates_per_call = 0  # How many updates the devices run in one go. 0: choose.
     train.frozen_cache_gb = 4.0  # The most memory, in each run, for a frozen encoder's outputs.
     train.checkpoint_every_s = 60.0
 

@@ -1,7 +1,7 @@
 """Compiling a run's train steps from shapes alone, to learn their memory before any is spent."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -50,3 +50,12 @@ def dry_run(config: ConfigDict) -> Iterator[dict[str, Any]]:
             "working_mb": memory.temp_size_in_bytes / 1e6,
             "compile_s": time.perf_counter() - started,
         }
+
+
+def format_stage(stage: Mapping[str, Any]) -> str:
+    """One entry of `dry_run`, for the console."""
+    return (
+        "{stage}: {network}, {parameters:,} parameters, {folds_at_once} fold(s) at once. On each "
+        "of {devices} device(s): {state_mb:,.0f} MB of state and {working_mb:,.0f} MB of working "
+        "memory. Compiled in {compile_s:.0f} s."
+    ).format_map(stage)

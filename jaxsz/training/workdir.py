@@ -26,7 +26,13 @@ _OUTPUTS = (
     "tensorboard",
 )
 # A run may resume with other values of these, as they do not change what it computes.
-FREE_KEYS = ("data.cache", "demo", "train.checkpoint_every_s")
+FREE_KEYS = (
+    "data.cache",
+    "demo",
+    "train.checkpoint_every_s",
+    "train.mesh_folds",
+    "train.updates_per_call",
+)
 # The data may move. `data_digest` shows whether they are the same.
 _PLACES = ("data.root", "data.table")
 
