@@ -2,18 +2,25 @@
 
 import functools
 import math
+import threading
 from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxsz.data.windows import Rows, WindowIndex, Windowing
 
 Draw = tuple[Int[np.ndarray, "batch"], Bool[np.ndarray, "batch"]]
 """Rows of the index, and which of them count towards the loss."""
 
+_PerSlice = Int[np.ndarray, "slices"]
+
+_KINDS = ("control", "background", "onset", "middle", "offset", "mixed")
 _ONSET_LEAD_S = 3.0
+# What a sampler remembers, so that threads at different steps do not repeat each other's work.
+_ROWS_AHEAD = 2**16
+_SEQUENCES_AHEAD = 32
 
 
 class Sampler(Protocol):
@@ -26,29 +33,43 @@ class Sampler(Protocol):
 
 
 class ShuffledWindows:
-    """Every window once in each pass, in a new order each time."""
+    """Every window once in each pass, in a new order each time. Threads can share it."""
 
     sequence_steps = 1
 
     def __init__(self, rows: Rows, batch_size: int, seed: Sequence[int]) -> None:
         self.steps_per_epoch = len(rows) / batch_size
-        self._size, self._batch_size = len(rows), batch_size
-        self._order = functools.lru_cache(2)(
-            lambda epoch: np.random.default_rng([*seed, epoch]).permutation(rows)
-        )
+        self._rows, self._batch_size, self._seed = rows, batch_size, seed
+        self._counted = np.ones(batch_size, bool)
+        self._orders: dict[int, Rows] = {}
+        self._shuffling = threading.Lock()
 
     def draw(self, step: int) -> Draw:
-        first = step * self._batch_size
-        places = (divmod(place, self._size) for place in range(first, first + self._batch_size))
-        rows = np.array([self._order(epoch)[offset] for epoch, offset in places])
-        return rows, np.ones(self._batch_size, bool)
+        epoch, offset = divmod(step * self._batch_size, len(self._rows))
+        parts, lacking = [], self._batch_size
+        while lacking:
+            parts.append(self._order(epoch)[offset : offset + lacking])
+            epoch, offset, lacking = epoch + 1, 0, lacking - len(parts[-1])
+        return np.concatenate(parts), self._counted.copy()
+
+    def _order(self, epoch: int) -> Rows:
+        if (order := self._orders.get(epoch)) is not None:
+            return order
+        with self._shuffling:
+            if epoch not in self._orders:
+                # Threads that read ahead are in two passes at once, or in many if they are short.
+                if len(self._orders) >= max(2, _ROWS_AHEAD // len(self._rows)):
+                    del self._orders[next(iter(self._orders))]
+                rng = np.random.default_rng([*self._seed, epoch])
+                self._orders[epoch] = rng.permutation(self._rows)
+            return self._orders[epoch]
 
 
 class BalancedSlices:
     """Lee et al.'s sampler: slices drawn with replacement, every kind of slice equally often.
 
     The windows of a batch of slices come in order, one at each step. A slice with too few windows
-    repeats them, masked, so that batch statistics still see real signal.
+    repeats them, masked, so that batch statistics still see real signal. Threads can share it.
     """
 
     def __init__(
@@ -56,20 +77,26 @@ class BalancedSlices:
     ) -> None:
         grid = index.windowing
         self.sequence_steps = windows_in_slice(grid, slice_s)
-        slices = cut_slices(index, rows, round(slice_s / grid.shift_s), self.sequence_steps)
-        self.steps_per_epoch = len(slices) / batch_size * self.sequence_steps
-        kinds = np.unique([kind for kind, _ in slices], return_inverse=True)[1]
+        kinds, starts, lengths = _slices(
+            index, rows, round(slice_s / grid.shift_s), self.sequence_steps
+        )
+        self.steps_per_epoch = len(kinds) / batch_size * self.sequence_steps
         weights = 1 / np.bincount(kinds)[kinds]
-        self._cumulative = np.cumsum(weights) / weights.sum()
-        self._rows = np.stack([np.resize(part, self.sequence_steps) for _, part in slices])
-        self._lengths = np.array([len(part) for _, part in slices])
-        self._batch_size, self._seed = batch_size, seed
+        cumulative = np.cumsum(weights) / weights.sum()
+        places = np.arange(self.sequence_steps)[:, None]
+
+        @functools.lru_cache(_SEQUENCES_AHEAD)
+        def sequence(number: int) -> tuple[np.ndarray, np.ndarray]:
+            chance = np.random.default_rng([*seed, number]).random(batch_size)
+            chosen = np.searchsorted(cumulative[:-1], chance)
+            return rows[starts[chosen] + places % lengths[chosen]], places < lengths[chosen]
+
+        self._sequence = sequence
 
     def draw(self, step: int) -> Draw:
-        batch, place = divmod(step, self.sequence_steps)
-        chance = np.random.default_rng([*self._seed, batch]).random(self._batch_size)
-        chosen = np.searchsorted(self._cumulative[:-1], chance)
-        return self._rows[chosen, place], place < self._lengths[chosen]
+        number, place = divmod(step, self.sequence_steps)
+        rows, counted = self._sequence(number)
+        return rows[place].copy(), counted[place].copy()
 
 
 def windows_in_slice(grid: Windowing, slice_s: float) -> int:
@@ -83,63 +110,109 @@ def cut_slices(index: WindowIndex, rows: Rows, stride: int, windows: int) -> lis
     As in the paper, a slice that barely reaches a seizure's onset moves 3 s later. Where the paper
     discards the end of a recording, one more slice is laid against it.
     """
-    recordings = index.signals.recordings
-    has_seizures = {recording.patient for recording in recordings if recording.seizures}
-    lead = round(_ONSET_LEAD_S / index.windowing.shift_s)
+    names = index.classes if index.task == "type" else _KINDS
+    return [
+        (names[kind], rows[start : start + length])
+        for kind, start, length in zip(*_slices(index, rows, stride, windows), strict=True)
+    ]
+
+
+def _slices(
+    index: WindowIndex, rows: Rows, stride: int, windows: int
+) -> tuple[_PerSlice, _PerSlice, _PerSlice]:
+    """Of each slice: its class or its place in `_KINDS`, its start in `rows`, and its length."""
+    recording, labels = index.recording[rows], index.label[rows]
     # For types, each seizure is a stretch of its own.
-    apart = np.diff(index.recording[rows]) != 0
+    apart = np.diff(recording) != 0
     if index.task == "type":
         apart |= np.diff(index.seizure[rows]) != 0
-    slices = []
-    for stretch in np.split(rows, np.flatnonzero(apart) + 1):
-        is_control = recordings[index.recording[stretch[0]]].patient not in has_seizures
-        last = max(0, len(stretch) - windows)
-        starts = list(range(0, last + 1, stride))
-        for start in starts + ([last] if last - starts[-1] > stride - windows else []):
-            labels = index.label[stretch[start : start + windows]]
-            if index.task == "type":
-                kind = index.classes[labels[0]]
-            else:
-                if labels[-1] and 0 < labels.sum() < lead and start + lead <= last:
-                    start += lead
-                    labels = index.label[stretch[start : start + windows]]
-                kind = _kind(labels, is_control)
-            slices.append((kind, stretch[start : start + windows]))
-    return slices
+    first = np.concatenate([[0], np.flatnonzero(apart) + 1])
+    size = np.diff(first, append=len(rows))
+    room = np.maximum(0, size - windows)
+    count = room // stride + 1 + (room % stride > stride - windows)
+    stretch = np.repeat(np.arange(len(first)), count)
+    place, last = _ranks(stretch), (first + room)[stretch]
+    starts = np.minimum(first[stretch] + place * stride, last)
+    lengths = np.minimum(size, windows)[stretch]
+    if index.task == "type":
+        return labels[starts], starts, lengths
 
-
-def _kind(labels: Int[np.ndarray, "windows"], is_control: bool) -> str:
-    if not labels.any():
-        return "control" if is_control else "background"
-    if labels.all():
-        return "middle"
-    return {(0, 1): "onset", (1, 0): "offset"}.get((labels[0], labels[-1]), "mixed")
+    ictal_before = np.concatenate([[0], np.cumsum(labels)])
+    lead = round(_ONSET_LEAD_S / index.windowing.shift_s)
+    barely = ictal_before[starts + lengths] - ictal_before[starts] < lead
+    starts += lead * (barely & (labels[starts + lengths - 1] > 0) & (starts + lead <= last))
+    ictal = ictal_before[starts + lengths] - ictal_before[starts]
+    begins, ends = labels[starts], labels[starts + lengths - 1]
+    recordings = index.signals.recordings
+    has_seizures = {each.patient for each in recordings if each.seizures}
+    is_control = np.array([each.patient not in has_seizures for each in recordings])
+    kinds = {
+        "control": (ictal == 0) & is_control[recording[starts]],
+        "background": ictal == 0,
+        "middle": ictal == lengths,
+        "onset": begins < ends,
+        "offset": begins > ends,
+    }
+    numbers = [_KINDS.index(name) for name in kinds]
+    return np.select(list(kinds.values()), numbers, _KINDS.index("mixed")), starts, lengths
 
 
 def thin_rows(
     index: WindowIndex, rows: Rows, share: float, block: int, seed: Sequence[int]
 ) -> Rows:
     """A `share` of each class's windows, rounded up, taken in runs of `block` windows."""
-    return _take(index, rows, np.ceil(share * np.bincount(index.label[rows])), block, seed)
+    labels = index.label[rows]
+    wanted = np.ceil(share * np.bincount(labels))
+    runs = np.cumsum(index.restarts(rows, block)) - 1
+    order = np.random.default_rng(seed).permutation(runs[-1] + 1)
+    kept = np.zeros(len(order), bool)
+    for label in np.flatnonzero(wanted):
+        counts = np.bincount(runs[labels == label], minlength=len(order))[order]
+        kept[order[(counts > 0) & (np.cumsum(counts) - counts < wanted[label])]] = True
+    return rows[kept[runs]]
 
 
 def cap_rows(index: WindowIndex, rows: Rows, most: int, block: int, seed: Sequence[int]) -> Rows:
-    """About `most` windows of each class, or all if it is 0, taken in runs of `block` windows."""
-    return _take(index, rows, np.full(len(index.classes), most or len(rows)), block, seed)
+    """`most` windows of each class, or all of a class that has fewer. All if `most` is 0.
 
-
-def _take(
-    index: WindowIndex,
-    rows: Rows,
-    wanted: Float[np.ndarray, "classes"],
-    block: int,
-    seed: Sequence[int],
-) -> Rows:
+    They are taken in runs of `block` consecutive windows, from each patient in turn, and from each
+    of a patient's recordings in turn. A rarer class brings along the windows that lead up to it in
+    its runs, for a recurrent state to see an onset. Those fill at most half of their own class.
+    """
     labels = index.label[rows]
-    blocks = np.cumsum(index.restarts(rows, block)) - 1
-    order = np.random.default_rng(seed).permutation(blocks[-1] + 1)
-    kept = np.zeros(len(order), bool)
-    for label in np.unique(labels):
-        counts = np.bincount(blocks[labels == label], minlength=len(order))[order]
-        kept[order[(counts > 0) & (np.cumsum(counts) - counts < wanted[label])]] = True
-    return rows[kept[blocks]]
+    counts = np.bincount(labels)
+    if not most or counts.max(initial=0) <= most:
+        return rows
+    restarts = index.restarts(rows, block)
+    runs, rng = np.cumsum(restarts) - 1, np.random.default_rng(seed)
+    recording = index.recording[rows[restarts]]
+    patients = np.unique([each.patient for each in index.signals.recordings], return_inverse=True)
+    patient = patients[1][recording]
+
+    kept = np.zeros(len(rows), bool)
+    # For each run, the last window taken so far, and its earliest turn in any class.
+    reached, urgency = np.full(len(recording), -1), np.full(len(recording), np.inf)
+    for label in np.argsort(counts, kind="stable"):
+        own = np.flatnonzero(labels == label)
+        leading = own[own < reached[runs[own]]]
+        kept[leading[np.argsort(urgency[runs[leading]], kind="stable")[: most // 2]]] = True
+        brought, own = kept[own].sum(), own[~kept[own]]
+
+        order = rng.permutation(np.flatnonzero(np.bincount(runs[own])))
+        for group in (recording, patient):
+            order = order[np.argsort(_ranks(group[order]), kind="stable")]
+        turn = np.full(len(recording), np.inf)
+        turn[order] = np.arange(len(order))
+        taken = own[np.argsort(turn[runs[own]], kind="stable")[: most - brought]]
+        kept[taken] = True
+        np.maximum.at(reached, runs[taken], taken)
+        urgency = np.minimum(urgency, turn)
+    return rows[kept]
+
+
+def _ranks(groups: Int[np.ndarray, "items"]) -> Int[np.ndarray, "items"]:
+    """For each item, how many earlier ones are in its group."""
+    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
+    ranks = np.empty(len(groups), int)
+    ranks[order] = np.arange(len(groups)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return ranks

@@ -14,6 +14,11 @@ from jaxsz.data.splits import Fold
 from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.inference.specs import reset_period
 
+# Under the cap on validation windows, a state that never restarts is followed for this long, or
+# for a slice. A small cap shortens the runs, so as to leave several.
+_RUN_S = 60.0
+_FEWEST_RUNS = 8
+
 
 @dataclass(frozen=True)
 class Lane:
@@ -73,7 +78,8 @@ class Lane:
     def stopping_rows(self) -> Rows:
         """The validation windows that choose the best epoch."""
         most = self.config.train.max_validation_windows
-        block = reset_period(self.config) or most
+        run = round(max(_RUN_S, self.config.train.slice_s) / self.index.windowing.shift_s)
+        block = reset_period(self.config) or max(1, min(run, most // _FEWEST_RUNS))
         return cap_rows(self.index, self.fold.validation, most, block, self.seed("validation"))
 
 
