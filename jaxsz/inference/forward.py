@@ -5,13 +5,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsz.models.architecture import Architecture, Weights
+from jaxsz.models.backend import products_in
 from jaxsz.models.calibration import CALIBRATION, calibrate
 from jaxsz.models.network import Carry, Network, Windows
 
 
 def encode(network: Network, windows: Windows) -> Float[Array, "windows ..."]:
     """The stateless part of the network, in inference mode."""
-    return network.encode(network.features(windows, None), None)
+    return network.encode(features_of(network, windows), None)
+
+
+def features_of(network: Network, windows: Windows) -> Float[Array, "windows ..."]:
+    """The network's transform of the signal, in true float32 whatever the layers' precision."""
+    with products_in("float32"):
+        return network.features(windows, None)
 
 
 def classify_in_order(
@@ -43,7 +50,7 @@ def probabilities(
 ) -> tuple[Float[Array, "windows outputs"], Float[Array, "1 carry_size"]]:
     """What one fold of a saved model says of consecutive windows, calibrated if it has been."""
     network = architecture.bind(weights)
-    return _from_features(architecture, weights, network.features(windows, None), restart, carry)
+    return _from_features(architecture, weights, features_of(network, windows), restart, carry)
 
 
 def mean_probabilities(
@@ -60,9 +67,10 @@ def mean_probabilities(
     network = architecture.bind({name: stack[0] for name, stack in folds.items()})
     memory, carries = jnp.split(state[0], [architecture.memory_size])
     if windows.shape[-1] == architecture.hop_samples:
-        features, memory = network.advance(windows, memory)
+        with products_in("float32"):
+            features, memory = network.advance(windows, memory)
     else:
-        features = network.features(windows, None)
+        features = features_of(network, windows)
     outputs, carries = jax.vmap(
         lambda weights, carry: _from_features(architecture, weights, features, restart, carry)
     )(folds, carries.reshape(-1, 1, architecture.carry_size))

@@ -132,7 +132,8 @@ def load_model(
         run: The folder.
         fold: The one fold to use. By default all, as their mean.
         montage: For a model that takes any leads, those to read instead of its own montage's.
-        precision: `bfloat16` is faster on hardware that has it, and changes the scores a little.
+        precision: Of the network's products. `float32` is true float32 on any hardware. `default`
+            (JAX's own) and `bfloat16` can be faster, and then change the scores a little.
     """
     folder = find_model(user_path(run))
     card = ModelCard.read(folder / "model.json")
@@ -150,7 +151,7 @@ def load_model(
         numbers, card = range(fold, fold + 1), replace(card, folds=(card.folds[fold],))
     folds = [read_arrays(folder / f"fold-{number}.npz") for number in numbers]
     if card.spec.name in CLASSICAL:
-        if precision != "float32":
+        if precision not in ("float32", "default"):
             raise InputError(f"Model {card.spec.name!r} is no network. Leave out the precision.")
         return Model(card, ClassicalPredictor(card.spec, folds))
     return Model(card, NetworkPredictor(Architecture(card.spec), folds, precision))

@@ -2,16 +2,19 @@
 
 import importlib.util
 import logging
+import os
 from pathlib import Path
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Float
 
 from jaxsz.errors import InputError
 from jaxsz.hardware import targeting
 from jaxsz.inference.artefact import check_target, describe, standalone
 from jaxsz.inference.model import Model
+from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.storage import atomic_open, to_json
 
 INPUTS, OUTPUTS = ("windows", "restart", "state"), ("probabilities", "next_state")
@@ -26,8 +29,10 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
     if not all(map(importlib.util.find_spec, ("jax2onnx", "onnxruntime"))):
         raise InputError("ONNX needs jax2onnx and onnxruntime. docs/export.md has the commands.")
     predictor = check_target(model, path, _is_ours)
-    if predictor.precision != "float32":
+    if predictor.precision == "bfloat16":
         raise InputError("ONNX models are written in float32. Leave out --precision.")
+    predictor = NetworkPredictor(predictor.architecture, predictor.folds, "float32")
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # It is read on import, which jax2onnx may do too.
     import jax2onnx
     import onnxruntime
 
@@ -41,14 +46,12 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
         # An output that is an input, as an empty state is, cannot have a name of its own.
         return output, state if state.size else -state
 
-    rng, state, expected = np.random.default_rng(0), predictor.initial_state(), []
+    rng = np.random.default_rng(0)
     # Enough calls to fill a causal model's window, and to show the state.
     calls = 1 + model.card.windowing.length // model.card.windowing.step_samples
     trials = _AMPLITUDE_UV * rng.standard_normal((calls, *inputs[0].shape), np.float32)
     restart = np.zeros(batch_size, bool)
-    for windows in trials:
-        output, state = predictor(windows, restart, state)
-        expected.append(output)
+    expected = reference_outputs(predictor, trials)
 
     logging.getLogger("onnx_ir").setLevel(logging.ERROR)  # The check below is what counts.
     remedy = "Export it for JAX instead, with another ending than .onnx."
@@ -74,6 +77,23 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
         raise InputError(f"The ONNX form of {model.card.spec.name!r} gives other output. {remedy}")
     with atomic_open(path, binary=True) as file:
         file.write(content)
+
+
+def reference_outputs(
+    predictor: NetworkPredictor, calls: Float[np.ndarray, "calls batch leads samples"]
+) -> Float[np.ndarray, "calls batch outputs"]:
+    """The output for consecutive batches in true float32, from the CPU if JAX may use it."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out.
+        device = jax.local_devices()[0]
+    with jax.default_device(device), targeting(device.platform):
+        exact = NetworkPredictor(predictor.architecture, jax.device_get(predictor.folds), "float32")
+        state, outputs = exact.initial_state(), []
+        for windows in calls:
+            output, state = exact(windows, np.zeros(len(windows), bool), state)
+            outputs.append(output)
+    return np.stack(outputs)
 
 
 def _is_ours(path: Path) -> bool:

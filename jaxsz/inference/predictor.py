@@ -43,8 +43,8 @@ class NetworkPredictor:
     The folds take turns on one program: it compiles as fast for 100 folds as for one, and on CPU
     it runs faster than a stack of convolution kernels would.
 
-    With `precision="bfloat16"` the network's large products round their operands to that type.
-    Features, sums and the state stay in float32.
+    `precision` is that of the network's products, as in `backend.products_in`. Features, sums and
+    the state stay in float32.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class NetworkPredictor:
         if architecture.hop_samples:  # Features are nearly all its work, so its folds run as one.
             self._turns = [jax.device_put(jax.tree.map(lambda *each: np.stack(each), *self.folds))]
             self.state_size = architecture.memory_size + len(folds) * architecture.carry_size
-        self._programs: dict[tuple[int, ...], Program] = {}
+        self._programs: dict[tuple[Any, ...], Program] = {}
 
     def initial_state(self) -> list[Float[Array, "1 carry_size"]]:
         zeros = jax.device_put(np.zeros((1, self.state_size), np.float32))
@@ -90,9 +90,10 @@ class NetworkPredictor:
 
     def program(self, shape: tuple[int, ...]) -> Program:
         """What runs for windows of this shape."""
-        if shape not in self._programs:
-            self._programs[shape] = self.new_program(shape)
-        return self._programs[shape]
+        key = shape, self.precision == "default" and jax.config.jax_default_matmul_precision
+        if key not in self._programs:
+            self._programs[key] = self.new_program(shape)
+        return self._programs[key]
 
     def new_program(self, shape: tuple[int, ...]) -> Program:
         """The same, traced afresh for the platform that `hardware.targeting` names."""

@@ -10,6 +10,7 @@ import jax
 from flax import nnx
 from jaxtyping import Array
 
+from jaxsz.models.backend import route_convolutions
 from jaxsz.models.network import Network, NetworkSpec
 from jaxsz.models.registry import build_network
 
@@ -35,6 +36,7 @@ class Architecture:
     def __init__(self, spec: NetworkSpec) -> None:
         self.spec = spec
         outline = nnx.eval_shape(lambda: build_network(spec, nnx.Rngs(0)))
+        route_convolutions(outline)
         self.context_samples = outline.context_samples
         self.memory_size = outline.memory_size
         self.hop_samples = outline.hop_samples

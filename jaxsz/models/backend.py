@@ -7,24 +7,43 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from flax import nnx
 from jaxtyping import Array, Float
 
+from jaxsz.errors import unknown
 from jaxsz.hardware import tuned_for_cpu
+from jaxsz.precision import PRECISIONS
 
 _FEWEST_ROWS = 8
 """With fewer, XLA:CPU has no bfloat16 kernel, and converts the weights back at every call."""
-_precision = jax.make_user_context("float32")
+_ON_ACCELERATORS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
+_precision = jax.make_user_context(None)
+_users_setting = jax.make_user_context(None)
+"""JAX's matmul precision as it was outside the outermost `products_in`."""
 
 
 @contextlib.contextmanager
 def products_in(precision: str) -> Iterator[None]:
-    """While tracing under `bfloat16`, matrix products and convolutions round their inputs to it.
+    """Sets the precision of the matrix products and convolutions that are traced under it.
 
-    Weights, activations and everything between the products stay in float32. XLA:CPU ignores
-    JAX's setting, so there only `matmul` rounds.
+    Weights, activations and everything between the products stay in float32. Blocks may nest.
+    Take gradients inside the block: some layers trace their own rules when they are differentiated.
+
+    Args:
+        precision: `float32` is true float32 on any hardware. `default` follows JAX's own setting,
+            and without one is TF32 on recent GPUs and bfloat16 on TPUs. `bfloat16` rounds the
+            operands; on CPU only `matmul` does.
     """
-    preset = "BF16_BF16_F32" if precision == "bfloat16" and not tuned_for_cpu() else None
-    with _precision(precision), jax.default_matmul_precision(preset):
+    if precision not in PRECISIONS:
+        raise unknown("precision", precision, PRECISIONS)
+    users = _users_setting.value if _precision.value else jax.config.jax_default_matmul_precision
+    # XLA:CPU multiplies in float32 unasked, and has no use for the accelerators' settings.
+    own = None if tuned_for_cpu() else _ON_ACCELERATORS.get(precision)
+    with (
+        _precision(precision),
+        _users_setting(users),
+        jax.default_matmul_precision(users if precision == "default" else own),
+    ):
         yield
 
 
@@ -68,10 +87,22 @@ product.defvjp(lambda a, b: (product(a, b), (a, b)), _product_backwards)
 
 
 def xla_convolution(x: Array, kernel: Array, *arguments: Any, **options: Any) -> Array:
-    """`lax.conv_general_dilated`, which by itself would ignore `products_in`."""
-    dtype = jnp.bfloat16 if in_bfloat16() and not tuned_for_cpu() else x.dtype
-    with products_in("float32"):
+    """`lax.conv_general_dilated`, which by itself would not round to bfloat16 on a GPU."""
+    if not in_bfloat16() or tuned_for_cpu() or options.get("precision") is not None:
+        return jax.lax.conv_general_dilated(x, kernel, *arguments, **options)
+    dtype = options.pop("preferred_element_type", None) or x.dtype
+    with jax.default_matmul_precision(None):
         y = jax.lax.conv_general_dilated(
-            x.astype(dtype), kernel.astype(dtype), *arguments, **options
+            x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16), *arguments, **options
         )
-    return y.astype(x.dtype)
+    return y.astype(dtype)
+
+
+def route_convolutions(network: nnx.Module) -> None:
+    """Makes each stock `nnx.Conv` in a network call `xla_convolution`."""
+    for _, layer in nnx.iter_graph(network):
+        if (
+            isinstance(layer, nnx.Conv)
+            and layer.conv_general_dilated is jax.lax.conv_general_dilated
+        ):
+            layer.conv_general_dilated = xla_convolution

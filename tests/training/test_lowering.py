@@ -49,3 +49,7 @@ def test_update_and_inference_lower_without_host_callbacks(source, accelerator_f
         assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)", module)
         assert ("stablehlo.convolution" in module) == (source != "causal")
         assert ("bf16" in module) == (step is program.update)
+        products = re.findall(r"stablehlo.(?:dot_general|convolution)\b.*", module)
+        assert products
+        for line in products:
+            assert "HIGHEST" in line or (step is program.update and "bf16" in line)
