@@ -10,6 +10,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.checks import check_config
+from jaxsz.configuration.defaults import mark_defaults
 from jaxsz.configuration.overrides import apply_overrides, corpus_roots, flatten
 from jaxsz.configuration.schema import base_config
 from jaxsz.console import warn
@@ -28,7 +29,8 @@ def load_config(
     The result's `demo` lists those that did.
     """
     overrides = overrides or {}
-    config = read_config(source).lock()
+    path, config = _read(source)
+    config.lock()
     apply_overrides(config, overrides)
     entries = config.demo if demo and not config.data.root else ()
     idle = tuple(f"stages.{name}." for name in config.stages if name not in config.train.stages)
@@ -38,7 +40,9 @@ def load_config(
         if entry.partition("=")[0] not in overrides and not entry.startswith(idle)
     )
     apply_overrides(config, dict(entry.partition("=")[::2] for entry in config.demo))
-    paths = {key: path for key, path in flatten(config).items() if key in _PATHS and path}
+    if entries and _is_packaged(path):
+        mark_defaults(config, f"{path.stem} demo", chosen=overrides)
+    paths = {key: value for key, value in flatten(config).items() if key in _PATHS and value}
     apply_overrides(config, {k: str(user_path(v).resolve()) for k, v in paths.items()})
     config.data.root = corpus_roots(config.data.root)
     check_config(config)
@@ -50,9 +54,7 @@ def load_config(
 
 def read_config(source: str | Path) -> ConfigDict:
     """What `get_config` of `FILE[:VARIANT]` returns. A config file can build on another so."""
-    path, config = run_file(source)
-    _check_keys(config, path)
-    return config
+    return _read(source)[1]
 
 
 def run_file(source: str | Path, folder: str = "configs") -> tuple[Path, ConfigDict]:
@@ -91,6 +93,19 @@ def packaged_configs(folder: str = "configs") -> dict[str, Path]:
     package = Path(__file__).parents[1]
     root = package if (package / "configs").is_dir() else package.parent
     return {path.stem: path for path in sorted((root / folder).glob("*.py"))}
+
+
+def _read(source: str | Path) -> tuple[Path, ConfigDict]:
+    path, config = run_file(source)
+    _check_keys(config, path)
+    if _is_packaged(path):
+        mark_defaults(config, path.stem)
+        mark_defaults(config, f"{path.stem}:{split_source(source)[1]}")
+    return path, config
+
+
+def _is_packaged(path: Path) -> bool:
+    return path.resolve() in (packaged.resolve() for packaged in packaged_configs().values())
 
 
 def _find(name: str, folder: str) -> Path:

@@ -2,6 +2,8 @@
 
 from ml_collections import ConfigDict, FieldReference
 
+from jaxsz.configuration.defaults import mark_defaults
+
 
 def base_config() -> ConfigDict:
     """The keys that every experiment has."""
@@ -88,6 +90,7 @@ def base_config() -> ConfigDict:
 
     config.stages = ConfigDict()
     config.demo = ()  # "key=value" settings that apply only to the synthetic corpus.
+    mark_defaults(config, "")
     return config
 
 

@@ -1,6 +1,8 @@
 """The sweep's folder: whose it is, which trials train together, and how far each has come."""
 
 import contextlib
+import dataclasses
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -24,11 +26,17 @@ Stack = Sequence[Trial]
 
 
 class SweepFolder:
-    """Any number of processes can use one at the same time."""
+    """Any number of processes can use one at the same time.
+
+    Its `sweep` has the packaged defaults that the folder began with, also in trials added since.
+    """
 
     def __init__(self, path: Path, sweep: Sweep) -> None:
         self.path, self.sweep = user_path(path).absolute(), sweep
         self._manifest = self.path / "sweep.json"
+        if sweep.at_revision and (revision := self._stored_revision()) != sweep.revision:
+            former = sweep.at_revision(revision)
+            self.sweep = dataclasses.replace(former, trials_at_once=sweep.trials_at_once)
 
     def plan(self) -> list[Stack]:
         """The stacks, or an error if the folder holds something else. Changes nothing.
@@ -58,6 +66,7 @@ class SweepFolder:
             manifest = {
                 "sweep": self.sweep.name,
                 "trials_at_once": self.sweep.trials_at_once,
+                "defaults_revision": self.sweep.revision,
                 "stacks": [[trial.name for trial in stack] for stack in stacks],
             }
             write_document(self._manifest, FORMAT, manifest)
@@ -119,6 +128,11 @@ class SweepFolder:
     def begun(self) -> set[str]:
         """The names of the trials that have trained here, whether or not the grid has them."""
         return {path.parent.name for path in self.path.glob("trials/*/config.json")}
+
+    def _stored_revision(self) -> int:
+        if not os.path.lexists(self._manifest):
+            return self.sweep.revision
+        return read_document(self._manifest, FORMAT).get("defaults_revision", 0)
 
     def _read_manifest(self) -> dict[str, Any]:
         try:

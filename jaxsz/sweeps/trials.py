@@ -1,13 +1,15 @@
 """From a sweep file to its trials, each with a checked config and a name."""
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
+from jaxsz.configuration import defaults
 from jaxsz.configuration.loading import load_config, run_file, split_source
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config
@@ -45,16 +47,27 @@ class Sweep:
     varied: list[str]
     trials_at_once: int
     compare_within: tuple[str, ...]
+    revision: int = 0
+    """Of the packaged defaults that its trials have."""
+    at_revision: Callable[[int], "Sweep"] | None = field(default=None, compare=False, repr=False)
+    """Expands the same file and overrides with the defaults of another revision."""
 
 
-def load_sweep(source: str | Path, overrides: Mapping[str, str] | None = None) -> Sweep:
-    """Expands `FILE[:VARIANT]`. The overrides apply to every trial, and win over the grid."""
+def load_sweep(
+    source: str | Path, overrides: Mapping[str, str] | None = None, revision: int | None = None
+) -> Sweep:
+    """Expands `FILE[:VARIANT]`. The overrides apply to every trial, and win over the grid.
+
+    The trials have the packaged defaults of `revision`, or else today's.
+    """
+    revision = defaults.REVISION if revision is None else revision
     path, file = run_file(source, FOLDER)
     _check(file, path)
     found: dict[str, tuple[ConfigDict, dict[str, Any]]] = {}
     for point in file.trials:
-        config = _config_of(point, overrides or {}, path)
-        found.setdefault(_name(config), (config, {"config": point["config"], **flatten(config)}))
+        config = defaults.as_of(_config_of(point, overrides or {}, path), revision)
+        settings = {"config": point["config"], **flatten(config)}
+        found.setdefault(_name(config, revision), (config, settings))
     if repeated := len(file.trials) - len(found):
         warn(f"{repeated} of {len(file.trials)} trials have the settings of another, and run once.")
 
@@ -67,7 +80,9 @@ def load_sweep(source: str | Path, overrides: Mapping[str, str] | None = None) -
         for name, (config, flat) in found.items()
     }
     name = ":".join(filter(None, [path.stem, split_source(source)[1]]))
-    return Sweep(name, file.description, trials, varied, file.trials_at_once, file.compare_within)
+    reload = partial(load_sweep, source, overrides)
+    most, within = file.trials_at_once, file.compare_within
+    return Sweep(name, file.description, trials, varied, most, within, revision, reload)
 
 
 def digest(value: object) -> str:
@@ -113,10 +128,12 @@ def _config_of(point: Mapping[str, Any], overrides: Mapping[str, str], path: Pat
         raise InputError(f"{path}, trial {_listed(point)}: {error}") from None
 
 
-def _name(config: ConfigDict) -> str:
+def _name(config: ConfigDict, revision: int) -> str:
     # Defaults are left out, so that a key which a later release adds renames nothing.
-    defaults = flatten(base_config())
-    own = {k: v for k, v in flatten(config).items() if k not in FREE_KEYS and v != defaults.get(k)}
+    flat = flatten(config)
+    usual = flatten(defaults.as_of(base_config(), revision))
+    usual |= {key: c.former for key in flat if (c := defaults.added_since(revision, key))}
+    own = {k: v for k, v in flat.items() if k not in FREE_KEYS and v != usual.get(k)}
     model = config.model.name if config.model.name.isidentifier() else "trial"
     return f"{model}-{digest(sorted(own.items()))}"
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import json
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxsz.errors import InputError
+from jaxsz.storage import to_json
 
 # How long the others wait for a process that has gone silent, before they end too.
 _HEARTBEAT_TIMEOUT_S = 60
@@ -59,6 +61,31 @@ def any_process(*flags: bool) -> list[bool]:
     if jax.process_count() == 1:
         return list(flags)
     return [bool(each.any()) for each in multihost_utils.process_allgather(np.array(flags)).T]
+
+
+def gather(value: Any) -> list[Any]:
+    """Every process's `value`, in order and as JSON holds it. All must call this at one point."""
+    text = to_json(value).encode()
+    if jax.process_count() == 1:
+        return [json.loads(text)]
+    longest = int(multihost_utils.process_allgather(np.int32(len(text))).max())
+    # Each length is compiled once, so there are few.
+    padded = text.ljust(max(1024, 1 << longest.bit_length()))
+    rows = multihost_utils.process_allgather(np.frombuffer(padded, np.uint8))
+    return [json.loads(row.tobytes()) for row in rows]
+
+
+@contextlib.contextmanager
+def together() -> Iterator[None]:
+    """If any process meets bad input in this block, all raise. It must hold no collective."""
+    try:
+        yield
+    except InputError as error:
+        gather(str(error))
+        raise
+    for number, reason in enumerate(gather(None)):
+        if reason is not None:
+            raise InputError(f"Process {number} has stopped: {reason}")
 
 
 def on_leader(action: Callable[[], object]) -> None:

@@ -18,7 +18,7 @@ from jaxsz.errors import InputError, TrainingError
 from jaxsz.inference.specs import network_spec
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.storage import user_path
-from jaxsz.training import cluster
+from jaxsz.training import agreement, cluster
 from jaxsz.training import workdir as run_folder
 from jaxsz.training.classical import fit_folds
 from jaxsz.training.inputs import build_index, folds_of, open_data
@@ -44,6 +44,7 @@ def train(config: ConfigDict, workdir: str | Path) -> dict[str, Any]:
     (failure,) = train_together([Run(config, workdir)], workdir / "checkpoints")
     if failure:
         raise TrainingError(failure)
+    agreement.wait_for_file(workdir / "results.json")
     return read_results(workdir)
 
 
@@ -52,19 +53,27 @@ def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
 
     `checkpoints` belongs to these runs, in this order. Returns why each run failed, if it did.
     """
-    config = runs[0].config
     for run in runs:
-        check_config(run.config)
-        run_folder.check_owner(run.workdir, run.config)
+        agreement.check_shared(run.workdir)
+    with cluster.together():
+        for run in runs:
+            check_config(run.config)
+        runs = [Run(run_folder.resumed_config(r.workdir, r.config), r.workdir) for r in runs]
+    for run in runs:
+        run_folder.check_same_settings(run.config)
     if len({program_key(run.config) for run in runs}) > 1:
         raise InputError("These runs differ in more than seeds and numbers. Train them apart.")
-    network = check_model(config)
-    corpus = open_data(config)
+    config = runs[0].config
+    with cluster.together():
+        network = check_model(config)
+        corpus = open_data(config)
     with contextlib.ExitStack() as locks:
         for run in runs:
             cluster.on_leader(partial(locks.enter_context, run_folder.locked(run.workdir)))
-        index = build_index(config, corpus, network)
-        folds = [folds_of(run.config, index) for run in runs]
+        with cluster.together():
+            index = build_index(config, corpus, network)
+            folds = [folds_of(run.config, index) for run in runs]
+        run_folder.check_same_data(index, [fold for own in folds for fold in own])
         logs = [run.workdir / "tensorboard" if cluster.is_leader() else None for run in runs]
         lanes = [
             [Lane.of(index, fold, run.config, log) for fold in own]
@@ -80,7 +89,8 @@ def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
 
         for run in runs:
             cluster.on_leader(partial(run_folder.claim, run.workdir, run.config, index))
-        if all(is_finished(run.workdir) for run in runs):
+        finished = cluster.is_leader() and all(is_finished(run.workdir) for run in runs)
+        if cluster.any_process(finished)[0]:
             say(f"The run in {runs[0].workdir} has already finished.")
             for run in runs:
                 cluster.on_leader(partial(mend_finished, run.workdir))

@@ -3,16 +3,23 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import filelock
+import jax
 from ml_collections import ConfigDict
 
+from jaxsz.configuration import defaults
 from jaxsz.configuration.overrides import flatten
+from jaxsz.configuration.schema import base_config
+from jaxsz.console import say
+from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.storage import make_folder, read_document, to_json, write_document
+from jaxsz.training import agreement
 
 FORMAT = 1
 _ELSEWHERE = "Choose another folder with --workdir."
@@ -35,6 +42,23 @@ FREE_KEYS = (
 )
 # The data may move. `data_digest` shows whether they are the same.
 _PLACES = ("data.root", "data.table")
+# Each host may have its own copy of what these name, or its own value.
+_PER_HOST = (*_PLACES, "data.cache", "cv.load_split", "distill.teacher", "train.checkpoint_every_s")
+
+
+def resumed_config(workdir: Path, config: ConfigDict) -> ConfigDict:
+    """`config` with the packaged defaults that the run in `workdir` began with, if there is one.
+
+    Raises as `check_owner` does.
+    """
+    check_owner(workdir, config)
+    if not _exists(workdir / "config.json"):
+        return config
+    resumed = defaults.as_of(config, _read_settings(workdir)[1])
+    today = flatten(config)
+    if kept := [f"{k}={v}" for k, v in flatten(resumed).items() if v != today[k]]:
+        say(f"The run in {workdir} keeps the defaults that it began with: {', '.join(kept)}.")
+    return resumed
 
 
 def check_owner(workdir: Path, config: ConfigDict) -> None:
@@ -43,12 +67,11 @@ def check_owner(workdir: Path, config: ConfigDict) -> None:
         if taken := [name for name in _OUTPUTS if _exists(workdir / name)]:
             raise InputError(f"{workdir} holds {taken[0]}, but no config.json. {_ELSEWHERE}")
         return
-    try:
-        stored = flatten(read_document(workdir / "config.json", FORMAT))
-    except InputError as error:
-        raise InputError(f"{error} {_ELSEWHERE}") from None
-    wanted = flatten(json.loads(to_json(config.to_dict())))
-    # Keys that a later release added are absent from an older run, which still resumes.
+    stored, revision = _read_settings(workdir)
+    wanted = _as_stored(defaults.as_of(config, revision))
+    # A key that a later release added is absent, and had the value that changes nothing.
+    added = {k: c.former for k in wanted if (c := defaults.added_since(revision, k))}
+    stored = _as_stored(defaults.as_of(base_config(), revision)) | _as_stored(added) | stored
     changed = [
         f"{key} is {stored[key]!r} there and {value!r} here"
         for key, value in sorted(wanted.items(), key=lambda item: item[0] != "model.name")
@@ -84,12 +107,34 @@ def claim(workdir: Path, config: ConfigDict, index: WindowIndex) -> None:
     check_owner(workdir, config)
     path, digest = workdir / "config.json", data_digest(index)
     if not path.exists():
-        write_document(path, FORMAT, {**config.to_dict(), "data_digest": digest})
+        own = {"data_digest": digest, "defaults_revision": defaults.REVISION}
+        write_document(path, FORMAT, {**config.to_dict(), **own})
     elif read_document(path, FORMAT)["data_digest"] != digest:
         raise InputError(
             f"The recordings or annotations are others, or have changed since the run in {workdir} "
             f"began, so it cannot be resumed. {_ELSEWHERE}"
         )
+
+
+def check_same_settings(config: ConfigDict) -> None:
+    """Raises in every process of a run unless all have this config."""
+    settings = {key: value for key, value in flatten(config).items() if key not in _PER_HOST}
+    agreement.check_same(settings, "settings", "Give all the same command and config file.")
+
+
+def check_same_data(index: WindowIndex, folds: Sequence[Fold]) -> None:
+    """Raises in every process of a run unless all have these windows and folds."""
+    if jax.process_count() == 1:
+        return
+    parts = [rows.tobytes() for fold in folds for rows in (fold.train, fold.validation, fold.test)]
+    seen = {
+        "the number of recordings": len(index.signals.recordings),
+        "the number of windows": len(index),
+        "the digest of the recordings and labels": data_digest(index)[:12],
+        "the digest of the folds": agreement.fingerprint(parts),
+    }
+    remedy = "Give every host the same files in data.root, data.table and cv.load_split."
+    agreement.check_same(seen, "data", remedy)
 
 
 def data_digest(index: WindowIndex) -> str:
@@ -105,6 +150,19 @@ def data_digest(index: WindowIndex) -> str:
     if index.type_label is not None:
         digest.update(repr(index.types).encode() + index.type_label.astype("<i4").tobytes())
     return digest.hexdigest()
+
+
+def _read_settings(workdir: Path) -> tuple[dict[str, Any], int]:
+    """A run's settings by dotted key, and the revision of the defaults that it began with."""
+    try:
+        stored = flatten(read_document(workdir / "config.json", FORMAT))
+    except InputError as error:
+        raise InputError(f"{error} {_ELSEWHERE}") from None
+    return stored, stored.get("defaults_revision", 0)
+
+
+def _as_stored(settings: ConfigDict | dict[str, Any]) -> dict[str, Any]:
+    return json.loads(to_json(flatten(settings)))
 
 
 def _exists(path: Path) -> bool:

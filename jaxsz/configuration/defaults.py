@@ -1,0 +1,87 @@
+"""Packaged defaults that have changed, so that a run resumes with those that it began with.
+
+A run and a sweep store the `REVISION` that began them, and `as_of` takes a config back to it.
+Only a key that still holds the packaged default goes back: any assignment, in a user's file, on
+the command line or in Python, makes the value the user's own.
+"""
+
+import copy
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+from ml_collections import ConfigDict
+
+
+@dataclass(frozen=True)
+class Change:
+    """One default that differs from an earlier version's."""
+
+    key: str
+    """Dotted, and may hold a `*`, as in `stages.*.epochs`."""
+    former: Any
+    """The value that it had. For a new key, the value that gives the former behaviour."""
+    where: str = ""
+    """Who sets the default: "" for `base_config`, or a packaged "NAME", "NAME:VARIANT" or
+    "NAME demo" (its `demo` settings)."""
+    added: bool = False
+    """Whether the key is new. A new key of `base_config` that changes nothing needs no entry."""
+
+
+# Only ever append: a stored revision is a position in this table.
+CHANGES = (Change("train.precision", "float32"),)
+REVISION = len(CHANGES)
+
+
+class _Marked(ConfigDict):
+    """A section that knows where some of its values were packaged, until they are assigned to."""
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        super().__setitem__(key, value)
+        vars(self)["_marks"] = {name: at for name, at in _marks(self).items() if name != key}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self)["_marks"] = state.get("_marks", {})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ConfigDict) and ConfigDict.__eq__(other, self)
+
+
+def mark_defaults(config: ConfigDict, where: str, chosen: Collection[str] = ()) -> None:
+    """Notes that the changed keys of `where`, except those `chosen`, hold packaged values."""
+    patterns = [change.key for change in CHANGES if change.where == where]
+    for key, section, name in _fields(config) if patterns else ():
+        if key not in chosen and any(fnmatchcase(key, pattern) for pattern in patterns):
+            # In place, because config files hold on to sections. A `FieldReference` for each
+            # value would do too, but `ConfigDict.update` refuses those.
+            object.__setattr__(section, "__class__", _Marked)
+            vars(section)["_marks"] = {**_marks(section), name: where}
+
+
+def as_of(config: ConfigDict, revision: int) -> ConfigDict:
+    """A copy of `config`, as the same file and overrides gave it at `revision`."""
+    config = copy.deepcopy(config)
+    for change in CHANGES[revision:]:
+        for key, section, name in _fields(config):
+            if fnmatchcase(key, change.key) and _marks(section).get(name) == change.where:
+                section[name] = change.former
+    return config
+
+
+def added_since(revision: int, key: str) -> Change | None:
+    """The entry that brought in `key`, if `revision` did not have it."""
+    return next((c for c in CHANGES[revision:] if c.added and fnmatchcase(key, c.key)), None)
+
+
+def _marks(section: ConfigDict) -> Mapping[str, str]:
+    return vars(section).get("_marks", {})
+
+
+def _fields(config: ConfigDict, prefix: str = "") -> Iterator[tuple[str, ConfigDict, str]]:
+    for name, value in config.items():
+        if isinstance(value, ConfigDict):
+            yield from _fields(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", config, name
