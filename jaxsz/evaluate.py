@@ -3,6 +3,7 @@
 jaxsz evaluate --model runs/hybrid --data tusz/edf/eval --json
 """
 
+import dataclasses
 import sys
 from collections.abc import Sequence
 
@@ -26,6 +27,12 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--authors-variants", action="store_true", help="also score events as Lee et al.'s code"
     )
+    parser.add_argument(
+        "--batch-size",
+        type=int,
+        metavar="N",
+        help="windows in a call, on all devices together (default: chosen for them)",
+    )
     parser.add_argument("--json", action="store_true", help="print everything as JSON")
     options = parser.parse_args(arguments)
     keep_freed_memory()
@@ -36,7 +43,7 @@ def main(arguments: Sequence[str]) -> None:
     from jaxsz.scoring.text import format_scores
 
     results = evaluate(
-        model_of(options),
+        dataclasses.replace(model_of(options), batch_size=options.batch_size),
         open_corpus(options.data, table=options.table, seizure_text=options.seizure_text),
         labels=options.labels,
         strict=options.strict,

@@ -41,7 +41,7 @@ def main(arguments: Sequence[str]) -> None:
 
     recordings = find_signal_files(options.paths)
     stems = output_stems(recordings, options.out)
-    model = model_of(options)
+    model = dataclasses.replace(model_of(options), batch_size=options.batch_size)
     detection = _detection(options, model)
     make_folder(options.out, "Choose another folder with --out.")
     if model.card.synthetic:
@@ -66,6 +66,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--out", required=True, type=user_path, metavar="DIR", help="the output folder"
     )
+    parser.add_argument(
+        "--batch-size",
+        type=int,
+        metavar="N",
+        help="windows in a call, on all devices together (default: chosen for them)",
+    )
     events = parser.add_argument_group("events, for a detector (defaults are the model's own)")
     events.add_argument("--threshold", type=float, metavar="P", help="the score of an alarm")
     for name, meaning in _RULE.items():
@@ -80,6 +86,7 @@ def _parser() -> argparse.ArgumentParser:
 def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None":
     from jaxsz.inference.files import Detection
     from jaxsz.inference.model import load_model
+    from jaxsz.inference.predictor import NetworkPredictor
 
     given = {name: value for name, value in vars(options).items() if value is not None}
     if model.threshold is None:
@@ -93,6 +100,8 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
     types = load_model(options.types) if options.types else None
     if types and types.card.task != "type":
         raise InputError(f"--types needs a type model, and {options.types} is a detector.")
+    if types and isinstance(types.predictor, NetworkPredictor):
+        types = dataclasses.replace(types, batch_size=options.batch_size)
     if types and types.card.synthetic:
         warn(f"{options.types} was trained on synthetic data. Its types mean nothing on real EEG.")
     rule = dataclasses.replace(

@@ -1,11 +1,12 @@
 """Scoring a model on a labelled corpus. Cross-validation reports its folds in the same way."""
 
+from collections import deque
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxsz import console
 from jaxsz.corpora.labels import label_map
@@ -14,8 +15,11 @@ from jaxsz.data.cache import prepare
 from jaxsz.data.loading import prefetched
 from jaxsz.data.windows import Rows, WindowIndex, index_windows, with_types
 from jaxsz.errors import InputError
+from jaxsz.inference.batching import PADDING, Layout, arrange, in_order
 from jaxsz.inference.card import FoldCard, ModelCard
-from jaxsz.inference.model import BATCH_SIZE, Model
+from jaxsz.inference.model import Model
+from jaxsz.inference.parallel import BATCHES_AHEAD
+from jaxsz.inference.predictor import NetworkPredictor, Predictor
 from jaxsz.scoring.detection import summarise_detection
 from jaxsz.scoring.predictions import Predictions, Reference
 from jaxsz.scoring.seizure_types import summarise_types
@@ -86,20 +90,44 @@ def evaluate(
 
 def score_rows(model: Model, index: WindowIndex, rows: Rows) -> Float[np.ndarray, "rows outputs"]:
     """The model's probabilities of its classes, and then of its types, for windows of an index."""
-    shape = (-(-len(rows) // BATCH_SIZE), BATCH_SIZE)
-    batches = np.resize(rows, shape)
-    restarts = np.resize(index.restarts(rows, model.card.reset_windows), shape)
+    restart = index.restarts(rows, model.card.reset_windows)
+    predictor, slots = _plan(model, restart)
     width = len(model.classes) + len(model.types)
-    output, state = np.empty((*shape, width), np.float32), model.predictor.initial_state()
+    output, state = np.empty((len(rows), width), np.float32), predictor.initial_state()
+    sent: deque[tuple[np.ndarray, Any]] = deque()
     with (
-        console.progress("Scoring windows", len(batches)) as advance,
-        prefetched(lambda number: index.read(batches[number]), 0, len(batches)) as loaded,
+        console.progress("Scoring windows", len(slots)) as advance,
+        # Padding reads the last row again. It comes after a lane's windows, so it changes none.
+        prefetched(lambda number: index.read(rows[slots[number]]), 0, len(slots)) as loaded,
     ):
-        for number, windows in enumerate(loaded):
-            probabilities, state = model.predictor(windows, restarts[number], state)
-            output[number] = probabilities[:, :width]
-            advance()
-    return output.reshape(-1, width)[: len(rows)]
+        for number, (batch, windows) in enumerate(zip(slots, loaded, strict=True), 1):
+            probabilities, state = predictor(windows, restart[batch], state)
+            sent.append((batch, probabilities))
+            while len(sent) > (BATCHES_AHEAD if number < len(slots) else 0):
+                done, probabilities = sent.popleft()
+                real = done != PADDING
+                output[done[real]] = np.asarray(probabilities)[real, :width]
+                advance()
+    return output
+
+
+def _plan(
+    model: Model, restart: Bool[np.ndarray, "rows"]
+) -> tuple[Predictor, Int[np.ndarray, "calls batch"]]:
+    """What scores the batches, and the positions among the rows that each batch holds."""
+    grid, predictor = model.card.windowing, model.predictor
+    samples = grid.length + 2 * grid.context
+    devices, share = model.devices_and_share(samples)
+    layout = Layout(devices, share)
+    if not isinstance(predictor, NetworkPredictor):
+        return predictor, in_order(len(restart), layout).reshape(-1, layout.size)
+    if predictor.architecture.carry_size and not restart.all():
+        layout, slots = arrange(restart, devices, share)
+    else:
+        # Windows that all restart are lanes of one step, and need no scan.
+        layout = Layout(layout.size, 1) if predictor.architecture.carry_size else layout
+        slots = in_order(len(restart), layout)
+    return predictor.on_all_devices(layout, samples), slots.reshape(-1, layout.size)
 
 
 def predictions_of(

@@ -13,6 +13,20 @@ def count_flops(function: Callable[..., Any], *arguments: Any) -> int:
     return _count(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
+def largest_array_bytes(function: Callable[..., Any], *arguments: Any) -> int:
+    """The size of the largest array that one call computes, before XLA fuses any away."""
+    return _largest(jax.make_jaxpr(function)(*arguments).jaxpr)
+
+
+def _largest(jaxpr: Jaxpr) -> int:
+    sizes = [0]
+    for equation in jaxpr.eqns:
+        arrays: list[Any] = [variable.aval for variable in equation.outvars]
+        sizes += [array.size * array.dtype.itemsize for array in arrays]
+        sizes += map(_largest, jaxprs_in_params(equation.params))
+    return max(sizes)
+
+
 def _count(jaxpr: Jaxpr) -> int:
     total, used = 0, set(map(id, jaxpr.outvars))
     for equation in reversed(jaxpr.eqns):

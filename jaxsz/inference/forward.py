@@ -84,8 +84,19 @@ def _from_features(
     restart: Bool[Array, "windows"],
     carry: Float[Array, "1 carry_size"],
 ) -> tuple[Float[Array, "windows outputs"], Float[Array, "1 carry_size"]]:
-    network = architecture.bind(weights)
-    output, carry = classify_in_order(network, network.encode(features, None), restart, carry)
+    encoded = architecture.bind(weights).encode(features, None)
+    return from_encoded(architecture, weights, encoded, restart, carry)
+
+
+def from_encoded(
+    architecture: Architecture,
+    weights: Weights,
+    encoded: Float[Array, "windows ..."],
+    restart: Bool[Array, "windows"],
+    carry: Float[Array, "1 carry_size"],
+) -> tuple[Float[Array, "windows outputs"], Float[Array, "1 carry_size"]]:
+    """The part of `probabilities` that follows `encode`."""
+    output, carry = classify_in_order(architecture.bind(weights), encoded, restart, carry)
     if CALIBRATION in weights:
         output = calibrate(output, weights[CALIBRATION])
     return jnp.exp(output), carry

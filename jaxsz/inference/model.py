@@ -1,8 +1,10 @@
 """A saved model: the folder `model/` of a run, and the object that it loads as."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +13,10 @@ from jaxsz.console import Advance, warn
 from jaxsz.corpora.eeg import LeadReader, read_header
 from jaxsz.corpora.montage import montage_leads
 from jaxsz.errors import InputError
+from jaxsz.inference.batching import Layout, periodic_layout
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.classical import ClassicalPredictor
+from jaxsz.inference.parallel import BATCHES_AHEAD, scoring_devices
 from jaxsz.inference.predictor import NetworkPredictor, Predictor
 from jaxsz.inference.scorers import WindowScorer
 from jaxsz.inference.stream import Stream
@@ -23,10 +27,10 @@ from jaxsz.scoring.thresholds import mean_thresholds
 from jaxsz.storage import read_arrays, user_path, write_arrays
 
 BATCH_SIZE = 32
-"""Of offline inference. Every batch is filled to it, so no recording causes a compile."""
+"""Of a classical model's features, in training and after it: another would round them otherwise."""
 
-# A causal model's step is so small that fewer would spend their time waking XLA's threads.
-_CAUSAL_BATCH_SIZE = 128
+_LONGEST_CHAIN = 1024
+"""Of a recording's batch if the carry never restarts. A scan takes as long over padding."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,19 @@ class Model:
 
     card: ModelCard
     predictor: Predictor
+    batch_size: int | None = None
+    """The windows in a call of `predict` or `evaluate`, on all devices together. None: chosen."""
+
+    def __post_init__(self) -> None:
+        if self.batch_size is None:
+            return
+        if not isinstance(self.batch_size, Integral) or self.batch_size < 1:
+            raise InputError(f"The batch size must be 1 or more, not {self.batch_size!r}.")
+        if not isinstance(self.predictor, NetworkPredictor):
+            raise InputError(
+                f"Model {self.card.spec.name!r} is no network, and keeps the batches that it was "
+                "fitted with. Leave out the batch size."
+            )
 
     @property
     def leads(self) -> tuple[str, ...]:
@@ -85,9 +102,31 @@ class Model:
         return LeadReader(path, leads, self.rate_hz)
 
     def scorer(self, reader: LeadReader) -> WindowScorer:
-        """What scores pieces of a recording that `open` gave."""
-        size = _CAUSAL_BATCH_SIZE if self.card.windowing.incremental else BATCH_SIZE
-        return WindowScorer(self.card, self.predictor, len(reader.leads), size)
+        """What scores pieces of a recording that `open` gave. A network uses all local devices.
+
+        Every batch is filled to one size, so no recording causes a compile.
+        """
+        card, predictor, leads = self.card, self.predictor, len(reader.leads)
+        if not isinstance(predictor, NetworkPredictor):
+            return WindowScorer(card, predictor, leads, BATCH_SIZE)
+        samples = card.windowing.step_samples
+        devices, share = self.devices_and_share(samples)
+        layout = Layout(devices, share)
+        if predictor.architecture.carry_size:
+            if not (card.reset_windows or self.batch_size):
+                share = min(share, -(-_LONGEST_CHAIN // devices))
+            layout = periodic_layout(devices, share, card.reset_windows)
+        parallel = predictor.on_all_devices(layout, samples)
+        return WindowScorer(card, parallel, leads, layout.size, BATCHES_AHEAD)
+
+    def devices_and_share(self, samples: int) -> tuple[int, int]:
+        """How many devices score a batch, and the most windows of `samples` that each gets."""
+        if not isinstance(self.predictor, NetworkPredictor):
+            return 1, BATCH_SIZE
+        devices = len(scoring_devices())
+        if self.batch_size:
+            return devices, -(-int(self.batch_size) // devices)
+        return devices, self.predictor.share(samples)
 
     def predict(
         self, recording: str | Path | LeadReader, advance: Advance | None = None
@@ -98,10 +137,11 @@ class Model:
         """
         reader = recording if isinstance(recording, LeadReader) else self.open(recording)
         scorer, parts = self.scorer(reader), []
-        for block in reader.blocks():
-            parts.append(scorer.push(block))
-            if advance:
-                advance(block.shape[1] / reader.samples)
+        with ThreadPoolExecutor(1) as thread:
+            for block in _read_ahead(reader.blocks(), thread):
+                parts.append(scorer.push(block))
+                if advance:
+                    advance(block.shape[1] / reader.samples)
         for warning in reader.warnings:
             warn(f"{reader.path}: {warning}")
         return ScoredWindows.join([*parts, scorer.flush()])
@@ -109,6 +149,14 @@ class Model:
     def stream(self, channels: Sequence[str], rate_hz: float) -> Stream:
         """A live signal with these channel labels, in this order, at this rate."""
         return Stream(self.card, self.predictor, channels, rate_hz)
+
+
+def _read_ahead(blocks: Iterator[np.ndarray], thread: ThreadPoolExecutor) -> Iterator[np.ndarray]:
+    """The same blocks. Each is read while the caller works on the one before."""
+    coming = thread.submit(next, blocks, None)
+    while (block := coming.result()) is not None:
+        coming = thread.submit(next, blocks, None)
+        yield block
 
 
 def save_model(folder: Path, card: ModelCard, folds: Sequence[Mapping[str, np.ndarray]]) -> None:
@@ -125,6 +173,7 @@ def load_model(
     *,
     montage: str | Sequence[str] | None = None,
     precision: str = "float32",
+    batch_size: int | None = None,
 ) -> Model:
     """Loads a run folder, or its `model` folder.
 
@@ -134,6 +183,8 @@ def load_model(
         montage: For a model that takes any leads, those to read instead of its own montage's.
         precision: Of the network's products. `float32` is true float32 on any hardware. `default`
             (JAX's own) and `bfloat16` can be faster, and then change the scores a little.
+        batch_size: The windows in a call of `predict` or `evaluate`, on all devices together. By
+            default it is chosen from the devices and the network's size.
     """
     folder = find_model(user_path(run))
     card = ModelCard.read(folder / "model.json")
@@ -153,8 +204,8 @@ def load_model(
     if card.spec.name in CLASSICAL:
         if precision not in ("float32", "default"):
             raise InputError(f"Model {card.spec.name!r} is no network. Leave out the precision.")
-        return Model(card, ClassicalPredictor(card.spec, folds))
-    return Model(card, NetworkPredictor(Architecture(card.spec), folds, precision))
+        return Model(card, ClassicalPredictor(card.spec, folds), batch_size)
+    return Model(card, NetworkPredictor(Architecture(card.spec), folds, precision), batch_size)
 
 
 def find_model(run: Path) -> Path:

@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsz.errors import InputError, unknown
+from jaxsz.inference.batching import Layout
 from jaxsz.inference.flops import count_flops
 from jaxsz.inference.forward import mean_probabilities, probabilities
 from jaxsz.inference.hoisting import hoist
+from jaxsz.inference.parallel import ParallelPredictor, scoring_devices, suitable_share
 from jaxsz.models import backend
 from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.models.calibration import CALIBRATION
@@ -18,7 +20,10 @@ from jaxsz.precision import PRECISIONS
 
 
 class Predictor(Protocol):
-    """Consecutive windows to probabilities, given the state that the windows before them left."""
+    """Consecutive windows to probabilities, given the state that the windows before them left.
+
+    The probabilities may still be on their way from a device. `np.asarray` waits for them.
+    """
 
     def initial_state(self) -> Any: ...
 
@@ -27,7 +32,7 @@ class Predictor(Protocol):
         windows: Float[np.ndarray, "batch leads samples"],
         restart: Bool[np.ndarray, "batch"],
         state: Any,
-    ) -> tuple[Float[np.ndarray, "batch classes"], Any]: ...
+    ) -> tuple[Float[np.ndarray | Array, "batch classes"], Any]: ...
 
 
 class Program(NamedTuple):
@@ -38,7 +43,7 @@ class Program(NamedTuple):
 
 
 class NetworkPredictor:
-    """The mean probabilities of a network's folds. Each batch size compiles once.
+    """The mean probabilities of a network's folds, on one device. Each batch size compiles once.
 
     The folds take turns on one program: it compiles as fast for 100 folds as for one, and on CPU
     it runs faster than a stack of convolution kernels would.
@@ -69,6 +74,8 @@ class NetworkPredictor:
             self._turns = [jax.device_put(jax.tree.map(lambda *each: np.stack(each), *self.folds))]
             self.state_size = architecture.memory_size + len(folds) * architecture.carry_size
         self._programs: dict[tuple[Any, ...], Program] = {}
+        self._parallel: dict[tuple[Any, ...], ParallelPredictor] = {}
+        self._shares: dict[tuple[Any, ...], int] = {}
 
     def initial_state(self) -> list[Float[Array, "1 carry_size"]]:
         zeros = jax.device_put(np.zeros((1, self.state_size), np.float32))
@@ -90,7 +97,7 @@ class NetworkPredictor:
 
     def program(self, shape: tuple[int, ...]) -> Program:
         """What runs for windows of this shape."""
-        key = shape, self.precision == "default" and jax.config.jax_default_matmul_precision
+        key = shape, self._users_precision()
         if key not in self._programs:
             self._programs[key] = self.new_program(shape)
         return self._programs[key]
@@ -100,10 +107,30 @@ class NetworkPredictor:
         prepare, run = hoist(self._step, self._turns[0], *self._outline(shape))
         return Program(run, [prepare(weights) for weights in self._turns])
 
+    def share(self, samples: int) -> int:
+        """The windows of `samples` that suit each device of `on_all_devices`."""
+        key = samples, scoring_devices()[0]
+        if key not in self._shares:
+            self._shares[key] = suitable_share(self.architecture, *key)
+        return self._shares[key]
+
+    def on_all_devices(self, layout: Layout, samples: int) -> ParallelPredictor:
+        """The same predictor for batches of one layout, which does not wait for their results."""
+        devices = scoring_devices()
+        key = devices, layout, samples, self._users_precision()
+        if key not in self._parallel:
+            self._parallel[key] = ParallelPredictor(
+                self.architecture, self._turns, self.precision, devices, layout, samples
+            )
+        return self._parallel[key]
+
     def flops(self, shape: tuple[int, ...]) -> int:
         """The operations in one call's matrix products and convolutions."""
         run, folds = self.program(shape)
         return len(folds) * count_flops(run, folds[0], *self._outline(shape))
+
+    def _users_precision(self) -> str | None:
+        return jax.config.jax_default_matmul_precision if self.precision == "default" else None
 
     def _step(self, weights: Weights, *inputs: Array) -> tuple[Array, Array]:
         forward = mean_probabilities if self.architecture.hop_samples else probabilities

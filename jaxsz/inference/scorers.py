@@ -1,6 +1,8 @@
 """Cutting a signal that arrives in pieces into windows, and scoring them."""
 
+from collections import deque
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +14,14 @@ from jaxsz.inference.predictor import Predictor
 from jaxsz.inference.windows import DROPOUT, GAP, OK, SHORT, ScoredWindows
 
 
+class _Sent(NamedTuple):
+    """A batch that the predictor has been given."""
+
+    steps: range
+    output: Any
+    status: list[str]
+
+
 class WindowScorer:
     """Takes a model's leads at its rate, and scores a batch whenever one is complete.
 
@@ -21,15 +31,18 @@ class WindowScorer:
 
     Args:
         leads: How many the signal has. Fewer than the model's leave the others absent.
+        ahead: How many batches to leave with the predictor, whose windows a later push returns.
     """
 
     _held: Float[np.ndarray, "leads n"]
     _seen: int
     _steps: int
 
-    def __init__(self, card: ModelCard, predictor: Predictor, leads: int, batch_size: int) -> None:
+    def __init__(
+        self, card: ModelCard, predictor: Predictor, leads: int, batch_size: int, ahead: int = 0
+    ) -> None:
         self._card, self._predictor = card, predictor
-        self._leads, self._batch_size = leads, batch_size
+        self._leads, self._batch_size, self._ahead = leads, batch_size, ahead
         grid = card.windowing
         self._grid = replace(grid, length=grid.shift) if grid.incremental else grid
         self._steps_in_window = grid.length // self._grid.length
@@ -39,22 +52,26 @@ class WindowScorer:
 
     def push(self, signal: Float[np.ndarray, "leads n"]) -> ScoredWindows:
         """Takes the next samples, and returns the windows of the batches that they complete."""
-        self._held = np.concatenate([self._held, signal], axis=1)
         self._seen += signal.shape[1]
-        if self._seen < self._card.windowing.length:  # `flush` may need it all.
-            return self._nothing
         ready = self._grid.count(self._seen - self._grid.context) - self._steps
-        return self._score(ready - ready % self._batch_size)
+        # `flush` may need all of a signal that is shorter than a window.
+        if ready < self._batch_size or self._seen < self._card.windowing.length:
+            if signal.size:
+                self._waiting.append(signal.copy())
+            return self._nothing
+        self._hold(signal)
+        return self._score(ready - ready % self._batch_size, self._ahead)
 
     def flush(self) -> ScoredWindows:
         """Ends the signal and returns its remaining windows. The next push starts a new one."""
+        self._hold()
         grid, seen = self._card.windowing, self._seen
         is_short = 0 < seen < grid.length
         if is_short:
             signal = np.pad(self._held[:, -seen:], ((0, 0), (0, grid.length - seen)), "symmetric")
             self._held = np.concatenate([self._held[:, :-seen], signal], axis=1)
         self._held = np.pad(self._held, ((0, 0), (0, grid.context)))
-        rest = self._score(self._grid.count(grid.length if is_short else seen) - self._steps)
+        rest = self._score(self._grid.count(grid.length if is_short else seen) - self._steps, 0)
         if is_short:
             status = np.where(rest.status == OK, SHORT, rest.status)
             rest = replace(rest, end_s=np.array([seen / grid.rate_hz]), status=status)
@@ -64,26 +81,34 @@ class WindowScorer:
     def _begin(self) -> None:
         self._held = np.zeros((self._leads, self._grid.context), np.float32)
         self._held_from = -self._grid.context
+        self._waiting: list[Float[np.ndarray, "leads n"]] = []
+        """Pieces after `_held`. Joining each as it came would copy a large batch many times."""
+        self._sent: deque[_Sent] = deque()
         self._seen = self._steps = 0
         self._state = self._predictor.initial_state()
         self._latest: list[str] = []
         """The status of the steps of the latest window."""
 
-    def _score(self, count: int) -> ScoredWindows:
-        if count <= 0:
-            return self._nothing
-        stop = self._steps + count
-        parts = [
-            self._score_batch(range(first, min(first + self._batch_size, stop)))
-            for first in range(self._steps, stop, self._batch_size)
-        ]
+    def _hold(self, *pieces: Float[np.ndarray, "leads n"]) -> None:
+        self._held = np.concatenate([self._held, *self._waiting, *pieces], axis=1)
+        self._waiting.clear()
+
+    def _score(self, count: int, ahead: int) -> ScoredWindows:
+        """Sends `count` more steps, and returns the windows of all but the last `ahead` batches."""
+        stop, parts = self._steps + max(0, count), []
+        for first in range(self._steps, stop, self._batch_size):
+            self._sent.append(self._send(range(first, min(first + self._batch_size, stop))))
+            if len(self._sent) > self._ahead:
+                parts.append(self._collect(self._sent.popleft()))
+        while len(self._sent) > ahead:
+            parts.append(self._collect(self._sent.popleft()))
         self._steps = stop
         needed_from = stop * self._grid.shift - self._grid.context
         done = min(needed_from - self._held_from, self._held.shape[1])
         self._held, self._held_from = self._held[:, done:].copy(), self._held_from + done
-        return parts[0] if len(parts) == 1 else ScoredWindows.join(parts)
+        return parts[0] if len(parts) == 1 else ScoredWindows.join([self._nothing, *parts])
 
-    def _score_batch(self, steps: range) -> ScoredWindows:
+    def _send(self, steps: range) -> _Sent:
         inputs, found = self._inputs(steps)
         restart, status, reset = [], [], self._card.reset_windows
         for step, latest in zip(steps, found, strict=True):
@@ -96,9 +121,13 @@ class WindowScorer:
             )
         restart += [True] * (self._batch_size - len(steps))
         output, self._state = self._predictor(inputs, np.array(restart), self._state)
+        return _Sent(steps, output, status)
+
+    def _collect(self, sent: _Sent) -> ScoredWindows:
+        steps, output, status = sent
         first = steps.start - self._steps_in_window + 1
         skip = max(0, -first)
-        return self._table(first + skip, output[skip : len(steps)], status[skip:])
+        return self._table(first + skip, np.asarray(output)[skip : len(steps)], status[skip:])
 
     def _inputs(self, steps: range) -> tuple[Float[np.ndarray, "batch leads samples"], list[str]]:
         """A full batch, with zeros for what is unusable or absent, and the status of each step."""

@@ -1,0 +1,52 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from jaxsz.configuration.loading import load_config
+from jaxsz.hardware import targeting
+from jaxsz.inference.batching import PADDING, Layout, arrange, periodic_layout
+from jaxsz.inference.parallel import suitable_share
+from jaxsz.inference.specs import network_spec
+from jaxsz.models.architecture import Architecture
+
+
+def restarts(lengths):
+    return np.concatenate([np.arange(length) == 0 for length in lengths])
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_each_window_has_one_slot_and_follows_the_window_whose_carry_it_needs(seed):
+    rng = np.random.default_rng(seed)
+    restart = restarts(rng.integers(1, rng.choice([2, 30, 500]), rng.integers(1, 200)))
+    devices, share = rng.integers(1, 9), rng.integers(1, 70)
+    layout, slots = arrange(restart, devices, share)
+    assert slots.shape[1:] == layout
+    assert layout.size <= devices * share
+    assert layout.size % devices == 0
+    assert layout.lanes == 1 or layout.lanes % devices == 0
+    assert slots.size <= 1.1 * (len(restart) + devices * share)
+    assert sorted(slots[slots != PADDING]) == list(range(len(restart)))
+    for lane in slots.swapaxes(0, 1).reshape(layout.lanes, -1).tolist():
+        for before, window in zip([None, *lane], lane, strict=False):
+            assert window == PADDING or restart[window] or before == window - 1
+
+
+def test_runs_go_side_by_side_as_far_as_they_can():
+    assert arrange(restarts([26] * 5000), 4, 256)[0] == Layout(256, 4)
+    assert arrange(restarts([3600] * 8), 4, 256)[0] == Layout(8, 128)
+    assert arrange(restarts([3600, 10, 10, 10]), 4, 256)[0] == Layout(1, 1024)
+    assert periodic_layout(4, 256, 26) == Layout(36, 26)
+    assert periodic_layout(4, 256, 0) == periodic_layout(4, 256, 300) == Layout(1, 1024)
+
+
+def test_an_accelerator_gets_fewer_windows_of_a_larger_network_or_with_less_memory():
+    def share(source, memory_bytes, platform="cuda"):
+        architecture = Architecture(network_spec(load_config(source, demo=False), 2))
+        device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": memory_bytes})
+        with targeting(platform):
+            return suitable_share(architecture, architecture.input_shape[1], device)
+
+    small, large = "detector:cnn1d_lstm", "detector:tdnn_lstm"
+    assert share(small, 16e9) > share(large, 16e9) > share(large, 1e8) >= 1
+    assert share(small, 16e9) > share(small, 16e9, "cpu") == 32

@@ -1,0 +1,181 @@
+"""Scoring on several devices. JAX fixes their number as it starts, so checks run in a process."""
+
+import os
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsz import InputError, evaluate, load_model, open_corpus, predict, read_eeg
+from jaxsz.configuration.loading import load_config
+from jaxsz.data.cache import prepare
+from jaxsz.data.windows import index_windows
+from jaxsz.hardware import targeting
+from jaxsz.inference.batching import Layout
+from jaxsz.inference.evaluation import score_rows
+from jaxsz.inference.parallel import BATCHES_AHEAD, ParallelPredictor
+from jaxsz.inference.predictor import NetworkPredictor
+from jaxsz.inference.profiling import untrained_weights
+from jaxsz.inference.specs import network_spec, windowing_of
+from jaxsz.models.architecture import Architecture
+from jaxsz.models.registry import NETWORKS
+
+slow = pytest.mark.slow
+
+
+def on_devices(count, check, *arguments):
+    command = [sys.executable, "-m", __name__, check.__name__, *map(str, arguments)]
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(count)}
+    subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], check=True)
+
+
+def columns(windows):
+    return np.array([[*w.probabilities, *w.type_probabilities, *w.lead_scores] for w in windows])
+
+
+def streamed(model, signal):
+    stream = model.stream(model.leads, model.rate_hz)
+    return columns(stream.push(signal) + stream.flush())
+
+
+def index_of(model, corpus):
+    signals = prepare(open_corpus(corpus), model.leads, model.rate_hz)
+    return index_windows(signals, model.card.windowing, "detection", str)
+
+
+def check_scores(run, corpus, reset_windows, batch_size):
+    model = load_model(run, batch_size=int(batch_size) or None)
+    model = replace(model, card=replace(model.card, reset_windows=int(reset_windows)))
+    index, width = index_of(model, corpus), len(model.classes) + len(model.types)
+    rows = np.flatnonzero(index.recording < 9)
+    paths = [recording.path for recording in index.signals.recordings[:9]]
+    signals = [read_eeg(path, model.leads, model.rate_hz).signal for path in paths]
+    expected = [streamed(model, signal) for signal in signals]
+    assert np.ptp(expected[0], axis=0).max() > 1e-4
+    of_rows = [
+        expected[r][p, :width]
+        for r, p in zip(index.recording[rows], index.position[rows], strict=True)
+    ]
+    broken = np.hstack(signals)
+    broken[:, 2100:2150] = broken[:, -3000] = np.nan
+
+    def compare():
+        np.testing.assert_allclose(score_rows(model, index, rows), of_rows, atol=1e-5)
+        np.testing.assert_allclose(columns(model.predict(paths[0])), expected[0], atol=1e-5)
+        scorer = model.scorer(model.open(paths[0]))
+        parts = [*map(scorer.push, np.array_split(broken, 7, axis=1)), scorer.flush()]
+        found = columns(window for part in parts for window in part)
+        np.testing.assert_allclose(found, streamed(model, broken), atol=1e-5)
+
+    compare()
+    assert {len(key[0]) for key in model.predictor._parallel} == {jax.device_count()}
+    with jax.default_device(jax.devices()[0]):
+        compare()
+
+
+@pytest.mark.parametrize(
+    ("run", "reset_windows", "devices", "batch_size"),
+    [
+        ("causal_run", 0, 3, 5),  # A device has fewer hops than a window.
+        pytest.param("causal_run", 0, 4, 0, marks=slow),
+        pytest.param("detector_run", 7, 3, 0, marks=slow),
+        pytest.param("detector_run", 7, 4, 60, marks=slow),
+        pytest.param("detector_run", 0, 4, 16, marks=slow),
+        pytest.param("detector_run", 1, 3, 10, marks=slow),
+        pytest.param("hybrid_run", 1, 3, 0, marks=slow),
+        pytest.param("hybrid_run", 1, 4, 10, marks=slow),
+    ],
+)
+def test_several_devices_and_one_give_the_scores_of_the_stream(
+    run, reset_windows, devices, batch_size, request, small_corpus
+):
+    folder = request.getfixturevalue(run)
+    on_devices(devices, check_scores, folder, small_corpus, reset_windows, batch_size)
+
+
+def check_shares(*sources):
+    devices = jax.device_count()
+    for source in sources:
+        config = load_config(source)
+        architecture = Architecture(network_spec(config, 2))
+        predictor = NetworkPredictor(architecture, [untrained_weights(architecture)] * 2)
+        samples, chain = windowing_of(config, architecture).step_samples, source == "causal"
+        layout = Layout(1, 128 * devices) if chain else Layout(2 * devices, 4)
+        with targeting("cuda"):
+            shared = predictor.on_all_devices(layout, samples).lower().compile()
+            with jax.default_device(jax.devices()[0]):
+                alone = predictor.on_all_devices(layout, samples).lower().compile()
+        ratio = devices * shared.cost_analysis()["flops"] / alone.cost_analysis()["flops"]
+        print(f"{source} on {devices} devices: {ratio:.3f} times the ideal share")
+        assert 0.85 < ratio < 1.15
+        # A chain gathers what was encoded, which for the causal model is a few numbers a window.
+        collectives = re.findall(r" (?:all-\w+|collective-permute)[\w-]*\(", shared.as_text())
+        assert len(collectives) == chain
+
+
+@slow
+@pytest.mark.parametrize("devices", [3, 4])
+def test_each_device_does_its_share_of_the_work(devices):
+    families = "hybrid", "distill", "causal", "detector:cnn2d_lstm", "detector:chrononet"
+    assert set(families) <= {entry.config for entry in NETWORKS.values()}
+    on_devices(devices, check_shares, *families)
+
+
+@pytest.mark.parametrize("command", ["predict", "evaluate"])
+def test_a_few_batches_are_sent_before_the_first_is_waited_for(
+    command, causal_run, small_corpus, monkeypatch
+):
+    out, call = [0], ParallelPredictor.__call__
+
+    class Pending:
+        def __init__(self, output):
+            self.output = output
+            out.append(out[-1] + 1)
+
+        def __array__(self, dtype=None, copy=None):
+            out.append(out[-1] - 1)
+            return np.asarray(self.output)
+
+    def counted(*arguments):
+        output, state = call(*arguments)
+        return Pending(output), state
+
+    monkeypatch.setattr(ParallelPredictor, "__call__", counted)
+    model = load_model(causal_run, batch_size=2)
+    if command == "predict":
+        model.predict(min(small_corpus.rglob("*.edf")))
+    else:
+        score_rows(model, index_of(model, small_corpus), np.arange(30))
+    assert (max(out), out[-1]) == (BATCHES_AHEAD + 1, 0)
+    assert len(out) > 4 * BATCHES_AHEAD
+
+
+def test_the_commands_take_a_batch_size(causal_run, small_corpus, tmp_path, monkeypatch, capsys):
+    sizes, call = set(), ParallelPredictor.__call__
+    monkeypatch.setattr(
+        ParallelPredictor, "__call__", lambda *given: sizes.add(len(given[1])) or call(*given)
+    )
+    part = small_corpus / "edf" / "eval"
+    for command, flags in [
+        (predict, [part, "--out", tmp_path, "--no-page"]),
+        (evaluate, ["--data", part]),
+    ]:
+        arguments = ["--model", str(causal_run), *map(str, flags), "--batch-size"]
+        assert command.main([*arguments, "0"]) == 2
+        assert "1 or more" in capsys.readouterr().err
+        assert command.main([*arguments, "2"]) == 0
+        assert sizes == {2}
+        sizes.clear()
+    with pytest.raises(InputError, match="1 or more"):
+        load_model(causal_run, batch_size=2.5)
+    with pytest.raises(InputError, match="no network"):
+        replace(load_model(causal_run), predictor=None, batch_size=8)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
