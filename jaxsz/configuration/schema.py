@@ -39,7 +39,7 @@ def base_config() -> ConfigDict:
     train.max_steps = 0  # A cap on the updates of each stage. 0: none.
     train.data_share = 1.0  # Of each fold's training windows, class by class.
     train.batch_size = 32
-    train.precision = "float32"  # or "bfloat16", for the network's products and convolutions
+    train.precision = "default"  # or "float32" or "bfloat16": see docs/precision.md
     train.slice_s = 0.0  # 0: shuffled windows. Otherwise slices of consecutive windows.
     train.class_weights = True  # Weigh each window's loss by the inverse share of its class.
     train.select_by = "loss"  # The best epoch has the least validation "loss" or best "score".
