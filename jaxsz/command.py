@@ -6,7 +6,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 from jaxsz.console import say
 from jaxsz.errors import InputError, Preempted, TrainingError
@@ -21,9 +21,20 @@ _STORAGE_FAULTS = (
 )
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        # For any `ValueError` of an argument's `type`, argparse only says "invalid value".
+        failure = sys.exception()
+        if isinstance(failure, argparse.ArgumentError) and isinstance(
+            failure.__context__, InputError
+        ):
+            raise InputError(f"{failure.argument_name}: {failure.__context__}") from None
+        super().error(message)
+
+
 def make_parser(verb: str, description: str | None) -> argparse.ArgumentParser:
     """A parser whose help is the entry point's docstring, as written."""
-    return argparse.ArgumentParser(
+    return _Parser(
         prog=f"jaxsz {verb}",
         description=description,
         formatter_class=argparse.RawDescriptionHelpFormatter,

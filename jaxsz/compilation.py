@@ -4,17 +4,20 @@ import os
 import sys
 
 from jaxsz.console import warn
-from jaxsz.storage import cache_home
+from jaxsz.storage import cache_home, path_in_environment
 
 
 def use_compilation_cache() -> None:
     """Keeps compiled programs below `cache_home()`. Call it before JAX is imported.
 
     JAX's own `JAX_COMPILATION_CACHE_DIR` and `JAX_ENABLE_COMPILATION_CACHE=0` take precedence.
+    With several processes, `agreement.settle_compilation_cache` has the last word.
     """
+    # Each of these refuses a URL, which is best done before any work.
+    folder = cache_home() / "compiled"
+    path_in_environment("JAX_COMPILATION_CACHE_DIR")
     if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
-    folder = cache_home() / "compiled"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         state = folder.stat()

@@ -5,6 +5,7 @@ import csv
 import json
 import math
 import os
+import re
 import uuid
 import zipfile
 import zlib
@@ -17,21 +18,43 @@ from jaxsz.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
+# One slash is enough, because `Path` makes one of two. A single letter would be a drive.
+_URL = re.compile(r"\s*[a-z][a-z0-9+.-]+(::[a-z0-9+.-]+)*:/", re.IGNORECASE)
+
+
+def refuse_url(path: str | os.PathLike[str]) -> None:
+    """Raises for `gs://bucket/x` and the like, which would be taken for a local folder `gs:`."""
+    if _URL.match(os.fspath(path)):
+        raise InputError(
+            f"{path} is a URL, and jaxsz only reads and writes files. Mount the storage (with "
+            "gcsfuse, mount-s3 or NFS, for instance), and give the path of the mount."
+        )
+
 
 def user_path(path: str | os.PathLike[str]) -> Path:
-    """With `~` expanded. Unlike `Path.expanduser`, it leaves an unknown `~name` as it is."""
+    """With `~` expanded, and no URL. Unlike `Path.expanduser`, it leaves an unknown `~name`."""
+    refuse_url(path)
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def cache_home() -> Path:
     """The folder for everything that can be rebuilt: `$JAXSZ_CACHE`, or the user's cache."""
-    if chosen := os.environ.get("JAXSZ_CACHE"):
-        return user_path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsz"
+    if chosen := path_in_environment("JAXSZ_CACHE"):
+        return chosen
+    return (path_in_environment("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsz"
+
+
+def path_in_environment(variable: str) -> Path | None:
+    """The `user_path` in an environment variable, unless that is unset or empty."""
+    try:
+        return user_path(os.environ[variable]) if os.environ.get(variable) else None
+    except InputError as error:
+        raise InputError(f"{variable}: {error}") from None
 
 
 def make_folder(path: Path, remedy: str) -> None:
     """Creates `path` if needed, and checks that files can be written in it."""
+    refuse_url(path)
     probe = path / f".{uuid.uuid4().hex}.partial"
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -46,6 +69,7 @@ def make_folder(path: Path, remedy: str) -> None:
 @contextlib.contextmanager
 def atomic_open(path: Path, *, binary: bool = False) -> Iterator[IO[Any]]:
     """Opens a file for writing that takes the place of `path` once it is complete."""
+    refuse_url(path)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     # A file name that is not valid UTF-8 reaches Python with lone surrogates.
     text: dict[str, Any] = (
@@ -127,6 +151,7 @@ def write_document(path: Path, version: int, document: Mapping[str, Any]) -> Non
 
 def read_document(path: Path, version: int) -> dict[str, Any]:
     """Reads what `write_document` wrote, unless its format is newer than `version`."""
+    refuse_url(path)
     try:
         document = json.loads(path.read_text(encoding="utf-8"))
     except OSError as error:

@@ -15,7 +15,7 @@ from jaxsz.configuration.overrides import apply_overrides, corpus_roots, flatten
 from jaxsz.configuration.schema import base_config
 from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
-from jaxsz.storage import user_path
+from jaxsz.storage import cache_home, refuse_url, user_path
 
 _PATHS = ("data.table", "data.cache", "cv.load_split", "distill.teacher")
 
@@ -42,6 +42,7 @@ def load_config(
     apply_overrides(config, dict(entry.partition("=")[::2] for entry in config.demo))
     if entries and _is_packaged(path):
         mark_defaults(config, f"{path.stem} demo", chosen=overrides)
+    _refuse_urls(config)
     paths = {key: value for key, value in flatten(config).items() if key in _PATHS and value}
     apply_overrides(config, {k: str(user_path(v).resolve()) for k, v in paths.items()})
     config.data.root = corpus_roots(config.data.root)
@@ -50,6 +51,13 @@ def load_config(
         stages = ", ".join(config.train.stages)
         warn(f"With train.stages of {stages}, {config.model.name!r} ignores {', '.join(unused)}.")
     return config
+
+
+def check_paths(config: ConfigDict) -> None:
+    """Raises if a run would take a URL for a path, as it may after an assignment in Python."""
+    _refuse_urls(config)
+    if not (config.data.cache and config.data.root):
+        cache_home()
 
 
 def read_config(source: str | Path) -> ConfigDict:
@@ -93,6 +101,16 @@ def packaged_configs(folder: str = "configs") -> dict[str, Path]:
     package = Path(__file__).parents[1]
     root = package if (package / "configs").is_dir() else package.parent
     return {path.stem: path for path in sorted((root / folder).glob("*.py"))}
+
+
+def _refuse_urls(config: ConfigDict) -> None:
+    flat = flatten(config)
+    for key in ("data.root", *_PATHS):
+        for path in flat[key] if isinstance(flat[key], list | tuple) else [flat[key]]:
+            try:
+                refuse_url(str(path))
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
 
 
 def _read(source: str | Path) -> tuple[Path, ConfigDict]:
