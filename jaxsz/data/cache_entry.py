@@ -17,13 +17,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import filelock
 import numpy as np
 from jaxtyping import Bool, Float32
 
 from jaxsz.corpora.dropouts import flat_pieces, piece_samples
 from jaxsz.corpora.eeg import LeadReader, signal_files
 from jaxsz.errors import InputError
+from jaxsz.locks import Lock, try_lock, wait_for_lock
 from jaxsz.storage import atomic_open, to_json
 
 FORMAT = 1
@@ -33,7 +33,8 @@ FORMAT = 1
 MAX_OPEN = 128
 
 _LOCK = "lock"
-_LOCK_POLL_S = 0.2
+_UNLOCKED = "Commands that start together may each prepare the same recordings."
+_ABANDONED_AFTER_S = 24 * 3600
 _LENGTH_BYTES = 8
 
 
@@ -104,36 +105,43 @@ def build(path: Path, reader: LeadReader, report: Callable[[float], None]) -> En
     raise to abandon the work.
     """
     path.parent.mkdir(exist_ok=True)
-    lock = filelock.FileLock(path.parent / _LOCK)
-    while not _acquire(lock, _LOCK_POLL_S):
-        report(0)
-    try:
+    with wait_for_lock(path.parent / _LOCK, _UNLOCKED, lambda: report(0)) as lock:
         if entry := load(path):
             report(1)
             return entry
-        for stale in path.parent.iterdir():
-            if stale.name != _LOCK:
-                stale.unlink(missing_ok=True)
-        return _write(path, reader, report)
-    finally:
-        lock.release()
+        for other in path.parent.iterdir():
+            if other.name != _LOCK and _is_abandoned(other, lock, path):
+                other.unlink(missing_ok=True)
+        try:
+            return _write(path, reader, report)
+        except _Overtaken as overtaken:
+            return overtaken.entry
 
 
 def remove_partial_files(folder: Path) -> None:
     """Deletes what killed processes left. A live writer holds the lock, and is left alone."""
     for partial in folder.glob("*/.*.partial"):
-        lock = filelock.FileLock(partial.parent / _LOCK)
         # In a shared cache the file may be another user's.
-        with contextlib.suppress(OSError), lock.acquire(blocking=False):
-            partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError), try_lock(partial.parent / _LOCK, _UNLOCKED) as lock:
+            if lock is not Lock.BUSY and _is_abandoned(partial, lock):
+                partial.unlink(missing_ok=True)
 
 
-def _acquire(lock: filelock.BaseFileLock, timeout_s: float) -> bool:
+@dataclass
+class _Overtaken(Exception):
+    """Without locks, another process can complete an entry while this one writes it."""
+
+    entry: Entry
+
+
+def _is_abandoned(file: Path, lock: Lock, current: Path | None = None) -> bool:
+    """Without a lock, a partial file or the `current` entry may be a live process's."""
+    if lock is Lock.HELD or (file.suffix != ".partial" and file != current):
+        return True
     try:
-        lock.acquire(timeout=timeout_s)
-    except filelock.Timeout:
+        return file != current and time.time() - file.stat().st_mtime > _ABANDONED_AFTER_S
+    except FileNotFoundError:
         return False
-    return True
 
 
 def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> Entry:
@@ -163,7 +171,13 @@ def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> E
         }
         description = to_json(about).encode()
         file.write(description + len(description).to_bytes(_LENGTH_BYTES, "little"))
-    os.utime(path, (time.time(), _seal_s(built_ns)))
+        # Sealed before it has its name, so that no process finds it whole but unsealed.
+        file.flush()
+        os.fsync(file.fileno())
+        os.utime(file.fileno(), (time.time(), _seal_s(built_ns)))
+        # On NFS, replacing a file breaks the maps that other hosts have of it.
+        if entry := load(path):
+            raise _Overtaken(entry)
     spans = tuple(gaps), tuple(dropouts)
     return Entry(path, len(reader.leads), reader.samples, *spans, reader.warnings, built_ns)
 

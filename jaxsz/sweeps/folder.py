@@ -8,10 +8,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from jaxsz.configuration.sharing import program_key
 from jaxsz.errors import InputError
+from jaxsz.locks import Lock, try_lock, wait_for_lock
 from jaxsz.storage import make_folder, read_document, user_path, write_document
 from jaxsz.sweeps.trials import Sweep, Trial, digest
 from jaxsz.training.results import is_finished
@@ -20,6 +19,10 @@ from jaxsz.training.trainer import stack_size
 FORMAT = 1
 _ELSEWHERE = "Choose another folder with --workdir."
 _OUTPUTS = ("config.json", "report.html", "table.csv", "table.json", "trials", "checkpoints")
+_UNLOCKED = (
+    "Take care that no two commands run the same shard at a time, and use --table once all have "
+    "ended."
+)
 
 Stack = Sequence[Trial]
 """Trials that train under one `vmap`, and share their checkpoints."""
@@ -78,19 +81,16 @@ class SweepFolder:
         if not self._manifest.exists():
             raise InputError(f"{self.path} holds no sweep. Check --workdir, or run the sweep.")
 
-    def locked(self) -> filelock.BaseFileLock:
+    def locked(self) -> contextlib.AbstractContextManager[Lock]:
         """The lock on the manifest and the table."""
-        return filelock.FileLock(self.path / ".lock")
+        return wait_for_lock(self.path / ".lock", _UNLOCKED)
 
     @contextlib.contextmanager
     def reserved(self, stack: Stack) -> Iterator[bool]:
         """Keeps other processes off a stack. False if one has it already."""
         make_folder(self.path / ".locks", _ELSEWHERE)
-        lock = filelock.FileLock(self.path / ".locks" / self.checkpoints(stack).name)
-        with contextlib.ExitStack() as held:
-            with contextlib.suppress(filelock.Timeout):
-                held.enter_context(lock.acquire(blocking=False))
-            yield lock.is_locked
+        with try_lock(self.path / ".locks" / self.checkpoints(stack).name, _UNLOCKED) as lock:
+            yield lock is not Lock.BUSY
 
     def run_folder(self, trial: Trial) -> Path:
         """An ordinary run folder, as `jaxsz train` leaves it."""

@@ -7,17 +7,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
 import jax
 from ml_collections import ConfigDict
 
 from jaxsz.configuration import defaults
+from jaxsz.configuration.loading import check_paths
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config
 from jaxsz.console import say
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
+from jaxsz.locks import Lock, try_lock
 from jaxsz.storage import make_folder, read_document, to_json, write_document
 from jaxsz.training import agreement
 
@@ -49,8 +50,9 @@ _PER_HOST = (*_PLACES, "data.cache", "cv.load_split", "distill.teacher", "train.
 def resumed_config(workdir: Path, config: ConfigDict) -> ConfigDict:
     """`config` with the packaged defaults that the run in `workdir` began with, if there is one.
 
-    Raises as `check_owner` does.
+    Raises as `check_owner` does, and for a URL among the paths.
     """
+    check_paths(config)
     check_owner(workdir, config)
     if not _exists(workdir / "config.json"):
         return config
@@ -89,17 +91,13 @@ def check_owner(workdir: Path, config: ConfigDict) -> None:
 def locked(workdir: Path) -> Iterator[None]:
     """Creates the folder and holds its lock, which the system releases if the process dies."""
     make_folder(workdir, _ELSEWHERE)
-    lock = filelock.FileLock(workdir / ".lock")
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(
-            f"{workdir} is in use by another process. Wait for it to end. {_ELSEWHERE}"
-        ) from None
-    try:
+    risk = "Take care that only one command uses this run folder at a time."
+    with try_lock(workdir / ".lock", risk) as lock:
+        if lock is Lock.BUSY:
+            raise InputError(
+                f"{workdir} is in use by another process. Wait for it to end. {_ELSEWHERE}"
+            )
         yield
-    finally:
-        lock.release()
 
 
 def claim(workdir: Path, config: ConfigDict, index: WindowIndex) -> None:
