@@ -1,54 +1,34 @@
 """Several processes training one run. With a single process, everything here does nothing."""
 
 import contextlib
+import dataclasses
 import ipaddress
 import json
-import signal
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax._src import distributed
 from jax.experimental import multihost_utils
 
 from jaxsz.errors import InputError
 from jaxsz.storage import to_json
+from jaxsz.training import gpus
+from jaxsz.training.termination import deferred_sigterm as deferred_sigterm
 
 # How long the others wait for a process that has gone silent, before they end too.
 _HEARTBEAT_TIMEOUT_S = 60
+_LISTING_TIMEOUT_S = 120
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Joins the other processes, before JAX's first use. With no arguments, JAX detects them."""
-    # JAX's own handler for SIGTERM would keep the process from ending.
-    jax.config.update("jax_enable_preemption_service", False)
-    timeouts: dict[str, Any] = {
-        "heartbeat_timeout_seconds": _HEARTBEAT_TIMEOUT_S,
-        "shutdown_timeout_seconds": _HEARTBEAT_TIMEOUT_S,
-    }
-    if (coordinator, processes, process_id) == (None, None, None):
-        try:
-            jax.distributed.initialize(**timeouts)
-        except ValueError as error:
-            raise InputError(
-                f"No cluster was detected ({error}). Give --coordinator, --processes and "
-                "--process-id."
-            ) from None
-        return
-    host, _, port = (coordinator or "").rpartition(":")
-    if not (host and port.isdigit()) or process_id not in range(processes or 0):
-        raise InputError(
-            "Give all of --coordinator HOST:PORT, --processes N and --process-id from 0 to N - 1."
-        )
-    jax.distributed.initialize(
-        coordinator,
-        processes,
-        process_id,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=coordinator if _is_loopback(host) else None,
-        **timeouts,
-    )
+    """Joins the other processes, before JAX's first use. With no arguments, JAX detects them.
+
+    Processes that see the same GPUs divide them among themselves.
+    """
+    _connect(coordinator, processes, process_id)
+    _take_own_gpus()
 
 
 def is_leader() -> bool:
@@ -100,20 +80,51 @@ def on_leader(action: Callable[[], object]) -> None:
         raise InputError("Process 0 has stopped. Its log gives the reason.")
 
 
-@contextlib.contextmanager
-def deferred_sigterm() -> Iterator[threading.Event]:
-    """Turns SIGTERM into an event for a while. One that is not cleared takes effect at the end."""
-    received = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield received
+def _connect(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    # JAX's own handler for SIGTERM would keep the process from ending.
+    jax.config.update("jax_enable_preemption_service", False)
+    timeouts: dict[str, Any] = {
+        "heartbeat_timeout_seconds": _HEARTBEAT_TIMEOUT_S,
+        "shutdown_timeout_seconds": _HEARTBEAT_TIMEOUT_S,
+    }
+    if (coordinator, processes, process_id) == (None, None, None):
+        try:
+            jax.distributed.initialize(**timeouts)
+        except ValueError as error:
+            raise InputError(
+                f"No cluster was detected ({error}). Give --coordinator, --processes and "
+                "--process-id."
+            ) from None
         return
-    previous = signal.signal(signal.SIGTERM, lambda *_: received.set())
-    try:
-        yield received
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-    if received.is_set():
-        signal.raise_signal(signal.SIGTERM)
+    host, _, port = (coordinator or "").rpartition(":")
+    if not (host and port.isdigit()) or process_id not in range(processes or 0):
+        raise InputError(
+            "Give all of --coordinator HOST:PORT, --processes N and --process-id from 0 to N - 1."
+        )
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator if _is_loopback(host) else None,
+        **timeouts,
+    )
+
+
+def _take_own_gpus() -> None:
+    """Left alone, JAX gives each process all GPUs, or under a scheduler exactly one."""
+    # The coordinator's store has no public name. A collective would open the GPUs first.
+    state: Any = distributed.global_state
+    own = to_json(dataclasses.asdict(gpus.local_view()))
+    state.client.key_value_set(f"jaxsz/gpus/{state.process_id}", own)
+    texts = (
+        state.client.blocking_key_value_get(f"jaxsz/gpus/{number}", 1000 * _LISTING_TIMEOUT_S)
+        for number in range(state.num_processes)
+    )
+    views = [gpus.View(**json.loads(text)) for text in texts]
+    if visible := gpus.share(views, state.process_id):
+        jax.config.update("jax_cuda_visible_devices", visible)
+        jax.config.update("jax_rocm_visible_devices", visible)
 
 
 def _is_loopback(host: str) -> bool:
