@@ -1,5 +1,7 @@
 """A sweep as a Slurm array, through submitit. Each job runs one shard with `jaxsz sweep`."""
 
+import itertools
+import math
 import os
 import re
 import shutil
@@ -17,6 +19,8 @@ from jaxsz.errors import InputError
 # The settings that are ours or submitit's, with their defaults. Any other is sbatch's.
 _NUMBERS = {"time": 240, "nodes": 1, "array-parallelism": 64, "warning-s": 120, "requeues": 50}
 _RESERVED = ("array", "signal", "output", "error", "ntasks", "no-requeue", "wait", "chdir")
+_LEAST_CPUS, _CPUS_PER_GPU = 8, 4  # For each task, to read batches and to compile.
+_USUAL_MAX_ARRAY_SIZE = 1001
 _TERMINATED = (128 + signal.SIGTERM, -signal.SIGTERM)
 
 
@@ -47,6 +51,12 @@ class Slurm:
                 f"{own['warning-s']} s from the end. Raise time, or lower warning-s."
             )
         tasks = _tasks_per_node(given, own["nodes"])
+        if not given.keys() & {"cpus-per-task", "cpus-per-gpu", "exclusive"}:
+            gpus = (
+                _gpus(given.get("gpus-per-task", ""))
+                or _gpus_per_node(given, own["nodes"]) // tasks
+            )
+            given["cpus-per-task"] = max(_LEAST_CPUS, _CPUS_PER_GPU * gpus)
         cpus = given.get("cpus-per-task")
         parameters = {
             "job_name": "jaxsz-sweep",
@@ -55,7 +65,8 @@ class Slurm:
             "ntasks_per_node": tasks,
             "array_parallelism": own["array-parallelism"],
             "stderr_to_stdout": True,
-            "setup": ["trap : TERM"],  # The job must outlast its tasks while they save.
+            # The job must outlast its tasks while they save.
+            "setup": ["trap : TERM", f"export JAXSZ_WARNING_S={own['warning-s']}"],
             # Since Slurm 22.05, srun does not take this over from sbatch.
             "srun_args": [f"--cpus-per-task={cpus}"] if cpus else [],
             "additional_parameters": {
@@ -80,20 +91,50 @@ class Slurm:
             raise InputError("--slurm needs sbatch and srun. Run it on the cluster's login node.")
 
     def submit(self, shards: Sequence[Sequence[str]], logs: Path) -> list[str]:
-        """Queues `jaxsz sweep` with each list of arguments, and returns the jobs' ids."""
+        """Queues `jaxsz sweep` with each list of arguments, and returns the jobs' ids.
+
+        More jobs than the cluster allows in an array go into several, which divide the array's
+        parallelism. If there are more arrays than that, some wait for others to end.
+        """
         import submitit
+        from submitit.core.utils import FailedJobError, FailedSubmissionError
 
         if "%" in str(logs):
             raise InputError(f"Slurm reads the % in {logs} as a pattern. Choose another --workdir.")
-        executor = submitit.SlurmExecutor(logs)
-        executor.update_parameters(**self.parameters)
         together = ["--distributed"] if self.processes > 1 else []
         commands = [[sys.executable, "-m", "jaxsz.sweep", *shard, *together] for shard in shards]
-        try:
-            jobs = executor.map_array(run_job, commands, [self.requeues] * len(commands))
-        except (submitit.core.utils.FailedJobError, submitit.core.utils.FailedSubmissionError) as e:
-            raise InputError(f"Slurm refused the jobs. Check --slurm: {str(e).strip()}") from None
-        return [job.job_id for job in jobs]
+        count = math.ceil(len(commands) / _largest_array())
+        bounds = [len(commands) * number // count for number in range(count + 1)]
+        at_once = self.parameters["array_parallelism"]
+        chains = min(count, at_once)
+        arrays: list[list[str]] = []
+        for number, (first, last) in enumerate(itertools.pairwise(bounds)):
+            options = dict(self.parameters["additional_parameters"])
+            if number >= chains:
+                options["dependency"] = f"afterany:{array_ids(arrays[number - chains])}"
+            share = len(range(number % chains, at_once, chains))
+            executor = submitit.SlurmExecutor(logs)
+            own = {"array_parallelism": share, "additional_parameters": options}
+            executor.update_parameters(**self.parameters | own)
+            try:
+                jobs = executor.map_array(
+                    run_job, commands[first:last], [self.requeues] * (last - first)
+                )
+            except (FailedJobError, FailedSubmissionError) as error:
+                queued = array_ids([job for array in arrays for job in array])
+                note = queued and f" The first {first} job(s) are in the queue, as {queued}."
+                cpus = options.get("cpus_per_task")
+                asked = f", which has cpus-per-task={cpus}" if cpus else ""
+                raise InputError(
+                    f"Slurm refused the jobs.{note} Check --slurm{asked}: {str(error).strip()}"
+                ) from None
+            arrays.append([job.job_id for job in jobs])
+        return [job for array in arrays for job in array]
+
+
+def array_ids(jobs: Sequence[str]) -> str:
+    """The ids of the arrays that hold these jobs, as `squeue --jobs` takes them."""
+    return ",".join(dict.fromkeys(job.partition("_")[0] for job in jobs))
 
 
 def run_job(command: Sequence[str], requeues: int) -> None:
@@ -126,16 +167,46 @@ def _requeue(job: str, most: int) -> None:
     subprocess.run(["scontrol", "requeue", job], check=False)
 
 
+def _largest_array() -> int:
+    """The most jobs in one array, by the cluster's configuration. 1 if it allows no arrays."""
+    try:
+        shown = subprocess.run(
+            ["scontrol", "show", "config"], capture_output=True, text=True, timeout=60
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        shown = ""
+    limits = re.findall(r"\b(?:MaxArraySize|max_array_tasks)\s*=\s*(\d+)", shown)
+    return max(1, min(map(int, limits), default=_USUAL_MAX_ARRAY_SIZE))
+
+
 def _tasks_per_node(given: dict[str, Any], nodes: int) -> int:
-    """One process drives all the GPUs of a single node. Across nodes, JAX gives each one GPU."""
-    gpus = str(given.get("gpus-per-node", "")).rpartition(":")[2]
-    if "ntasks-per-node" in given:
-        return _number("ntasks-per-node", given.pop("ntasks-per-node"))
-    if nodes > 1 and gpus:
-        return _number("gpus-per-node", gpus)
-    if nodes > 1 and any("gpu" in key or key == "gres" for key in given):
-        raise InputError("On several nodes, give --slurm gpus-per-node=N or ntasks-per-node=N.")
-    return 1
+    """One task for a single node, and one for each GPU across nodes. Tasks divide a node's GPUs."""
+    gpus = _gpus_per_node(given, nodes)
+    if "ntasks-per-node" not in given:
+        return (gpus or 1) if nodes > 1 and "gpus-per-task" not in given else 1
+    tasks = _number("ntasks-per-node", given.pop("ntasks-per-node"))
+    if gpus % tasks:
+        raise InputError(
+            f"{tasks} tasks cannot divide a node's {gpus} GPU(s) evenly. Give --slurm "
+            f"ntasks-per-node=1 or {gpus}, or leave it out."
+        )
+    return tasks
+
+
+def _gpus_per_node(given: dict[str, Any], nodes: int) -> int:
+    """0 if the options do not say."""
+    if "gpus" in given and nodes > 1 and "gpus-per-node" not in given:
+        raise InputError(
+            "Slurm may spread gpus=N unevenly over the nodes. Give --slurm gpus-per-node=N."
+        )
+    gres = [each for each in str(given.get("gres", "")).split(",") if each.split(":")[0] == "gpu"]
+    return _gpus(given.get("gpus-per-node") or given.get("gpus") or ",".join(gres))
+
+
+def _gpus(request: object) -> int:
+    """The number in a list such as `a100:2,v100:2`. A kind with no number is one GPU."""
+    counts = [each.rpartition(":")[2] for each in str(request).split(",") if each]
+    return sum(int(count) if count.isdecimal() else 1 for count in counts)
 
 
 def _number(key: str, value: object) -> int:

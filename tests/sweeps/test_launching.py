@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from jaxsz import sweep
+from jaxsz.sweeps.slurm import Slurm
 from tests.sweeps.examples import executable
 
 LAUNCH = Path(__file__).parents[2] / "launch"
@@ -71,7 +73,8 @@ def test_an_array_has_a_job_for_each_unfinished_stack(commands, capsys, nodes, t
         (["time=2"], "leaves no time"),
         (["array=0-3"], "sets itself"),
         (["comment=a\nrm x"], "words such as"),
-        (["nodes=2", "gres=gpu:4"], "gpus-per-node=N"),
+        (["nodes=2", "gpus=8"], "gpus-per-node=N"),
+        (["gres=gpu:a100:4", "ntasks-per-node=3"], "ntasks-per-node=1 or 4"),
         (["partition=nowhere"], "invalid partition"),
     ],
 )
@@ -79,6 +82,95 @@ def test_bad_settings_are_explained(commands, capsys, settings, message):
     executable(commands / "sbatch", "echo sbatch: error: invalid partition >&2; exit 1")
     assert submit(*settings) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("settings", "tasks", "cpus"),
+    [
+        ("", 1, 8),
+        ("gpus-per-node=4", 1, 16),
+        ("gres=tmp:9,gpu:a100:8", 1, 32),
+        ("nodes=2 gpus-per-node=4", 4, 8),
+        ("nodes=2 gres=gpu:4", 4, 8),
+        ("nodes=2 gpus-per-node=8 ntasks-per-node=2", 2, 16),
+        ("gpus-per-task=4 ntasks-per-node=2", 2, 16),
+        ("gpus=4 cpus-per-task=3", 1, "3"),
+        ("gpus=4 cpus-per-gpu=3", 1, None),
+        ("gpus=4 exclusive", 1, None),
+    ],
+)
+def test_each_task_asks_for_cpus_to_match_its_gpus(settings, tasks, cpus):
+    asked = Slurm.parse(settings.split()).parameters
+    assert asked["ntasks_per_node"] == tasks
+    assert asked["additional_parameters"].get("cpus_per_task") == cpus
+    assert asked["srun_args"] == ([f"--cpus-per-task={cpus}"] if cpus else [])
+
+
+def numbering_sbatch(commands, limits, most=99):
+    """Keeps the script of job N as N.sh, and refuses after `most` of them."""
+    executable(commands / "scontrol", f"printf 'MaxJobCount = 1\\n{limits}\\n'")
+    executable(
+        commands / "sbatch",
+        f'n=$(($(ls | grep -c "sh$") + 1)); [ $n -le {most} ] || exit 1\n'
+        'cp "$1" $n.sh; echo Submitted batch job $n',
+    )
+
+
+@pytest.mark.parametrize(
+    ("limits", "at_once", "expected"),
+    [
+        ("MaxArraySize = 5", 3, ["array=0-4%3"]),
+        ("MaxArraySize = 4", 3, ["array=0-1%2", "array=0-2%1"]),
+        (
+            "MaxArraySize = 1001\\nSchedulerParameters = bf_continue,max_array_tasks=2",
+            2,
+            ["", "array=0-1%1", "array=0-1%1 dependency=afterany:1"],
+        ),
+        ("MaxArraySize = 0", 4, ["", "", "", "", "dependency=afterany:1"]),
+    ],
+)
+def test_arrays_are_split_and_divide_the_parallelism(commands, capsys, limits, at_once, expected):
+    numbering_sbatch(commands, limits)
+    assert submit(f"array-parallelism={at_once}", "warning-s=200") == 0
+    scripts = [path.read_text() for path in sorted(Path().glob("*.sh"))]
+    found = [re.findall(r"#SBATCH --((?:array|dependency)=.*)", text) for text in scripts]
+    assert [" ".join(options) for options in found] == expected
+    assert all("export JAXSZ_WARNING_S=200" in text for text in scripts)
+    jobs = json.loads(capsys.readouterr().out)["jobs"]
+    sent = [pickle.loads(Path(f"o ut/slurm/{job}_submitted.pkl").read_bytes()) for job in jobs]
+    assert [each.args[0][-1] for each in sent] == [f"--shard={n}/5" for n in range(5)]
+
+
+def test_a_refusal_names_the_arrays_that_were_accepted(commands, capsys):
+    numbering_sbatch(commands, "MaxArraySize = 2", most=2)
+    assert submit() == 2
+    assert "The first 3 job(s) are in the queue, as 1,2." in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("job", "status", "message"),
+    [
+        ({}, 0, ""),
+        ({"NTASKS_PER_NODE": "4"}, 0, ""),
+        ({"NTASKS": "4", "CPUS_PER_TASK": "1"}, 0, "Submit with --cpus-per-task=8"),
+        ({"NTASKS_PER_NODE": "3"}, 2, "--ntasks-per-node=1 or 4"),
+        ({"NTASKS": "16"}, 2, "--ntasks-per-node=1 or 4"),
+        ({"NTASKS": "1"}, 2, "--ntasks-per-node=1 or 4"),
+    ],
+)
+def test_the_slurm_script_uses_every_gpu_of_two_nodes_or_stops(commands, job, status, message):
+    executable(commands / "srun", f'{ECHO} "$JAXSZ_WARNING_S" "$@" > srun.words')
+    job = {"JOB_ID": "7", "JOB_NUM_NODES": "2", "GPUS_ON_NODE": "4", "CPUS_PER_TASK": "8", **job}
+    environment = os.environ | {f"SLURM_{name}": value for name, value in job.items()}
+    script = LAUNCH / "slurm.sh"
+    ended = subprocess.run([script, "train"], env=environment, capture_output=True, text=True)
+    assert (ended.returncode, bool(ended.stderr)) == (status, bool(message))
+    assert message in ended.stderr
+    assert Path("srun.words").exists() == (status == 0)
+    if status == 0:
+        warning_s, *_, last = words("srun.words")
+        assert last == "--distributed"
+        assert f"#SBATCH --signal=TERM@{warning_s}\n" in script.read_text()
 
 
 def test_what_is_missing_is_named(commands, capsys, monkeypatch):
