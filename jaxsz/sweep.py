@@ -21,7 +21,7 @@ from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import each_warning_once, say
 from jaxsz.errors import InputError
 from jaxsz.storage import to_json, user_path
-from jaxsz.sweeps.slurm import Slurm
+from jaxsz.sweeps.slurm import Slurm, array_ids
 
 if TYPE_CHECKING:
     from jaxsz.sweeps.folder import SweepFolder
@@ -50,9 +50,10 @@ def main(arguments: Sequence[str]) -> int:
     if options.trials_at_once:
         sweep = dataclasses.replace(sweep, trials_at_once=options.trials_at_once)
     if joins and not (options.dry_run or options.table):
-        from jaxsz.training import cluster
+        from jaxsz.training import agreement, cluster
 
         cluster.join(*place)
+        agreement.check_shared(options.workdir)
 
     from jaxsz.sweeps.folder import SweepFolder
 
@@ -73,11 +74,11 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _run(folder: "SweepFolder", options: argparse.Namespace) -> int:
-    from jaxsz.sweeps.runner import run_stacks
+    from jaxsz.sweeps.runner import claim_shard, run_stacks
     from jaxsz.training import cluster
 
     first, step = options.shard
-    failures = run_stacks(folder, folder.claim()[first::step])
+    failures = run_stacks(folder, claim_shard(folder, first, step))
     unreadable = cluster.is_leader() and _tabulate(folder, options.json) and step == 1
     if failures and all(failure.bad_input for failure in failures):
         return 2
@@ -114,7 +115,7 @@ def _submit(
     if options.json:
         print(to_json({"format": FORMAT, "jobs": jobs, "logs": logs}))
     elif jobs:
-        print(f"Submitted {len(jobs)} job(s) as {jobs[0].partition('_')[0]}, with logs in {logs}")
+        print(f"Submitted {len(jobs)} job(s) as {array_ids(jobs)}, with logs in {logs}")
         say(f"Each job brings {folder.path / 'report.html'} up to date as it ends.")
     else:
         print("Every trial has finished, so nothing was submitted. --table shows the results.")

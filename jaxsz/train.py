@@ -37,11 +37,12 @@ def main(arguments: Sequence[str]) -> None:
         print(to_json(settings) if options.json else "\n".join(lines))
         return
 
-    from jaxsz.training import cluster
+    from jaxsz.training import agreement, cluster
 
     place = options.coordinator, options.processes, options.process_id
     if options.distributed or place != (None, None, None):
         cluster.join(*place)
+        agreement.settle_compilation_cache()
 
     from jaxsz.training.dry_run import dry_run, format_stage
     from jaxsz.training.experiment import train

@@ -11,7 +11,8 @@ import jax
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError
 from jaxsz.sweeps.folder import Stack, SweepFolder
-from jaxsz.training import cluster
+from jaxsz.sweeps.trials import digest
+from jaxsz.training import agreement, cluster
 from jaxsz.training.experiment import Run, train_together
 
 
@@ -23,6 +24,21 @@ class Failure:
     bad_input: bool = False
 
 
+def claim_shard(folder: SweepFolder, shard: int, shards: int) -> list[Stack]:
+    """Claims the folder, and gives every process the leader's plan for one shard."""
+    trials = folder.sweep.trials
+    own = {
+        "--shard": f"{shard}/{shards}",
+        "the number of trials": len(trials),
+        "the digest of the trials": digest(list(trials)),
+    }
+    agreement.check_same(own, "sweeps", "Give all the same command, paths and sweep file.")
+    with cluster.together():
+        stacks = folder.claim()[shard::shards] if cluster.is_leader() else []
+    plan = cluster.gather([[trial.name for trial in stack] for stack in stacks])[0]
+    return [[trials[name] for name in names] for names in plan]
+
+
 def run_stacks(folder: SweepFolder, stacks: Sequence[Stack]) -> list[Failure]:
     """Trains what is unfinished, including what failed before. Returns the new failures."""
     failures = []
@@ -30,11 +46,12 @@ def run_stacks(folder: SweepFolder, stacks: Sequence[Stack]) -> list[Failure]:
         with contextlib.ExitStack() as held:
             # The leader decides, because processes that look at different moments can disagree.
             wanted = [False] * len(stack)
-            if cluster.is_leader() and not all(map(folder.is_finished, stack)):
-                if held.enter_context(folder.reserved(stack)):
-                    wanted = _wanted(folder, stack)
-                else:
-                    say(f"{stack[0].label} is left to the process that is training it.")
+            with cluster.together():
+                if cluster.is_leader() and not all(map(folder.is_finished, stack)):
+                    if held.enter_context(folder.reserved(stack)):
+                        wanted = _wanted(folder, stack)
+                    else:
+                        say(f"{stack[0].label} is left to the process that is training it.")
             wanted = cluster.any_process(*wanted)
             if trials := [trial for trial, flag in zip(stack, wanted, strict=True) if flag]:
                 say("\n  ".join([f"[stack {number} of {len(stacks)}]", *(t.label for t in trials)]))

@@ -1,9 +1,10 @@
-"""Checks that the processes of a run see one folder, one config and the same data.
+"""Checks that the processes of a run see the same folders, settings and data.
 
 Every process must call each of these at the same point. With a single process they do nothing.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import socket
@@ -15,18 +16,23 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
+from jaxsz.console import say
 from jaxsz.errors import InputError
-from jaxsz.storage import make_folder
+from jaxsz.storage import make_folder, user_path
 from jaxsz.training import cluster
 
 # NFS may answer from what it remembers of a folder for 60 s (`acdirmax`).
 _PATIENCE_S = 65.0
+# A cache on each host is usual, and taking a shared one for such costs only some compiling.
+_CACHE_PATIENCE_S = 3.0
 
 
 def check_shared(folder: Path) -> None:
-    """Raises in every process unless `folder` is one and the same for all. Leaves nothing."""
-    if strangers := not_sharing(folder, "Choose another folder with --workdir."):
+    """Raises in every process unless `folder` is one and the same for all."""
+    settle_compilation_cache()
+    if strangers := _not_sharing(folder, _PATIENCE_S, "Choose another folder with --workdir."):
         places = cluster.gather(f"{folder.absolute()} on {socket.gethostname()}")
         raise InputError(
             f"The processes do not share their folder: what process 0 writes to {places[0]}, "
@@ -35,39 +41,23 @@ def check_shared(folder: Path) -> None:
         )
 
 
-def not_sharing(folder: Path, remedy: str) -> list[int]:
-    """The processes that do not find in their `folder` a file that process 0 writes to its own."""
+@functools.cache
+def settle_compilation_cache() -> None:
+    """Turns the cache of compiled programs off, unless all processes share one folder for it.
+
+    Only process 0 writes to it. With a folder on each host, it alone would skip compiling, and the
+    others would wait for its part in autotuning. Call this before anything is compiled.
+    """
     if jax.process_count() == 1:
-        return []
-    folder = folder.absolute()
-    hosts, paths, tokens = zip(
-        *cluster.gather([socket.gethostname(), str(folder), uuid.uuid4().hex]), strict=True
-    )
-    probe = folder / f".{tokens[0]}.probe"
-    with contextlib.ExitStack() as tidy:
-
-        def write() -> None:
-            absent = list(takewhile(lambda p: not os.path.lexists(p), [folder, *folder.parents]))
-            for made in reversed(absent):
-                tidy.callback(_remove_if_empty, made)
-            make_folder(folder, remedy)
-            probe.touch()
-            tidy.callback(probe.unlink, missing_ok=True)
-
-        cluster.on_leader(write)
-        # One host has one view of a file system, so waiting would change nothing.
-        beside_leader = hosts[jax.process_index()] == hosts[0]
-        deadline = time.monotonic() + (0 if beside_leader else _PATIENCE_S)
-        # In rounds, because a collective that one process is a minute late for may time out.
-        while True:
-            found, late = zip(
-                *cluster.gather([_is_visible(probe), time.monotonic() >= deadline]), strict=True
-            )
-            if all(seen or given_up for seen, given_up in zip(found, late, strict=True)):
-                break
-            time.sleep(0.5)
-    cluster.any_process(False)  # No process may end, or look again, before the probe is gone.
-    return [number for number in range(len(paths)) if not found[number]]
+        return
+    folder = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
+    _keep_programs_in(None)  # The collectives below are compiled too.
+    obstacle = _obstacle_to_sharing(folder or None)
+    if not obstacle:
+        _keep_programs_in(folder)
+    if cluster.is_leader():
+        kept = f"Compiled programs are kept in {folder}, which all processes share."
+        say(f"Compiled programs are not kept: {obstacle}" if obstacle else kept)
 
 
 def wait_for_file(path: Path) -> None:
@@ -100,14 +90,59 @@ def fingerprint(parts: Sequence[bytes]) -> str:
     return hashlib.sha256(b"".join(hashlib.sha256(p).digest() for p in parts)).hexdigest()[:12]
 
 
+def _keep_programs_in(folder: str | None) -> None:
+    jax.config.update("jax_enable_compilation_cache", bool(folder))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
+
+
+def _obstacle_to_sharing(folder: str | None) -> str | None:
+    remedy = "To keep them, set JAX_COMPILATION_CACHE_DIR to a folder that every host mounts."
+    try:
+        with cluster.together():
+            path = user_path(folder or "")
+        if None in (folders := cluster.gather(folder)):
+            return f"process {folders.index(None)} has no cache."
+        if strangers := _not_sharing(path, _CACHE_PATIENCE_S, remedy):
+            return f"process {strangers[0]} does not share {folder}. {remedy}"
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _not_sharing(folder: Path, patience_s: float, remedy: str) -> list[int]:
+    """The processes that do not find in their `folder` a file that process 0 writes to its own."""
+    if jax.process_count() == 1:
+        return []
+    folder = folder.absolute()
+    leaders_host, token = cluster.gather([socket.gethostname(), uuid.uuid4().hex])[0]
+    probe = folder / f".{token}.probe"
+    absent: list[Path] = []
+    with cluster.together():
+        if cluster.is_leader():
+            absent += takewhile(lambda path: not os.path.lexists(path), probe.parents)
+            make_folder(folder, remedy)
+            probe.touch()
+    # One host has one view of a file system, so waiting would change nothing.
+    deadline = time.monotonic() + (0 if socket.gethostname() == leaders_host else patience_s)
+    # In rounds, because a collective that one process is a minute late for may time out.
+    while True:
+        looks = cluster.gather([_is_visible(probe), time.monotonic() >= deadline])
+        if all(found or late for found, late in looks):
+            break
+        time.sleep(0.5)
+    strangers = [number for number, (found, _) in enumerate(looks) if not found]
+    if cluster.is_leader():
+        probe.unlink()
+        with contextlib.suppress(OSError):
+            for made in absent if strangers else ():
+                made.rmdir()
+    return strangers
+
+
 def _is_visible(path: Path) -> bool:
     # Opening a folder makes NFS ask the server, and forget which names it had found missing.
     for folder in reversed(path.parents):
         with contextlib.suppress(OSError):
             os.close(os.open(folder, os.O_RDONLY))
     return os.path.lexists(path)
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with contextlib.suppress(OSError):
-        folder.rmdir()
