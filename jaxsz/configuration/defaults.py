@@ -39,11 +39,11 @@ class _Marked(ConfigDict):
 
     def __setitem__(self, key: str, value: Any) -> None:
         super().__setitem__(key, value)
-        vars(self)["_marks"] = {name: at for name, at in _marks(self).items() if name != key}
+        self.__dict__["_marks"] = {name: at for name, at in _marks(self).items() if name != key}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        vars(self)["_marks"] = state.get("_marks", {})
+        self.__dict__["_marks"] = state.get("_marks", {})
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ConfigDict) and ConfigDict.__eq__(other, self)

@@ -50,7 +50,8 @@ def settle_compilation_cache() -> None:
     """
     if jax.process_count() == 1:
         return
-    folder = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
+    settings = jax.config.values
+    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
     _keep_programs_in(None)  # The collectives below are compiled too.
     obstacle = _obstacle_to_sharing(folder or None)
     if not obstacle:

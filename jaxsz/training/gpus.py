@@ -31,7 +31,7 @@ class View:
 def local_view() -> View:
     """What this process sees, by `nvidia-smi` and the variables that hide GPUs."""
     host = socket.gethostname()
-    platforms = set((jax.config.jax_platforms or "gpu").split(","))
+    platforms = set((jax.config.values["jax_platforms"] or "gpu").split(","))
     if not (platforms & {"gpu", "cuda", "rocm"} and importlib.util.find_spec("jax_plugins")):
         return View(host, host, 0)
     if chosen := os.environ.get("JAX_LOCAL_DEVICE_IDS"):

@@ -22,7 +22,9 @@ def view(tmp_path, monkeypatch):
         executable(tmp_path / "nvidia-smi", "\n".join(f"echo GPU-{s}" for s in serials) or "exit 9")
         with monkeypatch.context() as patch:
             patch.setattr(
-                gpus, "jax", SimpleNamespace(config=SimpleNamespace(jax_platforms=platforms))
+                gpus,
+                "jax",
+                SimpleNamespace(config=SimpleNamespace(values={"jax_platforms": platforms})),
             )
             patch.setattr(gpus.socket, "gethostname", lambda: host)
             for name in (*gpus._MASKS, "JAX_LOCAL_DEVICE_IDS"):
