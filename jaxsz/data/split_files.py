@@ -1,14 +1,14 @@
 """`split.json`: a run's folds by name, so that another model can be trained on the same ones."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Int
 
 from jaxsz.console import warn
-from jaxsz.data.splits import Fold
+from jaxsz.data.splits import Fold, renumber
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.storage import read_document, write_document
@@ -35,7 +35,10 @@ class SavedSplit:
     def of(cls, index: WindowIndex, split: str, folds: Sequence[Fold]) -> "SavedSplit":
         units, unit_of = units_of(index, split)
         parts = [
-            {part: np.unique(unit_of[getattr(fold, part)]).tolist() for part in _PARTS}
+            {
+                part: np.flatnonzero(np.bincount(unit_of[getattr(fold, part)])).tolist()
+                for part in _PARTS
+            }
             for fold in folds
         ]
         return cls(split, index.task, units, parts, folds[-1].repeat + 1)
@@ -59,7 +62,7 @@ class SavedSplit:
         return saved
 
     def write(self, path: Path) -> None:
-        write_document(path, FORMAT, asdict(self))
+        write_document(path, FORMAT, vars(self))
 
     def apply(self, index: WindowIndex, split: str, folds: int, repeats: int) -> list[Fold]:
         """The same folds over another index. The protocol must be the one that made them."""
@@ -94,12 +97,13 @@ def units_of(index: WindowIndex, split: str) -> tuple[list[str], Int[np.ndarray,
     """The names of what a split keeps together, and each window's position among them."""
     recordings, grid = index.signals.recordings, index.windowing
     if split in ("patient", "none"):
-        patients = np.array([recording.patient for recording in recordings])
-        names, unit_of = np.unique(patients[index.recording], return_inverse=True)
-        return names.tolist(), unit_of
+        names, patient = np.unique([each.patient for each in recordings], return_inverse=True)
+        present, unit_of = renumber(patient[index.recording])
+        return names[present].tolist(), unit_of
     by_seizure = split == "seizure" and index.task == "type"
     within = index.position if split == "window" else index.seizure * by_seizure
-    pairs, unit_of = np.unique(np.stack([index.recording, within], 1), axis=0, return_inverse=True)
+    keys, unit_of = np.unique(index.recording.astype(np.int64) << 32 | within, return_inverse=True)
+    pairs = zip((keys >> 32).tolist(), (keys & 0xFFFFFFFF).tolist(), strict=True)
 
     def name(recording: int, number: int) -> str:
         if split == "window":
@@ -111,4 +115,4 @@ def units_of(index: WindowIndex, split: str) -> tuple[list[str], Int[np.ndarray,
             return f"{recordings[recording].name} seizure at {onset_s:.3f}"
         return recordings[recording].name
 
-    return [name(*pair) for pair in pairs.tolist()], unit_of.ravel()
+    return [name(*pair) for pair in pairs], unit_of

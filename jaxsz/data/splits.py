@@ -63,6 +63,14 @@ def make_folds(
     return result
 
 
+def renumber(
+    keys: Int[np.ndarray, "items"],
+) -> tuple[Int[np.ndarray, "distinct"], Int[np.ndarray, "items"]]:
+    """`np.unique(keys, return_inverse=True)` without a sort, for small keys from 0."""
+    present = np.bincount(keys) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
+
+
 class _Groups:
     """Windows that must stay together: those of a patient, a seizure or a recording."""
 
@@ -77,12 +85,12 @@ class _Groups:
             self.unit, keys = "recording", index.recording
         else:
             self.unit, keys = "seizure", event
-        self.of_window = np.unique(keys, return_inverse=True)[1]
+        self.of_window = renumber(keys)[1]
         count = self.of_window.max() + 1
         self.has_class = np.zeros((count, len(index.classes)), bool)
         self.has_class[self.of_window, index.label] = True
-        first_rows = np.unique(event, return_index=True)[1]
-        ictal_rows = first_rows[index.seizure[first_rows] >= 0]
+        ictal_rows = np.flatnonzero(index.seizure >= 0)
+        ictal_rows = ictal_rows[np.unique(event[ictal_rows], return_index=True)[1]]
         self.seizures = np.bincount(self.of_window[ictal_rows], minlength=count)
 
     def by_rarest_class(self, among: Bool[np.ndarray, "groups"]) -> Iterator[tuple[int, Rows]]:
@@ -117,15 +125,18 @@ class _Groups:
         # A class with two groups needs both for training more than it needs one for validation.
         wanted = np.where(available > 2, np.maximum(1, np.round(share * available)), 0)
 
+        left = available.copy()
+
         def move_if_spare(group: int) -> bool:
-            spare = (self.has_class[training].sum(0)[self.has_class[group]] > 1).all()
-            training[group] &= not spare
-            return bool(spare)
+            if spare := bool((left[self.has_class[group]] > 1).all()):
+                left[self.has_class[group]] -= training[group]
+                training[group] = False
+            return spare
 
         order = list(self.by_rarest_class(training))
         for label, members in order:
             for group in rng.permutation(members):
-                if available[label] - self.has_class[training, label].sum() >= wanted[label]:
+                if available[label] - left[label] >= wanted[label]:
                     break
                 move_if_spare(group)
         commonest_first = (group for _, members in order[::-1] for group in members)
@@ -196,7 +207,7 @@ def _official(index: WindowIndex, share: float, rng: np.random.Generator) -> Ite
 
 
 def _check_classes(index: WindowIndex) -> None:
-    found = [index.classes[label] for label in np.unique(index.label)]
+    found = [index.classes[label] for label in np.flatnonzero(np.bincount(index.label))]
     if len(found) >= 2:
         return
     what = f"only windows of class {found[0]!r}" if found else "no labelled window"

@@ -34,10 +34,11 @@ def taes(reference: Spans, hypothesis: Spans) -> Float[np.ndarray, "seizures 2"]
         alarms = hypothesis[max(unused, first[index]) : stop[index]].tolist()
         if onset <= used_until or not alarms:
             continue
+        hit = false = 0.0
         for start, end in alarms:
             overlap = min(end, offset) - max(start, onset)
-            scores[index] += overlap, min(end - start - overlap, offset - onset)
-        scores[index] /= offset - onset
+            hit, false = hit + overlap, false + min(end - start - overlap, offset - onset)
+        scores[index] = hit / (offset - onset), false / (offset - onset)
         unused = stop[index]
         # Only a seizure's first alarm uses up the later seizures that it reaches.
         used_until = alarms[0][1]
@@ -46,15 +47,12 @@ def taes(reference: Spans, hypothesis: Spans) -> Float[np.ndarray, "seizures 2"]
 
 def latencies(reference: Spans, hypothesis: Spans) -> Float[np.ndarray, "seizures"]:
     """How much too early each seizure's best alarm is; NaN where there is none."""
-    best = np.full(len(reference), np.nan)
-    starts, ends = hypothesis.T
-    for index, (onset, offset) in enumerate(reference):
-        near = (starts >= onset - _EARLIEST) & (starts <= offset + _LATEST)
-        if np.any((starts < onset) & (onset < ends)):
-            best[index] = 0
-        elif near.any():
-            best[index] = max(0, onset - starts[near][-1])
-    return best
+    onset, offset = reference.T
+    starts, ends = np.vstack([[-np.inf, -np.inf], hypothesis]).T
+    is_on = onset < ends[np.searchsorted(starts, onset) - 1]
+    latest = starts[np.searchsorted(starts, offset + _LATEST, side="right") - 1]
+    early = np.where(latest >= onset - _EARLIEST, np.maximum(0, onset - latest), np.nan)
+    return np.where(is_on, 0, early)
 
 
 class AuthorsScorer:
@@ -65,7 +63,9 @@ class AuthorsScorer:
         self._scores = predictions.probabilities[:, 1].astype(float)
         self._ictal = predictions.label == 1
         self._position = np.arange(len(self._scores)) + _GAP * self._recording
-        self._reference, self._owner = self._runs(self._ictal)
+        self._spaced_scores = self._spaced(self._scores, -np.inf)
+        self._spaced_recording = self._spaced(self._recording, 0)
+        self._reference, self._owner = self._runs(self._spaced(self._ictal, False))
 
     def best_threshold(self, method: str) -> float:
         """The first of 0.002, 0.004 ... 0.998 with the largest TPR + "TNR"."""
@@ -77,7 +77,7 @@ class AuthorsScorer:
 
     def tally(self, ovlp: float, taes: float, margin: float) -> Tally:
         """All counts at the given thresholds, each as an array over recordings."""
-        best = latencies(self._reference, self._runs(self._scores > _LATENCY_THRESHOLD)[0])
+        best = latencies(self._reference, self._runs(self._spaced_scores > _LATENCY_THRESHOLD)[0])
         missed = np.isnan(best)
         lengths = np.diff(self._reference)[:, 0]
         tally = {
@@ -100,7 +100,7 @@ class AuthorsScorer:
         return tally
 
     def _matches(self, method: str, threshold: float) -> dict[str, np.ndarray]:
-        hypothesis, owner = self._runs(self._scores > threshold)
+        hypothesis, owner = self._runs(self._spaced_scores > threshold)
         seizures, alarms = self._count(self._owner), self._count(owner)
         if method == "ovlp":
             hits = self._count(self._owner[first_overlapping(self._reference, hypothesis) >= 0])
@@ -114,12 +114,15 @@ class AuthorsScorer:
         counts = {"hits": hits, "false_alarms": false, "seizures": seizures, "alarms": alarms}
         return {f"authors_{method}_{name}": count for name, count in counts.items()}
 
-    def _runs(self, positive: Bool[np.ndarray, "windows"]) -> tuple[Spans, Int[np.ndarray, "runs"]]:
-        position = self._position[positive]
-        opens = np.diff(position, prepend=-2) > 1
-        closes = np.roll(opens, -1)
-        spans = np.column_stack([position[opens], position[closes] + 1]).astype(float)
-        return spans, self._recording[positive][opens]
+    def _spaced(self, values: np.ndarray, filler: float) -> np.ndarray:
+        """Each window's value at its position, with `filler` between the recordings."""
+        spaced = np.full(len(values) + _GAP * self._recordings, filler, values.dtype)
+        spaced[self._position] = values
+        return spaced
+
+    def _runs(self, positive: Bool[np.ndarray, "spaced"]) -> tuple[Spans, Int[np.ndarray, "runs"]]:
+        spans = np.flatnonzero(np.diff(positive, prepend=False)).reshape(-1, 2)
+        return spans.astype(float), self._spaced_recording[spans[:, 0]]
 
     def _count(self, recording: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(recording, weights, minlength=self._recordings)
