@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import io
 import json
 import math
 import os
@@ -99,6 +100,13 @@ def write_csv(
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
         writer.writerow(map(_inert, header))
         writer.writerows(map(_inert, row) for row in rows)
+
+
+def csv_cells(cells: Sequence[Any]) -> str:
+    """Two or more cells as `write_csv` writes them, without the end of the line."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(map(_inert, cells))
+    return text.getvalue()[:-1]
 
 
 def _inert(cell: Any) -> Any:
