@@ -50,6 +50,7 @@ def base_config() -> ConfigDict:
     train.mesh_folds = 0  # The groups of devices that a stack's folds are divided among. 0: choose.
     train.updates_per_call = 0  # How many updates the devices run in one go. 0: choose.
     train.frozen_cache_gb = 4.0  # The most memory, in each run, for a frozen encoder's outputs.
+    train.store_points = True  # False: a k-NN run keeps its scores, but no model that loads.
     train.checkpoint_every_s = 60.0
 
     config.augment = augment = ConfigDict()  # Drawn for each training window, or each slice.

@@ -16,7 +16,13 @@ from jaxsz.models.classical import CLASSICAL, check_classical
 from jaxsz.models.registry import NETWORKS, registered
 from jaxsz.training.stages import outline_stages
 
-_CLASSICAL_KEYS = ("train.calibrate", "train.class_weights", "train.data_share", "train.max_steps")
+_CLASSICAL_KEYS = (
+    "train.calibrate",
+    "train.class_weights",
+    "train.data_share",
+    "train.max_steps",
+    "train.store_points",
+)
 
 
 def check_model(config: ConfigDict) -> Architecture | None:

@@ -39,6 +39,7 @@ FREE_KEYS = (
     "demo",
     "train.checkpoint_every_s",
     "train.mesh_folds",
+    "train.store_points",
     "train.updates_per_call",
 )
 # The data may move. `data_digest` shows whether they are the same.
