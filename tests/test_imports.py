@@ -11,7 +11,7 @@ import jaxsz
 
 PACKAGE = Path(jaxsz.__file__).parent
 BASE = {"errors", "storage", "console", "hardware", "allocator", "compilation", "precision"}
-BASE |= {"locks"}
+BASE |= {"locks", "disk"}
 MAY_USE = {
     "corpora": set(),
     "features": set(),

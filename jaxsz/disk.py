@@ -1,0 +1,75 @@
+"""Whether what is about to be written fits on the file systems that it goes to."""
+
+import contextlib
+import os
+import shutil
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxsz.errors import InputError
+
+
+@dataclass(frozen=True)
+class Need:
+    """Bytes that are still to be written in a folder, which need not exist yet."""
+
+    what: str
+    folder: Path
+    size: float
+    remedy: str
+    """How to need less, or to put it elsewhere."""
+
+
+def check_space(needs: Iterable[Need], advice: str = "") -> list[str]:
+    """Adds up the needs on each file system, and returns a sentence about each.
+
+    Raises:
+        InputError: If one has too little free, with the remedies of its needs and then `advice`.
+            A file system that reports no size, as some mounts of object stores do, is trusted.
+    """
+    by_device = defaultdict(list)
+    for need in needs:
+        if need.size > 0:
+            by_device[_existing(need.folder).stat().st_dev].append(need)
+    return [_check(own, advice) for own in by_device.values()]
+
+
+def size_of(folder: Path) -> int:
+    """The bytes in the files below a folder. 0 if there is none."""
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with contextlib.suppress(OSError):  # Another process may have removed it.
+                total += Path(parent, name).lstat().st_size
+    return total
+
+
+def format_size(size: float) -> str:
+    """Bytes in MB, GB or TB."""
+    unit, scale = ("TB", 1e12) if size >= 1e12 else ("GB", 1e9) if size >= 1e9 else ("MB", 1e6)
+    return f"{size / scale:.1f} {unit}"
+
+
+def _check(needs: Sequence[Need], advice: str) -> str:
+    sizes: Counter[str] = Counter()
+    for need in needs:
+        sizes[need.what] += round(need.size)
+    parts = ", ".join(f"{what} {format_size(size)}" for what, size in sizes.most_common())
+    largest_first = sorted(needs, key=lambda need: -sizes[need.what])
+    folder = min((need.folder for need in largest_first), key=lambda path: len(path.parts))
+    usage = shutil.disk_usage(_existing(folder))
+    text = f"About {format_size(sizes.total())} of disk is needed for {folder} ({parts})"
+    if not usage.total:
+        return f"{text}. Its file system does not say how much is free."
+    text = f"{text}, and {format_size(usage.free)} is free."
+    if sizes.total() <= usage.free:
+        return text
+    remedies = dict.fromkeys([*(need.remedy for need in largest_first), advice])
+    raise InputError(" ".join([text, *filter(None, remedies)]))
+
+
+def _existing(folder: Path) -> Path:
+    folder = folder.absolute()
+    return next(filter(os.path.exists, [folder, *folder.parents]))
