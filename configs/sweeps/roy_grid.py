@@ -2,7 +2,8 @@
 
     jaxsz sweep --config roy_grid --config.data.root=CORPUS --workdir DIR
 
-The variant is `patient`, for 3 patient-wise folds, or `seizure`, for 5 seizure-wise ones.
+The variant is `patient`, for 3 patient-wise folds, or `seizure`, for 5 seizure-wise ones. The k-NN
+trials keep their scores but not their training features, which would take hundreds of GB on TUSZ.
 """
 
 from ml_collections import ConfigDict
@@ -15,6 +16,7 @@ def get_config(split: str = "patient") -> ConfigDict:
     points = {
         ("data.window_s", "data.shift_s"): windows_s,
         "features.f_max_hz": [12, 24, 48, 64, 96],
+        "train.store_points": False,
         **benchmark_protocol(split),
     }
     classical = {

@@ -12,8 +12,11 @@ from jaxsz.models.classical.estimator import Arrays, Classifier, Features, Proba
 from jaxsz.models.classical.features import feature_count, feature_rows
 from jaxsz.models.network import NetworkSpec
 
-FORMAT = 1
-"""Of a fold's arrays: `format`, the `classes` that it was trained on, and the estimator's own."""
+FORMAT = 2
+"""Of a fold's arrays: `format`, the `classes` that it was trained on, and the estimator's own.
+
+From 2 on, the folds of `knn` share their `points`, and each has the `rows` that are its own.
+"""
 
 
 class ClassicalPredictor:

@@ -17,6 +17,7 @@ from jaxsz.inference.batching import Layout, periodic_layout
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.classical import ClassicalPredictor
 from jaxsz.inference.parallel import BATCHES_AHEAD, scoring_devices
+from jaxsz.inference.points import attach_points
 from jaxsz.inference.predictor import NetworkPredictor, Predictor
 from jaxsz.inference.scorers import WindowScorer
 from jaxsz.inference.stream import Stream
@@ -204,6 +205,7 @@ def load_model(
     if card.spec.name in CLASSICAL:
         if precision not in ("float32", "default"):
             raise InputError(f"Model {card.spec.name!r} is no network. Leave out the precision.")
+        folds = attach_points(folder, folds)
         return Model(card, ClassicalPredictor(card.spec, folds), batch_size)
     return Model(card, NetworkPredictor(Architecture(card.spec), folds, precision), batch_size)
 

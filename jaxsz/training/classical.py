@@ -1,18 +1,20 @@
 """Fitting a classical model to each fold, from one matrix of features on disk."""
 
+import functools
 import os
-import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxsz.console import progress, say, warn
 from jaxsz.data.windows import WindowIndex
+from jaxsz.disk import Need, check_space
 from jaxsz.errors import InputError
 from jaxsz.inference.classical import FORMAT, ClassicalPredictor
 from jaxsz.inference.model import BATCH_SIZE
+from jaxsz.inference.points import lacks_points, without_points
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.classical.estimator import Features, TrainingSet
 from jaxsz.models.classical.features import feature_count, feature_rows
@@ -29,33 +31,29 @@ def fit_folds(spec: NetworkSpec, lanes: Sequence[Lane], folder: Path) -> Iterato
     """Fits every lane, except those that `folder` already holds."""
     _check_memory(spec, lanes)
     make_folder(folder, "Choose another run folder.")
-    matrix = None
+    matrix = functools.cache(lambda: _feature_matrix(spec, lanes[0].index, folder))
     for number, lane in enumerate(lanes, 1):
         path, title = folder / f"{lane.name}.npz", f"[fold {number} of {len(lanes)}] {spec.name}"
         if path.exists():
             say(f"{title}: already fitted.")
-            yield _read(path, spec)
+            yield _read(path, spec, matrix)
             continue
-        if matrix is None:
-            matrix = _feature_matrix(spec, lane.index, folder)
-        say(f"{title}: {len(lane.fold.train):,} training windows of {matrix.shape[1]:,} features.")
-        outcome = _score(spec, lane, matrix, _fit(spec, lane, matrix, title), title)
-        write_arrays(
-            path, outcome.weights | {"validation": outcome.validation, "test": outcome.test}
-        )
+        width = matrix().shape[1]
+        say(f"{title}: {len(lane.fold.train):,} training windows of {width:,} features.")
+        outcome = _score(spec, lane, matrix(), _fit(spec, lane, matrix(), title), title)
+        held_out = {"validation": outcome.validation, "test": outcome.test}
+        write_arrays(path, without_points(outcome.weights) | held_out)
         yield outcome
 
 
 def _check_memory(spec: NetworkSpec, lanes: Sequence[Lane]) -> None:
     estimator, windows = CLASSICAL[spec.name], [len(lane.fold.train) for lane in lanes]
     width = feature_count(spec)
-    needed = width * (
-        estimator.fitting_bytes * max(windows) + estimator.stored_bytes * sum(windows)
-    )
+    needed = width * estimator.fitting_bytes * max(windows)
     if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
         raise InputError(
-            f"The model {spec.name!r} needs {needed / 1e9:.1f} GB of memory for {len(lanes)} "
-            f"fold(s) of up to {max(windows):,} windows × {width:,} features, and this machine "
+            f"The model {spec.name!r} needs {needed / 1e9:.1f} GB of memory for a fold "
+            f"of {max(windows):,} windows × {width:,} features, and this machine "
             f"has {memory / 1e9:.1f} GB. {_SMALLER}, or use 'sgd', which reads them in blocks."
         )
 
@@ -63,11 +61,8 @@ def _check_memory(spec: NetworkSpec, lanes: Sequence[Lane]) -> None:
 def _feature_matrix(spec: NetworkSpec, index: WindowIndex, folder: Path) -> Features:
     """Every window's features, mapped from a nameless file that not even a killed run leaves."""
     shape = len(index), feature_count(spec)
-    if (needed := 4 * shape[0] * shape[1]) > (free := shutil.disk_usage(folder).free):
-        raise InputError(
-            f"The features of {len(index):,} windows take {needed / 1e9:.1f} GB, and {folder} has "
-            f"{free / 1e9:.1f} GB free. {_SMALLER}, or put the run on a larger disk."
-        )
+    remedy = f"{_SMALLER}, or put the run on a larger disk."
+    check_space([Need("features", folder, 4 * shape[0] * shape[1], remedy)])
     with (
         tempfile.TemporaryFile(dir=folder) as file,
         progress("Computing features", len(index)) as advance,
@@ -113,9 +108,11 @@ def _score(
     return FoldOutcome(weights, validation, test, stages=[])
 
 
-def _read(path: Path, spec: NetworkSpec) -> FoldOutcome:
+def _read(path: Path, spec: NetworkSpec, matrix: Callable[[], Features]) -> FoldOutcome:
     remedy = "Delete it to fit that fold again."
     weights = read_arrays(path, remedy)
+    if lacks_points(weights):
+        weights["points"] = matrix()
     try:
         validation, test = weights.pop("validation"), weights.pop("test")
         ClassicalPredictor(spec, [weights])  # Checks their version and shapes.

@@ -1,7 +1,7 @@
 """What a finished run leaves behind: the model, its predictions, `results.json` and the report."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +17,7 @@ from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.evaluation import describe_data, predictions_of, summarise, summarise_typing
 from jaxsz.inference.model import save_model
+from jaxsz.inference.points import detach_points
 from jaxsz.inference.specs import reset_period
 from jaxsz.models.calibration import CALIBRATION, calibrated, fit_calibration
 from jaxsz.models.network import NetworkSpec
@@ -24,9 +25,10 @@ from jaxsz.reports.run import write_report
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.thresholds import choose_thresholds
-from jaxsz.storage import read_document, write_csv, write_document
+from jaxsz.storage import read_document, write_document
 from jaxsz.training.lanes import Lane
 from jaxsz.training.outcome import FoldOutcome
+from jaxsz.training.predictions_csv import write_predictions
 from jaxsz.training.progress import VALIDATION_SCORES, validation_score
 
 FORMAT = 1
@@ -80,8 +82,10 @@ def write_results(
         types=index.types,
         any_leads=index.signals.any_leads,
     )
-    save_model(workdir / "model", card, [outcome.weights for outcome in outcomes])
-    _write_predictions(workdir / "predictions.csv", folds, scored, cards)
+    weights = [outcome.weights for outcome in outcomes]
+    weights = detach_points(workdir / "model", weights, config.train.store_points)
+    save_model(workdir / "model", card, weights)
+    write_predictions(workdir / "predictions.csv", folds, scored, cards)
 
     summary = summarise(card, scored, cards, config.seed, settings.authors_variants)
     fold_metrics = summary.pop("fold_metrics")
@@ -210,28 +214,3 @@ def _timing(outcomes: Sequence[FoldOutcome]) -> dict[str, Any]:
         share = sum(record["data_wait_s"] for record in records) / seconds
         stages.append({"name": records[0]["name"], "seconds": seconds, "data_wait_share": share})
     return {"total_s": sum(stage["seconds"] for stage in stages), "stages": stages}
-
-
-def _write_predictions(
-    path: Path, folds: Sequence[Fold], scored: Sequence[Predictions], cards: Sequence[FoldCard]
-) -> None:
-    classes = scored[0].classes
-
-    def rows() -> Iterator[list[Any]]:
-        for fold, table, card in zip(folds, scored, cards, strict=True):
-            chosen = table.probabilities.argmax(axis=1)
-            if card.thresholds:
-                chosen = (table.probabilities[:, 1] >= card.thresholds.window).astype(int)
-            columns = (table.recording, table.start_s, table.seizure, table.label, chosen)
-            for *window, output in zip(*columns, table.probabilities, strict=True):
-                recording, start_s, seizure, label, predicted = window
-                reference = table.references[recording]
-                yield [
-                    *(fold.repeat, fold.number, reference.name, reference.patient),
-                    *(round(start_s, 6), round(start_s + table.window_s, 6)),
-                    *(seizure if seizure >= 0 else "", classes[label], classes[predicted]),
-                    *(f"{probability:.7g}" for probability in output),
-                ]
-
-    header = ["repeat", "fold", "recording", "patient", "start_s", "end_s", "seizure", "label"]
-    write_csv(path, [*header, "predicted", *(f"p_{name}" for name in classes)], rows())

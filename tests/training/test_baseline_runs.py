@@ -4,7 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
-from jaxsz import evaluate, latency, load_model, open_corpus
+from jaxsz import InputError, evaluate, latency, load_model, open_corpus
+from jaxsz.disk import size_of
 from tests.edf_files import noise, write_edf
 from tests.runs import probabilities, read_rows, results_of, run
 
@@ -74,3 +75,17 @@ def test_a_finished_run_says_how_to_get_back_what_was_deleted(small_corpus, tmp_
     (tmp_path / "results.json").unlink()
     assert repeat() == metrics
     assert len(load_model(tmp_path).card.folds) == 2
+
+
+def test_k_nn_stores_a_window_once_or_on_request_not_at_all(small_corpus, tmp_path):
+    settings = {"features.f_max_hz": 48, "cv.repeats": 3}
+    without = run("baseline:knn", small_corpus, tmp_path, {**settings, "train.store_points": False})
+    with pytest.raises(InputError, match=r"results\.json.*train\.store_points=true"):
+        load_model(tmp_path)
+    once = 4 * 4 * 48 * without["data"]["windows"]
+    assert size_of(tmp_path / "model") + size_of(tmp_path / "checkpoints") < once / 2
+
+    (tmp_path / "results.json").unlink()
+    assert run("baseline:knn", small_corpus, tmp_path, settings)["metrics"] == without["metrics"]
+    assert once / 2 < (tmp_path / "model/points.npy").stat().st_size <= once + 128
+    assert len(load_model(tmp_path).card.folds) == 6

@@ -20,9 +20,11 @@ from jaxsz.configuration.overrides import apply_overrides
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex, Windowing
 from jaxsz.inference.classical import ClassicalPredictor
+from jaxsz.inference.points import attach_points, detach_points
 from jaxsz.inference.specs import network_spec
 from jaxsz.models.classical import CLASSICAL, check_classical, estimator
 from jaxsz.models.classical.features import feature_rows
+from jaxsz.storage import read_arrays, write_arrays
 from jaxsz.training import classical
 from jaxsz.training.classical import fit_folds
 from jaxsz.training.lanes import Lane
@@ -126,7 +128,8 @@ def test_blocks_of_rows_are_enough_to_learn(tmp_path, monkeypatch, name):
 
 def test_method_2_has_the_width_that_is_stored(tmp_path):
     spec, lanes = setup("knn", **{"features.name": "fft_correlations"})
-    points = next(fit_folds(spec, lanes, tmp_path)).weights["points"]
+    weights = next(fit_folds(spec, lanes, tmp_path)).weights
+    points = weights["points"][weights["rows"]]
     assert points.shape == (140, 3 * (3 + 1 + 8))
     np.testing.assert_array_equal(points[:32], feature_rows(spec, lanes[0].index.read(np.r_[:32])))
 
@@ -138,13 +141,44 @@ def test_a_stopped_run_resumes_to_the_same_result(tmp_path, monkeypatch, name):
     next(fit_folds(spec, lanes, tmp_path / "stopped"))
     assert [path.name for path in (tmp_path / "stopped").iterdir()] == ["fold-0.npz"]
     resumed = list(fit_folds(spec, lanes, tmp_path / "stopped"))
-    monkeypatch.delattr(classical, "_feature_matrix")
+    if name != "knn":  # Its checkpoints do not repeat the features.
+        monkeypatch.delattr(classical, "_feature_matrix")
     for outcomes in (resumed, fit_folds(spec, lanes, tmp_path / "stopped")):
         np.testing.assert_equal(list(map(vars, outcomes)), list(map(vars, whole)))
 
     (tmp_path / "stopped/fold-1.npz").write_bytes(b"PK\x03\x04")
     with pytest.raises(InputError, match=r"fold-1\.npz.*Delete it"):
         list(fit_folds(spec, lanes, tmp_path / "stopped"))
+
+
+def test_a_k_nn_fold_of_format_1_resumes_and_is_saved_beside_newer_ones(tmp_path):
+    spec, lanes = setup("knn")
+    whole = list(fit_folds(spec, lanes, tmp_path))
+    old = read_arrays(tmp_path / "fold-0.npz")
+    assert "points" not in old
+    old |= {"format": np.array(1), "points": whole[0].weights["points"][old.pop("rows")]}
+    write_arrays(tmp_path / "fold-0.npz", old)
+    resumed = [outcome.weights for outcome in fit_folds(spec, lanes, tmp_path)]
+    loaded = attach_points(tmp_path, detach_points(tmp_path, resumed, store=True))
+    assert len(loaded[1]["points"]) == len(lanes[1].fold.train)
+    for arrays, lane, outcome in zip(loaded, lanes, whole, strict=True):
+        features = outcome.weights["points"][lane.fold.validation]
+        found = ClassicalPredictor(spec, [arrays]).classify(features)
+        np.testing.assert_array_equal(found, outcome.validation)
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[4:], lambda b: b[:-4], lambda b: b[:-4] + b"\0" * 4]
+)
+def test_damaged_points_are_named(tmp_path, damage):
+    fitted = [outcome.weights for outcome in fit_folds(*setup("knn"), tmp_path)]
+    folds, path = detach_points(tmp_path, fitted, store=True), tmp_path / "points.npy"
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match=r"points\.npy is damaged.* Restore"):
+        attach_points(tmp_path, folds)
+    path.unlink()
+    with pytest.raises(InputError, match=r"Cannot read .*points\.npy"):
+        attach_points(tmp_path, folds)
 
 
 @every_model
@@ -159,7 +193,7 @@ def test_damaged_arrays_are_refused(tmp_path, name):
             with pytest.raises(InputError, match="Restore the model folder"):
                 ClassicalPredictor(spec, [arrays])
     with pytest.raises(InputError, match="Upgrade jaxsz"):
-        ClassicalPredictor(spec, [weights | {"format": np.array(2)}])
+        ClassicalPredictor(spec, [weights | {"format": np.array(3)}])
 
 
 @pytest.mark.parametrize(
@@ -191,6 +225,6 @@ def test_what_cannot_fit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(classical, "os", SimpleNamespace(sysconf=lambda _: 100))
     with pytest.raises(InputError, match=r"GB of memory.*data\.shift_s"):
         next(fit_folds(*setup("knn"), tmp_path))
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100))
-    with pytest.raises(InputError, match="GB free"):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=1e9, free=100))
+    with pytest.raises(InputError, match=r"MB is free.*data\.shift_s"):
         next(fit_folds(*setup("sgd"), tmp_path))

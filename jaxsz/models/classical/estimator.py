@@ -60,12 +60,12 @@ class Estimator(NamedTuple):
     fitting_bytes: int = 0
     """Memory for each feature of each training window, while a fold is fitted."""
     stored_bytes: int = 0
-    """The same in the fitted model."""
+    """Disk for each feature of each window that any fold trains on, in the saved model."""
 
 
 def numbers(arrays: Arrays, name: str, *shape: int | None) -> np.ndarray:
     """A stored array of finite floats. `None` stands for any length."""
-    array = _shaped(arrays, name, shape)
+    array = shaped(arrays, name, *shape)
     if array.dtype.kind != "f" or not np.isfinite([array.min(), array.max()]).all():
         raise ValueError(f"{name!r} does not hold finite numbers")
     return array
@@ -73,13 +73,14 @@ def numbers(arrays: Arrays, name: str, *shape: int | None) -> np.ndarray:
 
 def indices(arrays: Arrays, name: str, *shape: int | None, below: int) -> np.ndarray:
     """A stored array of whole numbers from 0. `None` stands for any length."""
-    array = _shaped(arrays, name, shape)
+    array = shaped(arrays, name, *shape)
     if array.dtype.kind not in "iu" or array.min() < 0 or int(array.max()) >= below:
         raise ValueError(f"{name!r} does not hold whole numbers from 0 to {below - 1}")
     return array
 
 
-def _shaped(arrays: Arrays, name: str, shape: tuple[int | None, ...]) -> np.ndarray:
+def shaped(arrays: Arrays, name: str, *shape: int | None) -> np.ndarray:
+    """A stored array that is not empty. `None` stands for any length."""
     if name not in arrays:
         raise ValueError(f"{name!r} is missing")
     array = arrays[name]

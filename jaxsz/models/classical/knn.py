@@ -15,6 +15,7 @@ from jaxsz.models.classical.estimator import (
     TrainingSet,
     indices,
     numbers,
+    shaped,
 )
 
 
@@ -24,12 +25,16 @@ def _fit(data: TrainingSet, options: Options, advance: Advance) -> Arrays:
             f"model.neighbours is {options['neighbours']}, but a fold has only {len(data.rows)} "
             "training windows. Lower it."
         )
-    arrays = {"points": data.whole(), "labels": data.labels, "votes": data.class_weights}
     advance(1)
-    return arrays
+    # All folds share the matrix, which stays on disk.
+    points = {"points": data.matrix, "rows": data.rows}
+    return {**points, "labels": data.labels, "votes": data.class_weights}
 
 
 def _restore(arrays: Arrays, options: Options, width: int, classes: int) -> Classifier:
+    if "rows" in arrays:  # In format 1, `points` were the fold's own.
+        shared = shaped(arrays, "points", None, width)
+        arrays = {**arrays, "points": shared[indices(arrays, "rows", None, below=len(shared))]}
     points = numbers(arrays, "points", None, width)
     labels = indices(arrays, "labels", len(points), below=classes)
     votes = numbers(arrays, "votes", classes)
@@ -45,4 +50,4 @@ def _restore(arrays: Arrays, options: Options, width: int, classes: int) -> Clas
     return classify
 
 
-KNN = Estimator(_fit, _restore, {"neighbours": 1}, steps=None, stored_bytes=4)
+KNN = Estimator(_fit, _restore, {"neighbours": 1}, steps=None, fitting_bytes=4, stored_bytes=4)
