@@ -1,151 +1,235 @@
-"""Measures how training and evaluation grow with the corpus. Linux with glibc only.
+"""Rehearses a run on a corpus of TUSZ's shape, and measures each phase. Linux only.
 
-    python benchmarks/scale.py 10 100
+    python benchmarks/scale.py 0.1 1
 
-Each case is that many hours of noise in recordings of 12 minutes, with a tenth of the patients in
-each of `dev` and `eval`. A detector is trained on it, and then evaluated on all of it, each in a
-process of its own. An hour takes 58 MB of temporary disk space. Settings can be changed with
+Each case is that share of 7,000 files of 675 patients, with 5 million windows of which 5 % are
+ictal. The files have TUSZ's names and annotations, but hold three channels of noise, with a rhythm
+in the seizures. A detector is cross-validated on them, and then evaluated on all of them in a new
+process. The whole takes 9 GB of temporary disk space. Settings can be changed with
 --config.KEY=VALUE.
 """
 
 import argparse
 import contextlib
-import ctypes
+import functools
 import io
 import multiprocessing
 import os
+import pkgutil
 import re
-import statistics
 import sys
 import tempfile
 import threading
 import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from itertools import pairwise
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
-from prepare import write_corpus
+import numpy as np
+import pyedflib
 
 from jaxsz.allocator import keep_freed_memory
 from jaxsz.command import parse_with_overrides
-from jaxsz.storage import write_csv
+from jaxsz.disk import format_size, size_of
 
-RECORDING_H, RECORDINGS_PER_PATIENT = 0.2, 5
-# The cheapest detector on short windows: the index has its full size, and the network hides little.
+FILES, PATIENTS, WINDOWS, ICTAL_SHARE = 7000, 675, 5_000_000, 0.05
+CHANNELS, RATE_HZ = ("EEG F7-REF", "EEG T3-REF", "EEG T5-REF"), 100
+TYPES = ("fnsz", "gnsz", "cpsz", "absz", "tnsz", "tcsz")
+# The cheapest detector, on two leads: the index has its full size, and the network hides little.
 SETTINGS = {
-    "data.window_s": "1",
-    "cv.split": "official",
-    "train.max_steps": "290",
-    "train.max_validation_windows": "500",
-    "train.validations_per_epoch": "1",
+    "data.montage": "F7-T3,T3-T5",
+    "data.rate_hz": str(RATE_HZ),
+    "data.window_s": "2",
+    "cv.folds": "3",
+    "features.groups": "bands",
+    "model.width": "8",
+    "augment.gain_db": "0",
+    "augment.tilt_db": "0",
+    "augment.lead_dropout": "0",
+    "augment.alpha_uv": "0",
+    "train.batch_size": "512",
+    "stages.fit.epochs": "0.1",
 }
+# Each phase is the time in these functions, less that in any other phase which they call.
+TRAINING = {
+    "Opening the corpus": ["training.experiment:open_data"],
+    "Preparing the signals": ["training.inputs:prepare"],
+    "Index of windows": ["training.experiment:build_index", "training.workdir:claim"],
+    "Splits and `split.json`": [
+        "training.experiment:folds_of",
+        "data.split_files:SavedSplit.of",
+        "data.split_files:SavedSplit.write",
+    ],
+    "Samplers": ["training.lanes:Lane.sampler", "training.lanes:cap_rows"],
+    "Updates": ["training.loop:StageRun.fit"],
+    "Validations": ["training.feed:Feed.predict"],
+    "Scoring held-out windows": ["training.trainer:_score"],
+    "Calibration": ["training.results:_calibrated"],
+    "Thresholds": ["training.results:_held_out"],
+    "Metrics and intervals": ["training.results:summarise", "training.results:summarise_typing"],
+    "`predictions.csv`": ["training.results:write_predictions"],
+    "Report": ["training.results:write_report"],
+    "The rest of `train`": ["training.experiment:train"],
+}
+EVALUATION = {
+    "`evaluate`: corpus, cache and index": ["evaluate:main"],
+    "`evaluate`: the network": ["inference.evaluation:score_rows"],
+    "`evaluate`: metrics": [
+        "inference.evaluation:predictions_of",
+        "inference.evaluation:summarise",
+        "inference.evaluation:summarise_typing",
+        "inference.evaluation:describe_data",
+    ],
+}
+_LEAST_SHARE = 0.03
+_WITH_ALL_THAT_IT_CALLS = "Scoring held-out windows"
 
 
-class Memory:
-    """Samples this process's memory in the background."""
+class Phases:
+    """The time in each phase, and the peak of RssAnon, which leaves out mapped files."""
 
-    class _Heap(ctypes.Structure):
-        _fields_ = (("counts", ctypes.c_size_t * 10),)
+    def __init__(self, functions: Mapping[str, list[str]]) -> None:
+        self._functions, self._active, self._since = functions, [""], time.perf_counter()
+        self._seconds: dict[str, float] = defaultdict(float)
+        self._peak_mb: dict[str, float] = defaultdict(float)
 
-    def __init__(self) -> None:
-        self._mallinfo = ctypes.CDLL(None).mallinfo2
-        self._mallinfo.restype = self._Heap
-        self._samples: list[tuple[float, float, float]] = []
-        threading.Thread(target=self._sample, daemon=True).start()
+    @contextlib.contextmanager
+    def measured(self) -> Iterator[None]:
+        threading.Thread(target=self._watch, daemon=True).start()
+        with contextlib.ExitStack() as patches:
+            for phase, names in self._functions.items():
+                for name in names:
+                    timed = self._timed(phase, pkgutil.resolve_name(f"jaxsz.{name}"))
+                    patches.enter_context(mock.patch(f"jaxsz.{name.replace(':', '.')}", timed))
+            yield
 
-    def peak(self, start: float, stop: float) -> str:
-        """RssAnon, and the part of the heap in use: freed memory is kept, and could hide growth."""
-        _, anonymous, used = zip(*(s for s in self._samples if start <= s[0] <= stop), strict=True)
-        return f"{max(anonymous):,.0f} ({max(used):,.0f}) MB"
+    def cells(self) -> dict[str, str]:
+        if idle := [phase for phase in self._functions if phase not in self._seconds]:
+            raise RuntimeError(f"These phases never ran: {', '.join(idle)}.")
+        return {
+            phase: f"{self._seconds[phase]:.2f} s | {self._peak_mb[phase]:,.0f} MB"
+            for phase in self._functions
+        }
+
+    def _timed(self, phase: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def timed(*arguments: Any, **keywords: Any) -> Any:
+            in_background = threading.current_thread() is not threading.main_thread()
+            if in_background or self._active[-1] == _WITH_ALL_THAT_IT_CALLS:
+                return function(*arguments, **keywords)
+            self._switch([*self._active, phase])
+            try:
+                return function(*arguments, **keywords)
+            finally:
+                self._switch(self._active[:-1])
+
+        return timed
+
+    def _switch(self, active: list[str]) -> None:
+        self._sample()
+        now = time.perf_counter()
+        self._seconds[self._active[-1]] += now - self._since
+        self._active, self._since = active, now
 
     def _sample(self) -> None:
+        phase = self._active[-1]
+        (kilobytes,) = re.findall(r"RssAnon:\s+(\d+)", Path("/proc/self/status").read_text())
+        self._peak_mb[phase] = max(self._peak_mb[phase], int(kilobytes) * 1024 / 1e6)
+
+    def _watch(self) -> None:
         while True:
-            found = re.findall(r"RssAnon:\s+(\d+)", Path("/proc/self/status").read_text())
-            counts = self._mallinfo().counts
-            used = counts[4] + counts[7]  # In mapped blocks, and in the heap.
-            self._samples.append((time.perf_counter(), int(found[0]) * 1024 / 1e6, used / 1e6))
-            time.sleep(0.05)
+            self._sample()
+            time.sleep(0.02)
 
 
-def write_patients(root: Path, hours: float) -> None:
-    """Links one recording under many names. Every other one is listed with a seizure."""
-    (source,) = write_corpus(root, 1, RECORDING_H)
-    (root / "corpus").mkdir()
-    rows = []
-    for number in range(round(hours / RECORDING_H)):
-        patient = number // RECORDINGS_PER_PATIENT
-        (root / "corpus" / f"{number}.edf").hardlink_to(source.path)
-        seizure = ("", "") if number % 2 else (300, 360)
-        part = {1: "dev", 2: "eval"}.get(patient % 10, "train")
-        rows.append([f"{number}.edf", f"p{patient}", *seizure, part])
-    write_csv(root / "corpus/seizures.csv", ["file", "patient", "onset", "offset", "split"], rows)
+def write_corpus(root: Path, share: float) -> None:
+    """Files differ in length and patients in files. Half of the patients have seizures."""
+    rng, files, patients = np.random.default_rng(0), round(share * FILES), round(share * PATIENTS)
+    weights = rng.lognormal(size=patients)
+    owners = np.r_[:patients, rng.choice(patients, files - patients, p=weights / weights.sum())]
+    lengths = rng.lognormal(sigma=0.6, size=files)
+    durations_s = (lengths / lengths.sum() * share * WINDOWS).round().astype(int) + 1
+    seizing = (owners % 2 == 0) & (rng.random(files) < 0.4)
+    ictal_share = ICTAL_SHARE * durations_s.sum() / durations_s[seizing].sum()
+
+    root.mkdir()
+    noise = rng.normal(scale=300, size=(2 * durations_s.max(), len(CHANNELS), RATE_HZ))
+    noise, header = noise.astype("<i2"), _edf_header(root / "header")
+    rhythm = np.sin(2 * np.pi * 5 * np.arange(RATE_HZ) / RATE_HZ)
+    for number, (owner, duration_s) in enumerate(zip(owners, durations_s, strict=True)):
+        records, seizures = noise[rng.integers(durations_s.max()) :][:duration_s].copy(), []
+        count = rng.integers(1, 6) * seizing[number]
+        for slot in range(count):
+            onset_s = int((slot + 0.3) * duration_s / count)
+            seizures.append((onset_s, onset_s + max(1, round(ictal_share * duration_s / count))))
+            records[slice(*seizures[-1]), 1] += (rng.uniform(50, 400) * rhythm).astype("<i2")
+        part = {1: "dev", 2: "eval"}.get(owner // 2 % 10, "train")
+        stem = f"p{owner:07}_s{number % 1000:03}_t{number // 1000:03}"
+        path = root / "edf" / part / stem[:8] / f"{stem[9:13]}_2020" / "01_tcp_ar" / f"{stem}.edf"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(header[:236] + b"%-8d" % duration_s + header[244:] + records.tobytes())
+        kind = TYPES[owner // 2 % len(TYPES)]
+        _annotate(path.with_suffix(".csv_bi"), duration_s, ["TERM"], seizures, "seiz")
+        _annotate(path.with_suffix(".csv"), duration_s, ["F7-T3", "T3-T5"], seizures, kind)
+
+
+def _edf_header(scratch: Path) -> bytes:
+    headers = pyedflib.highlevel.make_signal_headers(
+        list(CHANNELS), sample_frequency=RATE_HZ, physical_min=-3276.8, physical_max=3276.7
+    )
+    second = np.zeros((len(CHANNELS), RATE_HZ))
+    pyedflib.highlevel.write_edf(str(scratch), second, headers, file_type=pyedflib.FILETYPE_EDF)
+    return scratch.read_bytes()[: 256 * (len(CHANNELS) + 1)]
+
+
+def _annotate(
+    path: Path, duration_s: int, leads: list[str], seizures: list[tuple[int, int]], label: str
+) -> None:
+    events = [(*span, label) for span in seizures] or [(0, duration_s, "bckg")]
+    lines = [
+        "# version = csv_v1.0.0",
+        f"# duration = {duration_s}.00 secs",
+        "channel,start_time,stop_time,label,confidence",
+        *(f"{lead},{a}.0000,{b}.0000,{name},1.0000" for lead in leads for a, b, name in events),
+    ]
+    path.write_text("\n".join(lines) + "\n")
 
 
 def measure_training(root: Path, source: str, settings: dict[str, str]) -> dict[str, str]:
     keep_freed_memory()
     from jaxsz.configuration.loading import load_config
-    from jaxsz.data.cache import prepare
-    from jaxsz.training.experiment import train
-    from jaxsz.training.inputs import open_data
-    from jaxsz.training.progress import Progress
+    from jaxsz.training import experiment
 
     config = load_config(source, {"data.root": str(root / "corpus"), **settings})
-    memory, started = Memory(), time.perf_counter()
-    prepare(open_data(config), config.data.montage, config.data.rate_hz)
-    prepared, updates, add_update = time.perf_counter(), [], Progress.add_update
-
-    def timed(*arguments: object) -> None:
-        add_update(*arguments)  # It waits for the update before this one.
-        updates.append(time.perf_counter())
-
-    with mock.patch.object(Progress, "add_update", timed):
-        results = train(config, root / "run")
-    ended = time.perf_counter()
-    low, median, high = statistics.quantiles([1e3 * (b - a) for a, b in pairwise(updates)])
-    cache_gb = sum(path.stat().st_size for path in root.glob("cache/signals/*/*")) / 1e9
-    return {
-        "Windows": f"{results['data']['windows']:,}",
-        "Signal cache": f"{cache_gb:.2f} GB",
-        "Preparing it": f"{prepared - started:.1f} s",
-        "From then to the first update": f"{updates[0] - prepared:.1f} s",
-        "An update: median (quartiles)": f"{median:.1f} ({low:.1f} to {high:.1f}) ms",
-        "Memory in the updates": memory.peak(updates[0], updates[-1]),
-        "Scoring `dev` and `eval`, and the report": f"{ended - updates[-1]:.1f} s",
-        "Memory in that": memory.peak(updates[-1], ended),
+    phases = Phases(TRAINING)
+    with phases.measured():
+        results = experiment.train(config, root / "run")
+    data, by_class = results["data"], np.sum(results["confusion"]["window"], axis=1)
+    facts = {
+        "Files, patients, seizures": f"{data['recordings']:,}, {data['patients']}, "
+        f"{data['seizures']:,}",
+        "Windows (ictal)": f"{data['windows']:,} ({by_class[1] / by_class.sum():.1%})",
+        "Signal cache": format_size(size_of(root / "cache/signals")),
+        "Run folder": format_size(size_of(root / "run")),
     }
+    return {name: f"{fact} |" for name, fact in facts.items()} | phases.cells()
 
 
 def measure_evaluation(root: Path) -> dict[str, str]:
     keep_freed_memory()
     from jaxsz import evaluate
-    from jaxsz.inference import evaluation
 
-    memory, times, score_rows = Memory(), [], evaluation.score_rows
-
-    def timed(*arguments: object) -> object:
-        times.append(time.perf_counter())
-        probabilities = score_rows(*arguments)
-        times.append(time.perf_counter())
-        return probabilities
-
-    arguments = [f"--model={root / 'run'}", f"--data={root / 'corpus'}"]
-    with (
-        mock.patch.object(evaluation, "score_rows", timed),
-        contextlib.redirect_stdout(io.StringIO()),
-    ):
-        if evaluate.main(arguments):
+    phases = Phases(EVALUATION)
+    with phases.measured(), contextlib.redirect_stdout(io.StringIO()):
+        if evaluate.main([f"--model={root / 'run'}", "--fold=0", f"--data={root / 'corpus'}"]):
             raise RuntimeError("The evaluation failed.")
-    ended = time.perf_counter()
-    return {
-        "`evaluate`: running the network": f"{times[1] - times[0]:.1f} s",
-        "Memory in the network's pass": memory.peak(*times),
-        "`evaluate`: computing the scores": f"{ended - times[1]:.1f} s",
-        "Memory in the scores": memory.peak(times[0], ended),
-    }
+    return phases.cells()
 
 
-def measure(hours: float, source: str, settings: dict[str, str]) -> dict[str, str]:
+def measure(share: float, source: str, settings: dict[str, str]) -> dict[str, str]:
     context = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -153,7 +237,7 @@ def measure(hours: float, source: str, settings: dict[str, str]) -> dict[str, st
     ):
         root = Path(folder)
         os.environ["JAXSZ_CACHE"] = str(root / "cache")
-        write_patients(root, hours)
+        write_corpus(root / "corpus", share)
         trained = fresh.submit(measure_training, root, source, settings).result()
         return trained | fresh.submit(measure_evaluation, root).result()
 
@@ -162,19 +246,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("hours", nargs="*", type=float, default=[10, 100], help="3 or more each")
-    parser.add_argument("--config", default="detector:cnn1d_lstm")
+    parser.add_argument("shares", nargs="*", type=float, default=[0.1, 1], help="of TUSZ")
+    parser.add_argument("--config", default="causal", help="a detector")
     options, overrides = parse_with_overrides(parser, sys.argv[1:])
-    if min(options.hours) < 3:
-        parser.error("a corpus needs 3 hours, to have a patient in each part")
+    if not all(_LEAST_SHARE <= share <= 1 for share in options.shares):
+        parser.error(f"give shares from {_LEAST_SHARE} to 1")
     settings = SETTINGS | overrides
     with tempfile.TemporaryDirectory() as compiled:
-        # A first small case compiles, so that the compiler's memory is in none of the figures.
+        # A first small case compiles, so that the compiler's time and memory hide no growth.
         os.environ["JAX_COMPILATION_CACHE_DIR"] = compiled
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        _, *columns = [measure(hours, options.config, settings) for hours in [3, *options.hours]]
-    print("| | " + " | ".join(f"{hours:g} h" for hours in options.hours) + " |")
-    print("|---" * (1 + len(columns)) + "|")
+        _, *columns = [
+            measure(s, options.config, settings) for s in [_LEAST_SHARE, *options.shares]
+        ]
+    print("| | " + " | ".join(f"{share:g}: time | Memory" for share in options.shares) + " |")
+    print("|---" * (1 + 2 * len(columns)) + "|")
     for name in columns[0]:
         print(f"| {name} | " + " | ".join(column[name] for column in columns) + " |")
 

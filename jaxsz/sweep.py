@@ -74,11 +74,14 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _run(folder: "SweepFolder", options: argparse.Namespace) -> int:
+    from jaxsz.sweeps.budget import check_sweep_space
     from jaxsz.sweeps.runner import claim_shard, run_stacks
     from jaxsz.training import cluster
 
     first, step = options.shard
-    failures = run_stacks(folder, claim_shard(folder, first, step))
+    stacks = claim_shard(folder, first, step)
+    cluster.on_leader(lambda: check_sweep_space(folder, stacks))
+    failures = run_stacks(folder, stacks)
     unreadable = cluster.is_leader() and _tabulate(folder, options.json) and step == 1
     if failures and all(failure.bad_input for failure in failures):
         return 2
@@ -98,8 +101,11 @@ def _tabulate(folder: "SweepFolder", as_json: bool) -> bool:
 def _submit(
     slurm: Slurm, folder: "SweepFolder", options: argparse.Namespace, overrides: Mapping[str, str]
 ) -> None:
+    from jaxsz.sweeps.budget import check_sweep_space
+
     slurm.check_installed()
     stacks, logs = folder.claim(), folder.path / "slurm"
+    check_sweep_space(folder, stacks)
     common = [
         f"--config={options.config}",
         f"--workdir={folder.path}",

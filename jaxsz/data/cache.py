@@ -27,12 +27,16 @@ from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.corpora.resample import check_rate
 from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry
+from jaxsz.disk import Need, check_space, size_of
 from jaxsz.errors import InputError
 from jaxsz.storage import cache_home, make_folder
 
 _SHOWN = 5
 _MONTAGE_SETTING = "--config.data.montage="
 _OTHER_FOLDER = "Choose another folder with JAXSZ_CACHE or, in training, data.cache."
+
+_Job = tuple[Recording, Sequence[str], Path]
+"""A recording, its leads, and where their entry belongs."""
 
 
 @dataclass(frozen=True)
@@ -92,20 +96,9 @@ def prepare(
     check_rate(rate_hz, "The sampling rate")
     if workers < 0:
         raise InputError(f"workers is {workers}. Give a number of threads, or 0 for all cores.")
-    folder = (cache_home() / "signals" if folder is None else Path(folder)).absolute()
-
-    entries: dict[int, Entry] = {}
-    unusable: dict[int, _Unusable] = {}
-    missing: dict[int, Path] = {}
+    folder = _cache_folder(folder)
     own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
-    for index, recording in enumerate(corpus):
-        found = _look_up(folder, recording, own[index], rate_hz)
-        if isinstance(found, Entry):
-            entries[index] = found
-        elif isinstance(found, _Unusable):
-            unusable[index] = found
-        else:
-            missing[index] = found
+    entries, unusable, missing = _survey(folder, corpus, own, rate_hz)
     # Before the long work as well as after it, so that a wrong montage fails at once.
     _check_skips(corpus, unusable, leads, strict)
     if missing:
@@ -145,6 +138,53 @@ def prepare(
     return signals
 
 
+def outline_signals(
+    corpus: Corpus,
+    montage: str | Sequence[str],
+    rate_hz: float,
+    *,
+    folder: Path | None = None,
+    any_leads: bool = False,
+) -> tuple[Signals, Need]:
+    """What `prepare` would give, but without arrays, gaps or messages, and the disk it would take.
+
+    It reads only headers, and writes nothing.
+    """
+    leads, folder = montage_leads(montage), _cache_folder(folder)
+    own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
+    _, unusable, missing = _survey(folder, corpus, own, rate_hz)
+    usable = tuple(each for index, each in enumerate(corpus) if index not in unusable)
+    lengths, whole = tuple(round(r.duration_s * rate_hz) for r in usable), ((),) * len(usable)
+    signals = Signals(leads, rate_hz, any_leads, usable, (), (), lengths, whole, whole, ())
+    jobs = [(corpus[index], own[index], path) for index, path in missing.items()]
+    return signals, _need(folder, jobs, rate_hz)
+
+
+def _cache_folder(folder: Path | None) -> Path:
+    return (cache_home() / "signals" if folder is None else Path(folder)).absolute()
+
+
+def _survey(
+    folder: Path, corpus: Corpus, leads: Sequence[Sequence[str]], rate_hz: float
+) -> tuple[dict[int, Entry], dict[int, _Unusable], dict[int, Path]]:
+    """By position: the recordings that have an entry, that can have none, and that need one."""
+    found = [_look_up(folder, *pair, rate_hz) for pair in zip(corpus, leads, strict=True)]
+    return (
+        {index: each for index, each in enumerate(found) if isinstance(each, Entry)},
+        {index: each for index, each in enumerate(found) if isinstance(each, _Unusable)},
+        {index: each for index, each in enumerate(found) if isinstance(each, Path)},
+    )
+
+
+def _need(folder: Path, jobs: Sequence[_Job], rate_hz: float) -> Need:
+    """An entry's folder may hold one that it replaces, or what another process has written."""
+    size = sum(
+        max(0, 4 * rate_hz * len(leads) * recording.duration_s - size_of(path.parent))
+        for recording, leads, path in jobs
+    )
+    return Need("signal cache", folder, size, _OTHER_FOLDER)
+
+
 def _fitting(recording: Recording, leads: tuple[str, ...]) -> tuple[str, ...]:
     try:
         return fitting_leads(read_header(recording.path).channels, leads)
@@ -181,11 +221,10 @@ class _Builder:
         self._stop = threading.Event()
         self._lock = threading.Lock()
 
-    def run(
-        self, jobs: Sequence[tuple[Recording, Sequence[str], Path]], workers: int
-    ) -> list[Entry | _Unusable]:
+    def run(self, jobs: Sequence[_Job], workers: int) -> list[Entry | _Unusable]:
         make_folder(self._folder, _OTHER_FOLDER)
         cache_entry.remove_partial_files(self._folder)
+        check_space([_need(self._folder, jobs, self._rate_hz)])
         total_s = sum(recording.duration_s for recording, *_ in jobs)
         lead_s = sum(len(leads) * recording.duration_s for recording, leads, _ in jobs)
         size = f"{4e-6 * self._rate_hz * lead_s:,.0f} MB"

@@ -20,6 +20,7 @@ from jaxsz.models.classical import CLASSICAL
 from jaxsz.storage import user_path
 from jaxsz.training import agreement, cluster
 from jaxsz.training import workdir as run_folder
+from jaxsz.training.budget import check_budget
 from jaxsz.training.classical import fit_folds
 from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.lanes import Lane
@@ -81,12 +82,15 @@ def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
         ]
         spec = network_spec(config, len(index.classes), len(index.types))
         if spec.name in CLASSICAL:
-            parameters, outcomes = None, _fit_classical(lanes, checkpoints)
+            stages, parameters, outcomes = [], None, _fit_classical(lanes, checkpoints)
         else:
             stages = build_stages(config, spec, index, [lane.fold for lane in lanes[0]])
             parameters = stages[-1].program.architecture.parameter_count
             outcomes = train_folds(stages, lanes, checkpoints)
 
+        # Before the claim, so that the folder stays free for settings that need less.
+        workdirs = [run.workdir for run in runs]
+        cluster.on_leader(partial(check_budget, workdirs, lanes, stages, checkpoints))
         for run in runs:
             cluster.on_leader(partial(run_folder.claim, run.workdir, run.config, index))
         finished = cluster.is_leader() and all(is_finished(run.workdir) for run in runs)

@@ -11,7 +11,7 @@ from jaxsz.corpora.labels import label_map
 from jaxsz.corpora.recording import Corpus
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.synthetic import builtin_corpus
-from jaxsz.data.cache import prepare
+from jaxsz.data.cache import Signals, prepare
 from jaxsz.data.split_files import SavedSplit
 from jaxsz.data.splits import Fold, make_folds
 from jaxsz.data.windows import WindowIndex, index_windows, with_types
@@ -29,12 +29,20 @@ def build_index(config: ConfigDict, corpus: Corpus, network: Architecture | None
     signals = prepare(
         corpus, data.montage, data.rate_hz, folder=cache, strict=data.strict, any_leads=any_leads
     )
-    windowing = windowing_of(config, network)
-    index = index_windows(signals, windowing, config.task, label_map(data.labels))
-    if network and registered(network.spec.name).tells_types:
-        index = with_types(index, label_map(data.labels))
+    index = label_windows(config, signals, network)
     for warning in index.warnings:
         warn(warning)
+    return index
+
+
+def label_windows(
+    config: ConfigDict, signals: Signals, network: Architecture | None
+) -> WindowIndex:
+    """The config's windows over these signals."""
+    class_of = label_map(config.data.labels)
+    index = index_windows(signals, windowing_of(config, network), config.task, class_of)
+    if network and registered(network.spec.name).tells_types:
+        index = with_types(index, class_of)
     return index
 
 
