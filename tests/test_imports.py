@@ -14,12 +14,13 @@ BASE = {"errors", "storage", "console", "hardware", "allocator", "compilation", 
 BASE |= {"locks", "disk"}
 MAY_USE = {
     "corpora": set(),
-    "features": set(),
+    "kernels": set(),
+    "features": {"kernels"},
     "scoring": set(),
     "reports": {"scoring"},
     "configuration": {"corpora"},
     "data": {"corpora"},
-    "models": {"features"},
+    "models": {"features", "kernels"},
     "inference": {"configuration", "corpora", "data", "models", "reports", "scoring"},
 }
 MAY_USE["training"] = set(MAY_USE)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsz.corpora.dropouts import piece_samples
 from jaxsz.corpora.recording import UNTYPED, Recording
 from jaxsz.data.cache import Signals
+from jaxsz.data.reading import WindowReader
 
 DETECTION_CLASSES = ("background", "seizure")
 Rows = Int[np.ndarray, "rows"]
@@ -84,16 +86,22 @@ class WindowIndex:
 
     def read(self, rows: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape leads samples"]:
         """The raw windows in µV, with their context. Leads that a recording lacks are zeros."""
-        grid = self.windowing
-        span = grid.length + 2 * grid.context
-        windows = np.zeros((rows.size, len(self.signals.leads), span), np.float32)
-        recordings = self.recording[rows.ravel()].tolist()
-        starts = (self.position[rows.ravel()].astype(int) * grid.shift - grid.context).tolist()
-        for window, recording, start in zip(windows, recordings, starts, strict=True):
-            before = max(0, -start)
-            piece = self.signals.array(recording)[:, start + before : start + span]
-            window[: len(piece), before : before + piece.shape[1]] = piece
+        return np.ascontiguousarray(self.read_time_major(rows).swapaxes(-1, -2))
+
+    def read_time_major(
+        self, rows: Int[np.ndarray, "*shape"]
+    ) -> Float[np.ndarray, "*shape samples leads"]:
+        """`read` as the cache lays it out. Transposing takes a host longer than reading does."""
+        grid, flat = self.windowing, rows.ravel()
+        start = self.position[flat].astype(np.int64) * grid.shift - grid.context
+        windows = self._reader.read(self.recording[flat], start)
         return windows.reshape(*rows.shape, *windows.shape[1:])
+
+    @cached_property
+    def _reader(self) -> WindowReader:
+        grid = self.windowing
+        block = math.gcd(grid.length, grid.shift, grid.context)
+        return WindowReader(self.signals, grid.length + 2 * grid.context, block)
 
     def on_grids(
         self, rows: Rows, shifts: Sequence[int], allowed: Rows

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsz.features.exact import EXACT
 from jaxsz.hardware import apart
+from jaxsz.kernels import batch
 
 _PIVOT_HZ = 10.0
 _LOWEST_HZ = 1.0
@@ -60,7 +61,7 @@ def _augment(
     shape = (len(windows),) + (1,) * (windows.ndim - 3)
 
     # One draw for all steps, each with its own part, so that they do not depend on one another.
-    uniform = partial(jax.random.uniform, shape=(16, *shape, max(4, leads), 1), minval=-1, maxval=1)
+    uniform = partial(batch.uniform, shape=(16, *shape, max(4, leads), 1), axis=1, low=-1, high=1)
     draws = apart(uniform, key)
 
     def draw(purpose: int, rows: int = 1) -> Array:
@@ -80,7 +81,7 @@ def _augment(
         windows = windows * _amplitude(draw(5) * settings.gain_db)
     present = jnp.any(windows != 0, axis=-1, keepdims=True)
     if settings.noise_uv:
-        noise = jax.random.normal(jax.random.fold_in(key, 6), windows.shape)
+        noise = batch.normal(jax.random.fold_in(key, 6), windows.shape)
         windows += present * draw(7) * settings.noise_uv * noise
     if settings.hum_uv:
         hum = apart(partial(_hum, samples, rate_hz), draw(8), draw(9))

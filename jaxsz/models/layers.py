@@ -1,15 +1,15 @@
 """Batch norm and dropout, which follow the `rngs` convention of `Network`."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, UInt32
 
+from jaxsz.kernels import batch
+
 
 class BatchNorm(nnx.Module):
-    """Batch normalisation over all axes but the last.
+    """Batch normalisation over all axes but the last, and over all devices that share a batch.
 
     Until `1 / (1 - decay)` batches have been seen, the running statistics are their plain mean.
     The usual exponential average would still be 37 % its arbitrary start by then, which makes
@@ -27,17 +27,28 @@ class BatchNorm(nnx.Module):
     def __call__(
         self, x: Float[Array, "*batch channels"], rngs: nnx.Rngs | None
     ) -> Float[Array, "*batch channels"]:
-        mean, variance = self.mean[...], self.variance[...]
-        if rngs is not None:
-            rows = x.reshape(-1, x.shape[-1])
-            mean = rows.mean(0)
-            variance = jnp.square(rows - mean).mean(0)
-            self.batches[...] += 1
-            share = jnp.maximum(1 - self.decay, 1 / self.batches[...])
-            self.mean[...] += share * (jax.lax.stop_gradient(mean) - self.mean[...])
-            self.variance[...] += share * (jax.lax.stop_gradient(variance) - self.variance[...])
+        if rngs is None:
+            return self.normalise(x, self.mean[...], self.variance[...])
+        mean, variance = batch.moments(x)
+        self.track(mean, variance)
+        return self.normalise(x, mean, variance)
+
+    def normalise(
+        self,
+        x: Float[Array, "*batch channels"],
+        mean: Float[Array, "... channels"],
+        variance: Float[Array, "... channels"],
+    ) -> Float[Array, "*batch channels"]:
+        """Standardises by these moments, then scales and shifts."""
         gain = self.scale[...] * jax.lax.rsqrt(variance + self.epsilon)
         return (x - mean) * gain + self.bias[...]
+
+    def track(self, mean: Float[Array, "channels"], variance: Float[Array, "channels"]) -> None:
+        """Moves the running statistics towards those of a batch."""
+        self.batches[...] += 1
+        share = jnp.maximum(1 - self.decay, 1 / self.batches[...])
+        self.mean[...] += share * (jax.lax.stop_gradient(mean) - self.mean[...])
+        self.variance[...] += share * (jax.lax.stop_gradient(variance) - self.variance[...])
 
 
 def batch_norm(channels: int, kind: type[BatchNorm] = BatchNorm) -> BatchNorm:
@@ -46,23 +57,23 @@ def batch_norm(channels: int, kind: type[BatchNorm] = BatchNorm) -> BatchNorm:
 
 
 def dropout(
-    x: Float[Array, "*shape"], rate: float, rngs: nnx.Rngs | None
+    x: Float[Array, "*shape"], rate: float, rngs: nnx.Rngs | None, batch_axis: int = 0
 ) -> Float[Array, "*shape"]:
     """Zeroes a share `rate` of the values in training, and scales the rest up to compensate."""
     if rngs is None or rate == 0:
         return x
-    keep = hashed_bits(rngs.dropout(), x.shape) >= jnp.uint32(rate * 2**32)
+    keep = hashed_bits(rngs.dropout(), x.shape, batch_axis) >= jnp.uint32(rate * 2**32)
     return jnp.where(keep, x / (1 - rate), 0)
 
 
-def hashed_bits(key: Array, shape: tuple[int, ...]) -> UInt32[Array, "*shape"]:
-    """Keyed MurmurHash3 finaliser of each position.
+def hashed_bits(key: Array, shape: tuple[int, ...], batch_axis: int = 0) -> UInt32[Array, "*shape"]:
+    """Keyed MurmurHash3 finaliser of each position in the whole batch.
 
     Unlike `jax.random.bits`, which XLA:CPU runs as a loop over whole arrays, these few integer
-    operations fuse into the layer that uses them. They too are independent of sharding.
+    operations fuse into the layer that uses them.
     """
     first, second = jax.random.key_data(key)[:2]
-    bits = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + first
+    bits = batch.positions(shape, batch_axis) + first
     bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B) + second
     bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
     return bits ^ (bits >> 16)

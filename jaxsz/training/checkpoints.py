@@ -4,13 +4,13 @@ import contextlib
 import sys
 import textwrap
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import orbax.checkpoint as ocp
 
 from jaxsz.errors import InputError, Preempted
@@ -19,14 +19,22 @@ from jaxsz.training.progress import Progress
 
 FORMAT = 1
 # Several processes must decide together, which makes each wait for its devices.
-_AGREE_EVERY_STEPS = 5
+_AGREE_EVERY_CALLS = 5
 
 
 class Checkpoints:
-    """Keeps the latest checkpoint. A save replaces it only when complete, so a kill loses none."""
+    """Keeps the latest checkpoint. A save replaces it only when complete, so a kill loses none.
 
-    def __init__(self, folder: Path, every_s: float) -> None:
+    Args:
+        to_host: Turns the arrays that are to be saved into what is stored. It removes padding,
+            so that a checkpoint does not depend on the devices.
+    """
+
+    def __init__(
+        self, folder: Path, every_s: float, to_host: Callable[[Any], Any] = lambda arrays: arrays
+    ) -> None:
         self._folder, self._every_s, self._saved_at = folder, every_s, time.monotonic()
+        self._to_host, self._calls = to_host, 0
         options = ocp.CheckpointManagerOptions(
             max_to_keep=1, cleanup_tmp_directories=True, enable_async_checkpointing=False
         )
@@ -42,9 +50,18 @@ class Checkpoints:
 
     def save_if_due(self, arrays: Any, progress: Progress, terminated: bool) -> None:
         """Saves when the last save is old, or raises `Preempted` after saving if `terminated`."""
-        if jax.process_count() > 1 and progress.step % _AGREE_EVERY_STEPS:
+        self._save_if(
+            time.monotonic() - self._saved_at >= self._every_s, arrays, progress, terminated
+        )
+
+    def stop_if(self, arrays: Any, progress: Progress, terminated: bool) -> None:
+        """`save_if_due` for work that leaves the state as it is, such as a validation."""
+        self._save_if(False, arrays, progress, terminated)
+
+    def _save_if(self, is_old: bool, arrays: Any, progress: Progress, terminated: bool) -> None:
+        self._calls += 1
+        if jax.process_count() > 1 and self._calls % _AGREE_EVERY_CALLS:
             return
-        is_old = time.monotonic() - self._saved_at >= self._every_s
         is_old, terminated = cluster.any_process(is_old, terminated)
         if is_old or terminated:
             saved = progress.to_dict()
@@ -56,10 +73,13 @@ class Checkpoints:
     def save(self, arrays: Any, progress: dict[str, Any]) -> None:
         """Stores a tree of arrays, and what the host knows as JSON."""
         items = ocp.args.Composite(
-            arrays=ocp.args.PyTreeSave(_stored(arrays)),
+            arrays=ocp.args.PyTreeSave(_stored(self._to_host(arrays))),
             progress=ocp.args.JsonSave({"format": FORMAT, **progress}),
         )
-        self._manager.save(progress["step"], args=items, force=True)
+        # One step is saved twice if its validation was interrupted, and Orbax needs a new number.
+        latest = self._manager.latest_step()
+        number = progress["step"] if latest is None else max(progress["step"], latest + 1)
+        self._manager.save(number, args=items, force=True)
         self._saved_at = time.monotonic()
 
     def progress(self) -> dict[str, Any] | None:
@@ -72,15 +92,20 @@ class Checkpoints:
         return progress
 
     def arrays(self, outline: Any) -> Any:
-        """The arrays of the latest checkpoint, with the shapes and shardings of `outline`."""
-        wanted = _stored(outline)
-        places = ocp.checkpoint_utils.construct_restore_args(wanted)
-        restored = self._restore("arrays", ocp.args.PyTreeRestore(wanted, restore_args=places))
+        """The arrays of the latest checkpoint on the host, with the structure of `outline`.
+
+        `outline` also gives the shapes of empty arrays, which are not stored.
+        """
+        wanted = dict.fromkeys(_stored(outline), ocp.RestoreArgs(restore_type=np.ndarray))
+        restored = self._restore("arrays", ocp.args.PyTreeRestore(restore_args=wanted))
+        if missing := wanted.keys() - restored.keys():
+            raise InputError(
+                f"The checkpoint in {self._folder} is of another network: it lacks "
+                f"{min(missing)}. Remove that folder to train its stage again."
+            )
         return jax.tree.map_with_path(
             lambda path, leaf: (
-                restored[_name(path)]
-                if leaf.size
-                else jnp.zeros(leaf.shape, leaf.dtype, device=leaf.sharding)
+                restored[_name(path)] if leaf.size else np.zeros(leaf.shape, leaf.dtype)
             ),
             outline,
         )

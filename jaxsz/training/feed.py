@@ -1,27 +1,57 @@
 """Bringing a stack of folds their batches, and running a program over given windows."""
 
+import collections
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsz.console import Advance
 from jaxsz.data.loading import prefetched
+from jaxsz.data.samplers import Sampler
 from jaxsz.data.windows import Rows
+from jaxsz.hardware import tuned_for_cpu
 from jaxsz.inference.specs import reset_period
 from jaxsz.models.architecture import Weights
 from jaxsz.training.lanes import Lane
 from jaxsz.training.stages import Stage
-from jaxsz.training.step import Batch, Controls, Program
+from jaxsz.training.step import Batch, Chunk, Controls, Program
+from jaxsz.training.stretches import Stretches
 
 Item = TypeVar("Item")
-_Stack = Int[np.ndarray, "folds batch"]
-Lookup = Callable[[_Stack], Float[np.ndarray, "folds batch ..."]]
-"""Values for rows of each fold."""
+_Stack = Int[np.ndarray, "folds *batch"]
+_Folds = Int[np.ndarray, "folds"]
+
+# Each transfer costs the interpreter some 20 µs whatever its size, so small batches share one.
+_CHUNK_BYTES = 16e6
+_MOST_UPDATES = 32
+_SCORED_AHEAD = 2
+_SCAN_STEPS = 4
+
+
+class Lookup(Protocol):
+    """Values for rows of some folds of the stack: by default, of all."""
+
+    def __call__(
+        self, rows: _Stack, folds: _Folds | None = None, /
+    ) -> Float[np.ndarray, "folds batch ..."]: ...
+
+
+class Call(NamedTuple):
+    """The arguments of `Program.updates` that follow the state."""
+
+    chunk: Chunk
+    controls: Controls
+    span: Int[np.ndarray, "4"]
+
+    @property
+    def updates(self) -> int:
+        return int(self.span[1])
 
 
 class Feed:
@@ -30,130 +60,187 @@ class Feed:
     def __init__(self, lanes: Sequence[Lane], program: Program) -> None:
         self._lanes, self._program, self._placement = lanes, program, program.placement
         self._index, self._batch_size = lanes[0].index, lanes[0].config.train.batch_size
-        self._inputs: Lookup = self._index.read
+        self._encodings: Lookup | None = None
         self.waited_s = 0.0
-        """Time spent waiting for batches. The device may have been busy meanwhile."""
+        """Time spent waiting for batches. The devices may have been busy meanwhile."""
 
+    @contextlib.contextmanager
+    def training_calls(
+        self, stage: Stage, start: int, lessons: Lookup | None
+    ) -> Iterator[Iterator[Call]]:
+        """The updates from step `start` on, with a teacher's `lessons`, read ahead in chunks.
+
+        A call never reaches past a validation.
+        """
+        plan, length = stage.plan, self._chunk_length()
+        samplers = [lane.sampler(stage.seed_name) for lane in self._lanes]
+        controls, rates = stage.controls(self._lanes)(0), stage.learning_rates(self._lanes)
+        controls = self._placement.stack(controls)
+
+        def make(number: int) -> Chunk:
+            steps = range(start + number * length, start + (number + 1) * length)
+            return Chunk(self._draw(samplers, steps, lessons), self._placement.stack(rates(steps)))
+
+        def calls(chunks: Iterator[Chunk]) -> Iterator[Call]:
+            step = start
+            for number, chunk in enumerate(chunks):
+                first = start + number * length
+                while step < (stop := min(first + length, plan.next_validation(step))):
+                    count = stop - step if self._program.loops else 1
+                    span = np.array([step - first, count, step, plan.sequence_steps], np.int32)
+                    yield Call(chunk, controls, span)
+                    step += count
+
+        with self._timed(make, math.ceil((plan.steps - start) / length)) as chunks:
+            yield calls(chunks)
+
+    @contextlib.contextmanager
     def training_batches(
         self, stage: Stage, start: int, lessons: Lookup | None
-    ) -> contextlib.AbstractContextManager[Iterator[tuple[Batch, Controls]]]:
-        """The batches of the steps from `start` on, on the devices, with a teacher's `lessons`."""
-        samplers = [lane.sampler(stage.seed_name) for lane in self._lanes]
-        class_weights = np.stack([lane.class_weights for lane in self._lanes])
+    ) -> Iterator[Iterator[tuple[Batch, Controls]]]:
+        """The same updates one by one, as `Program.update` takes them, for a loop of one's own."""
         controls = stage.controls(self._lanes)
 
-        def make(step: int) -> tuple[Batch, Controls]:
-            draws = [sampler.draw(step) for sampler in samplers]
-            rows, counted = (np.stack(part) for part in zip(*draws, strict=True))
-            labels = self._index.label[rows]
-            # Scaled so that the mean over the batch is the mean over its unmasked windows.
-            mask = counted * self._batch_size / np.maximum(1, counted.sum(1, keepdims=True))
-            weights = (np.take_along_axis(class_weights, labels, 1) * mask).astype(np.float32)
-            shard = self._placement.shard
-            inputs = shard(rows, lambda own: self._inputs(self._for_members(own)))
-            taught = shard(rows, lessons) if lessons else None
-            types = None if self._index.type_label is None else shard(self._index.type_label[rows])
-            batch = Batch(inputs, shard(labels), shard(weights), taught, types)
-            return batch, self._placement.replicate(controls(step))
+        def batches(calls: Iterator[Call]) -> Iterator[tuple[Batch, Controls]]:
+            for chunk, _, (first, count, step, _) in calls:
+                for done in range(count):
+                    batch = self._program.batch_of(chunk, first + done)
+                    yield batch, self._placement.stack(controls(int(step + done)))
 
-        return self._timed(make, start, stage.plan.steps)
+        with self.training_calls(stage, start, lessons) as calls:
+            yield batches(calls)
 
     def predict(
         self, weights: Weights, rows: Sequence[Rows], advance: Advance | None = None
     ) -> list[Float[np.ndarray, "rows classes"]]:
         """Each fold's log-probabilities for its own `rows`."""
-        period = reset_period(self._lanes[0].config)
-        restarts = self._in_batches([self._index.restarts(own, period) for own in rows])
-        size = self._program.architecture.carry_size
-        carry = self._placement.replicate(np.zeros((len(rows), 1, size), np.float32))
+        size, period = self._program.architecture.carry_size, reset_period(self._lanes[0].config)
+        runs = self._placement.columns
+        if size and period and not tuned_for_cpu():  # A long scan would leave them idle.
+            runs *= self._scored_at_once() // _SCAN_STEPS
+        restarts = [self._index.restarts(own, period) for own in rows] if size else None
+        carry = self._placement.shard(np.zeros((len(rows), runs, size), np.float32))
 
-        def predict(number: int, inputs: jax.Array) -> jax.Array:
+        def predict(inputs: jax.Array, restart: jax.Array) -> jax.Array:
             nonlocal carry
-            restart = self._placement.shard(restarts[number])
             output, carry = self._program.predict(weights, inputs, restart, carry)
             return output
 
-        return self._map(predict, rows, advance)
+        return self._map(predict, rows, restarts, runs, advance)
 
     def encode(
         self, weights: Weights, rows: Sequence[Rows], advance: Advance | None = None
     ) -> list[Float[np.ndarray, "rows ..."]]:
         """The output of each fold's encoder for its own `rows`."""
-        return self._map(lambda _, windows: self._program.encode(weights, windows), rows, advance)
+        encode, runs = self._program.encode, self._placement.columns
+        return self._map(lambda windows, _: encode(weights, windows), rows, None, runs, advance)
 
     def store_encodings(self, weights: Weights, advance: Advance) -> None:
         """Runs the frozen encoder once. From then on its outputs take the windows' place."""
         rows = [np.union1d(lane.fold.train, lane.stopping_rows) for lane in self._lanes]
-        self._inputs = _lookup(rows, self.encode(weights, rows, advance))
+        self._encodings = _lookup(rows, self.encode(weights, rows, advance))
 
     def lessons(self, weights: Weights, advance: Advance) -> Lookup:
         """Runs a frozen teacher once over each fold's training windows."""
         rows = [lane.fold.train for lane in self._lanes]
         return _lookup(rows, self.predict(weights, rows, advance))
 
-    def _for_members(self, rows: _Stack) -> Int[np.ndarray, "folds batch ..."]:
-        shifts = self._program.architecture.training_shifts
-        if not shifts or self._program.encoded_inputs:
-            return rows
-        pairs = zip(rows, self._lanes, strict=True)
-        return np.stack([self._index.on_grids(own, shifts, lane.fold.train) for own, lane in pairs])
+    def _chunk_length(self) -> int:
+        if self._program.updates_per_call > 1:
+            return self._program.updates_per_call
+        placement, network = self._placement, self._program.architecture
+        windows = placement.padded_folds(len(self._lanes)) * placement.padded_batch
+        values = math.prod(network.input_shape) * max(1, len(network.training_shifts))
+        on_each_device = 4 * values * windows / placement.mesh.size
+        return int(np.clip(_CHUNK_BYTES // on_each_device, 1, _MOST_UPDATES))
+
+    def _scored_at_once(self) -> int:
+        """A device's windows of each fold. Without gradients, four times an update's fit."""
+        four_parts = 4 * self._placement.padded_batch // self._placement.columns
+        if tuned_for_cpu():
+            return min(four_parts, self._batch_size)
+        whole = self._batch_size + -self._batch_size % _SCAN_STEPS
+        return max(four_parts, whole) if self._program.is_light else four_parts
+
+    def _draw(self, samplers: Sequence[Sampler], steps: range, lessons: Lookup | None) -> Batch:
+        """The batches of these steps, of shape (folds, steps, batch, ...)."""
+        draws = [sampler.draw(step) for sampler in samplers for step in steps]
+        rows, counted = (
+            np.concatenate(part).reshape(len(samplers), len(steps), -1)
+            for part in zip(*draws, strict=True)
+        )
+        labels, types = self._index.label[rows], self._index.type_label
+        # Scaled so that the mean over the batch is the mean over its unmasked windows.
+        mask = counted * self._batch_size / np.maximum(1, counted.sum(-1, keepdims=True))
+        weights = [lane.class_weights[own] for lane, own in zip(self._lanes, labels, strict=True)]
+
+        def shard(stack: np.ndarray, load: Callable[..., np.ndarray] = lambda x, _: x) -> Any:
+            return self._placement.shard_loaded(stack, load, axis=2)
+
+        return Batch(
+            shard(rows, self._encodings or self._training_windows),
+            shard(labels),
+            shard((weights * mask).astype(np.float32)),
+            shard(rows, lessons) if lessons else None,
+            None if types is None else shard(types[rows]),
+        )
+
+    def _training_windows(
+        self, rows: _Stack, folds: _Folds
+    ) -> Float[np.ndarray, "folds ... samples leads"]:
+        if shifts := self._program.architecture.training_shifts:
+            moved = [
+                self._index.on_grids(own.ravel(), shifts, self._lanes[fold].fold.train)
+                for own, fold in zip(rows, folds, strict=True)
+            ]
+            rows = np.reshape(moved, (*rows.shape, len(shifts)))
+        return self._index.read_time_major(rows)
 
     def _map(
         self,
-        function: Callable[[int, jax.Array], jax.Array],
+        function: Callable[[jax.Array, jax.Array], jax.Array],
         rows: Sequence[Rows],
+        restarts: Sequence[Bool[np.ndarray, "rows"]] | None,
+        runs: int,
         advance: Advance | None,
     ) -> list[np.ndarray]:
-        stacks = self._in_batches(rows)
+        placement = self._placement
+        layout = Stretches(rows, restarts, runs, self._scored_at_once() * placement.columns // runs)
+        read = self._encodings or (lambda own, _: self._index.read(own))
 
-        def load(number: int) -> Any:
-            return self._placement.shard(stacks[number], self._inputs)
+        def load(number: int) -> tuple[jax.Array, jax.Array]:
+            own, restart = layout.batch(number)
+            return placement.shard_loaded(own, read), placement.shard(restart)
 
-        def outputs(batches: Iterator[jax.Array]) -> Iterator[jax.Array]:
-            # One batch ahead, so that the device works while the host collects.
-            ahead = function(0, next(batches))
-            for number, inputs in enumerate(batches, 1):
-                ahead, done = function(number, inputs), ahead
-                yield done
-            yield ahead
-
-        size = self._batch_size
-        table: np.ndarray = np.empty(0)
-        with self._timed(load, 0, len(stacks)) as batches:
-            for number, output in enumerate(outputs(batches)):
-                if number == 0:
-                    shape = (len(rows), len(stacks) * size, *output.shape[2:])
-                    table = np.empty(shape, output.dtype)
-                table[:, number * size : (number + 1) * size] = np.asarray(output)
-                if advance:
-                    advance(1 / len(stacks))
-        return [own[: len(wanted)] for own, wanted in zip(table, rows, strict=True)]
-
-    def _in_batches(self, columns: Sequence[np.ndarray]) -> Int[np.ndarray, "batches folds batch"]:
-        """Repeats each fold's values up to whole batches, so that all have one shape."""
-        count = -(-max(map(len, columns)) // self._batch_size)
-        shape = (count, self._batch_size)
-        return np.stack([np.resize(column, shape) for column in columns], axis=1)
+        # Some batches ahead, so that the devices work while the host collects.
+        pending: collections.deque[jax.Array] = collections.deque()
+        with self._timed(load, len(layout)) as batches:
+            for number in range(-_SCORED_AHEAD, len(layout)):
+                if batch := next(batches, None):
+                    pending.append(placement.readable(function(*batch)))
+                    pending[-1].copy_to_host_async()
+                if number >= 0:
+                    layout.collect(number, np.asarray(pending.popleft())[: len(rows)])
+                    if advance:
+                        advance(1 / len(layout))
+        return layout.outputs()
 
     @contextlib.contextmanager
-    def _timed(
-        self, make: Callable[[int], Item], start: int, stop: int
-    ) -> Iterator[Iterator[Item]]:
+    def _timed(self, make: Callable[[int], Item], count: int) -> Iterator[Iterator[Item]]:
         def timed(batches: Iterator[Item]) -> Iterator[Item]:
-            for _ in range(start, stop):
+            for _ in range(count):
                 asked = time.perf_counter()
                 batch = next(batches)
                 self.waited_s += time.perf_counter() - asked
                 yield batch
 
-        with prefetched(make, start, stop) as batches:
+        with prefetched(make, 0, max(1, count)) as batches:
             yield timed(batches)
 
 
 def _lookup(known: Sequence[Rows], tables: Sequence[np.ndarray]) -> Lookup:
-    return lambda wanted: np.stack(
-        [
-            table[np.searchsorted(rows, own)]
-            for table, rows, own in zip(tables, known, wanted, strict=True)
-        ]
-    )
+    def look_up(wanted: _Stack, folds: _Folds | None = None) -> np.ndarray:
+        pairs = zip(range(len(known)) if folds is None else folds, wanted, strict=True)
+        return np.stack([tables[fold][np.searchsorted(known[fold], own)] for fold, own in pairs])
+
+    return look_up

@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,21 +33,23 @@ class StageRun:
     def fit(self, folder: Path) -> Weights:
         """Trains, from the checkpoint in `folder` if there is one, and returns the best weights."""
         stage, lanes, progress = self._stage, self._lanes, self.progress
+        program, every_s = stage.program, lanes[0].config.train.checkpoint_every_s
         keys = np.stack([lane.key(f"{stage.seed_name}/init") for lane in lanes])
-        origin = stage.program.placement.replicate(keys), stage.copied(self._earlier, lanes)
-        with Checkpoints(folder, lanes[0].config.train.checkpoint_every_s) as checkpoints:
+        origin = program.placement.stack(keys), stage.copied(self._earlier, lanes)
+        with Checkpoints(folder, every_s, self._to_host) as checkpoints:
             if saved := checkpoints.progress():
                 progress.restore(saved)
-                state, best = stage.program.start.eval_shape(*origin)
+                state, best = program.start.eval_shape(*origin)
                 if progress.finished:
                     console.say(f"{self._title}: already done")
-                    return checkpoints.arrays({"best": best})["best"]
+                    return program.placement.stack(checkpoints.arrays({"best": best})["best"])
                 console.say(f"{self._title}: resuming after update {progress.step}")
                 arrays = checkpoints.arrays({"state": state, "best": best})
-                state, best = arrays["state"], arrays["best"]
+                state = program.state_to_devices(arrays["state"])
+                best = program.placement.stack(arrays["best"])
             else:
                 console.say(f"{self._title}: up to {stage.plan.steps} updates")
-                state, best = stage.program.start(*origin)
+                state, best = program.start(*origin)
             best = self._train(state, best, checkpoints)
         console.say(f"{self._title}: {progress.summary()}")
         return best
@@ -56,30 +59,46 @@ class StageRun:
         program, validation = stage.program, [lane.stopping_rows for lane in self._lanes]
         started, waited_s = time.monotonic() - progress.seconds, progress.waited_s
         lessons = self._run_frozen_networks(state.weights)
+        if not progress.best_is_comparable:
+            progress.rescore_best(feed.predict(best, validation))
+
+        def stop_if_terminated(amount: float = 1, note: str | None = None) -> None:
+            checkpoints.stop_if({"state": state, "best": best}, progress, sigterm.is_set())
+
         with (
-            contextlib.closing(Logs(stage.name, self._lanes, progress.step)) as logs,
+            contextlib.closing(
+                Logs(stage.name, self._lanes, progress.step - progress.validation_is_due)
+            ) as logs,
             console.progress(self._title, stage.plan.steps, progress.step) as advance,
-            feed.training_batches(stage, progress.step, lessons) as batches,
+            feed.training_calls(stage, progress.step, lessons) as calls,
             cluster.deferred_sigterm() as sigterm,
         ):
-            for batch, controls in batches:
-                state, losses = program.update(state, batch, controls)
-                progress.add_update(losses)
-                advance()
-                if stage.plan.validates_at(progress.step):
-                    improved = progress.add_validation(feed.predict(state.weights, validation))
-                    best = program.keep_best(
-                        best, state.weights, program.placement.replicate(improved)
-                    )
+            while not progress.finished:
+                if not progress.validation_is_due:  # It is after a stop in the middle of one.
+                    call = next(calls)
+                    state, losses = program.updates(state, *call)
+                    progress.add_update(program.placement.readable(losses), call.updates)
+                    advance(call.updates)
+                if progress.validation_is_due:
+                    outputs = feed.predict(state.weights, validation, stop_if_terminated)
+                    improved = program.placement.stack(progress.add_validation(outputs))
+                    best = program.keep_best(best, state.weights, improved)
                     logs.write(progress)
                     advance(0, progress.note())
                 progress.seconds = time.monotonic() - started
                 progress.waited_s = waited_s + feed.waited_s
-                if progress.finished:
-                    break
-                checkpoints.save_if_due({"state": state, "best": best}, progress, sigterm.is_set())
+                if not progress.finished:
+                    arrays = {"state": state, "best": best}
+                    checkpoints.save_if_due(arrays, progress, sigterm.is_set())
             checkpoints.save({"best": best}, progress.to_dict())
         return best
+
+    def _to_host(self, arrays: dict[str, Any]) -> dict[str, Any]:
+        program, folds = self._stage.program, len(self._lanes)
+        stored = {"best": program.placement.to_host(arrays["best"], folds)}
+        if "state" in arrays:
+            stored["state"] = program.state_to_host(arrays["state"], folds)
+        return stored
 
     def _run_frozen_networks(self, weights: Weights) -> Lookup | None:
         """Computes once what no update changes: a frozen encoder's and a teacher's outputs."""

@@ -54,6 +54,10 @@ class Plan:
         """Whether a validation follows update number `done`."""
         return done % self.validate_every == 0 or done == self.steps
 
+    def next_validation(self, done: int) -> int:
+        """The number of the first update after `done` that a validation follows, or the last."""
+        return min(self.steps, done - done % self.validate_every + self.validate_every)
+
     def rate_factor(self, step: int) -> float:
         """What multiplies the learning rate in the update that follows `step` earlier ones."""
         share = (step - step % self.sequence_steps) / self.steps

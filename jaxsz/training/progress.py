@@ -42,11 +42,19 @@ class Progress:
         self.step = 0
         self.seconds = self.waited_s = 0.0
         self.folds = [FoldProgress() for _ in lanes]
-        self._pending: jax.Array | None = None
+        self.best_is_comparable = True
+        """False if the best so far was scored on other validation windows than the next will be."""
+        self._pending: tuple[jax.Array, int] | None = None
 
     @property
     def finished(self) -> bool:
         return all(fold.stopped for fold in self.folds)
+
+    @property
+    def validation_is_due(self) -> bool:
+        """Whether a validation should follow the latest update, and has not."""
+        unscored = any(not fold.stopped and fold.steps < self.step for fold in self.folds)
+        return unscored and self._plan.validates_at(self.step)
 
     def abandon(self, lane: Lane, failure: str) -> None:
         """Stops every fold of the run that `lane` belongs to."""
@@ -54,11 +62,11 @@ class Progress:
             if other.config is lane.config:
                 fold.stopped, fold.failure = True, failure
 
-    def add_update(self, losses: Float[jax.Array, "folds"]) -> None:
-        """Counts an update. Its loss is read one update later, to keep the device busy."""
+    def add_update(self, losses: Float[jax.Array, "folds *updates"], count: int = 1) -> None:
+        """Counts updates. Their losses are read one call later, to keep the devices busy."""
         self._read_pending()
-        self._pending = losses
-        self.step += 1
+        self._pending = losses, count
+        self.step += count
 
     def add_validation(
         self, log_probabilities: Sequence[Float[np.ndarray, "rows classes"]]
@@ -69,11 +77,10 @@ class Progress:
         for number, (lane, fold) in enumerate(zip(self._lanes, self.folds, strict=True)):
             if fold.stopped:
                 continue
-            output, labels = log_probabilities[number], lane.index.label[lane.stopping_rows]
-            loss = -float(output[np.arange(len(labels)), labels].mean())
-            if not self._is_finite("validation", loss, lane):
+            loss = _validation_loss(lane, log_probabilities[number])
+            if not self._is_finite("validation", loss, lane, self.step):
                 continue
-            score = validation_score(lane.index.task, labels, output)
+            score, merit = _score_and_merit(lane, log_probabilities[number], loss)
             fold.history.append(
                 {
                     "step": self.step,
@@ -83,12 +90,18 @@ class Progress:
                 }
             )
             fold.loss_sum = 0.0
-            merit = -loss if score is None or lane.config.train.select_by == "loss" else score
             if fold.best_merit is None or merit > fold.best_merit:
                 fold.best_merit, fold.best_step, improved[number] = merit, self.step, True
             out_of_patience = 0 < self._plan.patience <= self.step - fold.best_step
             fold.stopped = out_of_patience or self.step == self._plan.steps
         return improved
+
+    def rescore_best(self, log_probabilities: Sequence[Float[np.ndarray, "rows classes"]]) -> None:
+        """Takes the best weights' outputs on the present validation windows."""
+        for lane, fold, output in zip(self._lanes, self.folds, log_probabilities, strict=True):
+            if not fold.stopped and fold.best_merit is not None:
+                _, fold.best_merit = _score_and_merit(lane, output, _validation_loss(lane, output))
+        self.best_is_comparable = True
 
     def note(self) -> str:
         """The latest validation, for the progress display."""
@@ -129,30 +142,53 @@ class Progress:
             "seconds": self.seconds,
             "waited_s": self.waited_s,
             "folds": folds,
+            "validation_windows": self._validation_windows() if self.best_is_comparable else None,
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         """The reverse of `to_dict`."""
         self.step, self.seconds, self.waited_s = saved["step"], saved["seconds"], saved["waited_s"]
         self.folds = [FoldProgress(**fold) for fold in saved["folds"]]
+        # Older checkpoints lack the key, and chose other windows wherever the cap leaves some out.
+        uncapped = [len(lane.fold.validation) for lane in self._lanes]
+        scored_on = saved.get("validation_windows", uncapped)
+        self.best_is_comparable = scored_on == self._validation_windows()
+
+    def _validation_windows(self) -> list[int]:
+        return [len(lane.stopping_rows) for lane in self._lanes]
 
     def _read_pending(self) -> None:
         if self._pending is None:
             return
-        losses, self._pending = np.asarray(self._pending).tolist(), None
-        for lane, fold, loss in zip(self._lanes, self.folds, losses, strict=True):
-            if not fold.stopped and self._is_finite("training", loss, lane):
-                fold.loss_sum += loss
+        (losses, count), self._pending = self._pending, None
+        by_update = np.asarray(losses).reshape(len(losses), -1)[: len(self.folds), :count].T
+        for step, update in enumerate(by_update.tolist(), self.step - count + 1):
+            for lane, fold, loss in zip(self._lanes, self.folds, update, strict=True):
+                if not fold.stopped and self._is_finite("training", loss, lane, step):
+                    fold.loss_sum += loss
 
-    def _is_finite(self, kind: str, loss: float, lane: Lane) -> bool:
+    def _is_finite(self, kind: str, loss: float, lane: Lane, step: int) -> bool:
         if not math.isfinite(loss):
             self.abandon(
                 lane,
-                f"The {kind} loss is not finite ({loss}) at update {self.step} of stage "
+                f"The {kind} loss is not finite ({loss}) at update {step} of stage "
                 f"{self._stage!r}, {lane.name}. Lower optimizer.learning_rate, or check the "
                 "signals' amplitudes with `jaxsz describe`.",
             )
         return math.isfinite(loss)
+
+
+def _validation_loss(lane: Lane, output: Float[np.ndarray, "rows classes"]) -> float:
+    labels = lane.index.label[lane.stopping_rows]
+    return -float(output[np.arange(len(labels)), labels].mean())
+
+
+def _score_and_merit(
+    lane: Lane, output: Float[np.ndarray, "rows classes"], loss: float
+) -> tuple[float | None, float]:
+    """The validation score, and the number that `train.select_by` wants as high as possible."""
+    score = validation_score(lane.index.task, lane.index.label[lane.stopping_rows], output)
+    return score, -loss if score is None or lane.config.train.select_by == "loss" else score
 
 
 def validation_score(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from jaxsz.data.splits import Fold
@@ -20,6 +21,7 @@ from jaxsz.models.architecture import Architecture, Weights, names_under
 from jaxsz.models.network import NetworkSpec
 from jaxsz.training.lanes import Lane, make_sampler
 from jaxsz.training.losses import Distillation
+from jaxsz.training.mesh import stack_size
 from jaxsz.training.plan import Plan
 from jaxsz.training.step import Controls, Program, of_teacher
 from jaxsz.training.teachers import SavedTeacher
@@ -36,7 +38,7 @@ class Teacher:
     def weights(self, earlier: Mapping[str, Weights], lanes: Sequence[Lane]) -> Weights:
         """Stacked by fold. Empty for a teacher that starts afresh beside its student."""
         if self.saved:
-            return self.program.placement.replicate(self.saved.weights([x.fold for x in lanes]))
+            return self.program.placement.stack(self.saved.weights([x.fold for x in lanes]))
         return earlier[self.stage] if self.stage else {}
 
 
@@ -66,24 +68,29 @@ class Stage:
 
     def controls(self, lanes: Sequence[Lane]) -> Callable[[int], Controls]:
         """The numbers of each step, for a stack of folds."""
-
-        def setting(key: str) -> Any:
-            return np.array([lane.config[key] for lane in lanes], np.float32)
-
         keys: Any = np.stack([lane.key(f"{self.seed_name}/dropout") for lane in lanes])
-        rate = setting("optimizer.learning_rate") * setting(
-            f"stages.{self.name}.learning_rate_scale"
-        )
-        clip_norm, l2 = setting("optimizer.clip_norm"), setting("optimizer.l2")
-        mix = Distillation(*(setting(f"distill.{name}") for name in Distillation._fields))
+        clip_norm, l2 = _setting(lanes, "optimizer.clip_norm"), _setting(lanes, "optimizer.l2")
+        mix = Distillation(*(_setting(lanes, f"distill.{name}") for name in Distillation._fields))
+        rates: Any = self.learning_rates(lanes)
 
         def at(step: int) -> Controls:
             steps: Any = np.full(len(lanes), step, np.int32)
             first = steps - step % self.plan.sequence_steps
-            scaled = rate * self.plan.rate_factor(step)
-            return Controls(keys, steps, first, scaled, clip_norm, l2, mix)
+            return Controls(keys, steps, first, rates([step])[:, 0], clip_norm, l2, mix)
 
         return at
+
+    def learning_rates(
+        self, lanes: Sequence[Lane]
+    ) -> Callable[[Sequence[int]], Float[np.ndarray, "folds steps"]]:
+        """Each fold's rate at given steps."""
+        rate = _setting(lanes, "optimizer.learning_rate")
+        rate *= _setting(lanes, f"stages.{self.name}.learning_rate_scale")
+        return lambda steps: np.outer(rate, np.array([*map(self.plan.rate_factor, steps)], "f"))
+
+
+def _setting(lanes: Sequence[Lane], key: str) -> Any:
+    return np.array([lane.config[key] for lane in lanes], np.float32)
 
 
 class Outline(NamedTuple):
@@ -108,8 +115,11 @@ def build_stages(
     spec: NetworkSpec,
     index: WindowIndex,
     folds: Sequence[Fold],
+    runs: int = 1,
 ) -> list[Stage]:
-    """The stages that run, in order."""
+    """The stages that run, in order, for so many `runs` that train together."""
+    stacked = runs * stack_size(len(folds), config.train.folds_at_once)
+    program_of = functools.partial(Program, config=config, folds=stacked)
     outlines, saved = outline_stages(config, spec), None
     names = list(outlines)
     if config.distill.teacher:
@@ -121,13 +131,12 @@ def build_stages(
         plan = Plan.of(config, settings, steps_per_epoch, sequence_steps)
         teacher = None
         if settings.teacher:
-            teacher = _teacher(config, settings.teacher, architecture, stages, saved)
+            teacher = _teacher(config, settings.teacher, architecture, stages, saved, program_of)
         joint = teacher.program.architecture if teacher and config.distill.alpha else None
         # Only the training and validation windows' encodings are stored.
         storable = settings.freeze and name != names[-1] and not (settings.compare or joint)
-        program = Program(
+        program = program_of(
             architecture,
-            config,
             freeze=settings.freeze,
             encoded_inputs=storable and _worth_storing(config, architecture, plan, folds),
             teacher=joint,
@@ -136,7 +145,12 @@ def build_stages(
     return list(stages.values())
 
 
-def outline_programs(config: ConfigDict, spec: NetworkSpec) -> dict[str, Program]:
+def outline_programs(
+    config: ConfigDict,
+    spec: NetworkSpec,
+    folds: int = 1,
+    devices: Sequence[jax.Device] | None = None,
+) -> dict[str, Program]:
     """Each stage's program at its largest: with its encoder, and any teacher that it trains."""
 
     def network(name: str) -> Architecture:
@@ -148,6 +162,8 @@ def outline_programs(config: ConfigDict, spec: NetworkSpec) -> dict[str, Program
             config,
             freeze=stage.freeze,
             teacher=network(stage.teacher) if stage.teacher and config.distill.alpha else None,
+            folds=folds,
+            devices=devices,
         )
         for name, outline in outline_stages(config, spec).items()
         for stage in [config.stages[name]]
@@ -178,18 +194,19 @@ def _teacher(
     student: Architecture,
     earlier: Mapping[str, Stage],
     saved: SavedTeacher | None,
+    program_of: Callable[[Architecture], Program],
 ) -> Teacher:
     trained = [s for s in earlier.values() if s.program.architecture.spec.name == network]
     if saved:
-        teacher = Teacher(Program(saved.architecture, config), saved=saved)
+        teacher = Teacher(program_of(saved.architecture), saved=saved)
     elif trained:
         program = trained[-1].program
         if program.encoded_inputs:
-            program = Program(program.architecture, config)
+            program = program_of(program.architecture)
         teacher = Teacher(program, stage=trained[-1].name)
     elif config.distill.alpha:
         architecture = Architecture(dataclasses.replace(student.spec, name=network))
-        teacher = Teacher(Program(architecture, config))
+        teacher = Teacher(program_of(architecture))
     else:
         raise InputError(
             f"No stage trains the teacher, {network!r}. Add one to train.stages, name a saved run "

@@ -1,24 +1,32 @@
-"""The compiled functions of a stage. Each is written for one fold and mapped over all."""
+"""The compiled functions of a stage.
 
-from collections.abc import Callable
+Each is written for one fold and one device's part of its batch. `vmap` adds the device's other
+folds, and `shard_map` the other devices. Left to divide a batch itself, XLA would gather it on
+every device for each FFT and each convolution with a stack of kernels.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from flax import nnx
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, UInt32
 from ml_collections import ConfigDict
 
 from jaxsz.corpora.montage import mirror_matrix
 from jaxsz.errors import InputError
 from jaxsz.features.augmentation import Augmentation, augment
+from jaxsz.hardware import apart, tuned_for_cpu
 from jaxsz.inference.forward import classify_in_order, encode
+from jaxsz.kernels.batch import Division, divided, total, without_padding
 from jaxsz.models import backend
 from jaxsz.models.architecture import Architecture, Weights, names_under, weights_of
 from jaxsz.models.network import Carry, Logits, Network, Windows
 from jaxsz.training.losses import Distillation, type_losses, window_losses
-from jaxsz.training.mesh import Placement
+from jaxsz.training.mesh import BY_BATCH, BY_FOLD, DATA, Placement, batch_on
 
 _ADAM = optax.scale_by_adam()
 TEACHER = "teacher/"
@@ -59,14 +67,43 @@ class Controls(NamedTuple):
     distillation: Distillation
 
 
+class Chunk(NamedTuple):
+    """Consecutive updates, which travel to the devices together."""
+
+    batches: Batch
+    """With an axis of updates before the batch's. Windows are (samples, leads), as cached."""
+    learning_rate: Float[Array, "updates"]
+
+
+_STATE = TrainState(BY_FOLD, BY_FOLD, BY_BATCH)  # type: ignore[arg-type]
+_LIGHT = 4_000_000
+"""With fewer parameters, the host's time for a call is taken to matter beside an accelerator's."""
+
+
 class Program:
     """Initialisation, update and validation of one architecture, for a stack of folds.
+
+    All arrays are padded and divided as `placement` does it.
+
+    Attributes:
+        start: `(keys, copied weights) -> (state, best weights)`.
+        update: `(state, batch, controls) -> (state, losses)`.
+        updates: `(state, chunk, controls, span) -> (state, losses)` does the same for a part of a
+            chunk. `span` is the place of the first update in it, the number of updates, the first
+            one's step and the steps in a sequence. Unless `loops`, the number must be 1.
+        batch_of: `(chunk, place) -> batch`.
+        encode: `(weights, windows) -> encodings`.
+        predict: `(weights, inputs, restart, carry) -> (log-probabilities, carry)`. The batch is
+            equal runs of consecutive windows, one for each row of `carry`.
+        keep_best: `(best weights, weights, improved) -> best weights`.
 
     Args:
         config: Gives the batch size, and an update's precision and augmentation.
         freeze: The encoder keeps its weights and runs in inference mode.
         encoded_inputs: Batches hold the frozen encoder's outputs, so it is not run at all.
         teacher: A network that trains on the same batches, and that this one is distilled from.
+        folds: The size of the stack that the mesh should suit.
+        devices: Those to use instead of all, on a mesh that `train.mesh_folds` has no say in.
     """
 
     def __init__(
@@ -77,6 +114,8 @@ class Program:
         freeze: bool = False,
         encoded_inputs: bool = False,
         teacher: Architecture | None = None,
+        folds: int = 1,
+        devices: Sequence[jax.Device] | None = None,
     ) -> None:
         if freeze and not architecture.encoder_parts:
             raise InputError(
@@ -85,47 +124,75 @@ class Program:
             )
         batch_size, precision = config.train.batch_size, config.train.precision
         self._augmentation = Augmentation(**config.augment)
-        placement = Placement(batch_size)
+        mesh_folds = 0 if devices else config.train.get("mesh_folds", 0)
+        placement = Placement(batch_size, folds, mesh_folds, devices)
+        self._division = Division(DATA, batch_size, placement.columns)
         self.architecture, self.placement, self._precision = architecture, placement, precision
         self._batch_size, self._freeze, self.encoded_inputs = batch_size, freeze, encoded_inputs
+        self._scoring_precision = "float32" if precision == "float32" else "default"
         names = architecture.parameter_names
         frozen = names_under(names, architecture.encoder_parts if freeze else ())
         self._trainable = [name for name in names if name not in frozen]
         self._trainable += [TEACHER + name for name in teacher.parameter_names] if teacher else []
         self.teacher = teacher
+        self.updates_per_call = config.train.get("updates_per_call", 0)
+        self.is_light = max(x.parameter_count for x in (architecture, teacher) if x) < _LIGHT
+        # XLA:CPU's convolutions are some 30 times slower in a loop.
+        pays = self.is_light and not tuned_for_cpu()
+        self.loops = self.updates_per_call > 1 if self.updates_per_call else pays
 
-        def for_folds(function: Callable[..., Any], **options: Any) -> Any:
-            return jax.jit(jax.vmap(function), out_shardings=placement.everywhere, **options)
-
+        on_mesh, chunk = placement.compile, Chunk(batch_on(2), BY_FOLD)  # type: ignore[arg-type]
         # In turn, not under vmap: two batched QR factorisations, which orthogonal initialisers
         # make, can each wait for ever for the other's CPU thread.
-        self.start = jax.jit(
+        self.start = on_mesh(
             lambda *stacks: jax.lax.map(lambda fold: self._start(*fold), stacks),
-            out_shardings=placement.everywhere,
+            BY_FOLD,
+            (_STATE, BY_FOLD),
         )
-        self.update = for_folds(self._update, donate_argnums=0)
-        self.encode = for_folds(self._encode)
-        self.predict = for_folds(self._predict)
-        self.keep_best = for_folds(_keep_best, donate_argnums=0)
+        self.update = on_mesh(
+            jax.vmap(self._update), (_STATE, BY_BATCH, BY_FOLD), (_STATE, BY_FOLD), donate_argnums=0
+        )
+        self.updates = on_mesh(
+            jax.vmap(self._updates, (0, 0, 0, None)),
+            (_STATE, chunk, BY_FOLD, PartitionSpec()),
+            (_STATE, BY_FOLD),
+            donate_argnums=0,
+        )
+        self.batch_of = on_mesh(
+            jax.vmap(self._batch_of, (0, None)), (chunk, PartitionSpec()), BY_BATCH
+        )
+        self.encode = on_mesh(jax.vmap(self._encode), (BY_FOLD, BY_BATCH), BY_BATCH)
+        self.predict = on_mesh(jax.vmap(self._predict), (BY_FOLD, *[BY_BATCH] * 3), (BY_BATCH,) * 2)
+        self.keep_best = on_mesh(jax.vmap(_keep_best), BY_FOLD, BY_FOLD, donate_argnums=0)
 
     def update_outline(self, folds: int) -> tuple[TrainState, Batch, Controls]:
         """The shapes of `update`'s arguments with raw windows, for compiling without data."""
-        size, shifts = self._batch_size, self.architecture.training_shifts
+        placement, shifts = self.placement, self.architecture.training_shifts
+        folds, size = placement.padded_folds(folds), placement.padded_batch
 
-        def each(*shape: int, dtype: Any = jnp.float32) -> Any:
-            where = self.placement.by_batch if shape[:1] == (size,) else self.placement.everywhere
-            return jax.ShapeDtypeStruct((folds, *shape), dtype, sharding=where)
+        def of_fold(*shape: int, dtype: Any = jnp.float32) -> Any:
+            return jax.ShapeDtypeStruct((folds, *shape), dtype, sharding=placement.by_fold)
 
-        key: Any = jax.ShapeDtypeStruct((folds, 2), jnp.uint32, sharding=self.placement.everywhere)
-        windows = each(size, *([len(shifts)] if shifts else []), *self.architecture.input_shape)
-        mix = Distillation(*[each()] * 4)
+        def of_window(*shape: int, dtype: Any = jnp.float32) -> Any:
+            return jax.ShapeDtypeStruct((folds, size, *shape), dtype, sharding=placement.by_batch)
+
+        key, step, number = of_fold(2, dtype=jnp.uint32), of_fold(dtype=jnp.int32), of_fold()
+        windows = of_window(*([len(shifts)] if shifts else []), *self.architecture.input_shape)
         return (
             self.start.eval_shape(key, {})[0],
-            Batch(windows, each(size, dtype=jnp.int32), each(size)),
-            Controls(
-                key, each(dtype=jnp.int32), each(dtype=jnp.int32), each(), each(), each(), mix
-            ),
+            Batch(windows, of_window(dtype=jnp.int32), of_window()),
+            Controls(key, step, step, number, number, number, Distillation(*[number] * 4)),
         )
+
+    def state_to_host(self, state: TrainState, folds: int) -> TrainState:
+        """The state of the first `folds` without padding, which is the same on any mesh."""
+        state = self.placement.to_host(state, folds)
+        return state._replace(carry=state.carry[:, : self._batch_size])
+
+    def state_to_devices(self, state: Any) -> TrainState:
+        """The reverse of `state_to_host`."""
+        weights, adam = self.placement.stack((state.weights, state.adam))
+        return TrainState(weights, adam, self.placement.shard(state.carry))
 
     def _start(self, key: UInt32[Array, "2"], copied: Weights) -> tuple[TrainState, Weights]:
         """The first state, and its weights again as the best so far."""
@@ -135,12 +202,46 @@ class Program:
             weights |= of_teacher(self.teacher.initialise(jax.random.fold_in(key, 1)))
         weights |= copied
         adam = _ADAM.init({name: weights[name] for name in self._trainable})
-        carry = jnp.zeros((self._batch_size, self.architecture.carry_size))
+        carry = jnp.zeros((self._division.each, self.architecture.carry_size))
         return TrainState(weights, adam, carry), jax.tree.map(jnp.copy, weights)
+
+    def _batch_of(self, chunk: Chunk, place: Int[Array, ""]) -> Batch:
+        batch = jax.tree.map(lambda x: x[place], chunk.batches)
+        if self.encoded_inputs:
+            return batch
+        return batch._replace(inputs=apart(jnp.matrix_transpose, batch.inputs))
+
+    def _updates(
+        self, state: TrainState, chunk: Chunk, controls: Controls, span: Int[Array, "4"]
+    ) -> tuple[TrainState, Float[Array, "updates"]]:
+        first, count, first_step, sequence_steps = span
+
+        def update(done: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
+            (state, losses), step = carry, first_step + done
+            batch, rate = self._batch_of(chunk, first + done), chunk.learning_rate[first + done]
+            start = step - step % sequence_steps
+            own = controls._replace(step=step, sequence_start=start, learning_rate=rate)
+            state, loss = self._update(state, batch, own)
+            return state, losses.at[done].set(loss)
+
+        begin = state, jnp.zeros_like(chunk.learning_rate)
+        if self.loops:
+            return jax.lax.fori_loop(0, count, update, begin)
+        return update(jnp.int32(0), begin)
 
     def _update(
         self, state: TrainState, batch: Batch, controls: Controls
     ) -> tuple[TrainState, Float[Array, ""]]:
+        with divided(self._division):
+            loss, gradients, statistics, carry = self._gradients(state, batch, controls)
+        parameters = {name: state.weights[name] for name in self._trainable}
+        parameters, adam = descend(parameters, gradients, state.adam, controls)
+        return TrainState(state.weights | parameters | statistics, adam, carry), loss
+
+    def _gradients(
+        self, state: TrainState, batch: Batch, controls: Controls
+    ) -> tuple[Float[Array, ""], Weights, Weights, Carry]:
+        """The whole batch's loss and gradients, the new running statistics, and the new carry."""
         key = jax.random.fold_in(jax.random.wrap_key_data(controls.key), controls.step)
         spec = self.architecture.spec
         carry = jnp.where(controls.step == controls.sequence_start, 0, state.carry)
@@ -165,15 +266,16 @@ class Program:
             losses = window_losses(logits, batch.labels, taught, controls.distillation)
             if batch.types is not None:
                 losses += type_losses(extra[:, : spec.types], batch.types)
-            return jnp.mean(losses * batch.loss_weights), (statistics, new_carry)
+            own_part = without_padding(losses * batch.loss_weights).sum() / self._batch_size
+            return own_part, (statistics, new_carry)
 
         parameters = {name: state.weights[name] for name in self._trainable}
         with backend.products_in(self._precision):
             (loss, (statistics, carry)), gradients = jax.value_and_grad(loss_of, has_aux=True)(
                 parameters
             )
-        parameters, adam = descend(parameters, gradients, state.adam, controls)
-        return TrainState(state.weights | parameters | statistics, adam, carry), loss
+        loss, gradients = total((loss, gradients))
+        return loss, gradients, statistics, carry
 
     def _augment(self, windows: Windows, controls: Controls) -> Windows:
         spec, settings = self.architecture.spec, self._augmentation
@@ -182,18 +284,28 @@ class Program:
         return augment(windows, key, settings, spec.rate_hz, mirrored)
 
     def _encode(self, weights: Weights, windows: Windows) -> Float[Array, "batch ..."]:
-        return encode(self.architecture.bind(weights), windows)
+        network = self.architecture.bind(weights)
+        with backend.products_in(self._scoring_precision):
+            return encode(network, windows)
 
     def _predict(
         self,
         weights: Weights,
         inputs: Float[Array, "batch ..."],
         restart: Bool[Array, "batch"],
-        carry: Float[Array, "1 carry_size"],
-    ) -> tuple[Float[Array, "batch classes"], Float[Array, "1 carry_size"]]:
-        network = self.architecture.bind(weights)
-        encoded = inputs if self.encoded_inputs else encode(network, inputs)
-        return classify_in_order(network, encoded, restart, carry)
+        carry: Float[Array, "runs carry_size"],
+    ) -> tuple[Float[Array, "batch classes"], Float[Array, "runs carry_size"]]:
+        encoded = inputs if self.encoded_inputs else self._encode(weights, inputs)
+
+        def classify(encoded: Array, restart: Array, carry: Carry) -> tuple[Array, Carry]:
+            with backend.products_in(self._scoring_precision):
+                return classify_in_order(self.architecture.bind(weights), encoded, restart, carry)
+
+        if (runs := len(carry)) == 1:
+            return classify(encoded, restart, carry)
+        in_runs = (x.reshape(runs, -1, *x.shape[1:]) for x in (encoded, restart))
+        output, carry = jax.vmap(classify)(*in_runs, carry[:, None])
+        return output.reshape(len(encoded), -1), carry[:, 0]
 
 
 def _features(network: Network, windows: Windows, rngs: nnx.Rngs | None) -> Array:

@@ -1,6 +1,5 @@
 """All the stages for all the folds, a stack at a time."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,23 +14,22 @@ from jaxsz.training.embedding import embed
 from jaxsz.training.feed import Feed
 from jaxsz.training.lanes import Lane
 from jaxsz.training.loop import StageRun
+from jaxsz.training.mesh import stack_size
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.progress import Progress
 from jaxsz.training.stages import Stage
-
-
-def stack_size(count: int, at_once: int) -> int:
-    """How many folds or trials train together: stacks are as even as their number allows."""
-    return math.ceil(count / math.ceil(count / at_once))
 
 
 def train_folds(
     stages: Sequence[Stage], runs: Sequence[Sequence[Lane]], folder: Path
 ) -> Iterator[list[FoldOutcome]]:
     """The outcomes of each run's lanes. It resumes from the checkpoints in `folder`."""
-    console.say(f"Training on {jax.device_count()} {jax.default_backend()} device(s).")
     count = len(runs[0])
     size = stack_size(count, runs[0][0].config.train.folds_at_once)
+    console.say(
+        f"Training on {jax.device_count()} {jax.default_backend()} device(s)"
+        f"{stages[0].program.placement.describe(size * len(runs))}."
+    )
     outcomes: list[list[FoldOutcome]] = [[] for _ in runs]
     for number, first in enumerate(range(0, count, size)):
         real = min(size, count - first)
@@ -76,7 +74,7 @@ def _train_stack(
         if stage.settings.compare
     }
     pictures = embed(last.program, lanes, best[last.name])
-    weights = jax.device_get(best[last.name])
+    weights = last.program.placement.to_host(best[last.name], len(lanes))
     return [
         replace(
             outcome,

@@ -59,7 +59,7 @@ class ConvLSTMExtractor(nnx.Module):
     @jax.named_scope("convlstm")
     def __call__(self, x: Spectrograms, rngs: nnx.Rngs | None) -> FeatureMap:
         x = self.norm(x, rngs).transpose(2, 1, 0, 3)
-        x = dropout(nnx.relu(self.layer1(x)), 0.5, rngs)
+        x = dropout(nnx.relu(self.layer1(x)), 0.5, rngs, batch_axis=2)
         return _pool_pairs(nnx.relu(self.layer2(x)[-1]).swapaxes(0, 1))
 
 

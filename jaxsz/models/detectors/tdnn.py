@@ -1,11 +1,11 @@
 """A time-delay network on each lead, then an LSTM that runs over the leads."""
 
-import jax
 import jax.numpy as jnp
 from flax import nnx
 from jax.nn import relu, sigmoid
 from jaxtyping import Array, Float
 
+from jaxsz.kernels import batch
 from jaxsz.models.chain import Chain
 from jaxsz.models.detectors.blocks import Conv, Dense, Dropout, Maps
 from jaxsz.models.detectors.detector import Detector, RecurrentHead
@@ -21,12 +21,10 @@ class LeadwiseBatchNorm(BatchNorm):
     def __call__(self, x: Maps, rngs: nnx.Rngs | None) -> Maps:
         if rngs is None:
             return super().__call__(x, rngs)
-        mean, variance = x.mean((0, 2), keepdims=True), x.var((0, 2), keepdims=True)
-        # The base class updates its running statistics from two points that have these moments.
-        centre, spread = mean.mean((0, 1, 2)), jnp.sqrt(variance.mean((0, 1, 2)))
-        super().__call__(jax.lax.stop_gradient(jnp.stack([centre - spread, centre + spread])), rngs)
-        gain = self.scale[...] * jax.lax.rsqrt(variance + self.epsilon)
-        return (x - mean) * gain + self.bias[...]
+        mean = batch.mean(x, (0, 2))[:, None]
+        variance = batch.mean(jnp.square(x - mean), (0, 2))[:, None]
+        self.track(mean.mean((0, 1)), variance.mean((0, 1)))
+        return self.normalise(x, mean, variance)
 
 
 def _mean_over_time(x: Maps) -> Float[Array, "batch leads channels"]:

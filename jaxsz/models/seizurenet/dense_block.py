@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int, Key
 
+from jaxsz.kernels import batch
 from jaxsz.models.layers import dropout
 from jaxsz.models.seizurenet.operations import Images, convolve_in_loop, mix, padded_to
 
@@ -49,11 +50,7 @@ _Kept = tuple[Images, Layer, Keys, Found, Images]
 
 def standardise(x: Images, running: Moments, training: bool) -> tuple[Images, Moments]:
     """Standardises by the batch's moments or the running ones, and returns those used."""
-    mean, variance = running
-    if training:
-        rows = x.reshape(-1, x.shape[-1])
-        mean = rows.mean(0)
-        variance = jnp.square(rows - mean).mean(0)
+    mean, variance = batch.moments(x) if training else running
     used = jax.lax.stop_gradient(jnp.stack([mean, variance]))
     gain = jax.lax.rsqrt(variance + _EPSILON)
     return x * gain - mean * gain, used
@@ -155,5 +152,7 @@ def _sums(gradient: Images, standardised: Images) -> Affine:
 
 def _unstandardise(gradient: Images, standardised: Images, sums: Affine, used: Moments) -> Images:
     """Takes a gradient back through `standardise`. `sums` are zero if its moments were fixed."""
-    along, mean = sums * (gradient.shape[-1] / gradient.size)
-    return (gradient - mean - standardised * along) * jax.lax.rsqrt(used[1] + _EPSILON)
+    count = batch.whole_length(gradient.size // gradient.shape[-1])
+    along, mean = batch.total(sums) / count
+    centred = batch.without_padding(gradient - mean - standardised * along)
+    return centred * jax.lax.rsqrt(used[1] + _EPSILON)

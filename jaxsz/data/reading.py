@@ -1,0 +1,81 @@
+"""The samples of windows, out of the signal cache."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float32, Int
+
+from jaxsz.data.cache import Signals
+from jaxsz.data.mapped import MappedFiles, aligned_empty
+
+_MOST_MAPS = 30_000
+"""Linux allows a process 65,530 maps by default, and XLA needs many for its programs."""
+
+
+class WindowReader:
+    """Reads windows of `samples` whose starts and length are multiples of `block`.
+
+    Threads can share it. Where the files cannot all be mapped, as under `ulimit -v`, it opens them
+    in turn, which gives the same windows more slowly.
+    """
+
+    def __init__(self, signals: Signals, samples: int, block: int) -> None:
+        self._signals, self._samples, self._block = signals, samples, block
+        self._lengths = np.array(signals.lengths, np.int64)
+        self._entries = getattr(signals, "_entries", ())  # Signals in memory have none.
+        self._leads = np.array([entry.leads for entry in self._entries])
+        self._place = np.zeros(len(self._entries), int)
+        """Each recording's number among those with as many leads."""
+        self._files: dict[int, MappedFiles] | None = None
+        self._lock = threading.Lock()
+
+    def read(
+        self, recording: Int[np.ndarray, "windows"], start: Int[np.ndarray, "windows"]
+    ) -> Float32[np.ndarray, "windows samples leads"]:
+        """Samples outside a recording, and leads that it lacks, are zeros."""
+        files, width = self._mapped(), len(self._signals.leads)
+        if list(files) == [width]:
+            windows = files[width].read(recording, start, self._samples)
+        else:
+            windows = aligned_empty((len(recording), self._samples, width))
+            for rows, at, part in self._parts(files, recording, start):
+                windows[rows, at, : part.shape[-1]] = part
+                windows[rows, at, part.shape[-1] :] = 0
+        left = self._lengths[recording] - start
+        for row in np.flatnonzero((start < 0) | (left < self._samples)):
+            windows[row, : max(0, -start[row])] = windows[row, left[row] :] = 0
+        return windows
+
+    def _parts(
+        self,
+        files: dict[int, MappedFiles],
+        recording: Int[np.ndarray, "windows"],
+        start: Int[np.ndarray, "windows"],
+    ) -> Iterator[tuple[np.ndarray | int, slice, Float32[np.ndarray, "... samples leads"]]]:
+        """Rows of the result, a range of their samples, and the values there."""
+        for leads, group in files.items():
+            rows = np.flatnonzero(self._leads[recording] == leads)
+            own = self._place[recording[rows]]
+            yield rows, slice(None), group.read(own, start[rows], self._samples)
+        for row, (number, first) in enumerate(() if files else zip(recording, start, strict=True)):
+            before = max(0, -first)
+            piece = self._signals.array(number).T[first + before : first + self._samples]
+            yield row, slice(before, before + len(piece)), piece
+
+    def _mapped(self) -> dict[int, MappedFiles]:
+        """The recordings by their number of leads, mapped on first use. Empty if that fails."""
+        with self._lock:
+            if self._files is None:
+                self._files = {}
+                if len(self._leads) <= _MOST_MAPS:
+                    with contextlib.suppress(OSError):
+                        self._files = {n: self._map(n) for n in np.unique(self._leads).tolist()}
+            return self._files
+
+    def _map(self, leads: int) -> MappedFiles:
+        numbers = np.flatnonzero(self._leads == leads)
+        self._place[numbers] = np.arange(len(numbers))
+        paths = [self._entries[number].path for number in numbers]
+        return MappedFiles(paths, self._lengths[numbers].tolist(), leads, self._block)

@@ -1,0 +1,1 @@
+"""Operations whose form depends on the hardware that they run on."""
