@@ -191,7 +191,7 @@ def our_update(pair: Pair, windows: np.ndarray, labels: np.ndarray) -> tuple[Cal
     outline = program.update_outline(folds=1)
     state, batch, controls = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), outline)
     state = state._replace(weights={name: x[None] for name, x in pair.weights.items()})
-    state = jax.device_put(state, program.placement.everywhere)
+    state = program.state_to_devices(state)
     ones = np.ones_like(batch.loss_weights)
     batch = batch._replace(inputs=windows[None], labels=labels[None], loss_weights=ones)
     settings: Mapping[str, float] = pair.config.optimizer

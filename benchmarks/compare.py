@@ -23,6 +23,7 @@ GROUPS = {
     "latency": (1, ("cnn2d_lstm", "cnn2d_lstm_bands", "resnet_lstm", "hybrid")),
     "train": (2, ("hybrid", "cnn2d_lstm", "densenet121")),
     "features": (2, ("stft", "saliency", "fft_correlation")),
+    "feed": (2, ("causal", "cnn2d_lstm")),
     "authors": (1, ("detectors",)),
     "crossval": (2, ("hybrid",)),
 }
@@ -68,16 +69,20 @@ def measure(case: str, options: argparse.Namespace) -> list[dict[str, Any]]:
     cores = sorted(os.sched_getaffinity(0))[-GROUPS[group][0] :]
     os.sched_setaffinity(0, cores)
     os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     keep_freed_memory()
 
     import cases
     import crossval
+    import feed
     import torch
 
     torch.set_num_threads(len(cores))
     torch.set_flush_denormal(True)  # As XLA does.
     if group == "crossval":
         rows = crossval.hybrid(options.updates)
+    elif group == "feed":
+        rows = feed.feed(name, options.seconds)
     else:
         rows = getattr(cases, group)(name, options.seconds)
     return [{"case": case, "cores": len(cores)} | row for row in rows]

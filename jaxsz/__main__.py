@@ -13,6 +13,7 @@ VERBS = {
     "latency": "measure the time that one window takes",
     "sweep": "train a grid of configs, here or on Slurm, and tabulate it",
     "export": "write a saved model as an artefact that needs only JAX",
+    "check": "test this machine's devices against the CPU, and time them",
     "describe": "show what a corpus or file holds, and what would be skipped",
 }
 

@@ -84,7 +84,7 @@ def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
         if spec.name in CLASSICAL:
             stages, parameters, outcomes = [], None, _fit_classical(lanes, checkpoints)
         else:
-            stages = build_stages(config, spec, index, [lane.fold for lane in lanes[0]])
+            stages = build_stages(config, spec, index, [x.fold for x in lanes[0]], len(runs))
             parameters = stages[-1].program.architecture.parameter_count
             outcomes = train_folds(stages, lanes, checkpoints)
 

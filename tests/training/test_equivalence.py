@@ -43,11 +43,12 @@ def test_a_fold_alone_equals_it_under_vmap_and_each_stage_compiles_once(
         assert sum(function in line.split()[1] for line in compiled) == 3
 
 
-def test_four_devices_equal_one(reference, small_corpus, tmp_path):
+def test_three_devices_equal_one(reference, small_corpus, tmp_path):
+    """With a frozen encoder, dropout, and a batch of 8 that needs padding."""
     command = train_command("bcnn", small_corpus, tmp_path, SETTINGS)
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
-    assert "4 cpu device(s)" in done.stderr
+    assert "3 cpu device(s), in a mesh of 1 by 3" in done.stderr
     assert_close(tmp_path, reference)
 
 

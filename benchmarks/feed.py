@@ -1,0 +1,141 @@
+"""The `feed` cases of `compare.py`: training batches out of a signal cache of many files.
+
+Both sides draw with the trainer's samplers, read the same cache files, and deliver windows in the
+cache's own layout, with their labels. The peer is the fastest of several `DataLoader`s.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import os
+import resource
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import torch
+from prepare import write_corpus
+from timing import row
+
+from jaxsz.configuration.loading import load_config
+from jaxsz.inference.specs import network_spec
+from jaxsz.storage import write_csv
+from jaxsz.training.feed import Feed
+from jaxsz.training.inputs import build_index, folds_of, open_data
+from jaxsz.training.lanes import Lane
+from jaxsz.training.mesh import stack_size
+from jaxsz.training.model_checks import check_model
+from jaxsz.training.stages import Stage, build_stages
+
+FILES, FILE_S = 2000, 120
+_SOURCES = {"causal": "causal", "cnn2d_lstm": "detector:cnn2d_lstm"}
+_TURN_S = 1.0
+_Batches = Iterator[tuple[Any, Any]]
+"""Windows of shape (folds, updates, batch, samples, leads), and their labels."""
+
+
+class Windows(torch.utils.data.Dataset):
+    """Keeps every file mapped, and copies a batch straight into the tensor that it returns."""
+
+    def __init__(self, lanes: Sequence[Lane]) -> None:
+        self.index, self.folds = lanes[0].index, len(lanes)
+        recordings = range(len(self.index.signals.recordings))
+        self.arrays = [self.index.signals.array(number).T for number in recordings]
+
+    def __getitem__(self, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        index, length = self.index, self.index.windowing.length
+        shape = (self.folds, 1, len(rows) // self.folds)
+        windows = torch.empty(0)
+        if torch.utils.data.get_worker_info():  # In shared memory, as PyTorch's own collation does.
+            size = len(rows) * length * len(index.signals.leads)
+            windows = windows.new(windows._typed_storage()._new_shared(size))
+        target = windows.resize_(len(rows), length, len(index.signals.leads)).numpy()
+        starts = (index.position[rows] * index.windowing.shift).tolist()
+        for at, (number, start) in enumerate(
+            zip(index.recording[rows].tolist(), starts, strict=True)
+        ):
+            target[at] = self.arrays[number][start : start + length]
+        return windows.view(*shape, length, -1), torch.from_numpy(index.label[rows]).view(shape)
+
+
+def theirs(dataset: Windows, stage: Stage, lanes: Sequence[Lane], workers: int) -> _Batches:
+    samplers = [lane.sampler(stage.seed_name) for lane in lanes]
+    rows = (np.concatenate([each.draw(step)[0] for each in samplers]) for step in itertools.count())
+    tuning = {"prefetch_factor": 4, "multiprocessing_context": "fork"} if workers else {}
+    return iter(
+        torch.utils.data.DataLoader(dataset, None, sampler=rows, num_workers=workers, **tuning)
+    )
+
+
+def ours(stage: Stage, lanes: Sequence[Lane]) -> _Batches:
+    with Feed(lanes, stage.program).training_calls(stage, 0, None) as calls:
+        for call in calls:
+            if call.span[0] == 0:  # The later calls use the same chunk.
+                jax.block_until_ready(call.chunk)
+                yield call.chunk.batches.inputs, call.chunk.batches.labels
+
+
+def seconds_per_window(start: Callable[[], _Batches]) -> float:
+    """Of a fresh stream in its steady state. Only one exists at a time, so none reads ahead."""
+    batches = start()
+    for turn_s in (_TURN_S / 2, _TURN_S):  # The first turn starts workers and empties their queues.
+        started, windows = time.perf_counter(), 0
+        while time.perf_counter() - started < turn_s:
+            windows += np.prod(next(batches)[1].shape)
+    return (time.perf_counter() - started) / windows
+
+
+def feed(name: str, seconds: float) -> list[dict[str, Any]]:
+    """The time for 1,000 windows."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # The peer keeps every file open.
+    with tempfile.TemporaryDirectory() as folder:
+        stage, lanes = _training_set(_SOURCES[name], Path(folder))
+        dataset = Windows(lanes)
+        with contextlib.closing(ours(stage, lanes)) as batches:
+            first = next(batches)
+        for step, batch in zip(
+            range(first[1].shape[1]), theirs(dataset, stage, lanes, 0), strict=False
+        ):
+            for our_part, their_part in zip(first, batch, strict=True):
+                np.testing.assert_array_equal(np.asarray(our_part)[:, step : step + 1], their_part)
+
+        cores = len(os.sched_getaffinity(0))
+        peers = {n: lambda n=n: theirs(dataset, stage, lanes, n) for n in (0, 1, cores, 2 * cores)}
+        tried = {workers: seconds_per_window(start) for workers, start in peers.items()}
+        best = min(tried, key=tried.__getitem__)
+        rounds = [
+            [seconds_per_window(start) for start in (lambda: ours(stage, lanes), peers[best])]
+            for _ in range(max(5, round(seconds / 3)))
+        ]
+    ours_s, peer_s = 1000 * np.transpose(rounds)
+    details = {
+        "files": FILES,
+        "windows_per_s": 1000 / float(np.median(ours_s)),
+        "peer_workers": best,
+        "peer_windows_per_s_by_workers": {workers: 1 / each for workers, each in tried.items()},
+    }
+    return [row("torch", ours_s, peer_s) | details]
+
+
+def _training_set(source: str, folder: Path) -> tuple[Stage, list[Lane]]:
+    """One recording under many names, each of which gets a cache file of its own."""
+    (recording,) = write_corpus(folder, 1, FILE_S / 3600)
+    (corpus := folder / "corpus").mkdir()
+    for number in range(FILES):
+        (corpus / f"{number}.edf").hardlink_to(recording.path)
+    table = [[f"{n}.edf", f"p{n // 10}", *(("", "") if n % 2 else (30, 45))] for n in range(FILES)]
+    write_csv(corpus / "seizures.csv", ["file", "patient", "onset", "offset"], table)
+    config = load_config(source, {"data.root": str(corpus), "data.cache": str(folder / "cache")})
+    index = build_index(config, open_data(config), check_model(config))
+    folds = folds_of(config, index)
+    (stage,) = build_stages(config, network_spec(config, 2), index, folds)
+    endless = dataclasses.replace(stage.plan, steps=10**9, validate_every=10**9)
+    stacked = folds[: stack_size(len(folds), config.train.folds_at_once)]
+    return dataclasses.replace(stage, plan=endless), [
+        Lane.of(index, x, config, None) for x in stacked
+    ]

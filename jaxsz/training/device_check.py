@@ -1,0 +1,162 @@
+"""Running the trainer's own programs on this machine's devices and on its CPU, to compare them."""
+
+import copy
+import dataclasses
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from ml_collections import ConfigDict
+
+from jaxsz.errors import InputError
+from jaxsz.hardware import targeting
+from jaxsz.inference.specs import network_spec
+from jaxsz.training.feed import Feed
+from jaxsz.training.inputs import build_index, folds_of, open_data
+from jaxsz.training.lanes import Lane
+from jaxsz.training.mesh import stack_size
+from jaxsz.training.model_checks import check_model
+from jaxsz.training.stages import Stage, build_stages
+from jaxsz.training.step import Program, TrainState
+
+OUTPUT_TOLERANCE = 1e-3
+"""Of a log-probability."""
+GRADIENT_TOLERANCE = 3e-2
+"""Of the norm of any array's gradient. Rounding can switch a ReLU, which moves it much more."""
+
+# Seven windows divide among no usual number of devices, so the masking of padding is tested too.
+_COMPARED_BATCH, _COMPARED_FOLDS = 7, 2
+# A bias before a batch norm has no gradient but rounding, so each norm counts as at least this
+# share of the whole gradient's.
+_LEAST_NORM = 1e-3
+
+
+class Answer(NamedTuple):
+    """What a network makes of a training batch, and then of some validation windows."""
+
+    gradients: dict[str, np.ndarray]
+    log_probabilities: Float[np.ndarray, "windows outputs"]
+
+
+def describe_devices() -> dict[str, Any]:
+    """The hardware that JAX has found."""
+    first = jax.devices()[0]
+    return {
+        "jax": jax.__version__,
+        "platform": first.platform,
+        "device_kind": first.device_kind,
+        "devices": jax.device_count(),
+    }
+
+
+def check_config_on_devices(config: ConfigDict, seconds: float) -> dict[str, Any]:
+    """Compares and times the network of a config's last stage, with its data and augmentation."""
+    if (network := check_model(config)) is None:
+        raise InputError(f"{config.model.name!r} is no neural network, and only runs on the CPU.")
+    index = build_index(config, open_data(config), network)
+    folds = folds_of(config, index)
+    spec = network_spec(config, len(index.classes), len(index.types))
+    stage = build_stages(config, spec, index, folds)[-1]
+    stacked = folds[: stack_size(len(folds), config.train.folds_at_once)]
+    lanes = [Lane.of(index, fold, config, None) for fold in stacked]
+
+    output_error, gradient_error = compare_with_cpu(stage, lanes[:_COMPARED_FOLDS])
+    on_all = on_one = measure_speed(_remade(stage, lanes, None), lanes, seconds)
+    if jax.device_count() > 1:
+        on_one = measure_speed(_remade(stage, lanes, jax.devices()[:1]), lanes, seconds)
+    return {
+        "model": spec.name,
+        "parameters": stage.program.architecture.parameter_count,
+        "passed": output_error <= OUTPUT_TOLERANCE and gradient_error <= GRADIENT_TOLERANCE,
+        "output_error": output_error,
+        "gradient_error": gradient_error,
+        "folds_at_once": len(lanes),
+        "batch_size": config.train.batch_size,
+        "precision": config.train.precision,
+        "synthetic": not config.data.root,
+        "one_device": on_one,
+        "all_devices": on_all,
+    }
+
+
+def compare_with_cpu(stage: Stage, lanes: Sequence[Lane]) -> tuple[float, float]:
+    """The errors of outputs and of gradients on all devices, in true float32. NaN stays NaN.
+
+    Without an accelerator, the devices still run the form of the programs that one would.
+    """
+    config = copy.deepcopy(lanes[0].config)
+    config.train.batch_size, config.train.precision = _COMPARED_BATCH, "float32"
+    config.optimizer.clip_norm = config.optimizer.l2 = config.optimizer.learning_rate = 0.0
+    lanes = [dataclasses.replace(lane, config=config) for lane in lanes]
+    try:
+        cpu = jax.devices("cpu")[:1]
+    except RuntimeError:
+        raise InputError(
+            "JAX may not use the CPU, so there is nothing to compare with. Add cpu to the end of "
+            "JAX_PLATFORMS, or unset it."
+        ) from None
+    with targeting("cpu"):
+        reference = _remade(stage, lanes, cpu)
+        state = reference.program.state_to_host(_first_state(reference, lanes), len(lanes))
+        expected = _answer(reference, lanes, state)
+    with targeting("cuda" if jax.default_backend() == "cpu" else jax.default_backend()):
+        found = _answer(_remade(stage, lanes, None), lanes, state)
+
+    norms = np.array(
+        [
+            (np.linalg.norm(found.gradients[name] - gradient), np.linalg.norm(gradient))
+            for name, gradient in expected.gradients.items()
+        ]
+    )
+    errors = norms[:, 0] / norms[:, 1].clip(_LEAST_NORM * np.linalg.norm(norms[:, 1]))
+    output_errors = np.abs(found.log_probabilities - expected.log_probabilities)
+    return float(output_errors.max()), float(errors.max())
+
+
+def measure_speed(stage: Stage, lanes: Sequence[Lane], seconds: float) -> dict[str, Any]:
+    """The stack's updates a second, fed as in training, and the share of waiting for that feed."""
+    endless = dataclasses.replace(stage.plan, steps=10**9, validate_every=10**9)
+    stage, program = dataclasses.replace(stage, plan=endless), stage.program
+    feed, state = Feed(lanes, program), _first_state(stage, lanes)
+    with feed.training_calls(stage, 0, None) as calls:
+        state, losses = jax.block_until_ready(program.updates(state, *next(calls)))  # Compiles.
+        started, feed.waited_s, updates = time.perf_counter(), 0.0, 0
+        while not updates or time.perf_counter() - started < seconds:
+            call, earlier = next(calls), losses
+            state, losses = program.updates(state, *call)
+            earlier.block_until_ready()
+            updates += call.updates
+        losses.block_until_ready()
+        elapsed = time.perf_counter() - started
+    return {
+        "mesh": dict(program.placement.mesh.shape),
+        "updates_per_s": updates / elapsed,
+        "data_wait_share": feed.waited_s / elapsed,
+    }
+
+
+def _remade(stage: Stage, lanes: Sequence[Lane], devices: Sequence[jax.Device] | None) -> Stage:
+    """The stage's network alone, with nothing frozen, under the lanes' config."""
+    architecture, config = stage.program.architecture, lanes[0].config
+    program = Program(architecture, config, folds=len(lanes), devices=devices)
+    return dataclasses.replace(stage, program=program, teacher=None)
+
+
+def _first_state(stage: Stage, lanes: Sequence[Lane]) -> TrainState:
+    keys = stage.program.placement.stack(np.stack([lane.key("check") for lane in lanes]))
+    return stage.program.start(keys, {})[0]
+
+
+def _answer(stage: Stage, lanes: Sequence[Lane], state: TrainState) -> Answer:
+    """An update at a rate of 0 leaves its gradient in Adam's first moment, times a constant."""
+    program, feed = stage.program, Feed(lanes, stage.program)
+    with feed.training_calls(stage, 0, None) as calls:
+        chunk, controls, span = next(calls)
+    span[1] = 1
+    state, _ = program.updates(program.state_to_devices(state), chunk, controls, span)
+    rows = [lane.fold.validation[: 3 * _COMPARED_BATCH] for lane in lanes]
+    adam: Any = program.placement.to_host(state.adam, len(lanes))
+    return Answer(adam.mu, np.concatenate(feed.predict(state.weights, rows)))
