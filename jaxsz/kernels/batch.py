@@ -105,7 +105,7 @@ def uniform(
         return jax.random.uniform(key, shape, minval=low, maxval=high)
     # JAX's default generator enciphers each value's index, and keeps 23 bits as a mantissa.
     index = positions(shape, axis)
-    first, second = threefry2x32_p.bind(*jax.random.key_data(key), jnp.zeros_like(index), index)
+    first, second = threefry2x32_p.bind(*jax.random.key_data(key), 0 * index, index)
     fraction = ((first ^ second) >> 9).astype(jnp.float32) * 2.0**-23
     return jnp.maximum(low, fraction * (np.float32(high) - np.float32(low)) + low)
 
