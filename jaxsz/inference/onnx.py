@@ -31,7 +31,7 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
     predictor = check_target(model, path, _is_ours)
     if predictor.precision == "bfloat16":
         raise InputError("ONNX models are written in float32. Leave out --precision.")
-    predictor = NetworkPredictor(predictor.architecture, predictor.folds, "float32")
+    predictor = NetworkPredictor(predictor.architecture, jax.device_get(predictor.folds), "float32")
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # It is read on import, which jax2onnx may do too.
     import jax2onnx
     import onnxruntime

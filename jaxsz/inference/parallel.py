@@ -36,7 +36,7 @@ _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
 
 def scoring_devices() -> tuple[jax.Device, ...]:
     """This process's devices, or the one that `jax.default_device` names."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     return (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.local_devices(backend=chosen))
 
 

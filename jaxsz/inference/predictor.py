@@ -130,7 +130,7 @@ class NetworkPredictor:
         return len(folds) * count_flops(run, folds[0], *self._outline(shape))
 
     def _users_precision(self) -> str | None:
-        return jax.config.jax_default_matmul_precision if self.precision == "default" else None
+        return jax.default_matmul_precision.value if self.precision == "default" else None
 
     def _step(self, weights: Weights, *inputs: Array) -> tuple[Array, Array]:
         forward = mean_probabilities if self.architecture.hop_samples else probabilities

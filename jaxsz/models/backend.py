@@ -36,7 +36,7 @@ def products_in(precision: str) -> Iterator[None]:
     """
     if precision not in PRECISIONS:
         raise unknown("precision", precision, PRECISIONS)
-    users = _users_setting.value if _precision.value else jax.config.jax_default_matmul_precision
+    users = _users_setting.value if _precision.value else jax.default_matmul_precision.value
     # XLA:CPU multiplies in float32 unasked, and has no use for the accelerators' settings.
     own = None if tuned_for_cpu() else _ON_ACCELERATORS.get(precision)
     with (
