@@ -5,7 +5,7 @@
 Each case is that share of 7,000 files of 675 patients, with 5 million windows of which 5 % are
 ictal. The files have TUSZ's names and annotations, but hold three channels of noise, with a rhythm
 in the seizures. A detector is cross-validated on them, and then evaluated on all of them in a new
-process. The whole takes 9 GB of temporary disk space. Settings can be changed with
+process. The whole takes 8 GB of temporary disk space. Settings can be changed with
 --config.KEY=VALUE.
 """
 
@@ -51,7 +51,7 @@ SETTINGS = {
     "augment.lead_dropout": "0",
     "augment.alpha_uv": "0",
     "train.batch_size": "512",
-    "stages.fit.epochs": "0.1",
+    "stages.fit.epochs": "0.3",
 }
 # Each phase is the time in these functions, less that in any other phase which they call.
 TRAINING = {

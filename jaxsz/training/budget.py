@@ -17,9 +17,10 @@ from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.classical.features import feature_count
 from jaxsz.training.lanes import Lane
+from jaxsz.training.mesh import stack_size
 from jaxsz.training.results import is_finished
 from jaxsz.training.stages import Stage
-from jaxsz.training.trainer import stack_size
+
 
 _ELSEWHERE = "Free some space, or choose a folder on a larger disk with --workdir."
 _FEWER_FEATURES = "A higher data.shift_s or a lower features.f_max_hz gives fewer features."
