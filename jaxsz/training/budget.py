@@ -21,7 +21,6 @@ from jaxsz.training.mesh import stack_size
 from jaxsz.training.results import is_finished
 from jaxsz.training.stages import Stage
 
-
 _ELSEWHERE = "Free some space, or choose a folder on a larger disk with --workdir."
 _FEWER_FEATURES = "A higher data.shift_s or a lower features.f_max_hz gives fewer features."
 _NO_POINTS = "With train.store_points=false the run keeps its scores, but no model to load."
