@@ -158,5 +158,5 @@ def _answer(stage: Stage, lanes: Sequence[Lane], state: TrainState) -> Answer:
     span[1] = 1
     state, _ = program.updates(program.state_to_devices(state), chunk, controls, span)
     rows = [lane.fold.validation[: 3 * _COMPARED_BATCH] for lane in lanes]
-    adam: Any = program.placement.to_host(state.adam, len(lanes))
+    adam = program.placement.to_host(state.adam, len(lanes))
     return Answer(adam.mu, np.concatenate(feed.predict(state.weights, rows)))

@@ -113,7 +113,7 @@ class Placement:
         """Puts host arrays, which are the same in every process, on every device."""
         return jax.tree.map(lambda x: _put(x, self.everywhere), tree)
 
-    def stack(self, tree: Tree) -> Tree:
+    def stack(self, tree: Any) -> Any:
         """Divides host arrays of shape (folds, ...) among the rows. The last fold is repeated."""
         return jax.tree.map(lambda x: _put(self._all_folds(x), self.by_fold), tree)
 
@@ -131,7 +131,7 @@ class Placement:
         if length % self.columns:
             stack = stack.take(np.arange(length + -length % self.columns), axis, mode="wrap")
         sharding = NamedSharding(self.mesh, batch_on(axis))
-        places = sharding.addressable_devices_indices_map(stack.shape).values()
+        places: Any = sharding.addressable_devices_indices_map(stack.shape).values()
         blocks = {_corner(at, axis): load(stack[at], folds[at[0]]) for at in places}
         shape = stack.shape[: axis + 1] + next(iter(blocks.values())).shape[axis + 1 :]
         return jax.make_array_from_callback(shape, sharding, lambda at: blocks[_corner(at, axis)])
@@ -142,7 +142,7 @@ class Placement:
             return array
         return jax.jit(_unchanged, out_shardings=self.everywhere)(array)
 
-    def to_host(self, tree: Tree, folds: int) -> Tree:
+    def to_host(self, tree: Any, folds: int) -> Any:
         """The reverse of `stack`. One array at a time, so that no device holds the whole tree."""
         return jax.tree.map(lambda x: np.asarray(self.readable(x))[:folds], tree)
 
@@ -156,7 +156,7 @@ def _put(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(array.shape, sharding, lambda at: array[at])
 
 
-def _corner(block: tuple[slice, ...], axis: int) -> tuple[int, int]:
+def _corner(block: Any, axis: int) -> tuple[int, int]:
     return block[0].start or 0, block[axis].start or 0
 
 

@@ -303,8 +303,8 @@ class Program:
 
         if (runs := len(carry)) == 1:
             return classify(encoded, restart, carry)
-        in_runs = (x.reshape(runs, -1, *x.shape[1:]) for x in (encoded, restart))
-        output, carry = jax.vmap(classify)(*in_runs, carry[:, None])
+        in_runs = encoded.reshape(runs, -1, *encoded.shape[1:])
+        output, carry = jax.vmap(classify)(in_runs, restart.reshape(runs, -1), carry[:, None])
         return output.reshape(len(encoded), -1), carry[:, 0]
 
 
