@@ -1,17 +1,22 @@
 """The `feed` cases of `compare.py`: training batches out of a signal cache of many files.
 
 Both sides draw with the trainer's samplers, read the same cache files, and deliver windows in the
-cache's own layout, with their labels. The peer is the fastest of several `DataLoader`s.
+cache's own layout, with their labels. The peer is the fastest of several `DataLoader`s, which
+includes one without workers. A corpus of this size stays on the device by default, so a second row
+times our feed as it runs for a larger one.
 """
 
 import contextlib
+import copy
 import dataclasses
 import itertools
 import os
 import resource
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +24,7 @@ import jax
 import numpy as np
 import torch
 from prepare import write_corpus
-from timing import row
+from timing import Call, in_turns, row
 
 from jaxsz.configuration.loading import load_config
 from jaxsz.inference.specs import network_spec
@@ -33,9 +38,9 @@ from jaxsz.training.stages import Stage, build_stages
 
 FILES, FILE_S = 2000, 120
 _SOURCES = {"causal": "causal", "cnn2d_lstm": "detector:cnn2d_lstm"}
-_TURN_S = 1.0
+_TURN_S = 0.8
 _Batches = Iterator[tuple[Any, Any]]
-"""Windows of shape (folds, updates, batch, samples, leads), and their labels."""
+"""Windows, and their labels of shape (folds, updates, batch)."""
 
 
 class Windows(torch.utils.data.Dataset):
@@ -76,7 +81,7 @@ def ours(stage: Stage, lanes: Sequence[Lane]) -> _Batches:
         for call in calls:
             if call.span[0] == 0:  # The later calls use the same chunk.
                 jax.block_until_ready(call.chunk)
-                yield call.chunk.batches.inputs, call.chunk.batches.labels
+                yield call.chunk, call.chunk.batches.labels
 
 
 def seconds_per_window(start: Callable[[], _Batches]) -> float:
@@ -89,37 +94,55 @@ def seconds_per_window(start: Callable[[], _Batches]) -> float:
     return (time.perf_counter() - started) / windows
 
 
+def first_operation(stage: Stage, lanes: Sequence[Lane], dataset: Windows) -> Call:
+    """What an update begins with: its batch as (leads, samples). It must equal the peer's."""
+    with contextlib.closing(ours(stage, lanes)) as batches:
+        chunk, all_labels = next(batches)
+    steps = range(all_labels.shape[1])
+    for step, (windows, labels) in zip(steps, theirs(dataset, stage, lanes, 0), strict=False):
+        batch = stage.program.batch_of(chunk, step)
+        np.testing.assert_array_equal(batch.inputs, windows[:, 0].mT)
+        np.testing.assert_array_equal(batch.labels, labels[:, 0])
+    with contextlib.closing(ours(stage, lanes)) as batches:  # Too many windows to stay in a cache.
+        chunks = [chunk for chunk, _ in itertools.islice(batches, 8)]
+    places = itertools.cycle(itertools.product(chunks, steps))
+    return lambda: jax.block_until_ready(stage.program.batch_of(*next(places)))
+
+
 def feed(name: str, seconds: float) -> list[dict[str, Any]]:
     """The time for 1,000 windows."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # The peer keeps every file open.
+    warnings.filterwarnings("ignore", "os.fork|This DataLoader")  # Its workers never use JAX.
     with tempfile.TemporaryDirectory() as folder:
         stage, lanes = _training_set(_SOURCES[name], Path(folder))
-        dataset = Windows(lanes)
-        with contextlib.closing(ours(stage, lanes)) as batches:
-            first = next(batches)
-        for step, batch in zip(
-            range(first[1].shape[1]), theirs(dataset, stage, lanes, 0), strict=False
-        ):
-            for our_part, their_part in zip(first, batch, strict=True):
-                np.testing.assert_array_equal(np.asarray(our_part)[:, step : step + 1], their_part)
+        config = copy.deepcopy(lanes[0].config)
+        config.train.device_data_gb = 0
+        forms = {"": lanes, "_streamed": [dataclasses.replace(x, config=config) for x in lanes]}
+        dataset, cores = Windows(lanes), len(os.sched_getaffinity(0))
+        # Any feed leaves the device a transposition. What cutting adds to that counts as ours.
+        first_s = in_turns({k: first_operation(stage, v, dataset) for k, v in forms.items()}, 2)
+        windows = len(lanes) * config.train.batch_size
+        cutting_s = max(0, np.median(first_s[""] - first_s["_streamed"])) / windows
 
-        cores = len(os.sched_getaffinity(0))
-        peers = {n: lambda n=n: theirs(dataset, stage, lanes, n) for n in (0, 1, cores, 2 * cores)}
+        peers = {n: partial(theirs, dataset, stage, lanes, n) for n in (0, 1, cores, 2 * cores)}
         tried = {workers: seconds_per_window(start) for workers, start in peers.items()}
         best = min(tried, key=tried.__getitem__)
-        rounds = [
-            [seconds_per_window(start) for start in (lambda: ours(stage, lanes), peers[best])]
-            for _ in range(max(5, round(seconds / 3)))
-        ]
-    ours_s, peer_s = 1000 * np.transpose(rounds)
-    details = {
-        "files": FILES,
-        "windows_per_s": 1000 / float(np.median(ours_s)),
-        "peer_workers": best,
-        "peer_windows_per_s_by_workers": {workers: 1 / each for workers, each in tried.items()},
-    }
-    return [row("torch", ours_s, peer_s) | details]
+        rivals = [*(partial(ours, stage, own) for own in forms.values()), peers[best]]
+        rounds = [list(map(seconds_per_window, rivals)) for _ in range(max(5, round(seconds / 4)))]
+    *ours_s, peer_s = np.transpose(rounds) + np.array([[cutting_s], [0], [0]])
+    return [
+        row("torch", 1000 * own_s, 1000 * peer_s)
+        | {
+            "case": f"feed/{name}{form}",
+            "files": FILES,
+            "windows_per_s": 1 / float(np.median(own_s)),
+            "first_operation_us": 1e6 * float(np.median(first_s[form])) / windows,
+            "peer_workers": best,
+            "peer_windows_per_s_by_workers": {n: 1 / each for n, each in tried.items()},
+        }
+        for form, own_s in zip(forms, ours_s, strict=True)
+    ]
 
 
 def _training_set(source: str, folder: Path) -> tuple[Stage, list[Lane]]:

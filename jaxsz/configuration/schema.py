@@ -49,6 +49,7 @@ def base_config() -> ConfigDict:
     train.folds_at_once = 5  # How many folds share one `vmap`.
     train.mesh_folds = 0  # The groups of devices that a stack's folds are divided among. 0: choose.
     train.updates_per_call = 0  # How many updates the devices run in one go. 0: choose.
+    train.device_data_gb = 8.0  # A small network's signals stay on each device up to this size.
     train.frozen_cache_gb = 4.0  # The most memory, in each run, for a frozen encoder's outputs.
     train.store_points = True  # False: a k-NN run keeps its scores, but no model that loads.
     train.checkpoint_every_s = 60.0

@@ -13,6 +13,7 @@ from jaxsz.corpora.recording import UNTYPED, Seizure
 from jaxsz.corpora.tables import read_table
 from jaxsz.corpora.text import Notation, Text, quote, read_text
 from jaxsz.errors import InputError
+from jaxsz.storage import user_path
 
 ANNOTATION_SUFFIXES = (".csv_bi", ".csv", ".tse", ".tse_bi", ".lbl", ".lbl_bi", "events.tsv")
 """How the names of annotation files end. Of several for one recording, prefer the earliest."""
@@ -59,7 +60,7 @@ def find_annotation_files(paths: Iterable[str | Path]) -> list[Path]:
 
 def read_events(path: str | Path) -> Annotation:
     """The seizures in one annotation file, merged over channels and cut to its stated duration."""
-    path = Path(path)
+    path = user_path(path)
     contents = _parse(path)
     rows, warnings = _seizure_rows(contents.rows)
     if not contents.rows:

@@ -29,7 +29,7 @@ from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry
 from jaxsz.disk import Need, check_space, size_of
 from jaxsz.errors import InputError
-from jaxsz.storage import cache_home, make_folder
+from jaxsz.storage import cache_home, make_folder, user_path
 
 _SHOWN = 5
 _MONTAGE_SETTING = "--config.data.montage="
@@ -161,7 +161,7 @@ def outline_signals(
 
 
 def _cache_folder(folder: Path | None) -> Path:
-    return (cache_home() / "signals" if folder is None else Path(folder)).absolute()
+    return (cache_home() / "signals" if folder is None else user_path(folder)).absolute()
 
 
 def _survey(

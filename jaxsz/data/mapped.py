@@ -35,20 +35,26 @@ class MappedFiles:
         starts = np.concatenate([[0], np.cumsum(sizes + -sizes % unit)])
         # Closing this map also unmaps the files that are laid over it.
         addresses = mmap.mmap(-1, int(starts[-1]) + unit, mmap.MAP_PRIVATE, mmap.PROT_READ)
-        self._blocks = np.frombuffer(addresses, "<f4").reshape(-1, leads * block)
+        self.blocks = np.frombuffer(addresses, "<f4").reshape(-1, leads * block)
+        """All the files, one time-major block in each row, with unused rows between them."""
         self._first_block = starts[:-1] // block_bytes
         for path, start, size in zip(paths, starts.tolist(), sizes.tolist(), strict=False):
             if size:
-                _map_at(self._blocks.ctypes.data + start, path, size)
+                _map_at(self.blocks.ctypes.data + start, path, size)
+
+    def block_at(
+        self, file: Int[np.ndarray, "*shape"], start: Int[np.ndarray, "*shape"]
+    ) -> Int[np.ndarray, "*shape"]:
+        """The row of `blocks` that holds a file's sample `start`."""
+        return self._first_block[file] + start // self._block
 
     def read(
         self, file: Int[np.ndarray, "windows"], start: Int[np.ndarray, "windows"], samples: int
     ) -> Float32[np.ndarray, "windows samples leads"]:
         """`start` and `samples` are whole blocks. What lies outside a file has arbitrary values."""
-        first = self._first_block[file] + start // self._block
-        wanted = first[:, None] + np.arange(samples // self._block)
-        windows = aligned_empty((*wanted.shape, self._blocks.shape[1]))
-        self._blocks.take(wanted, axis=0, out=windows, mode="clip")
+        wanted = self.block_at(file, start)[:, None] + np.arange(samples // self._block)
+        windows = aligned_empty((*wanted.shape, self.blocks.shape[1]))
+        self.blocks.take(wanted, axis=0, out=windows, mode="clip")
         return windows.reshape(len(file), samples, self._leads)
 
 

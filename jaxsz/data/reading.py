@@ -36,8 +36,8 @@ class WindowReader:
     ) -> Float32[np.ndarray, "windows samples leads"]:
         """Samples outside a recording, and leads that it lacks, are zeros."""
         files, width = self._mapped(), len(self._signals.leads)
-        if list(files) == [width]:
-            windows = files[width].read(recording, start, self._samples)
+        if whole := self.whole():
+            windows = whole.read(recording, start, self._samples)
         else:
             windows = aligned_empty((len(recording), self._samples, width))
             for rows, at, part in self._parts(files, recording, start):
@@ -47,6 +47,11 @@ class WindowReader:
         for row in np.flatnonzero((start < 0) | (left < self._samples)):
             windows[row, : max(0, -start[row])] = windows[row, left[row] :] = 0
         return windows
+
+    def whole(self) -> MappedFiles | None:
+        """The map of all recordings, if there is one and each has every lead."""
+        files = self._mapped()
+        return files.get(len(self._signals.leads)) if len(files) == 1 else None
 
     def _parts(
         self,

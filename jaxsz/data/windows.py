@@ -92,13 +92,29 @@ class WindowIndex:
         self, rows: Int[np.ndarray, "*shape"]
     ) -> Float[np.ndarray, "*shape samples leads"]:
         """`read` as the cache lays it out. Transposing takes a host longer than reading does."""
-        grid, flat = self.windowing, rows.ravel()
-        start = self.position[flat].astype(np.int64) * grid.shift - grid.context
-        windows = self._reader.read(self.recording[flat], start)
+        windows = self.reader.read(self.recording[rows.ravel()], self._starts(rows.ravel()))
         return windows.reshape(*rows.shape, *windows.shape[1:])
 
+    def blocks(self) -> Float[np.ndarray, "blocks values"] | None:
+        """All the signals as one array, in which a time-major window is consecutive rows.
+
+        None if some windows need zeros, for context or missing leads, or if mapping fails.
+        """
+        whole = self.reader.whole()
+        return whole.blocks if whole and not self.windowing.context else None
+
+    def first_blocks(self, rows: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
+        """The row of `blocks` at which each window starts."""
+        if not (whole := self.reader.whole()):
+            raise ValueError("These signals are not one array of blocks.")
+        return whole.block_at(self.recording[rows], self._starts(rows)).astype(np.int32)
+
+    def _starts(self, rows: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
+        return self.position[rows].astype(np.int64) * self.windowing.shift - self.windowing.context
+
     @cached_property
-    def _reader(self) -> WindowReader:
+    def reader(self) -> WindowReader:
+        """What reads this grid's windows. It maps the files on first use."""
         grid = self.windowing
         block = math.gcd(grid.length, grid.shift, grid.context)
         return WindowReader(self.signals, grid.length + 2 * grid.context, block)

@@ -19,6 +19,8 @@ from jaxsz.hardware import tuned_for_cpu
 from jaxsz.inference.specs import reset_period
 from jaxsz.models.architecture import Weights
 from jaxsz.training.lanes import Lane
+from jaxsz.training.mesh import Load
+from jaxsz.training.resident import resident_blocks
 from jaxsz.training.stages import Stage
 from jaxsz.training.step import Batch, Chunk, Controls, Program
 from jaxsz.training.stretches import Stretches
@@ -28,7 +30,7 @@ _Stack = Int[np.ndarray, "folds *batch"]
 _Folds = Int[np.ndarray, "folds"]
 
 # Each transfer costs the interpreter some 20 µs whatever its size, so small batches share one.
-_CHUNK_BYTES = 16e6
+_CHUNK_BYTES = 32e6
 _MOST_UPDATES = 32
 _SCORED_AHEAD = 2
 _SCAN_STEPS = 4
@@ -72,14 +74,21 @@ class Feed:
 
         A call never reaches past a validation.
         """
-        plan, length = stage.plan, self._chunk_length()
+        plan, blocks = stage.plan, None
+        if self._program.is_light and not self._encodings:
+            most_gb = self._lanes[0].config.train.get("device_data_gb", 0)
+            blocks = resident_blocks(self._index, self._placement, most_gb)
+        read = self._index.read_time_major if blocks is None else self._index.first_blocks
+        inputs = self._encodings or (lambda rows, folds: read(self._for_members(rows, folds)))
+        length = self._chunk_length(is_resident=blocks is not None)
         samplers = [lane.sampler(stage.seed_name) for lane in self._lanes]
         controls, rates = stage.controls(self._lanes)(0), stage.learning_rates(self._lanes)
         controls = self._placement.stack(controls)
 
         def make(number: int) -> Chunk:
             steps = range(start + number * length, start + (number + 1) * length)
-            return Chunk(self._draw(samplers, steps, lessons), self._placement.stack(rates(steps)))
+            batches = self._draw(samplers, steps, inputs, lessons)
+            return Chunk(batches, self._placement.stack(rates(steps)), blocks)
 
         def calls(chunks: Iterator[Chunk]) -> Iterator[Call]:
             step = start
@@ -145,9 +154,11 @@ class Feed:
         rows = [lane.fold.train for lane in self._lanes]
         return _lookup(rows, self.predict(weights, rows, advance))
 
-    def _chunk_length(self) -> int:
+    def _chunk_length(self, is_resident: bool) -> int:
         if self._program.updates_per_call > 1:
             return self._program.updates_per_call
+        if is_resident:
+            return _MOST_UPDATES
         placement, network = self._placement, self._program.architecture
         windows = placement.padded_folds(len(self._lanes)) * placement.padded_batch
         values = math.prod(network.input_shape) * max(1, len(network.training_shifts))
@@ -162,7 +173,9 @@ class Feed:
         whole = self._batch_size + -self._batch_size % _SCAN_STEPS
         return max(four_parts, whole) if self._program.is_light else four_parts
 
-    def _draw(self, samplers: Sequence[Sampler], steps: range, lessons: Lookup | None) -> Batch:
+    def _draw(
+        self, samplers: Sequence[Sampler], steps: range, inputs: Load, lessons: Lookup | None
+    ) -> Batch:
         """The batches of these steps, of shape (folds, steps, batch, ...)."""
         draws = [sampler.draw(step) for sampler in samplers for step in steps]
         rows, counted = (
@@ -174,27 +187,26 @@ class Feed:
         mask = counted * self._batch_size / np.maximum(1, counted.sum(-1, keepdims=True))
         weights = [lane.class_weights[own] for lane, own in zip(self._lanes, labels, strict=True)]
 
-        def shard(stack: np.ndarray, load: Callable[..., np.ndarray] = lambda x, _: x) -> Any:
+        def shard(stack: np.ndarray, load: Load = lambda x, _: x) -> Any:
             return self._placement.shard_loaded(stack, load, axis=2)
 
         return Batch(
-            shard(rows, self._encodings or self._training_windows),
+            shard(rows, inputs),
             shard(labels),
             shard((weights * mask).astype(np.float32)),
             shard(rows, lessons) if lessons else None,
             None if types is None else shard(types[rows]),
         )
 
-    def _training_windows(
-        self, rows: _Stack, folds: _Folds
-    ) -> Float[np.ndarray, "folds ... samples leads"]:
-        if shifts := self._program.architecture.training_shifts:
-            moved = [
-                self._index.on_grids(own.ravel(), shifts, self._lanes[fold].fold.train)
-                for own, fold in zip(rows, folds, strict=True)
-            ]
-            rows = np.reshape(moved, (*rows.shape, len(shifts)))
-        return self._index.read_time_major(rows)
+    def _for_members(self, rows: _Stack, folds: _Folds) -> Int[np.ndarray, "folds ..."]:
+        """With a last axis for the members of an ensemble that train on grids of their own."""
+        if not (shifts := self._program.architecture.training_shifts):
+            return rows
+        moved = [
+            self._index.on_grids(own.ravel(), shifts, self._lanes[fold].fold.train)
+            for own, fold in zip(rows, folds, strict=True)
+        ]
+        return np.reshape(moved, (*rows.shape, len(shifts)))
 
     def _map(
         self,

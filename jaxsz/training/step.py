@@ -5,6 +5,7 @@ folds, and `shard_map` the other devices. Left to divide a batch itself, XLA wou
 every device for each FFT and each convolution with a stack of kernels.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from jaxsz.models.architecture import Architecture, Weights, names_under, weight
 from jaxsz.models.network import Carry, Logits, Network, Windows
 from jaxsz.training.losses import Distillation, type_losses, window_losses
 from jaxsz.training.mesh import BY_BATCH, BY_FOLD, DATA, Placement, batch_on
+from jaxsz.training.resident import cut_windows
 
 _ADAM = optax.scale_by_adam()
 TEACHER = "teacher/"
@@ -73,9 +75,14 @@ class Chunk(NamedTuple):
     batches: Batch
     """With an axis of updates before the batch's. Windows are (samples, leads), as cached."""
     learning_rate: Float[Array, "updates"]
+    blocks: Float[Array, "blocks values"] | None = None
+    """A corpus that stays on the devices. A window is then just the block that it starts at."""
 
 
+# How the devices divide a state and a chunk, and which parts of a chunk have an axis of folds.
 _STATE = TrainState(BY_FOLD, BY_FOLD, BY_BATCH)  # type: ignore[arg-type]
+_CHUNK = Chunk(batch_on(2), BY_FOLD, PartitionSpec())  # type: ignore[arg-type]
+_CHUNK_FOLDS = Chunk(0, 0, None)  # type: ignore[arg-type]
 _LIGHT = 4_000_000
 """With fewer parameters, the host's time for a call is taken to matter beside an accelerator's."""
 
@@ -141,7 +148,7 @@ class Program:
         pays = self.is_light and not tuned_for_cpu()
         self.loops = self.updates_per_call > 1 if self.updates_per_call else pays
 
-        on_mesh, chunk = placement.compile, Chunk(batch_on(2), BY_FOLD)  # type: ignore[arg-type]
+        on_mesh = placement.compile
         # In turn, not under vmap: two batched QR factorisations, which orthogonal initialisers
         # make, can each wait for ever for the other's CPU thread.
         self.start = on_mesh(
@@ -153,13 +160,13 @@ class Program:
             jax.vmap(self._update), (_STATE, BY_BATCH, BY_FOLD), (_STATE, BY_FOLD), donate_argnums=0
         )
         self.updates = on_mesh(
-            jax.vmap(self._updates, (0, 0, 0, None)),
-            (_STATE, chunk, BY_FOLD, PartitionSpec()),
+            jax.vmap(self._updates, (0, _CHUNK_FOLDS, 0, None)),
+            (_STATE, _CHUNK, BY_FOLD, PartitionSpec()),
             (_STATE, BY_FOLD),
             donate_argnums=0,
         )
         self.batch_of = on_mesh(
-            jax.vmap(self._batch_of, (0, None)), (chunk, PartitionSpec()), BY_BATCH
+            jax.vmap(self._batch_of, (_CHUNK_FOLDS, None)), (_CHUNK, PartitionSpec()), BY_BATCH
         )
         self.encode = on_mesh(jax.vmap(self._encode), (BY_FOLD, BY_BATCH), BY_BATCH)
         self.predict = on_mesh(jax.vmap(self._predict), (BY_FOLD, *[BY_BATCH] * 3), (BY_BATCH,) * 2)
@@ -209,7 +216,11 @@ class Program:
         batch = jax.tree.map(lambda x: x[place], chunk.batches)
         if self.encoded_inputs:
             return batch
-        return batch._replace(inputs=apart(jnp.matrix_transpose, batch.inputs))
+        if chunk.blocks is None:
+            return batch._replace(inputs=apart(jnp.matrix_transpose, batch.inputs))
+        leads, samples = self.architecture.input_shape
+        cut = functools.partial(cut_windows, leads=leads, samples=samples)
+        return batch._replace(inputs=apart(cut, chunk.blocks, batch.inputs))
 
     def _updates(
         self, state: TrainState, chunk: Chunk, controls: Controls, span: Int[Array, "4"]

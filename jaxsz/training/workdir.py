@@ -38,6 +38,7 @@ FREE_KEYS = (
     "data.cache",
     "demo",
     "train.checkpoint_every_s",
+    "train.device_data_gb",
     "train.mesh_folds",
     "train.store_points",
     "train.updates_per_call",

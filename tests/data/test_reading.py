@@ -9,6 +9,7 @@ from jaxsz import InputError, open_corpus
 from jaxsz.data import reading
 from jaxsz.data.cache import prepare
 from jaxsz.data.windows import Windowing, index_windows
+from jaxsz.training.resident import cut_windows
 
 LEADS = "FP1-F7,F7-T3,T3-T5"
 
@@ -38,7 +39,11 @@ def test_windows_are_slices_with_zeros_beyond_the_recording(
         whole = np.pad(whole, ((0, 3 - len(whole)), (context, context)))
         start = index.position[row] * shift
         np.testing.assert_array_equal(window, whole[:, start : start + length + 2 * context])
-    assert bool(index._reader._files) == mapped
+    assert (index.blocks() is not None) == (mapped and leads == "equal" and not context)
+    if index.blocks() is not None:
+        cut = cut_windows(index.blocks(), index.first_blocks(rows), 3, length)
+        np.testing.assert_array_equal(cut, index.read(rows))
+    assert bool(index.reader._files) == mapped
 
 
 def test_a_cache_file_that_was_cut_short_is_an_error_and_no_crash(small_corpus, tmp_path):

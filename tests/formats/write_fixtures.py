@@ -145,7 +145,7 @@ def is_kept(path):
     """Pages, logs and tables are never read back, nor the checkpoints of a finished run."""
     if "checkpoints" in path.parts:
         return "interrupted" in path.parts
-    return path.suffix in (".json", ".npz", ".py")
+    return path.suffix in (".json", ".npy", ".npz", ".py")
 
 
 def write_archive(target):

@@ -118,6 +118,7 @@ def test_many_updates_in_a_call_and_a_stop_within_a_validation_change_nothing(
     on_one, small_corpus, tmp_path
 ):
     settings, stop_if = {**UNEVEN, "train.updates_per_call": 6}, Checkpoints.stop_if
+    settings["train.device_data_gb"] = 0  # The run that it is compared with keeps them there.
 
     def preempt_in_the_last(checkpoints, arrays, progress, _):
         stop_if(checkpoints, arrays, progress, progress.step == 45)

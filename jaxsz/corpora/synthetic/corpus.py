@@ -5,9 +5,8 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
-from jaxsz import storage
+from jaxsz import locks, storage
 from jaxsz.corpora.recording import SYNTHETIC_MARKER, Seizure
 from jaxsz.corpora.synthetic.artefacts import artefacts, heartbeat
 from jaxsz.corpora.synthetic.background import background
@@ -78,7 +77,8 @@ def builtin_corpus() -> Path:
     if (root / SYNTHETIC_MARKER).exists():
         return root
     storage.make_folder(root.parent, "Set JAXSZ_CACHE to a folder that can be written.")
-    with FileLock(root.with_suffix(".lock")):
+    remedy = "Start only one command until the synthetic corpus is written."
+    with locks.wait_for_lock(root.with_suffix(".lock"), remedy):
         if not (root / SYNTHETIC_MARKER).exists():
             partial = root.with_suffix(".partial")
             for leftover in (partial, root):

@@ -1,0 +1,49 @@
+"""A corpus that stays on the devices, so that an update needs only to be told where to look."""
+
+import weakref
+
+import jax
+from jaxtyping import Array, Float
+
+from jaxsz.data.windows import WindowIndex
+from jaxsz.training import cluster
+from jaxsz.training.mesh import Placement
+
+_MOST_OF_MEMORY = 0.25
+_SHORTEST_ROW = 128
+"""A TPU pads shorter rows to this length."""
+
+# Stages and stacks share one copy, which goes when the index does.
+_copies: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+def resident_blocks(
+    index: WindowIndex, placement: Placement, most_gb: float
+) -> Float[Array, "blocks values"] | None:
+    """`index.blocks()` on every device, or None if they may not or cannot be there.
+
+    CPU devices use the mapped files themselves. All processes must call it together.
+    """
+    blocks, device = index.blocks(), placement.mesh.local_devices[0]
+    memory = (device.memory_stats() or {}).get("bytes_limit", float("inf"))
+    unfit = (
+        blocks is None
+        or blocks.nbytes > min(most_gb * 1e9, _MOST_OF_MEMORY * memory)
+        or blocks.shape[1] < _SHORTEST_ROW
+    )
+    if cluster.any_process(unfit)[0]:
+        return None
+    copies = _copies.setdefault(index.reader, {})
+    if placement.mesh not in copies:
+        copies.clear()
+        copies[placement.mesh] = placement.replicate(blocks)
+    return copies[placement.mesh]
+
+
+def cut_windows(
+    blocks: Float[Array, "blocks values"], first: Array, leads: int, samples: int
+) -> Float[Array, "*batch leads samples"]:
+    """The windows that start at the blocks `first`."""
+    count = leads * samples // blocks.shape[1]
+    windows = jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(blocks, at, count))(first.ravel())
+    return windows.reshape(*first.shape, samples, leads).mT
