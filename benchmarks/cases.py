@@ -14,13 +14,13 @@ from timing import Call, in_turns, race, row
 from twins import densenet, detectors, hybrid, scipy_features
 
 from jaxsz.configuration.loading import load_config
+from jaxsz.configuration.specs import network_spec
+from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.features.fft import fft_correlations
 from jaxsz.features.saliency import saliency_maps
 from jaxsz.features.stft import log_stft
 from jaxsz.inference.flops import count_flops
 from jaxsz.inference.predictor import NetworkPredictor
-from jaxsz.inference.profiling import untrained_weights
-from jaxsz.inference.specs import network_spec
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import registered
 from jaxsz.training.step import Program

@@ -18,11 +18,11 @@ from torch.nn.functional import cross_entropy
 from twins.hybrid import CNN, ConvLSTM, Network
 
 from jaxsz.configuration.loading import load_config
+from jaxsz.configuration.specs import network_spec
 from jaxsz.data.windows import Rows
-from jaxsz.inference.specs import network_spec
 from jaxsz.training.experiment import train
+from jaxsz.training.fits import Fit
 from jaxsz.training.inputs import build_index, folds_of, open_data
-from jaxsz.training.lanes import Lane
 from jaxsz.training.plan import Plan
 from jaxsz.training.stages import build_stages
 
@@ -36,59 +36,59 @@ def hybrid(updates: int) -> list[dict[str, Any]]:
     folds = folds_of(config, index)
     stages = build_stages(config, network_spec(config, len(index.classes)), index, folds)
     plans = {stage.name: stage.plan for stage in stages}
-    lanes = [Lane.of(index, fold, config, None) for fold in folds]
+    fits = [Fit.of(index, fold, config, None) for fold in folds]
 
     torch.manual_seed(0)
     began = time.perf_counter()
-    scores = [torch_fold(lane, plans) for lane in lanes[:2]]
+    scores = [torch_fold(fit, plans) for fit in fits[:2]]
     with tempfile.TemporaryDirectory() as folder:
         our_start = time.perf_counter()
         results = train(config, folder)
         ours_s = time.perf_counter() - our_start
-    scores += [torch_fold(lane, plans) for lane in lanes[2:]]
+    scores += [torch_fold(fit, plans) for fit in fits[2:]]
     peer_s = time.perf_counter() - began - ours_s
     f1 = {"ours_f1": results["metrics"]["weighted_f1"]["value"], "peer_f1": float(np.mean(scores))}
     return [row("torch", np.array([ours_s]), np.array([peer_s])) | f1]
 
 
-def torch_fold(lane: Lane, plans: dict[str, Plan]) -> float:
+def torch_fold(fit: Fit, plans: dict[str, Plan]) -> float:
     """The four stages of one fold, and its weighted F1."""
-    leads, classes = len(lane.index.signals.leads), len(lane.index.classes)
+    leads, classes = len(fit.index.signals.leads), len(fit.index.classes)
     cnn, convlstm = CNN(leads), ConvLSTM(leads)
-    fit(Network([cnn], classes), lane, plans["cnn"])
-    fit(Network([convlstm], classes), lane, plans["rnn"])
+    train_stage(Network([cnn], classes), fit, plans["cnn"])
+    train_stage(Network([convlstm], classes), fit, plans["rnn"])
     network = Network([cnn, convlstm], classes)
-    fit(network, lane, plans["head"], freeze=True)
-    fit(network, lane, plans["finetune"])
-    predicted = logits_of(network, lane, lane.fold.test).argmax(1)
-    return f1_score(lane.index.label[lane.fold.test], predicted, average="weighted")
+    train_stage(network, fit, plans["head"], freeze=True)
+    train_stage(network, fit, plans["finetune"])
+    predicted = logits_of(network, fit, fit.fold.test).argmax(1)
+    return f1_score(fit.index.label[fit.fold.test], predicted, average="weighted")
 
 
-def fit(network: Network, lane: Lane, plan: Plan, freeze: bool = False) -> None:
+def train_stage(network: Network, fit: Fit, plan: Plan, freeze: bool = False) -> None:
     """Leaves the network with the weights that had the least validation loss."""
     network.extractors.requires_grad_(not freeze)
     trainable = [each for each in network.parameters() if each.requires_grad]
-    adam = torch.optim.Adam(trainable, lane.config.optimizer.learning_rate, fused=True)
-    labels, weights = torch.tensor(lane.index.label).long(), torch.tensor(lane.class_weights)
-    sampler, least, best = lane.sampler("torch"), np.inf, {}
+    adam = torch.optim.Adam(trainable, fit.config.optimizer.learning_rate, fused=True)
+    labels, weights = torch.tensor(fit.index.label).long(), torch.tensor(fit.class_weights)
+    sampler, least, best = fit.sampler("torch"), np.inf, {}
     for step in range(plan.steps):
         network.train().extractors.train(not freeze)
         rows, _ = sampler.draw(step)
-        logits, _ = network(torch.from_numpy(lane.index.read(rows)))
+        logits, _ = network(torch.from_numpy(fit.index.read(rows)))
         losses = cross_entropy(logits, labels[rows], reduction="none")
         adam.zero_grad()
         (losses * weights[labels[rows]]).mean().backward()
         adam.step()
         if plan.validates_at(step + 1):
-            rows = lane.stopping_rows
-            if (loss := cross_entropy(logits_of(network, lane, rows), labels[rows])) < least:
+            rows = fit.stopping_rows
+            if (loss := cross_entropy(logits_of(network, fit, rows), labels[rows])) < least:
                 least, best = loss, copy.deepcopy(network.state_dict())
     network.load_state_dict(best)
 
 
 @torch.inference_mode()
-def logits_of(network: Network, lane: Lane, rows: Rows) -> torch.Tensor:
+def logits_of(network: Network, fit: Fit, rows: Rows) -> torch.Tensor:
     network.eval()
-    size = lane.config.train.batch_size
-    batches = (lane.index.read(rows[first : first + size]) for first in range(0, len(rows), size))
+    size = fit.config.train.batch_size
+    batches = (fit.index.read(rows[first : first + size]) for first in range(0, len(rows), size))
     return torch.cat([network(torch.from_numpy(windows))[0] for windows in batches])

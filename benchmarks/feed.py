@@ -27,11 +27,11 @@ from prepare import write_corpus
 from timing import Call, in_turns, row
 
 from jaxsz.configuration.loading import load_config
-from jaxsz.inference.specs import network_spec
+from jaxsz.configuration.specs import network_spec
 from jaxsz.storage import write_csv
 from jaxsz.training.feed import Feed
+from jaxsz.training.fits import Fit
 from jaxsz.training.inputs import build_index, folds_of, open_data
-from jaxsz.training.lanes import Lane
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import Stage, build_stages
@@ -46,8 +46,8 @@ _Batches = Iterator[tuple[Any, Any]]
 class Windows(torch.utils.data.Dataset):
     """Keeps every file mapped, and copies a batch straight into the tensor that it returns."""
 
-    def __init__(self, lanes: Sequence[Lane]) -> None:
-        self.index, self.folds = lanes[0].index, len(lanes)
+    def __init__(self, fits: Sequence[Fit]) -> None:
+        self.index, self.folds = fits[0].index, len(fits)
         recordings = range(len(self.index.signals.recordings))
         self.arrays = [self.index.signals.array(number).T for number in recordings]
 
@@ -67,8 +67,8 @@ class Windows(torch.utils.data.Dataset):
         return windows.view(*shape, length, -1), torch.from_numpy(index.label[rows]).view(shape)
 
 
-def theirs(dataset: Windows, stage: Stage, lanes: Sequence[Lane], workers: int) -> _Batches:
-    samplers = [lane.sampler(stage.seed_name) for lane in lanes]
+def theirs(dataset: Windows, stage: Stage, fits: Sequence[Fit], workers: int) -> _Batches:
+    samplers = [fit.sampler(stage.seed_name) for fit in fits]
     rows = (np.concatenate([each.draw(step)[0] for each in samplers]) for step in itertools.count())
     tuning = {"prefetch_factor": 4, "multiprocessing_context": "fork"} if workers else {}
     return iter(
@@ -76,8 +76,8 @@ def theirs(dataset: Windows, stage: Stage, lanes: Sequence[Lane], workers: int) 
     )
 
 
-def ours(stage: Stage, lanes: Sequence[Lane]) -> _Batches:
-    with Feed(lanes, stage.program).training_calls(stage, 0, None) as calls:
+def ours(stage: Stage, fits: Sequence[Fit]) -> _Batches:
+    with Feed(fits, stage.program).training_calls(stage, 0, None) as calls:
         for call in calls:
             if call.span[0] == 0:  # The later calls use the same chunk.
                 jax.block_until_ready(call.chunk)
@@ -94,16 +94,16 @@ def seconds_per_window(start: Callable[[], _Batches]) -> float:
     return (time.perf_counter() - started) / windows
 
 
-def first_operation(stage: Stage, lanes: Sequence[Lane], dataset: Windows) -> Call:
+def first_operation(stage: Stage, fits: Sequence[Fit], dataset: Windows) -> Call:
     """What an update begins with: its batch as (leads, samples). It must equal the peer's."""
-    with contextlib.closing(ours(stage, lanes)) as batches:
+    with contextlib.closing(ours(stage, fits)) as batches:
         chunk, all_labels = next(batches)
     steps = range(all_labels.shape[1])
-    for step, (windows, labels) in zip(steps, theirs(dataset, stage, lanes, 0), strict=False):
+    for step, (windows, labels) in zip(steps, theirs(dataset, stage, fits, 0), strict=False):
         batch = stage.program.batch_of(chunk, step)
         np.testing.assert_array_equal(batch.inputs, windows[:, 0].mT)
         np.testing.assert_array_equal(batch.labels, labels[:, 0])
-    with contextlib.closing(ours(stage, lanes)) as batches:  # Too many windows to stay in a cache.
+    with contextlib.closing(ours(stage, fits)) as batches:  # Too many windows to stay in a cache.
         chunks = [chunk for chunk, _ in itertools.islice(batches, 8)]
     places = itertools.cycle(itertools.product(chunks, steps))
     return lambda: jax.block_until_ready(stage.program.batch_of(*next(places)))
@@ -115,17 +115,17 @@ def feed(name: str, seconds: float) -> list[dict[str, Any]]:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # The peer keeps every file open.
     warnings.filterwarnings("ignore", "os.fork|This DataLoader")  # Its workers never use JAX.
     with tempfile.TemporaryDirectory() as folder:
-        stage, lanes = _training_set(_SOURCES[name], Path(folder))
-        config = copy.deepcopy(lanes[0].config)
+        stage, fits = _training_set(_SOURCES[name], Path(folder))
+        config = copy.deepcopy(fits[0].config)
         config.train.device_data_gb = 0
-        forms = {"": lanes, "_streamed": [dataclasses.replace(x, config=config) for x in lanes]}
-        dataset, cores = Windows(lanes), len(os.sched_getaffinity(0))
+        forms = {"": fits, "_streamed": [dataclasses.replace(x, config=config) for x in fits]}
+        dataset, cores = Windows(fits), len(os.sched_getaffinity(0))
         # Any feed leaves the device a transposition. What cutting adds to that counts as ours.
         first_s = in_turns({k: first_operation(stage, v, dataset) for k, v in forms.items()}, 2)
-        windows = len(lanes) * config.train.batch_size
+        windows = len(fits) * config.train.batch_size
         cutting_s = max(0, np.median(first_s[""] - first_s["_streamed"])) / windows
 
-        peers = {n: partial(theirs, dataset, stage, lanes, n) for n in (0, 1, cores, 2 * cores)}
+        peers = {n: partial(theirs, dataset, stage, fits, n) for n in (0, 1, cores, 2 * cores)}
         tried = {workers: seconds_per_window(start) for workers, start in peers.items()}
         best = min(tried, key=tried.__getitem__)
         rivals = [*(partial(ours, stage, own) for own in forms.values()), peers[best]]
@@ -145,7 +145,7 @@ def feed(name: str, seconds: float) -> list[dict[str, Any]]:
     ]
 
 
-def _training_set(source: str, folder: Path) -> tuple[Stage, list[Lane]]:
+def _training_set(source: str, folder: Path) -> tuple[Stage, list[Fit]]:
     """One recording under many names, each of which gets a cache file of its own."""
     (recording,) = write_corpus(folder, 1, FILE_S / 3600)
     (corpus := folder / "corpus").mkdir()
@@ -160,5 +160,5 @@ def _training_set(source: str, folder: Path) -> tuple[Stage, list[Lane]]:
     endless = dataclasses.replace(stage.plan, steps=10**9, validate_every=10**9)
     stacked = folds[: stack_size(len(folds), config.train.folds_at_once)]
     return dataclasses.replace(stage, plan=endless), [
-        Lane.of(index, x, config, None) for x in stacked
+        Fit.of(index, x, config, None) for x in stacked
     ]

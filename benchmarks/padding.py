@@ -16,8 +16,8 @@ import numpy as np
 
 from jaxsz.allocator import keep_freed_memory
 from jaxsz.configuration.loading import load_config
+from jaxsz.configuration.specs import network_spec
 from jaxsz.inference.flops import count_flops
-from jaxsz.inference.specs import network_spec
 from jaxsz.models.architecture import Architecture
 from jaxsz.training.losses import Distillation
 from jaxsz.training.step import Batch, Controls, Program

@@ -18,10 +18,10 @@ from pathlib import Path
 import numpy as np
 import pyedflib
 
-from jaxsz.corpora.eeg import read_header
-from jaxsz.corpora.montage import MONTAGES
 from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.data.cache import prepare
+from jaxsz.signals.eeg import read_header
+from jaxsz.signals.montage import MONTAGES
 
 LABELS = (*MONTAGES["referential19"], "A1", "A2", "FT9", "FT10")
 SOURCE_HZ = 256

@@ -63,7 +63,7 @@ TRAINING = {
         "data.split_files:SavedSplit.of",
         "data.split_files:SavedSplit.write",
     ],
-    "Samplers": ["training.lanes:Lane.sampler", "training.lanes:cap_rows"],
+    "Samplers": ["training.fits:Fit.sampler", "training.fits:cap_rows"],
     "Updates": ["training.loop:StageRun.fit"],
     "Validations": ["training.feed:Feed.predict"],
     "Scoring held-out windows": ["training.trainer:_score"],

@@ -3,20 +3,23 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxsz import moves
 from jaxsz.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxsz.corpora.eeg import read_eeg
     from jaxsz.corpora.registry import open_corpus
     from jaxsz.inference.model import load_model
+    from jaxsz.signals.eeg import read_eeg
 
 __all__ = ["InputError", "load_model", "open_corpus", "read_eeg"]
+
+moves.install()
 
 # Imported on first use, so that `jaxsz --help` and reading a file do not wait for JAX.
 _HOMES = {
     "load_model": "jaxsz.inference.model",
     "open_corpus": "jaxsz.corpora.registry",
-    "read_eeg": "jaxsz.corpora.eeg",
+    "read_eeg": "jaxsz.signals.eeg",
 }
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from jaxsz.console import say
 from jaxsz.errors import InputError, Preempted, TrainingError
-from jaxsz.precision import PRECISIONS
+from jaxsz.kernels.precision import PRECISIONS
 
 if TYPE_CHECKING:
     from jaxsz.inference.model import Model

@@ -27,8 +27,8 @@ def main(arguments: Sequence[str]) -> None:
     if as_onnx and options.platform:
         raise InputError("An ONNX model is for any platform. Leave out --platform.")
 
-    from jaxsz.inference.artefact import write_artefact
-    from jaxsz.inference.onnx import write_onnx
+    from jaxsz.deployment.artefact import write_artefact
+    from jaxsz.deployment.onnx import write_onnx
 
     model = model_of(options)
     if model.card.synthetic:

@@ -87,7 +87,7 @@ def _pin_to_one_core() -> None:
 
 
 def _measure(options: argparse.Namespace, overrides: Mapping[str, str]) -> Iterator[dict[str, Any]]:
-    from jaxsz.inference.profiling import profile, subjects
+    from jaxsz.deployment.profiling import profile, subjects
 
     chosen = subjects(options.config, overrides, options.model, options.fold, options.precision)
     for subject in chosen:

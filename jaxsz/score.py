@@ -20,7 +20,7 @@ from jaxsz.scoring.pairing import Pairing, pair_files, some
 from jaxsz.storage import to_json, user_path
 
 if TYPE_CHECKING:
-    from jaxsz.corpora.recording import Seizure
+    from jaxsz.annotations.seizure import Seizure
     from jaxsz.scoring.files import EventFile
 
 FORMAT = 1
@@ -85,12 +85,12 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def _references(reference: Path, hypothesis: Path) -> tuple[Pairing, dict[Path, "EventFile"]]:
     """Annotation files, or else the recordings of a corpus that lists its seizures elsewhere."""
-    from jaxsz.corpora.annotations import ANNOTATION_SUFFIXES, find_annotation_files
-    from jaxsz.corpora.eeg import SIGNAL_SUFFIXES
-    from jaxsz.corpora.files import walk
+    from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, find_annotation_files
+    from jaxsz.annotations.seizure_table import is_seizure_table
     from jaxsz.corpora.registry import open_corpus
-    from jaxsz.corpora.seizure_table import is_seizure_table
+    from jaxsz.folders import walk
     from jaxsz.scoring.files import EventFile
+    from jaxsz.signals.eeg import SIGNAL_SUFFIXES
 
     hypotheses = find_annotation_files([hypothesis])
     table = reference if reference.is_file() and is_seizure_table(reference) else None
@@ -110,7 +110,7 @@ def _references(reference: Path, hypothesis: Path) -> tuple[Pairing, dict[Path, 
 
 
 def _pair(reference: Path, hypothesis: Path, hypotheses: Sequence[Path]) -> Pairing:
-    from jaxsz.corpora.annotations import ANNOTATION_SUFFIXES, find_annotation_files
+    from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, find_annotation_files
 
     references = find_annotation_files([reference])
     if reference.is_file() and hypothesis.is_file():
@@ -154,7 +154,7 @@ def _check(pairing: Pairing, options: argparse.Namespace) -> list[str]:
 
 
 def _read(path: Path, warnings: list[str]) -> "EventFile":
-    from jaxsz.corpora.annotations import read_events
+    from jaxsz.annotations.event_files import read_events
     from jaxsz.scoring.files import EventFile
 
     annotation = read_events(path)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsz.corpora.montage import MONTAGES
+from jaxsz.signals.montage import MONTAGES
 
 ELECTRODES = MONTAGES["referential19"]
 STEP_UV = 0.125

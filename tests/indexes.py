@@ -5,8 +5,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from jaxsz.corpora.labels import label_map
-from jaxsz.corpora.recording import Recording, Seizure
+from jaxsz.annotations.labels import label_map
+from jaxsz.annotations.seizure import Seizure
+from jaxsz.corpora.recording import Recording
 from jaxsz.data.windows import Windowing, index_windows
 
 RATE_HZ = 10

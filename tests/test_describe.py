@@ -3,8 +3,8 @@ import json
 import edfio
 import pytest
 
-from jaxsz.corpora.montage import MONTAGES
 from jaxsz.describe import main
+from jaxsz.signals.montage import MONTAGES
 from tests.corpus_files import edf, nedc_csv, says, write
 
 

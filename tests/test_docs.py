@@ -12,8 +12,8 @@ import pytest
 from jaxsz import load_model, open_corpus, predict, read_eeg
 from jaxsz.__main__ import main
 from jaxsz.configuration.loading import load_config
-from jaxsz.corpora.montage import MONTAGES
 from jaxsz.corpora.synthetic import write_corpus
+from jaxsz.signals.montage import MONTAGES
 from jaxsz.sweeps.trials import load_sweep
 from tests.edf_files import noise, write_edf
 from tests.runs import SMALL

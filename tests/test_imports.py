@@ -10,21 +10,21 @@ import pytest
 import jaxsz
 
 PACKAGE = Path(jaxsz.__file__).parent
-BASE = {"errors", "storage", "console", "hardware", "allocator", "compilation", "precision"}
-BASE |= {"locks", "disk"}
+BASE = {"errors", "storage", "console", "allocator", "compilation", "locks", "disk", "folders"}
+GROUND = {"signals", "annotations", "kernels", "scoring"}
 MAY_USE = {
-    "corpora": set(),
-    "kernels": set(),
+    **{name: set() for name in GROUND},
+    "corpora": {"signals", "annotations"},
+    "data": {"signals", "annotations", "corpora"},
     "features": {"kernels"},
-    "scoring": set(),
-    "reports": {"scoring"},
-    "configuration": {"corpora"},
-    "data": {"corpora"},
     "models": {"features", "kernels"},
-    "inference": {"configuration", "corpora", "data", "models", "reports", "scoring"},
+    "reports": {"scoring"},
+    "configuration": {"signals", "annotations", "kernels", "data", "models"},
+    "inference": {*GROUND, "corpora", "data", "models", "reports"},
 }
 MAY_USE["training"] = set(MAY_USE)
-MAY_USE["sweeps"] = set(MAY_USE)
+MAY_USE["deployment"] = set(MAY_USE) - {"training"}
+MAY_USE["sweeps"] = set(MAY_USE) - {"deployment"}
 
 
 def imported(path):
@@ -51,7 +51,7 @@ def test_it_imports_only_what_lies_below(name):
 
 
 def test_reading_scoring_and_help_do_not_load_jax():
-    modules = ["corpora.registry", "corpora.eeg", "scoring.detection", "__main__"]
+    modules = ["corpora.registry", "signals.eeg", "scoring.detection", "__main__"]
     code = (
         f"import sys, {', '.join(f'jaxsz.{name}' for name in modules)}\n"
         "for verb in jaxsz.__main__.VERBS: __import__(f'jaxsz.{verb}')\n"

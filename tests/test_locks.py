@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 from jaxsz import locks, open_corpus
-from jaxsz.corpora.eeg import LeadReader
 from jaxsz.data import cache_entry
 from jaxsz.locks import Lock, try_lock
+from jaxsz.signals.eeg import LeadReader
 from tests.sweeps.examples import KNN, run_sweep, statuses, write_sweep
 
 HOLDER = """

@@ -2,12 +2,12 @@
 
 from ml_collections import ConfigDict
 
+from jaxsz.annotations.labels import label_map
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import stage
-from jaxsz.corpora.labels import label_map
-from jaxsz.corpora.montage import mirror_matrix, montage_leads
 from jaxsz.errors import InputError, unknown
-from jaxsz.precision import PRECISIONS
+from jaxsz.kernels.precision import PRECISIONS
+from jaxsz.signals.montage import mirror_matrix, montage_leads
 
 _CHOICES = {
     "task": ("type", "detection"),

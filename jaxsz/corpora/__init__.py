@@ -1,1 +1,1 @@
-"""Files on disk to recordings, seizures and leads in µV. No JAX."""
+"""A reader for each kind of corpus, which gives its recordings and seizures. No JAX."""

@@ -4,11 +4,12 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from jaxsz.corpora.annotations import read_events
-from jaxsz.corpora.events import Annotation
-from jaxsz.corpora.reader import PARTS, Folder, Reader
-from jaxsz.corpora.tables import has_columns, read_table
-from jaxsz.corpora.text import quote, read_text
+from jaxsz.annotations.event_files import read_events
+from jaxsz.annotations.events import Annotation
+from jaxsz.annotations.labels import PARTS
+from jaxsz.annotations.tables import has_columns, read_table
+from jaxsz.annotations.text import quote, read_text
+from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
 
 _STEM = re.compile(r"sub-([^_]+)(_.*)?_eeg", re.IGNORECASE)

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from jaxsz.corpora.events import Annotation, annotate
+from jaxsz.annotations.events import Annotation, annotate
+from jaxsz.annotations.seizure import Seizure
+from jaxsz.annotations.text import Notation, read_text
 from jaxsz.corpora.reader import Folder, Reader
-from jaxsz.corpora.recording import Seizure
-from jaxsz.corpora.text import Notation, read_text
 from jaxsz.errors import InputError
 
 _STEM = re.compile(r"chb\d\d[a-z]?_\d+\+?", re.IGNORECASE)

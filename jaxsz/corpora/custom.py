@@ -5,14 +5,14 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
-from jaxsz.corpora.eeg import SIGNAL_SUFFIXES, read_annotations, read_header
-from jaxsz.corpora.events import Annotation, annotate
+from jaxsz.annotations.events import Annotation, annotate
+from jaxsz.annotations.seizure_table import Entry, is_seizure_table, read_seizure_table
+from jaxsz.annotations.seizure_text import seizures_in_notes
+from jaxsz.annotations.text import normalise, quote, read_text
 from jaxsz.corpora.reader import Folder, Reader
-from jaxsz.corpora.seizure_table import Entry, is_seizure_table, read_seizure_table
-from jaxsz.corpora.seizure_text import seizures_in_notes
-from jaxsz.corpora.source import decode, open_binary
-from jaxsz.corpora.text import normalise, quote, read_text
 from jaxsz.errors import InputError
+from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_annotations, read_header
+from jaxsz.signals.source import decode, open_binary
 
 _NAMES_SOUGHT_ABOVE = ("seizures.csv", "seizures.tsv")
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from jaxsz.corpora.eeg import read_header
-from jaxsz.corpora.events import Annotation, annotate
-from jaxsz.corpora.labels import is_background, seizure_code
+from jaxsz.annotations.events import Annotation, annotate
+from jaxsz.annotations.labels import is_background, seizure_code
+from jaxsz.annotations.seizure import UNTYPED, Seizure
+from jaxsz.annotations.tables import SEIZURE_COLUMNS, read_table
+from jaxsz.annotations.text import Text, quote, read_text, timestamp
 from jaxsz.corpora.reader import Folder, Reader
-from jaxsz.corpora.recording import UNTYPED, Seizure
-from jaxsz.corpora.tables import SEIZURE_COLUMNS, read_table
-from jaxsz.corpora.text import Text, quote, read_text, timestamp
 from jaxsz.errors import InputError
+from jaxsz.signals.eeg import read_header
 
 _PATIENT_FOLDER = re.compile(r"pat_(\d+)", re.IGNORECASE)
 _LIST_NAME = re.compile(r"seizure[_ -]?list", re.IGNORECASE)

@@ -6,19 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from jaxsz.corpora.eeg import SIGNAL_SUFFIXES
-from jaxsz.corpora.events import Annotation
-
-PARTS = {
-    "train": "train",
-    "dev": "dev",
-    "dev_test": "dev",
-    "eval": "eval",
-    "val": "dev",
-    "validation": "dev",
-    "test": "eval",
-}
-"""The official parts of a corpus, by the names that corpora give them."""
+from jaxsz.annotations.events import Annotation
+from jaxsz.signals.eeg import SIGNAL_SUFFIXES
 
 
 @dataclass(frozen=True)

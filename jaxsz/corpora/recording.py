@@ -4,20 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from jaxsz.annotations.seizure import Seizure
+
 SYNTHETIC_MARKER = "jaxsz-synthetic.json"
 """A corpus is synthetic if this file lies in it or above it."""
-
-UNTYPED = "seiz"
-"""The type of a seizure whose annotation gives none."""
-
-
-@dataclass(frozen=True, order=True)
-class Seizure:
-    """One seizure, in seconds from the start of its recording."""
-
-    onset_s: float
-    offset_s: float
-    type: str = UNTYPED
 
 
 @dataclass(frozen=True)

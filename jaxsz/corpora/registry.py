@@ -6,19 +6,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from jaxsz.annotations.events import clip
 from jaxsz.console import warn
 from jaxsz.corpora.bids import Bids
 from jaxsz.corpora.chbmit import ChbMit
 from jaxsz.corpora.custom import Custom
-from jaxsz.corpora.eeg import SIGNAL_SUFFIXES, read_header
 from jaxsz.corpora.epilepsiae import Epilepsiae
-from jaxsz.corpora.events import clip
-from jaxsz.corpora.files import find_files, walk
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.corpora.recording import SYNTHETIC_MARKER, Corpus, Recording, Skipped
 from jaxsz.corpora.siena import Siena
 from jaxsz.corpora.tusz import Tusz
 from jaxsz.errors import InputError
+from jaxsz.folders import find_files, walk
+from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_header
 from jaxsz.storage import user_path
 
 READERS: dict[str, type[Reader]] = {

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 from datetime import time
 from pathlib import Path
 
-from jaxsz.corpora.eeg import read_header
-from jaxsz.corpora.events import Annotation, annotate, seconds_until
+from jaxsz.annotations.events import Annotation, annotate, seconds_until
+from jaxsz.annotations.seizure import Seizure
+from jaxsz.annotations.tables import read_table
+from jaxsz.annotations.text import quote, read_text
 from jaxsz.corpora.reader import Reader
-from jaxsz.corpora.recording import Seizure
-from jaxsz.corpora.tables import read_table
-from jaxsz.corpora.text import quote, read_text
 from jaxsz.errors import InputError
+from jaxsz.signals.eeg import read_header
 
 _STEM = re.compile(r"PN\d\d-\d\d?(\.\d\d?){0,9}", re.IGNORECASE)
 # The lists mix dots and colons, and one has a space inside the hour.

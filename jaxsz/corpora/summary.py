@@ -7,13 +7,14 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.console import progress
-from jaxsz.corpora.eeg import LeadReader, read_annotations, read_header, signal_files
-from jaxsz.corpora.montage import MONTAGES, montage_leads, usable_leads
-from jaxsz.corpora.recording import UNTYPED, Corpus, Recording, Skipped
+from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.corpora.registry import read_corpus, shorten
-from jaxsz.corpora.source import Header
 from jaxsz.errors import InputError
+from jaxsz.signals.eeg import LeadReader, read_annotations, read_header, signal_files
+from jaxsz.signals.montage import MONTAGES, montage_leads, usable_leads
+from jaxsz.signals.source import Header
 
 FORMAT = 1
 _LINES_SHOWN = 20

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from jaxsz.corpora.annotations import read_events, read_seizure_rows
-from jaxsz.corpora.events import Annotation, annotate, overlap_s, span, with_main_type
-from jaxsz.corpora.reader import PARTS, Folder, Reader
-from jaxsz.corpora.recording import UNTYPED, Seizure
+from jaxsz.annotations.event_files import read_events, read_seizure_rows
+from jaxsz.annotations.events import Annotation, annotate, overlap_s, span, with_main_type
+from jaxsz.annotations.labels import PARTS
+from jaxsz.annotations.seizure import UNTYPED, Seizure
+from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
 
 _STEM = re.compile(r"([^_]+)_s\d+_t\d+", re.IGNORECASE)

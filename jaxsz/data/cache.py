@@ -13,8 +13,13 @@ import numpy as np
 from jaxtyping import Float32
 
 from jaxsz.console import Advance, progress, say, warn
-from jaxsz.corpora.eeg import LeadReader, read_header
-from jaxsz.corpora.montage import (
+from jaxsz.corpora.recording import Corpus, Recording, Skipped
+from jaxsz.data import cache_entry
+from jaxsz.data.cache_entry import Entry
+from jaxsz.disk import Need, check_space, size_of
+from jaxsz.errors import InputError
+from jaxsz.signals.eeg import LeadReader, read_header
+from jaxsz.signals.montage import (
     alternatives,
     cannot_supply,
     fitting_leads,
@@ -23,12 +28,7 @@ from jaxsz.corpora.montage import (
     recorded_leads,
     substitution,
 )
-from jaxsz.corpora.recording import Corpus, Recording, Skipped
-from jaxsz.corpora.resample import check_rate
-from jaxsz.data import cache_entry
-from jaxsz.data.cache_entry import Entry
-from jaxsz.disk import Need, check_space, size_of
-from jaxsz.errors import InputError
+from jaxsz.signals.resample import check_rate
 from jaxsz.storage import cache_home, make_folder, user_path
 
 _SHOWN = 5

@@ -20,10 +20,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Float32
 
-from jaxsz.corpora.dropouts import flat_pieces, piece_samples
-from jaxsz.corpora.eeg import LeadReader, signal_files
 from jaxsz.errors import InputError
 from jaxsz.locks import Lock, try_lock, wait_for_lock
+from jaxsz.signals.dropouts import flat_pieces, piece_samples
+from jaxsz.signals.eeg import LeadReader, signal_files
 from jaxsz.storage import atomic_open, to_json
 
 FORMAT = 1

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsz.corpora.dropouts import piece_samples
-from jaxsz.corpora.recording import UNTYPED, Recording
+from jaxsz.annotations.seizure import UNTYPED
+from jaxsz.corpora.recording import Recording
 from jaxsz.data.cache import Signals
 from jaxsz.data.reading import WindowReader
+from jaxsz.signals.dropouts import piece_samples
 
 DETECTION_CLASSES = ("background", "seizure")
 Rows = Int[np.ndarray, "rows"]

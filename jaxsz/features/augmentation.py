@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.features.exact import EXACT
-from jaxsz.hardware import apart
 from jaxsz.kernels import batch
+from jaxsz.kernels.exact import EXACT
+from jaxsz.kernels.hardware import unfused
 
 _PIVOT_HZ = 10.0
 _LOWEST_HZ = 1.0
@@ -47,7 +47,7 @@ def augment(
 
     A lead that is all zeros is absent, and stays so.
     """
-    return apart(partial(_augment, settings, rate_hz, mirrored), windows, key)
+    return unfused(partial(_augment, settings, rate_hz, mirrored), windows, key)
 
 
 def _augment(
@@ -62,7 +62,7 @@ def _augment(
 
     # One draw for all steps, each with its own part, so that they do not depend on one another.
     uniform = partial(batch.uniform, shape=(16, *shape, max(4, leads), 1), axis=1, low=-1, high=1)
-    draws = apart(uniform, key)
+    draws = unfused(uniform, key)
 
     def draw(purpose: int, rows: int = 1) -> Array:
         return draws[purpose, ..., :rows, :]
@@ -84,13 +84,13 @@ def _augment(
         noise = batch.normal(jax.random.fold_in(key, 6), windows.shape)
         windows += present * draw(7) * settings.noise_uv * noise
     if settings.hum_uv:
-        hum = apart(partial(_hum, samples, rate_hz), draw(8), draw(9))
+        hum = unfused(partial(_hum, samples, rate_hz), draw(8), draw(9))
         windows += present * draw(10, leads) * settings.hum_uv * hum
     if settings.alpha_uv:
         size = (
             (jnp.abs(draw(12)) < _ALPHA_SHARE) * jnp.sqrt(jnp.abs(draw(13))) * draw(14, leads) ** 2
         )
-        wave = apart(partial(_alpha, samples, rate_hz), *jnp.split(draw(15, 4), 4, axis=-2))
+        wave = unfused(partial(_alpha, samples, rate_hz), *jnp.split(draw(15, 4), 4, axis=-2))
         windows += present * size * settings.alpha_uv * wave
     if settings.lead_dropout:
         windows = jnp.where(jnp.abs(draw(11, leads)) < settings.lead_dropout, 0, windows)

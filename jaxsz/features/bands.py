@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.features.exact import exact_matmul
 from jaxsz.features.spectrogram import BINS, log_spectrogram
+from jaxsz.kernels.exact import exact_matmul
 
 EDGES_HZ = (0, 4, 8, 12, 30, 50, 70, 100)
 BANDS = len(EDGES_HZ) - 1

@@ -10,8 +10,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxsz.errors import InputError
 from jaxsz.features.eigenvalues import eigenvalues
-from jaxsz.features.exact import EXACT, exact_matmul
-from jaxsz.hardware import tuned_for_cpu
+from jaxsz.kernels.exact import EXACT, exact_matmul
+from jaxsz.kernels.hardware import tuned_for_cpu
 
 Windows = Float[Array, "batch leads samples"]
 Spectrum = Complex[Array, "batch leads bins"]

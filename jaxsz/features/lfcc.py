@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.features.exact import exact_matmul
 from jaxsz.features.spectrogram import FLOOR, power_spectrogram
+from jaxsz.kernels.exact import exact_matmul
 
 HOP = 30
 COEFFICIENTS = 8

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.features.exact import EXACT
 from jaxsz.features.fft import Spectrum, Windows, low_spectrum, positive_magnitudes
+from jaxsz.kernels.exact import EXACT
 
 Map = Float[Array, "batch leads bins"]
 

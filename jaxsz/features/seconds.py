@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.features.exact import exact_matmul
-from jaxsz.hardware import apart
+from jaxsz.kernels.exact import exact_matmul
+from jaxsz.kernels.hardware import unfused
 
 BAND_EDGES_HZ = (1, 2, 4, 6, 8, 11, 14, 18, 24, 31, 41)
 RHYTHM_BANDS_HZ = ((1, 4), (2, 8), (4, 13), (8, 25))
@@ -56,8 +56,8 @@ def summarise(
     """
     matrices = _matrices(seconds.shape[-1], window_s)
     level = _mean(seconds)
-    x = apart(lambda x: jnp.nan_to_num(x).clip(-_LARGEST_UV, _LARGEST_UV), seconds - level)
-    clean = apart(_without_mains, x)
+    x = unfused(lambda x: jnp.nan_to_num(x).clip(-_LARGEST_UV, _LARGEST_UV), seconds - level)
+    clean = unfused(_without_mains, x)
     variance = _mean(x**2)
     live = jnp.sqrt(variance) > _FLAT_UV + _RIPPLE * jnp.abs(level)
     power = jnp.square(exact_matmul(x, matrices.coarse))

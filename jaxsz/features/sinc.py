@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.features.exact import EXACT
 from jaxsz.features.spectrogram import RATE_HZ
+from jaxsz.kernels.exact import EXACT
 
 BANDS = 7
 CONTEXT = 40

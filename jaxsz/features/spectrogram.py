@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.features.exact import exact_matmul
+from jaxsz.kernels.exact import exact_matmul
 
 RATE_HZ = 200
 HOP = 8

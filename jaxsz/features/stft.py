@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.features.exact import EXACT
-from jaxsz.hardware import apart
+from jaxsz.kernels.exact import EXACT
+from jaxsz.kernels.hardware import unfused
 
 FRAME = 64
 HOP = FRAME // 2
@@ -44,7 +44,7 @@ def log_stft(
         power = (real**2 + imaginary**2).reshape(BINS, batch, -1).swapaxes(0, 1)
         return jnp.log(jnp.maximum(power, 1)).reshape(batch * BINS, -1) / (2 * math.log(10))
 
-    return apart(level, real, imaginary).reshape(batch, BINS, frames, leads)
+    return unfused(level, real, imaginary).reshape(batch, BINS, frames, leads)
 
 
 def _tapered_dft() -> Float[np.ndarray, "2 32 32"]:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from jaxsz.corpora.montage import cannot_supply, fitting_leads, missing_leads, substitution
 from jaxsz.data.windows import Windowing
 from jaxsz.errors import InputError
 from jaxsz.models.network import NetworkSpec
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.thresholds import Thresholds
+from jaxsz.signals.montage import cannot_supply, fitting_leads, missing_leads, substitution
 from jaxsz.storage import read_document, write_document
 
 FORMAT = 1

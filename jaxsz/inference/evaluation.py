@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsz import console
-from jaxsz.corpora.labels import label_map
-from jaxsz.corpora.recording import UNTYPED, Corpus
+from jaxsz.annotations.labels import label_map
+from jaxsz.annotations.seizure import UNTYPED
+from jaxsz.corpora.recording import Corpus
 from jaxsz.data.cache import prepare
 from jaxsz.data.loading import prefetched
 from jaxsz.data.windows import Rows, WindowIndex, index_windows, with_types

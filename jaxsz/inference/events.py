@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsz.corpora.eeg import LeadReader
 from jaxsz.inference.model import Model
 from jaxsz.inference.windows import ScoredWindows
+from jaxsz.signals.eeg import LeadReader
 from jaxsz.storage import write_csv
 
 _COLUMNS = (

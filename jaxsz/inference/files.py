@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from jaxsz import console
-from jaxsz.corpora.eeg import LeadReader
 from jaxsz.errors import InputError
 from jaxsz.inference.events import Event, typed, with_type, write_events
 from jaxsz.inference.model import Model
 from jaxsz.inference.windows import DROPOUT, GAP, SHORT, ScoredWindows
 from jaxsz.reports.recording import write_recording_page
 from jaxsz.scoring.alarms import AlarmRule, find_alarms, smooth
+from jaxsz.signals.eeg import LeadReader
 from jaxsz.storage import make_folder, write_csv
 
 

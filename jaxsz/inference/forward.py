@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsz.kernels.products import products_in
 from jaxsz.models.architecture import Architecture, Weights
-from jaxsz.models.backend import products_in
 from jaxsz.models.calibration import CALIBRATION, calibrate
 from jaxsz.models.network import Carry, Network, Windows
 

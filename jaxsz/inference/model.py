@@ -10,8 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from jaxsz.console import Advance, warn
-from jaxsz.corpora.eeg import LeadReader, read_header
-from jaxsz.corpora.montage import montage_leads
 from jaxsz.errors import InputError
 from jaxsz.inference.batching import Layout, periodic_layout
 from jaxsz.inference.card import FoldCard, ModelCard
@@ -25,6 +23,8 @@ from jaxsz.inference.windows import ScoredWindows
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.scoring.thresholds import mean_thresholds
+from jaxsz.signals.eeg import LeadReader, read_header
+from jaxsz.signals.montage import montage_leads
 from jaxsz.storage import read_arrays, user_path, write_arrays
 
 BATCH_SIZE = 32

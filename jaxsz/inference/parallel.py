@@ -11,13 +11,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
-from jaxsz.hardware import tuned_for_cpu
 from jaxsz.inference.batching import Layout
 from jaxsz.inference.flops import count_flops, largest_array_bytes
 from jaxsz.inference.forward import encode, features_of, from_encoded
 from jaxsz.inference.hoisting import hoist
+from jaxsz.kernels.hardware import tuned_for_cpu
+from jaxsz.kernels.products import products_in
 from jaxsz.models.architecture import Architecture, Weights
-from jaxsz.models.backend import products_in
 
 BATCHES_AHEAD = 3
 """How many batches a caller leaves with the devices before it waits for the oldest."""

@@ -13,10 +13,10 @@ from jaxsz.inference.flops import count_flops
 from jaxsz.inference.forward import mean_probabilities, probabilities
 from jaxsz.inference.hoisting import hoist
 from jaxsz.inference.parallel import ParallelPredictor, scoring_devices, suitable_share
-from jaxsz.models import backend
+from jaxsz.kernels import products
+from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.models.calibration import CALIBRATION
-from jaxsz.precision import PRECISIONS
 
 
 class Predictor(Protocol):
@@ -35,7 +35,7 @@ class Predictor(Protocol):
     ) -> tuple[Float[np.ndarray | Array, "batch classes"], Any]: ...
 
 
-class Program(NamedTuple):
+class PreparedFolds(NamedTuple):
     """A jitted `run(fold, windows, restart, carry)`, and each fold's weights as it takes them."""
 
     run: Any
@@ -48,7 +48,7 @@ class NetworkPredictor:
     The folds take turns on one program: it compiles as fast for 100 folds as for one, and on CPU
     it runs faster than a stack of convolution kernels would.
 
-    `precision` is that of the network's products, as in `backend.products_in`. Features, sums and
+    `precision` is that of the network's products, as in `products.products_in`. Features, sums and
     the state stay in float32.
     """
 
@@ -73,7 +73,7 @@ class NetworkPredictor:
         if architecture.hop_samples:  # Features are nearly all its work, so its folds run as one.
             self._turns = [jax.device_put(jax.tree.map(lambda *each: np.stack(each), *self.folds))]
             self.state_size = architecture.memory_size + len(folds) * architecture.carry_size
-        self._programs: dict[tuple[Any, ...], Program] = {}
+        self._programs: dict[tuple[Any, ...], PreparedFolds] = {}
         self._parallel: dict[tuple[Any, ...], ParallelPredictor] = {}
         self._shares: dict[tuple[Any, ...], int] = {}
 
@@ -95,17 +95,17 @@ class NetworkPredictor:
         first, *others = (np.asarray(output) for output, _ in outputs)
         return sum(others, first) / len(outputs), [carry for _, carry in outputs]
 
-    def program(self, shape: tuple[int, ...]) -> Program:
+    def program(self, shape: tuple[int, ...]) -> PreparedFolds:
         """What runs for windows of this shape."""
         key = shape, self._users_precision()
         if key not in self._programs:
             self._programs[key] = self.new_program(shape)
         return self._programs[key]
 
-    def new_program(self, shape: tuple[int, ...]) -> Program:
+    def new_program(self, shape: tuple[int, ...]) -> PreparedFolds:
         """The same, traced afresh for the platform that `hardware.targeting` names."""
         prepare, run = hoist(self._step, self._turns[0], *self._outline(shape))
-        return Program(run, [prepare(weights) for weights in self._turns])
+        return PreparedFolds(run, [prepare(weights) for weights in self._turns])
 
     def share(self, samples: int) -> int:
         """The windows of `samples` that suit each device of `on_all_devices`."""
@@ -134,7 +134,7 @@ class NetworkPredictor:
 
     def _step(self, weights: Weights, *inputs: Array) -> tuple[Array, Array]:
         forward = mean_probabilities if self.architecture.hop_samples else probabilities
-        with backend.products_in(self.precision):
+        with products.products_in(self.precision):
             return forward(self.architecture, weights, *inputs)
 
     def _outline(self, shape: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:

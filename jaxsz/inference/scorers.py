@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsz.corpora.dropouts import has_dropout
-from jaxsz.corpora.resample import overlapping
 from jaxsz.inference.card import ModelCard
 from jaxsz.inference.predictor import Predictor
 from jaxsz.inference.windows import DROPOUT, GAP, OK, SHORT, ScoredWindows
+from jaxsz.signals.dropouts import has_dropout
+from jaxsz.signals.resample import overlapping
 
 
 class _Sent(NamedTuple):

@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsz.console import warn
-from jaxsz.corpora.pipeline import LeadPipeline
-from jaxsz.corpora.quality import Survey, low_rate
 from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
 from jaxsz.inference.predictor import Predictor
 from jaxsz.inference.scorers import WindowScorer
 from jaxsz.inference.windows import Window
+from jaxsz.signals.pipeline import LeadPipeline
+from jaxsz.signals.quality import Survey, low_rate
 
 _SURVEYED_S = 10
 

@@ -10,7 +10,7 @@ import jax
 from flax import nnx
 from jaxtyping import Array
 
-from jaxsz.models.backend import route_convolutions
+from jaxsz.kernels.products import route_convolutions
 from jaxsz.models.network import Network, NetworkSpec
 from jaxsz.models.registry import build_network
 

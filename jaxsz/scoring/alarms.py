@@ -50,7 +50,7 @@ class Alarms(NamedTuple):
     """When a live system knows of the event: the end of the window that makes it long enough."""
 
 
-class Detector:
+class SmoothedScores:
     """The smoothed scores of any number of recordings, ready to be cut at any threshold."""
 
     def __init__(
@@ -154,6 +154,8 @@ def find_alarms(
     A missing window or a NaN score ends an event, unless `rule.merge_s` bridges the gap.
     """
     recording = np.zeros(len(scores), dtype=int)
-    detector = Detector(recording, start_s, scores, window_s, shift_s, np.array([duration_s]), rule)
+    detector = SmoothedScores(
+        recording, start_s, scores, window_s, shift_s, np.array([duration_s]), rule
+    )
     alarms = detector.alarms(threshold)
     return [tuple(row) for row in np.column_stack([alarms.spans_s, alarms.confidence]).tolist()]

@@ -69,11 +69,11 @@ class AuthorsScorer:
 
     def best_threshold(self, method: str) -> float:
         """The first of 0.002, 0.004 ... 0.998 with the largest TPR + "TNR"."""
-        merits = []
+        criteria = []
         for threshold in _THRESHOLDS:
             tally = {name: n.sum() for name, n in self._matches(method, threshold).items()}
-            merits.append(sum(_tpr_and_tnr(tally, method)))
-        return float(_THRESHOLDS[np.argmax(merits)])
+            criteria.append(sum(_tpr_and_tnr(tally, method)))
+        return float(_THRESHOLDS[np.argmax(criteria)])
 
     def tally(self, ovlp: float, taes: float, margin: float) -> Tally:
         """All counts at the given thresholds, each as an array over recordings."""

@@ -80,8 +80,8 @@ def _event_threshold(timeline: Timeline, smoothed: Ranking, ictal: np.ndarray) -
     scores = timeline.detector.scores[ictal]
     scores = np.append(scores[scores >= lowest], lowest)
     candidates = np.unique(np.quantile(scores, np.linspace(0, 1, _CANDIDATES, endpoint=False)))
-    merits = []
+    criteria = []
     for threshold in candidates:
         pair = timeline.reference, timeline.hypothesis(threshold)
-        merits.append(f1(nedc.ovlp(*pair)) + f1(nedc.taes(*pair)))
-    return float(candidates[np.argmax(np.nan_to_num(merits))])
+        criteria.append(f1(nedc.ovlp(*pair)) + f1(nedc.taes(*pair)))
+    return float(candidates[np.argmax(np.nan_to_num(criteria))])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsz.scoring.alarms import AlarmRule, Detector
+from jaxsz.scoring.alarms import AlarmRule, SmoothedScores
 from jaxsz.scoring.nedc import Spans, fuse
 from jaxsz.scoring.predictions import Predictions
 
@@ -15,7 +15,7 @@ class Timeline:
         self.durations_s = np.array([reference.duration_s for reference in references])
         self.seizures = [fuse(seizure[:2] for seizure in r.seizures) for r in references]
         """For each recording, in its own time."""
-        self.detector = Detector(
+        self.detector = SmoothedScores(
             predictions.recording,
             predictions.start_s,
             predictions.probabilities[:, 1],

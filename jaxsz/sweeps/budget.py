@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
 from jaxsz.data.cache import Signals, outline_signals
 from jaxsz.disk import Need, check_space
-from jaxsz.inference.specs import network_spec
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.sweeps.folder import Stack, SweepFolder

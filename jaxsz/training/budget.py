@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.disk import Need, check_space, size_of
-from jaxsz.inference.specs import network_spec
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.classical.features import feature_count
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.results import is_finished
 from jaxsz.training.stages import Stage
@@ -36,7 +36,7 @@ _ROW_AND_LABEL_BYTES = 16
 
 def check_budget(
     workdirs: Sequence[Path],
-    runs: Sequence[Sequence[Lane]],
+    runs: Sequence[Sequence[Fit]],
     stages: Sequence[Stage],
     checkpoints: Path,
 ) -> None:
@@ -44,7 +44,7 @@ def check_budget(
 
     Args:
         workdirs: Each run's folder.
-        runs: Each run's lanes.
+        runs: Each run's fits.
         stages: Empty for a classical model.
         checkpoints: The folder that the runs share.
 
@@ -54,14 +54,14 @@ def check_budget(
     if all(map(is_finished, workdirs)):
         return
     config, index = runs[0][0].config, runs[0][0].index
-    folds = [[lane.fold for lane in lanes] for lanes in runs]
+    folds = [[fit.fold for fit in fits] for fits in runs]
     sizes = [
         weight_bytes(filter(None, [s.program.architecture, s.program.teacher])) for s in stages
     ]
     saved = weight_bytes(stage.program.architecture for stage in stages[-1:])
     needs = working_needs(config, index, folds, sizes, checkpoints)
-    for workdir, lanes, own in zip(workdirs, runs, folds, strict=True):
-        needs += output_needs(lanes[0].config, index, own, saved, workdir)
+    for workdir, fits, own in zip(workdirs, runs, folds, strict=True):
+        needs += output_needs(fits[0].config, index, own, saved, workdir)
     if stages:
         each = ", ".join(f"{stage.name} {stage.plan.steps:,}" for stage in stages)
         say(

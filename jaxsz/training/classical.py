@@ -20,34 +20,34 @@ from jaxsz.models.classical.estimator import Features, TrainingSet
 from jaxsz.models.classical.features import feature_count, feature_rows
 from jaxsz.models.network import NetworkSpec
 from jaxsz.storage import make_folder, read_arrays, write_arrays
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
 
 _SCORED_AT_ONCE = 2048
 _SMALLER = "Raise data.shift_s or lower features.f_max_hz"
 
 
-def fit_folds(spec: NetworkSpec, lanes: Sequence[Lane], folder: Path) -> Iterator[FoldOutcome]:
-    """Fits every lane, except those that `folder` already holds."""
-    _check_memory(spec, lanes)
+def fit_folds(spec: NetworkSpec, fits: Sequence[Fit], folder: Path) -> Iterator[FoldOutcome]:
+    """Fits every fold, except those that `folder` already holds."""
+    _check_memory(spec, fits)
     make_folder(folder, "Choose another run folder.")
-    matrix = functools.cache(lambda: _feature_matrix(spec, lanes[0].index, folder))
-    for number, lane in enumerate(lanes, 1):
-        path, title = folder / f"{lane.name}.npz", f"[fold {number} of {len(lanes)}] {spec.name}"
+    matrix = functools.cache(lambda: _feature_matrix(spec, fits[0].index, folder))
+    for number, fit in enumerate(fits, 1):
+        path, title = folder / f"{fit.name}.npz", f"[fold {number} of {len(fits)}] {spec.name}"
         if path.exists():
             say(f"{title}: already fitted.")
             yield _read(path, spec, matrix)
             continue
         width = matrix().shape[1]
-        say(f"{title}: {len(lane.fold.train):,} training windows of {width:,} features.")
-        outcome = _score(spec, lane, matrix(), _fit(spec, lane, matrix(), title), title)
+        say(f"{title}: {len(fit.fold.train):,} training windows of {width:,} features.")
+        outcome = _score(spec, fit, matrix(), _fit(spec, fit, matrix(), title), title)
         held_out = {"validation": outcome.validation, "test": outcome.test}
         write_arrays(path, without_points(outcome.weights) | held_out)
         yield outcome
 
 
-def _check_memory(spec: NetworkSpec, lanes: Sequence[Lane]) -> None:
-    estimator, windows = CLASSICAL[spec.name], [len(lane.fold.train) for lane in lanes]
+def _check_memory(spec: NetworkSpec, fits: Sequence[Fit]) -> None:
+    estimator, windows = CLASSICAL[spec.name], [len(fit.fold.train) for fit in fits]
     width = feature_count(spec)
     needed = width * estimator.fitting_bytes * max(windows)
     if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
@@ -77,34 +77,34 @@ def _feature_matrix(spec: NetworkSpec, index: WindowIndex, folder: Path) -> Feat
         return np.asarray(np.memmap(file, np.float32, "r", shape=shape))
 
 
-def _fit(spec: NetworkSpec, lane: Lane, matrix: Features, title: str) -> dict[str, np.ndarray]:
-    estimator, options, rows = CLASSICAL[spec.name], dict(spec.options), lane.fold.train
-    if estimator.steps and lane.config.train.max_steps:
-        options[estimator.steps] = min(options[estimator.steps], lane.config.train.max_steps)
-    classes, labels = np.unique(lane.index.label[rows], return_inverse=True)
+def _fit(spec: NetworkSpec, fit: Fit, matrix: Features, title: str) -> dict[str, np.ndarray]:
+    estimator, options, rows = CLASSICAL[spec.name], dict(spec.options), fit.fold.train
+    if estimator.steps and fit.config.train.max_steps:
+        options[estimator.steps] = min(options[estimator.steps], fit.config.train.max_steps)
+    classes, labels = np.unique(fit.index.label[rows], return_inverse=True)
     arrays = {"format": np.array(FORMAT), "classes": classes}
     if len(classes) == 1:
-        warn(f"{lane.name} trains on {lane.index.classes[classes[0]]!r} alone, and predicts it.")
+        warn(f"{fit.name} trains on {fit.index.classes[classes[0]]!r} alone, and predicts it.")
         return arrays
-    weights = lane.class_weights[classes]
-    seed = int(np.random.SeedSequence(lane.seed("fit")).generate_state(1)[0])
+    weights = fit.class_weights[classes]
+    seed = int(np.random.SeedSequence(fit.seed("fit")).generate_state(1)[0])
     data = TrainingSet(matrix, rows, labels, weights / weights[labels].mean(), seed)
     with progress(title, 1) as advance:
         return {**arrays, **estimator.fit(data, options, advance)}
 
 
 def _score(
-    spec: NetworkSpec, lane: Lane, matrix: Features, weights: dict[str, np.ndarray], title: str
+    spec: NetworkSpec, fit: Fit, matrix: Features, weights: dict[str, np.ndarray], title: str
 ) -> FoldOutcome:
     predictor = ClassicalPredictor(spec, [weights])
-    rows = np.concatenate([lane.fold.validation, lane.fold.test])
+    rows = np.concatenate([fit.fold.validation, fit.fold.test])
     probabilities = np.empty((len(rows), spec.classes), np.float32)
     with progress(f"{title}, scoring held-out windows", len(rows)) as advance:
         for first in range(0, len(rows), _SCORED_AT_ONCE):
             block = slice(first, first + _SCORED_AT_ONCE)
             probabilities[block] = predictor.classify(matrix[rows[block]])
             advance(len(rows[block]))
-    validation, test = np.split(probabilities, [len(lane.fold.validation)])
+    validation, test = np.split(probabilities, [len(fit.fold.validation)])
     return FoldOutcome(weights, validation, test, stages=[])
 
 

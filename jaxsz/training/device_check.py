@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.specs import network_spec
 from jaxsz.errors import InputError
-from jaxsz.hardware import targeting
-from jaxsz.inference.specs import network_spec
+from jaxsz.kernels.hardware import targeting
 from jaxsz.training.feed import Feed
+from jaxsz.training.fits import Fit
 from jaxsz.training.inputs import build_index, folds_of, open_data
-from jaxsz.training.lanes import Lane
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import Stage, build_stages
@@ -61,19 +61,19 @@ def check_config_on_devices(config: ConfigDict, seconds: float) -> dict[str, Any
     spec = network_spec(config, len(index.classes), len(index.types))
     stage = build_stages(config, spec, index, folds)[-1]
     stacked = folds[: stack_size(len(folds), config.train.folds_at_once)]
-    lanes = [Lane.of(index, fold, config, None) for fold in stacked]
+    fits = [Fit.of(index, fold, config, None) for fold in stacked]
 
-    output_error, gradient_error = compare_with_cpu(stage, lanes[:_COMPARED_FOLDS])
-    on_all = on_one = measure_speed(_remade(stage, lanes, None), lanes, seconds)
+    output_error, gradient_error = compare_with_cpu(stage, fits[:_COMPARED_FOLDS])
+    on_all = on_one = measure_speed(_remade(stage, fits, None), fits, seconds)
     if jax.device_count() > 1:
-        on_one = measure_speed(_remade(stage, lanes, jax.devices()[:1]), lanes, seconds)
+        on_one = measure_speed(_remade(stage, fits, jax.devices()[:1]), fits, seconds)
     return {
         "model": spec.name,
         "parameters": stage.program.architecture.parameter_count,
         "passed": output_error <= OUTPUT_TOLERANCE and gradient_error <= GRADIENT_TOLERANCE,
         "output_error": output_error,
         "gradient_error": gradient_error,
-        "folds_at_once": len(lanes),
+        "folds_at_once": len(fits),
         "batch_size": config.train.batch_size,
         "precision": config.train.precision,
         "synthetic": not config.data.root,
@@ -82,15 +82,15 @@ def check_config_on_devices(config: ConfigDict, seconds: float) -> dict[str, Any
     }
 
 
-def compare_with_cpu(stage: Stage, lanes: Sequence[Lane]) -> tuple[float, float]:
+def compare_with_cpu(stage: Stage, fits: Sequence[Fit]) -> tuple[float, float]:
     """The errors of outputs and of gradients on all devices, in true float32. NaN stays NaN.
 
     Without an accelerator, the devices still run the form of the programs that one would.
     """
-    config = copy.deepcopy(lanes[0].config)
+    config = copy.deepcopy(fits[0].config)
     config.train.batch_size, config.train.precision = _COMPARED_BATCH, "float32"
     config.optimizer.clip_norm = config.optimizer.l2 = config.optimizer.learning_rate = 0.0
-    lanes = [dataclasses.replace(lane, config=config) for lane in lanes]
+    fits = [dataclasses.replace(fit, config=config) for fit in fits]
     try:
         cpu = jax.devices("cpu")[:1]
     except RuntimeError:
@@ -99,11 +99,11 @@ def compare_with_cpu(stage: Stage, lanes: Sequence[Lane]) -> tuple[float, float]
             "JAX_PLATFORMS, or unset it."
         ) from None
     with targeting("cpu"):
-        reference = _remade(stage, lanes, cpu)
-        state = reference.program.state_to_host(_first_state(reference, lanes), len(lanes))
-        expected = _answer(reference, lanes, state)
+        reference = _remade(stage, fits, cpu)
+        state = reference.program.state_to_host(_first_state(reference, fits), len(fits))
+        expected = _answer(reference, fits, state)
     with targeting("cuda" if jax.default_backend() == "cpu" else jax.default_backend()):
-        found = _answer(_remade(stage, lanes, None), lanes, state)
+        found = _answer(_remade(stage, fits, None), fits, state)
 
     norms = np.array(
         [
@@ -116,11 +116,11 @@ def compare_with_cpu(stage: Stage, lanes: Sequence[Lane]) -> tuple[float, float]
     return float(output_errors.max()), float(errors.max())
 
 
-def measure_speed(stage: Stage, lanes: Sequence[Lane], seconds: float) -> dict[str, Any]:
+def measure_speed(stage: Stage, fits: Sequence[Fit], seconds: float) -> dict[str, Any]:
     """The stack's updates a second, fed as in training, and the share of waiting for that feed."""
     endless = dataclasses.replace(stage.plan, steps=10**9, validate_every=10**9)
     stage, program = dataclasses.replace(stage, plan=endless), stage.program
-    feed, state = Feed(lanes, program), _first_state(stage, lanes)
+    feed, state = Feed(fits, program), _first_state(stage, fits)
     with feed.training_calls(stage, 0, None) as calls:
         state, losses = jax.block_until_ready(program.updates(state, *next(calls)))  # Compiles.
         started, feed.waited_s, updates = time.perf_counter(), 0.0, 0
@@ -138,25 +138,25 @@ def measure_speed(stage: Stage, lanes: Sequence[Lane], seconds: float) -> dict[s
     }
 
 
-def _remade(stage: Stage, lanes: Sequence[Lane], devices: Sequence[jax.Device] | None) -> Stage:
-    """The stage's network alone, with nothing frozen, under the lanes' config."""
-    architecture, config = stage.program.architecture, lanes[0].config
-    program = Program(architecture, config, folds=len(lanes), devices=devices)
+def _remade(stage: Stage, fits: Sequence[Fit], devices: Sequence[jax.Device] | None) -> Stage:
+    """The stage's network alone, with nothing frozen, under the fits' config."""
+    architecture, config = stage.program.architecture, fits[0].config
+    program = Program(architecture, config, folds=len(fits), devices=devices)
     return dataclasses.replace(stage, program=program, teacher=None)
 
 
-def _first_state(stage: Stage, lanes: Sequence[Lane]) -> TrainState:
-    keys = stage.program.placement.stack(np.stack([lane.key("check") for lane in lanes]))
+def _first_state(stage: Stage, fits: Sequence[Fit]) -> TrainState:
+    keys = stage.program.placement.stack(np.stack([fit.key("check") for fit in fits]))
     return stage.program.start(keys, {})[0]
 
 
-def _answer(stage: Stage, lanes: Sequence[Lane], state: TrainState) -> Answer:
+def _answer(stage: Stage, fits: Sequence[Fit], state: TrainState) -> Answer:
     """An update at a rate of 0 leaves its gradient in Adam's first moment, times a constant."""
-    program, feed = stage.program, Feed(lanes, stage.program)
+    program, feed = stage.program, Feed(fits, stage.program)
     with feed.training_calls(stage, 0, None) as calls:
         chunk, controls, span = next(calls)
     span[1] = 1
     state, _ = program.updates(program.state_to_devices(state), chunk, controls, span)
-    rows = [lane.fold.validation[: 3 * _COMPARED_BATCH] for lane in lanes]
-    adam = program.placement.to_host(state.adam, len(lanes))
+    rows = [fit.fold.validation[: 3 * _COMPARED_BATCH] for fit in fits]
+    adam = program.placement.to_host(state.adam, len(fits))
     return Answer(adam.mu, np.concatenate(feed.predict(state.weights, rows)))

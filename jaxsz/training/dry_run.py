@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.specs import network_spec
 from jaxsz.errors import InputError
-from jaxsz.inference.specs import network_spec
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.registry import registered
 from jaxsz.training.mesh import stack_size

@@ -9,20 +9,20 @@ from sklearn.manifold import TSNE
 
 from jaxsz.models.architecture import Weights
 from jaxsz.training.feed import Feed
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from jaxsz.training.step import Program
 
 _MOST_POINTS = 600
 
 
-def embed(program: Program, lanes: Sequence[Lane], weights: Weights) -> dict[int, dict[str, Any]]:
-    """t-SNE of each run's first fold, by lane. Folds have spaces of their own, which do not mix."""
-    firsts = [n for n, lane in enumerate(lanes) if lane.fold.repeat == lane.fold.number == 0]
-    if not firsts or not lanes[0].config.report.embedding:
+def embed(program: Program, fits: Sequence[Fit], weights: Weights) -> dict[int, dict[str, Any]]:
+    """t-SNE of each run's first fold, by fit. Folds have spaces of their own, which do not mix."""
+    firsts = [n for n, fit in enumerate(fits) if fit.fold.repeat == fit.fold.number == 0]
+    if not firsts or not fits[0].config.report.embedding:
         return {}
-    held_out = [x.fold.test if len(x.fold.test) else x.fold.validation for x in lanes]
+    held_out = [x.fold.test if len(x.fold.test) else x.fold.validation for x in fits]
     rows = [own[:: -(-len(own) // _MOST_POINTS)] for own in held_out]
-    encodings, pictures = Feed(lanes, program).encode(weights, rows), {}
+    encodings, pictures = Feed(fits, program).encode(weights, rows), {}
     for number in firsts:
         encoded = encodings[number].reshape(len(rows[number]), -1)
         if min(encoded.shape) < 4 or not np.ptp(encoded) > 0 or (encoded == encoded[0]).all():
@@ -31,6 +31,6 @@ def embed(program: Program, lanes: Sequence[Lane], weights: Weights) -> dict[int
         tsne = TSNE(perplexity=min(30, (len(encoded) - 1) / 3), random_state=0)
         pictures[number] = {
             "points": tsne.fit_transform(reduced).astype(float).round(2).tolist(),
-            "label": lanes[number].index.label[rows[number]].tolist(),
+            "label": fits[number].index.label[rows[number]].tolist(),
         }
     return pictures

@@ -11,19 +11,19 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.checks import check_config
 from jaxsz.configuration.sharing import program_key
+from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
 from jaxsz.data.split_files import SavedSplit
 from jaxsz.data.splits import PROTOCOLS
 from jaxsz.errors import InputError, TrainingError
-from jaxsz.inference.specs import network_spec
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.storage import user_path
 from jaxsz.training import agreement, cluster
 from jaxsz.training import workdir as run_folder
 from jaxsz.training.budget import check_budget
 from jaxsz.training.classical import fit_folds
+from jaxsz.training.fits import Fit
 from jaxsz.training.inputs import build_index, folds_of, open_data
-from jaxsz.training.lanes import Lane
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.results import is_finished, mend_finished, read_results, write_results
@@ -76,21 +76,21 @@ def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
             folds = [folds_of(run.config, index) for run in runs]
         run_folder.check_same_data(index, [fold for own in folds for fold in own])
         logs = [run.workdir / "tensorboard" if cluster.is_leader() else None for run in runs]
-        lanes = [
-            [Lane.of(index, fold, run.config, log) for fold in own]
+        fits = [
+            [Fit.of(index, fold, run.config, log) for fold in own]
             for run, own, log in zip(runs, folds, logs, strict=True)
         ]
         spec = network_spec(config, len(index.classes), len(index.types))
         if spec.name in CLASSICAL:
-            stages, parameters, outcomes = [], None, _fit_classical(lanes, checkpoints)
+            stages, parameters, outcomes = [], None, _fit_classical(fits, checkpoints)
         else:
-            stages = build_stages(config, spec, index, [x.fold for x in lanes[0]], len(runs))
+            stages = build_stages(config, spec, index, [x.fold for x in fits[0]], len(runs))
             parameters = stages[-1].program.architecture.parameter_count
-            outcomes = train_folds(stages, lanes, checkpoints)
+            outcomes = train_folds(stages, fits, checkpoints)
 
         # Before the claim, so that the folder stays free for settings that need less.
         workdirs = [run.workdir for run in runs]
-        cluster.on_leader(partial(check_budget, workdirs, lanes, stages, checkpoints))
+        cluster.on_leader(partial(check_budget, workdirs, fits, stages, checkpoints))
         for run in runs:
             cluster.on_leader(partial(run_folder.claim, run.workdir, run.config, index))
         finished = cluster.is_leader() and all(is_finished(run.workdir) for run in runs)
@@ -108,16 +108,16 @@ def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
             cluster.on_leader(partial(split.write, run.workdir / "split.json"))
 
         failures = []
-        for run, its_lanes, ends in zip(runs, lanes, outcomes, strict=True):
+        for run, its_fits, ends in zip(runs, fits, outcomes, strict=True):
             failures.append(next((each.failure for each in ends if each.failure), None))
             if not failures[-1]:
                 cluster.on_leader(
-                    partial(write_results, run.workdir, corpus, spec, parameters, its_lanes, ends)
+                    partial(write_results, run.workdir, corpus, spec, parameters, its_fits, ends)
                 )
         return failures
 
 
-def _fit_classical(lanes: Sequence[Sequence[Lane]], folder: Path) -> Iterator[list[FoldOutcome]]:
-    for number, own in enumerate(lanes):
+def _fit_classical(fits: Sequence[Sequence[Fit]], folder: Path) -> Iterator[list[FoldOutcome]]:
+    for number, own in enumerate(fits):
         spec = network_spec(own[0].config, len(own[0].index.classes))
         yield list(fit_folds(spec, own, folder / f"run-{number}"))

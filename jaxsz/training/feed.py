@@ -11,14 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsz.configuration.specs import reset_period
 from jaxsz.console import Advance
 from jaxsz.data.loading import prefetched
 from jaxsz.data.samplers import Sampler
 from jaxsz.data.windows import Rows
-from jaxsz.hardware import tuned_for_cpu
-from jaxsz.inference.specs import reset_period
+from jaxsz.kernels.hardware import tuned_for_cpu
 from jaxsz.models.architecture import Weights
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from jaxsz.training.mesh import Load
 from jaxsz.training.resident import resident_blocks
 from jaxsz.training.stages import Stage
@@ -59,35 +59,35 @@ class Call(NamedTuple):
 class Feed:
     """The data of one stage for a stack of folds."""
 
-    def __init__(self, lanes: Sequence[Lane], program: Program) -> None:
-        self._lanes, self._program, self._placement = lanes, program, program.placement
-        self._index, self._batch_size = lanes[0].index, lanes[0].config.train.batch_size
+    def __init__(self, fits: Sequence[Fit], program: Program) -> None:
+        self._fits, self._program, self._placement = fits, program, program.placement
+        self._index, self._batch_size = fits[0].index, fits[0].config.train.batch_size
         self._encodings: Lookup | None = None
         self.waited_s = 0.0
         """Time spent waiting for batches. The devices may have been busy meanwhile."""
 
     @contextlib.contextmanager
     def training_calls(
-        self, stage: Stage, start: int, lessons: Lookup | None
+        self, stage: Stage, start: int, teacher_logits: Lookup | None
     ) -> Iterator[Iterator[Call]]:
-        """The updates from step `start` on, with a teacher's `lessons`, read ahead in chunks.
+        """The updates from step `start` on, with any `teacher_logits`, read ahead in chunks.
 
         A call never reaches past a validation.
         """
         plan, blocks = stage.plan, None
         if self._program.is_light and not self._encodings:
-            most_gb = self._lanes[0].config.train.get("device_data_gb", 0)
+            most_gb = self._fits[0].config.train.get("device_data_gb", 0)
             blocks = resident_blocks(self._index, self._placement, most_gb)
         read = self._index.read_time_major if blocks is None else self._index.first_blocks
         inputs = self._encodings or (lambda rows, folds: read(self._for_members(rows, folds)))
         length = self._chunk_length(is_resident=blocks is not None)
-        samplers = [lane.sampler(stage.seed_name) for lane in self._lanes]
-        controls, rates = stage.controls(self._lanes)(0), stage.learning_rates(self._lanes)
+        samplers = [fit.sampler(stage.seed_name) for fit in self._fits]
+        controls, rates = stage.controls(self._fits)(0), stage.learning_rates(self._fits)
         controls = self._placement.stack(controls)
 
         def make(number: int) -> Chunk:
             steps = range(start + number * length, start + (number + 1) * length)
-            batches = self._draw(samplers, steps, inputs, lessons)
+            batches = self._draw(samplers, steps, inputs, teacher_logits)
             return Chunk(batches, self._placement.stack(rates(steps)), blocks)
 
         def calls(chunks: Iterator[Chunk]) -> Iterator[Call]:
@@ -105,10 +105,10 @@ class Feed:
 
     @contextlib.contextmanager
     def training_batches(
-        self, stage: Stage, start: int, lessons: Lookup | None
+        self, stage: Stage, start: int, teacher_logits: Lookup | None
     ) -> Iterator[Iterator[tuple[Batch, Controls]]]:
         """The same updates one by one, as `Program.update` takes them, for a loop of one's own."""
-        controls = stage.controls(self._lanes)
+        controls = stage.controls(self._fits)
 
         def batches(calls: Iterator[Call]) -> Iterator[tuple[Batch, Controls]]:
             for chunk, _, (first, count, step, _) in calls:
@@ -116,14 +116,14 @@ class Feed:
                     batch = self._program.batch_of(chunk, first + done)
                     yield batch, self._placement.stack(controls(int(step + done)))
 
-        with self.training_calls(stage, start, lessons) as calls:
+        with self.training_calls(stage, start, teacher_logits) as calls:
             yield batches(calls)
 
     def predict(
         self, weights: Weights, rows: Sequence[Rows], advance: Advance | None = None
     ) -> list[Float[np.ndarray, "rows classes"]]:
         """Each fold's log-probabilities for its own `rows`."""
-        size, period = self._program.architecture.carry_size, reset_period(self._lanes[0].config)
+        size, period = self._program.architecture.carry_size, reset_period(self._fits[0].config)
         runs = self._placement.columns
         if size and period and not tuned_for_cpu():  # A long scan would leave them idle.
             runs *= self._scored_at_once() // _SCAN_STEPS
@@ -146,12 +146,12 @@ class Feed:
 
     def store_encodings(self, weights: Weights, advance: Advance) -> None:
         """Runs the frozen encoder once. From then on its outputs take the windows' place."""
-        rows = [np.union1d(lane.fold.train, lane.stopping_rows) for lane in self._lanes]
+        rows = [np.union1d(fit.fold.train, fit.stopping_rows) for fit in self._fits]
         self._encodings = _lookup(rows, self.encode(weights, rows, advance))
 
-    def lessons(self, weights: Weights, advance: Advance) -> Lookup:
+    def store_teacher_logits(self, weights: Weights, advance: Advance) -> Lookup:
         """Runs a frozen teacher once over each fold's training windows."""
-        rows = [lane.fold.train for lane in self._lanes]
+        rows = [fit.fold.train for fit in self._fits]
         return _lookup(rows, self.predict(weights, rows, advance))
 
     def _chunk_length(self, is_resident: bool) -> int:
@@ -160,7 +160,7 @@ class Feed:
         if is_resident:
             return _MOST_UPDATES
         placement, network = self._placement, self._program.architecture
-        windows = placement.padded_folds(len(self._lanes)) * placement.padded_batch
+        windows = placement.padded_folds(len(self._fits)) * placement.padded_batch
         values = math.prod(network.input_shape) * max(1, len(network.training_shifts))
         on_each_device = 4 * values * windows / placement.mesh.size
         return int(np.clip(_CHUNK_BYTES // on_each_device, 1, _MOST_UPDATES))
@@ -174,7 +174,7 @@ class Feed:
         return max(four_parts, whole) if self._program.is_light else four_parts
 
     def _draw(
-        self, samplers: Sequence[Sampler], steps: range, inputs: Load, lessons: Lookup | None
+        self, samplers: Sequence[Sampler], steps: range, inputs: Load, teacher_logits: Lookup | None
     ) -> Batch:
         """The batches of these steps, of shape (folds, steps, batch, ...)."""
         draws = [sampler.draw(step) for sampler in samplers for step in steps]
@@ -185,7 +185,7 @@ class Feed:
         labels, types = self._index.label[rows], self._index.type_label
         # Scaled so that the mean over the batch is the mean over its unmasked windows.
         mask = counted * self._batch_size / np.maximum(1, counted.sum(-1, keepdims=True))
-        weights = [lane.class_weights[own] for lane, own in zip(self._lanes, labels, strict=True)]
+        weights = [fit.class_weights[own] for fit, own in zip(self._fits, labels, strict=True)]
 
         def shard(stack: np.ndarray, load: Load = lambda x, _: x) -> Any:
             return self._placement.shard_loaded(stack, load, axis=2)
@@ -194,7 +194,7 @@ class Feed:
             shard(rows, inputs),
             shard(labels),
             shard((weights * mask).astype(np.float32)),
-            shard(rows, lessons) if lessons else None,
+            shard(rows, teacher_logits) if teacher_logits else None,
             None if types is None else shard(types[rows]),
         )
 
@@ -203,7 +203,7 @@ class Feed:
         if not (shifts := self._program.architecture.training_shifts):
             return rows
         moved = [
-            self._index.on_grids(own.ravel(), shifts, self._lanes[fold].fold.train)
+            self._index.on_grids(own.ravel(), shifts, self._fits[fold].fold.train)
             for own, fold in zip(rows, folds, strict=True)
         ]
         return np.reshape(moved, (*rows.shape, len(shifts)))

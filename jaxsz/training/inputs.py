@@ -5,9 +5,10 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
+from jaxsz.annotations.labels import label_map
+from jaxsz.configuration.specs import windowing_of
 from jaxsz.console import say, warn
 from jaxsz.corpora.joined import join_corpora
-from jaxsz.corpora.labels import label_map
 from jaxsz.corpora.recording import Corpus
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.synthetic import builtin_corpus
@@ -16,7 +17,6 @@ from jaxsz.data.split_files import SavedSplit
 from jaxsz.data.splits import Fold, make_folds
 from jaxsz.data.windows import WindowIndex, index_windows, with_types
 from jaxsz.errors import InputError
-from jaxsz.inference.specs import windowing_of
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import registered
 

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 from tensorboardX import SummaryWriter
 
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from jaxsz.training.progress import Progress
 
 
 class Logs:
     """Writes each validation once. After a resume, TensorBoard drops what is being redone."""
 
-    def __init__(self, stage: str, lanes: Sequence[Lane], first_step: int) -> None:
+    def __init__(self, stage: str, fits: Sequence[Fit], first_step: int) -> None:
         self._writers = {
-            number: SummaryWriter(str(folder / lane.name / stage), purge_step=first_step + 1)
-            for number, lane in enumerate(lanes)
-            if (folder := lane.log_folder)
+            number: SummaryWriter(str(folder / fit.name / stage), purge_step=first_step + 1)
+            for number, fit in enumerate(fits)
+            if (folder := fit.log_folder)
         }
 
     def write(self, progress: Progress) -> None:

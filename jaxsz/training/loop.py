@@ -13,7 +13,7 @@ from jaxsz.models.architecture import Weights
 from jaxsz.training import cluster
 from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.feed import Feed, Lookup
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from jaxsz.training.logs import Logs
 from jaxsz.training.progress import Progress
 from jaxsz.training.stages import Stage
@@ -24,18 +24,18 @@ class StageRun:
     """One stage for one stack of folds, given the best weights of the `earlier` stages."""
 
     def __init__(
-        self, stage: Stage, lanes: Sequence[Lane], earlier: Mapping[str, Weights], title: str
+        self, stage: Stage, fits: Sequence[Fit], earlier: Mapping[str, Weights], title: str
     ) -> None:
-        self._stage, self._lanes, self._earlier, self._title = stage, lanes, earlier, title
-        self._feed = Feed(lanes, stage.program)
-        self.progress = Progress(stage.name, lanes, stage.plan)
+        self._stage, self._fits, self._earlier, self._title = stage, fits, earlier, title
+        self._feed = Feed(fits, stage.program)
+        self.progress = Progress(stage.name, fits, stage.plan)
 
     def fit(self, folder: Path) -> Weights:
         """Trains, from the checkpoint in `folder` if there is one, and returns the best weights."""
-        stage, lanes, progress = self._stage, self._lanes, self.progress
-        program, every_s = stage.program, lanes[0].config.train.checkpoint_every_s
-        keys = np.stack([lane.key(f"{stage.seed_name}/init") for lane in lanes])
-        origin = program.placement.stack(keys), stage.copied(self._earlier, lanes)
+        stage, fits, progress = self._stage, self._fits, self.progress
+        program, every_s = stage.program, fits[0].config.train.checkpoint_every_s
+        keys = np.stack([fit.key(f"{stage.seed_name}/init") for fit in fits])
+        origin = program.placement.stack(keys), stage.copied(self._earlier, fits)
         with Checkpoints(folder, every_s, self._to_host) as checkpoints:
             if saved := checkpoints.progress():
                 progress.restore(saved)
@@ -56,9 +56,9 @@ class StageRun:
 
     def _train(self, state: TrainState, best: Weights, checkpoints: Checkpoints) -> Weights:
         stage, feed, progress = self._stage, self._feed, self.progress
-        program, validation = stage.program, [lane.stopping_rows for lane in self._lanes]
+        program, validation = stage.program, [fit.stopping_rows for fit in self._fits]
         started, waited_s = time.monotonic() - progress.seconds, progress.waited_s
-        lessons = self._run_frozen_networks(state.weights)
+        teacher_logits = self._run_frozen_networks(state.weights)
         if not progress.best_is_comparable:
             progress.rescore_best(feed.predict(best, validation))
 
@@ -67,10 +67,10 @@ class StageRun:
 
         with (
             contextlib.closing(
-                Logs(stage.name, self._lanes, progress.step - progress.validation_is_due)
+                Logs(stage.name, self._fits, progress.step - progress.validation_is_due)
             ) as logs,
             console.progress(self._title, stage.plan.steps, progress.step) as advance,
-            feed.training_calls(stage, progress.step, lessons) as calls,
+            feed.training_calls(stage, progress.step, teacher_logits) as calls,
             cluster.deferred_sigterm() as sigterm,
         ):
             while not progress.finished:
@@ -94,7 +94,7 @@ class StageRun:
         return best
 
     def _to_host(self, arrays: dict[str, Any]) -> dict[str, Any]:
-        program, folds = self._stage.program, len(self._lanes)
+        program, folds = self._stage.program, len(self._fits)
         stored = {"best": program.placement.to_host(arrays["best"], folds)}
         if "state" in arrays:
             stored["state"] = program.state_to_host(arrays["state"], folds)
@@ -109,5 +109,5 @@ class StageRun:
         if teacher is None or program.teacher:
             return None
         with console.progress(f"{self._title}, teacher", 1) as advance:
-            feed = Feed(self._lanes, teacher.program)
-            return feed.lessons(teacher.weights(self._earlier, self._lanes), advance)
+            feed = Feed(self._fits, teacher.program)
+            return feed.store_teacher_logits(teacher.weights(self._earlier, self._fits), advance)

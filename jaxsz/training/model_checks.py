@@ -8,9 +8,9 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.loading import read_config
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config
+from jaxsz.configuration.specs import network_spec, windowing_of
 from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
-from jaxsz.inference.specs import network_spec, windowing_of
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL, check_classical
 from jaxsz.models.registry import NETWORKS, registered

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from sklearn.metrics import f1_score, roc_auc_score
 
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from jaxsz.training.plan import Plan
 
 VALIDATION_SCORES = {"type": "weighted_f1", "detection": "auroc"}
+_STORED_CRITERION = "best_merit"
 
 
 @dataclass
@@ -22,7 +23,8 @@ class FoldProgress:
 
     history: list[dict[str, Any]] = field(default_factory=list)
     best_step: int = 0
-    best_merit: float | None = None
+    best_criterion: float | None = None
+    """The best validation score, or minus the least loss, as `train.select_by` says."""
     stopped: bool = False
     failure: str | None = None
     loss_sum: float = 0.0
@@ -37,11 +39,11 @@ class FoldProgress:
 class Progress:
     """The course of a stack of folds. A stopped fold is carried along, and its updates ignored."""
 
-    def __init__(self, stage: str, lanes: Sequence[Lane], plan: Plan) -> None:
-        self._stage, self._lanes, self._plan = stage, lanes, plan
+    def __init__(self, stage: str, fits: Sequence[Fit], plan: Plan) -> None:
+        self._stage, self._fits, self._plan = stage, fits, plan
         self.step = 0
         self.seconds = self.waited_s = 0.0
-        self.folds = [FoldProgress() for _ in lanes]
+        self.folds = [FoldProgress() for _ in fits]
         self.best_is_comparable = True
         """False if the best so far was scored on other validation windows than the next will be."""
         self._pending: tuple[jax.Array, int] | None = None
@@ -56,10 +58,10 @@ class Progress:
         unscored = any(not fold.stopped and fold.steps < self.step for fold in self.folds)
         return unscored and self._plan.validates_at(self.step)
 
-    def abandon(self, lane: Lane, failure: str) -> None:
-        """Stops every fold of the run that `lane` belongs to."""
-        for other, fold in zip(self._lanes, self.folds, strict=True):
-            if other.config is lane.config:
+    def abandon(self, fit: Fit, failure: str) -> None:
+        """Stops every fold of the run that `fit` belongs to."""
+        for other, fold in zip(self._fits, self.folds, strict=True):
+            if other.config is fit.config:
                 fold.stopped, fold.failure = True, failure
 
     def add_update(self, losses: Float[jax.Array, "folds *updates"], count: int = 1) -> None:
@@ -74,13 +76,13 @@ class Progress:
         """Scores each running fold, stops those that are done, and says which have a new best."""
         self._read_pending()
         improved = np.zeros(len(self.folds), bool)
-        for number, (lane, fold) in enumerate(zip(self._lanes, self.folds, strict=True)):
+        for number, (fit, fold) in enumerate(zip(self._fits, self.folds, strict=True)):
             if fold.stopped:
                 continue
-            loss = _validation_loss(lane, log_probabilities[number])
-            if not self._is_finite("validation", loss, lane, self.step):
+            loss = _validation_loss(fit, log_probabilities[number])
+            if not self._is_finite("validation", loss, fit, self.step):
                 continue
-            score, merit = _score_and_merit(lane, log_probabilities[number], loss)
+            score, criterion = _score_and_criterion(fit, log_probabilities[number], loss)
             fold.history.append(
                 {
                     "step": self.step,
@@ -90,17 +92,19 @@ class Progress:
                 }
             )
             fold.loss_sum = 0.0
-            if fold.best_merit is None or merit > fold.best_merit:
-                fold.best_merit, fold.best_step, improved[number] = merit, self.step, True
+            if fold.best_criterion is None or criterion > fold.best_criterion:
+                fold.best_criterion, fold.best_step, improved[number] = criterion, self.step, True
             out_of_patience = 0 < self._plan.patience <= self.step - fold.best_step
             fold.stopped = out_of_patience or self.step == self._plan.steps
         return improved
 
     def rescore_best(self, log_probabilities: Sequence[Float[np.ndarray, "rows classes"]]) -> None:
         """Takes the best weights' outputs on the present validation windows."""
-        for lane, fold, output in zip(self._lanes, self.folds, log_probabilities, strict=True):
-            if not fold.stopped and fold.best_merit is not None:
-                _, fold.best_merit = _score_and_merit(lane, output, _validation_loss(lane, output))
+        for fit, fold, output in zip(self._fits, self.folds, log_probabilities, strict=True):
+            if not fold.stopped and fold.best_criterion is not None:
+                _, fold.best_criterion = _score_and_criterion(
+                    fit, output, _validation_loss(fit, output)
+                )
         self.best_is_comparable = True
 
     def note(self) -> str:
@@ -118,7 +122,7 @@ class Progress:
         listed = ", ".join("n/a" if score is None else f"{score:.3f}" for score in scores)
         if failed := sum(bool(fold.failure) for fold in self.folds):
             return f"{self.step} updates, and {failed} fold(s) failed"
-        name = VALIDATION_SCORES[self._lanes[0].index.task]
+        name = VALIDATION_SCORES[self._fits[0].index.task]
         return f"{self.step} updates in {self.seconds:.0f} s, validation {name} {listed}"
 
     def record(self, number: int) -> dict[str, Any]:
@@ -136,7 +140,7 @@ class Progress:
     def to_dict(self) -> dict[str, Any]:
         """For a checkpoint."""
         self._read_pending()
-        folds = [asdict(fold) for fold in self.folds]
+        folds = [_renamed(asdict(fold), "best_criterion", _STORED_CRITERION) for fold in self.folds]
         return {
             "step": self.step,
             "seconds": self.seconds,
@@ -148,14 +152,17 @@ class Progress:
     def restore(self, saved: dict[str, Any]) -> None:
         """The reverse of `to_dict`."""
         self.step, self.seconds, self.waited_s = saved["step"], saved["seconds"], saved["waited_s"]
-        self.folds = [FoldProgress(**fold) for fold in saved["folds"]]
+        self.folds = [
+            FoldProgress(**_renamed(fold, _STORED_CRITERION, "best_criterion"))
+            for fold in saved["folds"]
+        ]
         # Older checkpoints lack the key, and chose other windows wherever the cap leaves some out.
-        uncapped = [len(lane.fold.validation) for lane in self._lanes]
+        uncapped = [len(fit.fold.validation) for fit in self._fits]
         scored_on = saved.get("validation_windows", uncapped)
         self.best_is_comparable = scored_on == self._validation_windows()
 
     def _validation_windows(self) -> list[int]:
-        return [len(lane.stopping_rows) for lane in self._lanes]
+        return [len(fit.stopping_rows) for fit in self._fits]
 
     def _read_pending(self) -> None:
         if self._pending is None:
@@ -163,32 +170,36 @@ class Progress:
         (losses, count), self._pending = self._pending, None
         by_update = np.asarray(losses).reshape(len(losses), -1)[: len(self.folds), :count].T
         for step, update in enumerate(by_update.tolist(), self.step - count + 1):
-            for lane, fold, loss in zip(self._lanes, self.folds, update, strict=True):
-                if not fold.stopped and self._is_finite("training", loss, lane, step):
+            for fit, fold, loss in zip(self._fits, self.folds, update, strict=True):
+                if not fold.stopped and self._is_finite("training", loss, fit, step):
                     fold.loss_sum += loss
 
-    def _is_finite(self, kind: str, loss: float, lane: Lane, step: int) -> bool:
+    def _is_finite(self, kind: str, loss: float, fit: Fit, step: int) -> bool:
         if not math.isfinite(loss):
             self.abandon(
-                lane,
+                fit,
                 f"The {kind} loss is not finite ({loss}) at update {step} of stage "
-                f"{self._stage!r}, {lane.name}. Lower optimizer.learning_rate, or check the "
+                f"{self._stage!r}, {fit.name}. Lower optimizer.learning_rate, or check the "
                 "signals' amplitudes with `jaxsz describe`.",
             )
         return math.isfinite(loss)
 
 
-def _validation_loss(lane: Lane, output: Float[np.ndarray, "rows classes"]) -> float:
-    labels = lane.index.label[lane.stopping_rows]
+def _renamed(fields: dict[str, Any], old: str, new: str) -> dict[str, Any]:
+    return {new if name == old else name: value for name, value in fields.items()}
+
+
+def _validation_loss(fit: Fit, output: Float[np.ndarray, "rows classes"]) -> float:
+    labels = fit.index.label[fit.stopping_rows]
     return -float(output[np.arange(len(labels)), labels].mean())
 
 
-def _score_and_merit(
-    lane: Lane, output: Float[np.ndarray, "rows classes"], loss: float
+def _score_and_criterion(
+    fit: Fit, output: Float[np.ndarray, "rows classes"], loss: float
 ) -> tuple[float | None, float]:
     """The validation score, and the number that `train.select_by` wants as high as possible."""
-    score = validation_score(lane.index.task, lane.index.label[lane.stopping_rows], output)
-    return score, -loss if score is None or lane.config.train.select_by == "loss" else score
+    score = validation_score(fit.index.task, fit.index.label[fit.stopping_rows], output)
+    return score, -loss if score is None or fit.config.train.select_by == "loss" else score
 
 
 def validation_score(

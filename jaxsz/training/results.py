@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.specs import reset_period
 from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus
 from jaxsz.data.splits import PROTOCOLS, Fold
@@ -18,7 +19,6 @@ from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.evaluation import describe_data, predictions_of, summarise, summarise_typing
 from jaxsz.inference.model import save_model
 from jaxsz.inference.points import detach_points
-from jaxsz.inference.specs import reset_period
 from jaxsz.models.calibration import CALIBRATION, calibrated, fit_calibration
 from jaxsz.models.network import NetworkSpec
 from jaxsz.reports.run import write_report
@@ -26,7 +26,7 @@ from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.thresholds import choose_thresholds
 from jaxsz.storage import read_document, write_document
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.predictions_csv import write_predictions
 from jaxsz.training.progress import VALIDATION_SCORES, validation_score
@@ -57,16 +57,16 @@ def write_results(
     corpus: Corpus,
     spec: NetworkSpec,
     parameters: int | None,
-    lanes: Sequence[Lane],
+    fits: Sequence[Fit],
     outcomes: Sequence[FoldOutcome],
 ) -> None:
     """Scores the folds and writes everything. `results.json` comes last, and marks the end."""
-    config, index, folds = lanes[0].config, lanes[0].index, [lane.fold for lane in lanes]
+    config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
     split, settings = config.cv.split, config.detection
     rule = AlarmRule(settings.smooth_s, settings.merge_s, settings.min_duration_s)
     if config.train.calibrate:
-        outcomes = [_calibrated(*pair) for pair in zip(lanes, outcomes, strict=True)]
-    scored, cards = _held_out(lanes, outcomes, rule)
+        outcomes = [_calibrated(*pair) for pair in zip(fits, outcomes, strict=True)]
+    scored, cards = _held_out(fits, outcomes, rule)
     card = ModelCard(
         spec=spec,
         task=config.task,
@@ -92,7 +92,7 @@ def write_results(
     held_out = [_scored_part(*pair) for pair in zip(folds, outcomes, strict=True)]
     summary |= summarise_typing(index, held_out, cards, config.seed)
     for name in outcomes[0].comparisons:
-        others = _held_out(lanes, [outcome.comparisons[name] for outcome in outcomes], rule)
+        others = _held_out(fits, [outcome.comparisons[name] for outcome in outcomes], rule)
         metrics = summarise(card, *others, config.seed, settings.authors_variants)["metrics"]
         summary.setdefault("comparisons", []).append({"name": name, "metrics": metrics})
     if outcomes[0].embedding:
@@ -128,18 +128,18 @@ def write_results(
 
 
 def _held_out(
-    lanes: Sequence[Lane], outcomes: Sequence[FoldOutcome], rule: AlarmRule
+    fits: Sequence[Fit], outcomes: Sequence[FoldOutcome], rule: AlarmRule
 ) -> tuple[list[Predictions], list[FoldCard]]:
     """Each fold's predictions to score, and what it took from training and validation data."""
     scored, cards = [], []
     counted: dict[int, set[str]] = defaultdict(set)
-    for lane, outcome in zip(lanes, outcomes, strict=True):
-        index, fold, thresholds = lane.index, lane.fold, None
+    for fit, outcome in zip(fits, outcomes, strict=True):
+        index, fold, thresholds = fit.index, fit.fold, None
         scored.append(predictions_of(index, *_scored_part(fold, outcome), counted[fold.repeat]))
         counted[fold.repeat].update(each.name for each in scored[-1].references)
         if index.task == "detection":
             validation = predictions_of(index, fold.validation, outcome.validation)
-            thresholds = choose_thresholds(validation, rule, lane.config.detection.authors_variants)
+            thresholds = choose_thresholds(validation, rule, fit.config.detection.authors_variants)
         counts = np.bincount(index.label[fold.train], minlength=len(index.classes))
         patients = index.patients(np.concatenate([fold.train, fold.validation]))
         types = np.empty(0, int) if index.type_label is None else index.type_label[fold.train] + 1
@@ -152,16 +152,16 @@ def _scored_part(fold: Fold, outcome: FoldOutcome) -> tuple[Rows, np.ndarray]:
     return (fold.test, outcome.test) if len(fold.test) else (fold.validation, outcome.validation)
 
 
-def _calibrated(lane: Lane, outcome: FoldOutcome) -> FoldOutcome:
+def _calibrated(fit: Fit, outcome: FoldOutcome) -> FoldOutcome:
     """The outcome with its probabilities calibrated on the fold's validation windows."""
-    labels, classes = lane.index.label[lane.fold.validation], len(lane.index.classes)
+    labels, classes = fit.index.label[fit.fold.validation], len(fit.index.classes)
     calibration = fit_calibration(outcome.validation[:, :classes], labels)
     return replace(
         outcome,
         weights=outcome.weights | {CALIBRATION: calibration},
         validation=calibrated(outcome.validation, calibration),
         test=calibrated(outcome.test, calibration),
-        comparisons={name: _calibrated(lane, each) for name, each in outcome.comparisons.items()},
+        comparisons={name: _calibrated(fit, each) for name, each in outcome.comparisons.items()},
     )
 
 

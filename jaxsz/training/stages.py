@@ -19,7 +19,7 @@ from jaxsz.errors import InputError
 from jaxsz.inference.forward import encode
 from jaxsz.models.architecture import Architecture, Weights, names_under
 from jaxsz.models.network import NetworkSpec
-from jaxsz.training.lanes import Lane, make_sampler
+from jaxsz.training.fits import Fit, make_sampler
 from jaxsz.training.losses import Distillation
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.plan import Plan
@@ -35,10 +35,10 @@ class Teacher:
     stage: str | None = None
     saved: SavedTeacher | None = None
 
-    def weights(self, earlier: Mapping[str, Weights], lanes: Sequence[Lane]) -> Weights:
+    def weights(self, earlier: Mapping[str, Weights], fits: Sequence[Fit]) -> Weights:
         """Stacked by fold. Empty for a teacher that starts afresh beside its student."""
         if self.saved:
-            return self.program.placement.stack(self.saved.weights([x.fold for x in lanes]))
+            return self.program.placement.stack(self.saved.weights([x.fold for x in fits]))
         return earlier[self.stage] if self.stage else {}
 
 
@@ -56,58 +56,59 @@ class Stage:
 
     @property
     def seed_name(self) -> str:
-        """Stages that start one network in one way draw alike, which makes them comparable."""
+        """Seeds the stage. It is the same for stages with the same network and `start_from`, so
+        those get the same initial weights and batches, and can be compared."""
         return "+".join([self.program.architecture.spec.name, *self.settings.start_from])
 
-    def copied(self, earlier: Mapping[str, Weights], lanes: Sequence[Lane]) -> Weights:
+    def copied(self, earlier: Mapping[str, Weights], fits: Sequence[Fit]) -> Weights:
         """The weights that this stage starts with, out of the best of the earlier stages."""
         weights = {name: earlier[stage][name] for name, stage in self.sources.items()}
         if self.teacher and self.program.teacher:
-            weights |= of_teacher(self.teacher.weights(earlier, lanes))
+            weights |= of_teacher(self.teacher.weights(earlier, fits))
         return weights
 
-    def controls(self, lanes: Sequence[Lane]) -> Callable[[int], Controls]:
+    def controls(self, fits: Sequence[Fit]) -> Callable[[int], Controls]:
         """The numbers of each step, for a stack of folds."""
-        keys: Any = np.stack([lane.key(f"{self.seed_name}/dropout") for lane in lanes])
-        clip_norm, l2 = _setting(lanes, "optimizer.clip_norm"), _setting(lanes, "optimizer.l2")
-        mix = Distillation(*(_setting(lanes, f"distill.{name}") for name in Distillation._fields))
-        rates: Any = self.learning_rates(lanes)
+        keys: Any = np.stack([fit.key(f"{self.seed_name}/dropout") for fit in fits])
+        clip_norm, l2 = _setting(fits, "optimizer.clip_norm"), _setting(fits, "optimizer.l2")
+        mix = Distillation(*(_setting(fits, f"distill.{name}") for name in Distillation._fields))
+        rates: Any = self.learning_rates(fits)
 
         def at(step: int) -> Controls:
-            steps: Any = np.full(len(lanes), step, np.int32)
+            steps: Any = np.full(len(fits), step, np.int32)
             first = steps - step % self.plan.sequence_steps
             return Controls(keys, steps, first, rates([step])[:, 0], clip_norm, l2, mix)
 
         return at
 
     def learning_rates(
-        self, lanes: Sequence[Lane]
+        self, fits: Sequence[Fit]
     ) -> Callable[[Sequence[int]], Float[np.ndarray, "folds steps"]]:
         """Each fold's rate at given steps."""
-        rate = _setting(lanes, "optimizer.learning_rate")
-        rate *= _setting(lanes, f"stages.{self.name}.learning_rate_scale")
+        rate = _setting(fits, "optimizer.learning_rate")
+        rate *= _setting(fits, f"stages.{self.name}.learning_rate_scale")
         return lambda steps: np.outer(rate, np.array([*map(self.plan.rate_factor, steps)], "f"))
 
 
-def _setting(lanes: Sequence[Lane], key: str) -> Any:
-    return np.array([lane.config[key] for lane in lanes], np.float32)
+def _setting(fits: Sequence[Fit], key: str) -> Any:
+    return np.array([fit.config[key] for fit in fits], np.float32)
 
 
-class Outline(NamedTuple):
-    """What can be known of a stage without data."""
+class StageNetwork(NamedTuple):
+    """A stage's network, and the earlier stage that each of its copied weights comes from."""
 
     architecture: Architecture
     sources: dict[str, str]
 
 
-def outline_stages(config: ConfigDict, spec: NetworkSpec) -> dict[str, Outline]:
+def outline_stages(config: ConfigDict, spec: NetworkSpec) -> dict[str, StageNetwork]:
     """Checks that the stages' networks can be built, and that their weights fit together."""
-    outlines: dict[str, Outline] = {}
+    networks: dict[str, StageNetwork] = {}
     network = functools.cache(lambda name: Architecture(dataclasses.replace(spec, name=name)))
     for name, trained in _networks(config, spec).items():
-        sources = _sources(name, config.stages[name].start_from, network(trained), outlines)
-        outlines[name] = Outline(network(trained), sources)
-    return outlines
+        sources = _sources(name, config.stages[name].start_from, network(trained), networks)
+        networks[name] = StageNetwork(network(trained), sources)
+    return networks
 
 
 def build_stages(
@@ -120,13 +121,13 @@ def build_stages(
     """The stages that run, in order, for so many `runs` that train together."""
     stacked = runs * stack_size(len(folds), config.train.folds_at_once)
     program_of = functools.partial(Program, config=config, folds=stacked)
-    outlines, saved = outline_stages(config, spec), None
-    names = list(outlines)
+    networks, saved = outline_stages(config, spec), None
+    names = list(networks)
     if config.distill.teacher:
         saved = SavedTeacher(Path(config.distill.teacher), index, config.cv.split, folds)
     steps_per_epoch, sequence_steps = _epoch(config, index, folds)
     stages: dict[str, Stage] = {}
-    for name, (architecture, sources) in outlines.items():
+    for name, (architecture, sources) in networks.items():
         settings = config.stages[name]
         plan = Plan.of(config, settings, steps_per_epoch, sequence_steps)
         teacher = None
@@ -263,7 +264,7 @@ def _sources(
     stage: str,
     start_from: Sequence[str],
     architecture: Architecture,
-    earlier: Mapping[str, Outline],
+    earlier: Mapping[str, StageNetwork],
 ) -> dict[str, str]:
     sources = {}
     for entry in start_from:

@@ -17,15 +17,15 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, UInt32
 from ml_collections import ConfigDict
 
-from jaxsz.corpora.montage import mirror_matrix
 from jaxsz.errors import InputError
 from jaxsz.features.augmentation import Augmentation, augment
-from jaxsz.hardware import apart, tuned_for_cpu
 from jaxsz.inference.forward import classify_in_order, encode
+from jaxsz.kernels import products
 from jaxsz.kernels.batch import Division, divided, total, without_padding
-from jaxsz.models import backend
+from jaxsz.kernels.hardware import tuned_for_cpu, unfused
 from jaxsz.models.architecture import Architecture, Weights, names_under, weights_of
 from jaxsz.models.network import Carry, Logits, Network, Windows
+from jaxsz.signals.montage import mirror_matrix
 from jaxsz.training.losses import Distillation, type_losses, window_losses
 from jaxsz.training.mesh import BY_BATCH, BY_FOLD, DATA, Placement, batch_on
 from jaxsz.training.resident import cut_windows
@@ -217,10 +217,10 @@ class Program:
         if self.encoded_inputs:
             return batch
         if chunk.blocks is None:
-            return batch._replace(inputs=apart(jnp.matrix_transpose, batch.inputs))
+            return batch._replace(inputs=unfused(jnp.matrix_transpose, batch.inputs))
         leads, samples = self.architecture.input_shape
         cut = functools.partial(cut_windows, leads=leads, samples=samples)
-        return batch._replace(inputs=apart(cut, chunk.blocks, batch.inputs))
+        return batch._replace(inputs=unfused(cut, chunk.blocks, batch.inputs))
 
     def _updates(
         self, state: TrainState, chunk: Chunk, controls: Controls, span: Int[Array, "4"]
@@ -281,7 +281,7 @@ class Program:
             return own_part, (statistics, new_carry)
 
         parameters = {name: state.weights[name] for name in self._trainable}
-        with backend.products_in(self._precision):
+        with products.products_in(self._precision):
             (loss, (statistics, carry)), gradients = jax.value_and_grad(loss_of, has_aux=True)(
                 parameters
             )
@@ -296,7 +296,7 @@ class Program:
 
     def _encode(self, weights: Weights, windows: Windows) -> Float[Array, "batch ..."]:
         network = self.architecture.bind(weights)
-        with backend.products_in(self._scoring_precision):
+        with products.products_in(self._scoring_precision):
             return encode(network, windows)
 
     def _predict(
@@ -309,7 +309,7 @@ class Program:
         encoded = inputs if self.encoded_inputs else self._encode(weights, inputs)
 
         def classify(encoded: Array, restart: Array, carry: Carry) -> tuple[Array, Carry]:
-            with backend.products_in(self._scoring_precision):
+            with products.products_in(self._scoring_precision):
                 return classify_in_order(self.architecture.bind(weights), encoded, restart, carry)
 
         if (runs := len(carry)) == 1:
@@ -320,7 +320,7 @@ class Program:
 
 
 def _features(network: Network, windows: Windows, rngs: nnx.Rngs | None) -> Array:
-    with backend.products_in("float32"):
+    with products.products_in("float32"):
         return network.features(windows, rngs)
 
 

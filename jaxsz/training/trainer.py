@@ -12,7 +12,7 @@ from jaxsz.data.windows import Rows
 from jaxsz.models.architecture import Weights
 from jaxsz.training.embedding import embed
 from jaxsz.training.feed import Feed
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from jaxsz.training.loop import StageRun
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.outcome import FoldOutcome
@@ -21,9 +21,9 @@ from jaxsz.training.stages import Stage
 
 
 def train_folds(
-    stages: Sequence[Stage], runs: Sequence[Sequence[Lane]], folder: Path
+    stages: Sequence[Stage], runs: Sequence[Sequence[Fit]], folder: Path
 ) -> Iterator[list[FoldOutcome]]:
-    """The outcomes of each run's lanes. It resumes from the checkpoints in `folder`."""
+    """The outcomes of each run's fits. It resumes from the checkpoints in `folder`."""
     count = len(runs[0])
     size = stack_size(count, runs[0][0].config.train.folds_at_once)
     console.say(
@@ -35,9 +35,9 @@ def train_folds(
         real = min(size, count - first)
         # A short last stack is filled with copies, because another shape would compile again.
         stack = [
-            lane
-            for lanes in runs
-            for lane in [*lanes[first : first + size], *[lanes[-1].filler()] * (size - real)]
+            fit
+            for fits in runs
+            for fit in [*fits[first : first + size], *[fits[-1].filler()] * (size - real)]
         ]
         which = f"folds {first + 1}-{first + real}" if real > 1 else f"fold {first + 1}"
         title = f"{which} of {count}" + (f" in {len(runs)} runs" if len(runs) > 1 else "")
@@ -50,17 +50,17 @@ def train_folds(
 
 
 def _train_stack(
-    stages: Sequence[Stage], lanes: Sequence[Lane], folder: Path, title: str
+    stages: Sequence[Stage], fits: Sequence[Fit], folder: Path, title: str
 ) -> list[FoldOutcome]:
     best: dict[str, Weights] = {}
     courses: list[Progress] = []
-    failures: list[str | None] = [None] * len(lanes)
+    failures: list[str | None] = [None] * len(fits)
     for number, stage in enumerate(stages, 1):
         heading = f"[{title}, stage {number} of {len(stages)}] {stage.name}"
-        run = StageRun(stage, lanes, best, heading)
-        for lane, failure in zip(lanes, failures, strict=True):
+        run = StageRun(stage, fits, best, heading)
+        for fit, failure in zip(fits, failures, strict=True):
             if failure:
-                run.progress.abandon(lane, failure)
+                run.progress.abandon(fit, failure)
         best[stage.name] = run.fit(folder / stage.name)
         courses.append(run.progress)
         failures = [fold.failure for fold in run.progress.folds]
@@ -69,12 +69,12 @@ def _train_stack(
 
     *earlier, last = stages
     compared = {
-        stage.settings.compare: _score(stage, lanes, best[stage.name])
+        stage.settings.compare: _score(stage, fits, best[stage.name])
         for stage in earlier
         if stage.settings.compare
     }
-    pictures = embed(last.program, lanes, best[last.name])
-    weights = last.program.placement.to_host(best[last.name], len(lanes))
+    pictures = embed(last.program, fits, best[last.name])
+    weights = last.program.placement.to_host(best[last.name], len(fits))
     return [
         replace(
             outcome,
@@ -84,21 +84,21 @@ def _train_stack(
             embedding=pictures.get(number),
             failure=failures[number],
         )
-        for number, outcome in enumerate(_score(last, lanes, best[last.name]))
+        for number, outcome in enumerate(_score(last, fits, best[last.name]))
     ]
 
 
-def _score(stage: Stage, lanes: Sequence[Lane], weights: Weights) -> list[FoldOutcome]:
+def _score(stage: Stage, fits: Sequence[Fit], weights: Weights) -> list[FoldOutcome]:
     """Outcomes that hold only the probabilities of the held-out windows."""
-    width = len(lanes[0].index.classes) + len(lanes[0].index.types)
+    width = len(fits[0].index.classes) + len(fits[0].index.types)
 
     def probabilities(part: str, rows: Sequence[Rows]) -> list[np.ndarray]:
         if not any(map(len, rows)):
-            return [np.empty((0, width), np.float32) for _ in lanes]
+            return [np.empty((0, width), np.float32) for _ in fits]
         with console.progress(f"Scoring {part} windows", 1) as advance:
-            outputs = Feed(lanes, stage.program).predict(weights, rows, advance)
+            outputs = Feed(fits, stage.program).predict(weights, rows, advance)
         return [np.exp(output[:, :width]) for output in outputs]
 
-    validation = probabilities("validation", [lane.fold.validation for lane in lanes])
-    test = probabilities("test", [lane.fold.test for lane in lanes])
+    validation = probabilities("validation", [fit.fold.validation for fit in fits])
+    test = probabilities("test", [fit.fold.test for fit in fits])
     return [FoldOutcome({}, *pair, stages=[]) for pair in zip(validation, test, strict=True)]

@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 
 from jaxsz import InputError, read_eeg
-from jaxsz.corpora import eeg
-from jaxsz.corpora.recording import Corpus, Recording, Seizure, Skipped
+from jaxsz.annotations.seizure import Seizure
+from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.data import cache_entry
 from jaxsz.data.cache import prepare
+from jaxsz.signals import eeg
 from tests.edf_files import ELECTRODES, noise, write_block, write_edf
 
 NO_MIDLINE = [name for name in ELECTRODES if name not in ("FZ", "PZ")]
@@ -23,7 +24,7 @@ NO_MIDLINE = [name for name in ELECTRODES if name not in ("FZ", "PZ")]
 HALTING_WRITER = """
 import sys
 from pathlib import Path
-from jaxsz.corpora.eeg import LeadReader
+from jaxsz.signals.eeg import LeadReader
 from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.data.cache import prepare
 

@@ -9,7 +9,7 @@ from jaxsz.configuration.loading import load_config
 from jaxsz.data.loading import prefetched
 from jaxsz.data.samplers import BalancedSlices, ShuffledWindows, cap_rows, cut_slices, thin_rows
 from jaxsz.data.splits import Fold
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 from tests.indexes import make_index, recording
 
 
@@ -94,7 +94,7 @@ def test_a_state_that_never_restarts_is_validated_on_runs_from_every_patient():
         *(recording(f"p{number % 6}", 3600, (1000 + number, 1030 + number)) for number in range(12))
     )
     config = load_config("causal", {"train.max_validation_windows": "2000"})
-    kept = Lane(index, Fold(0, 0, rows[:0], rows, rows[:0]), config, None).stopping_rows
+    kept = Fit(index, Fold(0, 0, rows[:0], rows, rows[:0]), config, None).stopping_rows
     assert np.bincount(index.label[kept]).tolist() == [2000, index.label.sum()]
     restarts = index.restarts(kept, 0)
     assert len(kept) / restarts.sum() > 30

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxsz.corpora.labels import label_map
+from jaxsz.annotations.labels import label_map
 from jaxsz.data.windows import with_types
 from tests.indexes import make_index, recording
 

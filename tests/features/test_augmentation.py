@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from jaxsz import InputError
-from jaxsz.corpora.montage import MONTAGES, derive, mirror_matrix
 from jaxsz.features.augmentation import Augmentation, augment
+from jaxsz.signals.montage import MONTAGES, derive, mirror_matrix
 
 WINDOWS = np.random.default_rng(0).normal(size=(400, 3, 200)).astype(np.float32)
 SWAP = np.eye(3)[[1, 0, 2]]

@@ -19,11 +19,11 @@ import numpy as np
 
 from jaxsz import load_model, open_corpus, sweep
 from jaxsz.__main__ import main
+from jaxsz.configuration.specs import network_spec, windowing_of
 from jaxsz.corpora.synthetic import write_corpus
+from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.errors import Preempted
 from jaxsz.inference.model import save_model
-from jaxsz.inference.profiling import untrained_weights
-from jaxsz.inference.specs import network_spec, windowing_of
 from jaxsz.models.architecture import Architecture
 from jaxsz.training.checkpoints import Checkpoints
 from tests.runs import results_of, run, small_config

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from jaxsz.configuration.loading import load_config
-from jaxsz.hardware import targeting
+from jaxsz.configuration.specs import network_spec
 from jaxsz.inference.batching import PADDING, Layout, arrange, periodic_layout
 from jaxsz.inference.parallel import suitable_share
-from jaxsz.inference.specs import network_spec
+from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture
 
 

@@ -13,15 +13,15 @@ import pytest
 
 from jaxsz import InputError, evaluate, load_model, open_corpus, predict, read_eeg
 from jaxsz.configuration.loading import load_config
+from jaxsz.configuration.specs import network_spec, windowing_of
 from jaxsz.data.cache import prepare
 from jaxsz.data.windows import index_windows
-from jaxsz.hardware import targeting
+from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.inference.batching import Layout
 from jaxsz.inference.evaluation import score_rows
 from jaxsz.inference.parallel import BATCHES_AHEAD, ParallelPredictor
 from jaxsz.inference.predictor import NetworkPredictor
-from jaxsz.inference.profiling import untrained_weights
-from jaxsz.inference.specs import network_spec, windowing_of
+from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import NETWORKS
 

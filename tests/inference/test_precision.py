@@ -9,13 +9,13 @@ import pytest
 from flax import nnx
 
 from jaxsz import InputError
-from jaxsz.hardware import targeting
+from jaxsz.deployment.onnx import reference_outputs
+from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.inference.forward import encode
-from jaxsz.inference.onnx import reference_outputs
 from jaxsz.inference.predictor import NetworkPredictor
-from jaxsz.inference.profiling import untrained_weights
+from jaxsz.kernels import products
+from jaxsz.kernels.hardware import targeting
 from jaxsz.models import architecture as architectures
-from jaxsz.models import backend
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.network import Network, NetworkSpec
 
@@ -35,9 +35,9 @@ class Stock(Network):
 
     def encode(self, features, rngs):
         x, kernel = self.linear(self.convolution(features)), self.kernel[...]
-        x = backend.matmul(jnp.einsum("blc,cd->bld", x, kernel), kernel)
+        x = products.matmul(jnp.einsum("blc,cd->bld", x, kernel), kernel)
         layout = "NWC", "WIO", "NWC"
-        return backend.xla_convolution(x, kernel[None], (1,), "SAME", dimension_numbers=layout)
+        return products.xla_convolution(x, kernel[None], (1,), "SAME", dimension_numbers=layout)
 
     def classify(self, encoded, carry, rngs):
         return encoded.mean(1)[:, :2], carry
@@ -54,7 +54,7 @@ def lowered_gradient(stock, precision, platform):
     architecture, weights = stock
 
     def gradient(weights, windows):
-        with backend.products_in(precision):
+        with products.products_in(precision):
             return jax.grad(lambda w: (encode(architecture.bind(w), windows) ** 2).sum())(weights)
 
     with targeting(platform):
@@ -95,7 +95,7 @@ def test_float32_asks_nothing_of_the_cpu(stock):
 
 
 def test_default_finds_the_users_setting_inside_another_precision(stock):
-    with jax.default_matmul_precision("high"), backend.products_in("bfloat16"):
+    with jax.default_matmul_precision("high"), products.products_in("bfloat16"):
         assert set(asked_of_products(lowered_gradient(stock, "default", "cuda"))[1:]) == {"HIGH"}
 
 
@@ -119,5 +119,5 @@ def test_the_reference_for_onnx_is_exact_where_the_live_model_rounds(stock):
 
 
 def test_an_unknown_precision_lists_the_known():
-    with pytest.raises(InputError, match="default"), backend.products_in("tf32"):
+    with pytest.raises(InputError, match="default"), products.products_in("tf32"):
         pass

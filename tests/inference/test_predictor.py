@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from jaxsz import InputError
+from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.inference.flops import count_flops
 from jaxsz.inference.hoisting import hoist
 from jaxsz.inference.predictor import NetworkPredictor
-from jaxsz.inference.profiling import untrained_weights
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.network import NetworkSpec
 

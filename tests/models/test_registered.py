@@ -8,10 +8,10 @@ from flax import nnx
 
 from jaxsz import load_model
 from jaxsz.configuration.loading import load_config
+from jaxsz.configuration.specs import network_spec, windowing_of
+from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.model import save_model
-from jaxsz.inference.profiling import untrained_weights
-from jaxsz.inference.specs import network_spec, windowing_of
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import NETWORKS
 from jaxsz.scoring.alarms import AlarmRule

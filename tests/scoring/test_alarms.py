@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxsz import InputError
-from jaxsz.scoring.alarms import AlarmRule, Detector, find_alarms, smooth
+from jaxsz.scoring.alarms import AlarmRule, SmoothedScores, find_alarms, smooth
 from tests.scoring.examples import window_labels
 
 GRIDS = [(4, 1), (1, 1), (4, 2), (2, 0.5), (12, 1), (1, 0.1)]
@@ -74,7 +74,7 @@ def test_recordings_without_a_whole_window():
 @pytest.mark.parametrize("rule", [AlarmRule(), AlarmRule(3, 4, 2)])
 def test_recordings_together_equal_each_alone(rule):
     scores, start_s = np.random.default_rng(0).random((5, 50)), np.arange(50.0)
-    together = Detector(
+    together = SmoothedScores(
         np.repeat(np.arange(5), 50), np.tile(start_s, 5), scores.ravel(), 4, 1, np.full(5, 53), rule
     ).alarms(0.5)
     alone = [event for row in scores for event in find_alarms(start_s, row, 0.5, 4, 1, 53, rule)]
@@ -85,7 +85,7 @@ def test_recordings_together_equal_each_alone(rule):
 def test_an_alarm_is_raised_once_its_windows_have_ended(min_duration_s, raised_s):
     start_s, seizure = window_labels([(20, 40)], 60)
     rule = AlarmRule(min_duration_s=min_duration_s)
-    detector = Detector(0 * seizure, start_s, seizure >= 0, 4, 1, np.array([60]), rule)
+    detector = SmoothedScores(0 * seizure, start_s, seizure >= 0, 4, 1, np.array([60]), rule)
     assert detector.alarms(0.5).raised_s.tolist() == [raised_s]
 
 

@@ -17,17 +17,17 @@ from threadpoolctl import threadpool_limits
 from jaxsz import InputError
 from jaxsz.configuration.loading import read_config
 from jaxsz.configuration.overrides import apply_overrides
+from jaxsz.configuration.specs import network_spec
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex, Windowing
 from jaxsz.inference.classical import ClassicalPredictor
 from jaxsz.inference.points import attach_points, detach_points
-from jaxsz.inference.specs import network_spec
 from jaxsz.models.classical import CLASSICAL, check_classical, estimator
 from jaxsz.models.classical.features import feature_rows
 from jaxsz.storage import read_arrays, write_arrays
 from jaxsz.training import classical
 from jaxsz.training.classical import fit_folds
-from jaxsz.training.lanes import Lane
+from jaxsz.training.fits import Fit
 
 WINDOWS, STEPS = 210, 4
 every_model = pytest.mark.parametrize("name", CLASSICAL)
@@ -40,7 +40,7 @@ def one_thread():
 
 
 def setup(name, classes=3, trained=None, **overrides):
-    """A spec and two lanes. Each class is a weak rhythm in noise, and the first is commonest."""
+    """A spec and two fits. Each class is a weak rhythm in noise, and the first is commonest."""
     config = read_config(f"baseline:{name}")
     small = {"data.montage": "C3,C4,CZ", "features.f_max_hz": 8.0, "train.max_steps": STEPS}
     apply_overrides(config, small | overrides)
@@ -54,14 +54,14 @@ def setup(name, classes=3, trained=None, **overrides):
     index = WindowIndex(signals, grid, "type", names, 0 * rows, rows, label, 0 * rows)
     train = rows[:140][np.isin(label[:140], trained or range(classes))]
     folds = Fold(0, 0, train, rows[140:178], rows[178:]), Fold(0, 1, rows[70:], rows[:70], rows[:0])
-    return spec, [Lane(index, fold, config, None) for fold in folds]
+    return spec, [Fit(index, fold, config, None) for fold in folds]
 
 
-def reference(name, lane, features, labels, held_out):
+def reference(name, fit, features, labels, held_out):
     """The library's own probabilities, or for `sgd` its margins."""
-    seed = int(np.random.SeedSequence(lane.seed("fit")).generate_state(1)[0])
+    seed = int(np.random.SeedSequence(fit.seed("fit")).generate_state(1)[0])
     classes, counts = np.unique(labels, return_counts=True)
-    weights = (counts.mean() / counts) ** lane.config.train.class_weights
+    weights = (counts.mean() / counts) ** fit.config.train.class_weights
     if name == "knn":
         votes = KNeighborsClassifier(5).fit(features, labels).predict_proba(held_out) * weights
         return votes / votes.sum(1, keepdims=True)
@@ -83,11 +83,11 @@ def reference(name, lane, features, labels, held_out):
 @every_model
 @pytest.mark.parametrize(("classes", "weighted"), [(2, False), (4, False), (3, True)])
 def test_stored_arrays_predict_as_the_library_does(tmp_path, name, classes, weighted):
-    spec, (lane, _) = setup(name, classes, **{"train.class_weights": weighted})
-    (outcome,) = fit_folds(spec, [lane], tmp_path)
-    matrix, fold = classical._feature_matrix(spec, lane.index, tmp_path), lane.fold
-    labels = lane.index.label[fold.train]
-    expected = reference(name, lane, matrix[fold.train], labels, matrix[fold.test])
+    spec, (fit, _) = setup(name, classes, **{"train.class_weights": weighted})
+    (outcome,) = fit_folds(spec, [fit], tmp_path)
+    matrix, fold = classical._feature_matrix(spec, fit.index, tmp_path), fit.fold
+    labels = fit.index.label[fold.train]
+    expected = reference(name, fit, matrix[fold.train], labels, matrix[fold.test])
     if name == "sgd":
         margins = np.c_[-expected, expected] if classes == 2 else expected
         expected = np.sqrt(margins + np.hypot(margins, 1))
@@ -97,9 +97,9 @@ def test_stored_arrays_predict_as_the_library_does(tmp_path, name, classes, weig
 
 @every_model
 def test_inference_repeats_the_held_out_predictions_and_averages_folds(tmp_path, name):
-    spec, lanes = setup(name, trained=(0, 2))
-    first, second = fit_folds(spec, lanes, tmp_path)
-    windows = lanes[0].index.read(lanes[0].fold.test)
+    spec, fits = setup(name, trained=(0, 2))
+    first, second = fit_folds(spec, fits, tmp_path)
+    windows = fits[0].index.read(fits[0].fold.test)
 
     def predict(*outcomes):
         predictor = ClassicalPredictor(spec, [outcome.weights for outcome in outcomes])
@@ -113,56 +113,56 @@ def test_inference_repeats_the_held_out_predictions_and_averages_folds(tmp_path,
 
 
 def test_a_fold_of_one_class_predicts_it(tmp_path, capsys):
-    spec, lanes = setup("sgd", trained=(1,))
-    assert (next(fit_folds(spec, lanes, tmp_path)).test == [0, 1, 0]).all()
+    spec, fits = setup("sgd", trained=(1,))
+    assert (next(fit_folds(spec, fits, tmp_path)).test == [0, 1, 0]).all()
     assert "'b' alone" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["sgd", "xgboost"])
 def test_blocks_of_rows_are_enough_to_learn(tmp_path, monkeypatch, name):
     monkeypatch.setattr(estimator, "BLOCK_VALUES", 1000)
-    spec, lanes = setup(name)
-    predicted = next(fit_folds(spec, lanes, tmp_path)).test.argmax(1)
-    assert (predicted == lanes[0].index.label[lanes[0].fold.test]).mean() > 0.75
+    spec, fits = setup(name)
+    predicted = next(fit_folds(spec, fits, tmp_path)).test.argmax(1)
+    assert (predicted == fits[0].index.label[fits[0].fold.test]).mean() > 0.75
 
 
 def test_method_2_has_the_width_that_is_stored(tmp_path):
-    spec, lanes = setup("knn", **{"features.name": "fft_correlations"})
-    weights = next(fit_folds(spec, lanes, tmp_path)).weights
+    spec, fits = setup("knn", **{"features.name": "fft_correlations"})
+    weights = next(fit_folds(spec, fits, tmp_path)).weights
     points = weights["points"][weights["rows"]]
     assert points.shape == (140, 3 * (3 + 1 + 8))
-    np.testing.assert_array_equal(points[:32], feature_rows(spec, lanes[0].index.read(np.r_[:32])))
+    np.testing.assert_array_equal(points[:32], feature_rows(spec, fits[0].index.read(np.r_[:32])))
 
 
 @every_model
 def test_a_stopped_run_resumes_to_the_same_result(tmp_path, monkeypatch, name):
-    spec, lanes = setup(name)
-    whole = list(fit_folds(spec, lanes, tmp_path / "whole"))
-    next(fit_folds(spec, lanes, tmp_path / "stopped"))
+    spec, fits = setup(name)
+    whole = list(fit_folds(spec, fits, tmp_path / "whole"))
+    next(fit_folds(spec, fits, tmp_path / "stopped"))
     assert [path.name for path in (tmp_path / "stopped").iterdir()] == ["fold-0.npz"]
-    resumed = list(fit_folds(spec, lanes, tmp_path / "stopped"))
+    resumed = list(fit_folds(spec, fits, tmp_path / "stopped"))
     if name != "knn":  # Its checkpoints do not repeat the features.
         monkeypatch.delattr(classical, "_feature_matrix")
-    for outcomes in (resumed, fit_folds(spec, lanes, tmp_path / "stopped")):
+    for outcomes in (resumed, fit_folds(spec, fits, tmp_path / "stopped")):
         np.testing.assert_equal(list(map(vars, outcomes)), list(map(vars, whole)))
 
     (tmp_path / "stopped/fold-1.npz").write_bytes(b"PK\x03\x04")
     with pytest.raises(InputError, match=r"fold-1\.npz.*Delete it"):
-        list(fit_folds(spec, lanes, tmp_path / "stopped"))
+        list(fit_folds(spec, fits, tmp_path / "stopped"))
 
 
 def test_a_k_nn_fold_of_format_1_resumes_and_is_saved_beside_newer_ones(tmp_path):
-    spec, lanes = setup("knn")
-    whole = list(fit_folds(spec, lanes, tmp_path))
+    spec, fits = setup("knn")
+    whole = list(fit_folds(spec, fits, tmp_path))
     old = read_arrays(tmp_path / "fold-0.npz")
     assert "points" not in old
     old |= {"format": np.array(1), "points": whole[0].weights["points"][old.pop("rows")]}
     write_arrays(tmp_path / "fold-0.npz", old)
-    resumed = [outcome.weights for outcome in fit_folds(spec, lanes, tmp_path)]
+    resumed = [outcome.weights for outcome in fit_folds(spec, fits, tmp_path)]
     loaded = attach_points(tmp_path, detach_points(tmp_path, resumed, store=True))
-    assert len(loaded[1]["points"]) == len(lanes[1].fold.train)
-    for arrays, lane, outcome in zip(loaded, lanes, whole, strict=True):
-        features = outcome.weights["points"][lane.fold.validation]
+    assert len(loaded[1]["points"]) == len(fits[1].fold.train)
+    for arrays, fit, outcome in zip(loaded, fits, whole, strict=True):
+        features = outcome.weights["points"][fit.fold.validation]
         found = ClassicalPredictor(spec, [arrays]).classify(features)
         np.testing.assert_array_equal(found, outcome.validation)
 
@@ -183,8 +183,8 @@ def test_damaged_points_are_named(tmp_path, damage):
 
 @every_model
 def test_damaged_arrays_are_refused(tmp_path, name):
-    spec, lanes = setup(name)
-    weights = next(fit_folds(spec, lanes, tmp_path)).weights
+    spec, fits = setup(name)
+    weights = next(fit_folds(spec, fits, tmp_path)).weights
     for key, array in weights.items():
         invalid = np.full(array.shape, np.nan if array.dtype.kind == "f" else -1)
         damaged = [invalid, array[None], array.astype(str), array.ravel()[:-1]]

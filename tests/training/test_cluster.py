@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxsz import train
-from jaxsz.hardware import targeting
+from jaxsz.kernels.hardware import targeting
 from jaxsz.training.experiment import Run, train_together
 from tests.runs import out_of_fold, run, small_config, train_arguments, train_command
 

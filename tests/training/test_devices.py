@@ -11,7 +11,7 @@ import pytest
 from jaxsz import check
 from jaxsz.configuration.loading import load_config
 from jaxsz.errors import Preempted
-from jaxsz.hardware import targeting, tuned_for_cpu
+from jaxsz.kernels.hardware import targeting, tuned_for_cpu
 from jaxsz.models import causal
 from jaxsz.models.registry import NETWORKS
 from jaxsz.training.checkpoints import Checkpoints

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from jaxsz.configuration.loading import load_config
-from jaxsz.hardware import targeting
+from jaxsz.configuration.specs import network_spec, windowing_of
 from jaxsz.inference.predictor import NetworkPredictor
-from jaxsz.inference.specs import network_spec, windowing_of
+from jaxsz.kernels.hardware import targeting
 from jaxsz.models.registry import NETWORKS
 from jaxsz.training.stages import outline_programs
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from jaxsz import InputError
 from jaxsz.check import FAMILIES
 from jaxsz.configuration.loading import load_config
-from jaxsz.hardware import targeting
+from jaxsz.kernels.hardware import targeting
 from jaxsz.training.dry_run import dry_run
 from jaxsz.training.mesh import mesh_shape
 from jaxsz.training.stretches import Stretches

@@ -2,7 +2,7 @@ import pytest
 
 from jaxsz import InputError
 from jaxsz.configuration.loading import load_config, read_config
-from jaxsz.inference.specs import network_spec
+from jaxsz.configuration.specs import network_spec
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import outline_stages
 

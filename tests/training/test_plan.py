@@ -3,7 +3,7 @@ import optax
 import pytest
 
 from jaxsz.configuration.loading import load_config
-from jaxsz.inference.specs import reset_period
+from jaxsz.configuration.specs import reset_period
 from jaxsz.training.plan import Plan
 from jaxsz.training.step import Controls, descend
 

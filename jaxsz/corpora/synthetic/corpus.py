@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxsz import locks, storage
-from jaxsz.corpora.recording import SYNTHETIC_MARKER, Seizure
+from jaxsz.annotations.seizure import Seizure
+from jaxsz.corpora.recording import SYNTHETIC_MARKER
 from jaxsz.corpora.synthetic.artefacts import artefacts, heartbeat
 from jaxsz.corpora.synthetic.background import background
 from jaxsz.corpora.synthetic.patient import Patient, draw_patient

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jaxsz.corpora.recording import Seizure
+from jaxsz.annotations.seizure import Seizure
 from jaxsz.corpora.synthetic.artefacts import chewing
 from jaxsz.corpora.synthetic.background import slowing
 from jaxsz.corpora.synthetic.patient import Patient

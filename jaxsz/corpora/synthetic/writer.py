@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pyedflib
 
-from jaxsz.corpora.montage import MONTAGES
-from jaxsz.corpora.recording import Seizure
+from jaxsz.annotations.seizure import Seizure
 from jaxsz.corpora.synthetic.scalp import ELECTRODES, Signal
 from jaxsz.corpora.synthetic.waves import Wave
+from jaxsz.signals.montage import MONTAGES
 from jaxsz.storage import write_text
 
 AVERAGE, LINKED_EARS = "01_tcp_ar", "02_tcp_le"

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.models import backend
+from jaxsz.kernels import products
 
 Columns = Float[Array, "length batch channels"]
 
@@ -25,15 +25,15 @@ def convolve_2d(
     kernel: Float[Array, "rows columns inputs outputs"],
 ) -> Float[Array, "batch new_height new_width outputs"]:
     """Unpadded, unstrided 2-D cross-correlation."""
-    if not backend.tuned_for_cpu():
+    if not products.tuned_for_cpu():
         layout = ("NHWC", "HWIO", "NHWC")
-        return backend.xla_convolution(x, kernel, (1, 1), "VALID", dimension_numbers=layout)
+        return products.xla_convolution(x, kernel, (1, 1), "VALID", dimension_numbers=layout)
     rows, columns, _, outputs = kernel.shape
     height, width = x.shape[1] - rows + 1, x.shape[2] - columns + 1
     patches = jnp.concatenate(
         [x[:, i : i + height, j : j + width] for i in range(rows) for j in range(columns)], axis=-1
     )
-    product = backend.matmul(patches.reshape(-1, patches.shape[-1]), kernel.reshape(-1, outputs))
+    product = products.matmul(patches.reshape(-1, patches.shape[-1]), kernel.reshape(-1, outputs))
     return product.reshape(-1, height, width, outputs)
 
 
@@ -43,9 +43,9 @@ def five_tap_filter(kernel: Float[Array, "5 inputs outputs"]) -> Callable[[Colum
     On CPU this is Winograd's minimal filtering F(4, 5) (Lavin and Gray 2016): 8 matrix products
     give 4 outputs, where the direct form needs 20. The length must be a multiple of 4.
     """
-    if not backend.tuned_for_cpu():
+    if not products.tuned_for_cpu():
         layout = ("NWC", "WIO", "NWC")
-        return lambda x: backend.xla_convolution(
+        return lambda x: products.xla_convolution(
             x.swapaxes(0, 1), kernel, (1,), "VALID", dimension_numbers=layout
         ).swapaxes(0, 1)
     # Adding it gives a constant the kernel's axis of folds under `vmap`. A product with a shared
@@ -53,14 +53,14 @@ def five_tap_filter(kernel: Float[Array, "5 inputs outputs"]) -> Callable[[Colum
     zero = jax.lax.stop_gradient(0 * kernel[0, 0, 0])
 
     def transform(matrix: np.ndarray, x: Array) -> Array:
-        return backend.product(matrix.astype(np.float32) + zero, x.reshape(matrix.shape[1], -1))
+        return products.product(matrix.astype(np.float32) + zero, x.reshape(matrix.shape[1], -1))
 
     transformed = transform(_powers(_TAPS), kernel).reshape(-1, *kernel.shape[1:])
 
     def apply(x: Columns) -> Columns:
         length, batch, inputs = x.shape
         points = transform(_to_points(length), x).reshape(len(transformed), -1, inputs)
-        y = transform(_powers(_TILE).T, backend.product(points, transformed))
+        y = transform(_powers(_TILE).T, products.product(points, transformed))
         tiles = y.reshape(_TILE, -1, batch, kernel.shape[-1]).swapaxes(0, 1)
         return tiles.reshape(length - _TAPS + 1, batch, -1)
 

@@ -6,7 +6,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from jaxsz.errors import unknown
-from jaxsz.models import backend
+from jaxsz.kernels import products
 from jaxsz.models.bilinear.extractors import WIDTH, FeatureMap, keras_batch_norm
 from jaxsz.models.layers import dropout
 from jaxsz.models.network import Logits
@@ -39,7 +39,7 @@ class BilinearPooling(nnx.Module):
 
 
 def _matmul(x: Array, kernel: Array, *_: object, **__: object) -> Array:
-    return backend.matmul(x, kernel)
+    return products.matmul(x, kernel)
 
 
 class Classifier(nnx.Module):

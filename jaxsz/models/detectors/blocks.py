@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jaxsz.models import backend
+from jaxsz.kernels import products
 from jaxsz.models.chain import Layer
 from jaxsz.models.detectors.convolution import Geometry, convolve, convolve_depthwise
 from jaxsz.models.initialisers import DEFAULT, Init
@@ -42,7 +42,7 @@ class Dense(nnx.Module):
     def __call__(
         self, x: Float[Array, "*batch inputs"], rngs: nnx.Rngs | None = None
     ) -> Float[Array, "*batch outputs"]:
-        return backend.matmul(x, self.kernel[...]) + self.bias[...]
+        return products.matmul(x, self.kernel[...]) + self.bias[...]
 
 
 class Conv(Layer):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.models import backend
+from jaxsz.kernels import products
 
 Rows = Float[Array, "rows steps channels"]
 Kernel = Float[Array, "width inputs outputs"]
@@ -40,8 +40,8 @@ class Geometry(NamedTuple):
 def convolve(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = True) -> Rows:
     """Applies `kernel` to each row. Only in `training` must it be transformed for every call."""
     if geometry.width == 1:
-        return backend.matmul(x[:, :: geometry.stride], kernel[0])
-    if backend.tuned_for_cpu():
+        return products.matmul(x[:, :: geometry.stride], kernel[0])
+    if products.tuned_for_cpu():
         if _fourier_pays(x.shape, kernel.shape[-1], geometry, training):
             return by_fourier(x, kernel, geometry)
         if x.shape[-1] == 1:
@@ -68,7 +68,7 @@ def convolve_depthwise(
 
 def by_xla(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
     """XLA's convolution."""
-    return backend.xla_convolution(
+    return products.xla_convolution(
         x,
         kernel,
         (geometry.stride,),
@@ -84,7 +84,9 @@ def by_patches(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
     taps = geometry.stride * np.arange(length)[:, None] + geometry.dilation * np.arange(len(kernel))
     padded = jnp.pad(x, ((0, 0), (geometry.padding, geometry.padding), (0, 0)))
     patches = padded.at[:, taps].get(mode="promise_in_bounds").reshape(len(x) * length, -1)
-    return backend.matmul(patches, kernel.reshape(-1, kernel.shape[-1])).reshape(len(x), length, -1)
+    return products.matmul(patches, kernel.reshape(-1, kernel.shape[-1])).reshape(
+        len(x), length, -1
+    )
 
 
 def by_bands(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
@@ -107,7 +109,7 @@ def by_bands(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
         )
         for at in range(0, block, stride)
     ]
-    y = backend.matmul(patches, jnp.concatenate(shifted, axis=1))
+    y = products.matmul(patches, jnp.concatenate(shifted, axis=1))
     return y.reshape(len(x), count * group, -1)[:, :length]
 
 
@@ -126,11 +128,11 @@ def by_fourier(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
     kernel = kernel.reshape(len(lags), stride * inputs, -1)
     of_signal, of_kernel, inverse = _real_transforms(points, range(blocks), lags, range(length))
     spectra = _along_first(of_signal, x.swapaxes(0, 1)), _along_first(of_kernel, kernel)
-    return _along_first(inverse.T, backend.matmul(*spectra)).swapaxes(0, 1)
+    return _along_first(inverse.T, products.matmul(*spectra)).swapaxes(0, 1)
 
 
 def _along_first(matrix: np.ndarray, x: Float[Array, "n a b"]) -> Float[Array, "m a b"]:
-    return backend.product(jnp.asarray(matrix), x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+    return products.product(jnp.asarray(matrix), x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
 
 
 def _polyphase(steps: int, geometry: Geometry) -> tuple[int, range, int]:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.hardware import apart
-from jaxsz.models import backend
+from jaxsz.kernels import products
+from jaxsz.kernels.hardware import unfused
 
 Images = Float[Array, "batch height width channels"]
 Filter = Float[Array, "size size inputs outputs"]
@@ -24,11 +24,11 @@ def convolve(x: Images, kernel: Filter, stride: int = 1) -> Images:
     size, _, inputs, outputs = kernel.shape
     if size == 1:
         return mix(x[:, ::stride, ::stride], kernel[0, 0])
-    if backend.tuned_for_cpu() and inputs <= _COLOURS:
+    if products.tuned_for_cpu() and inputs <= _COLOURS:
         patches = _over_neighbours(x, size, stride, functools.partial(jnp.concatenate, axis=-1))
         return mix(patches, kernel.reshape(-1, outputs))
     padding, layout = [(size // 2, size // 2)] * 2, ("NHWC", "HWIO", "NHWC")
-    return backend.xla_convolution(x, kernel, (stride, stride), padding, dimension_numbers=layout)
+    return products.xla_convolution(x, kernel, (stride, stride), padding, dimension_numbers=layout)
 
 
 def convolve_in_loop(x: Images, kernel: Filter) -> Images:
@@ -36,7 +36,7 @@ def convolve_in_loop(x: Images, kernel: Filter) -> Images:
 
     It multiplies first and shifts afterwards, which suits kernels with more inputs than outputs.
     """
-    if not backend.tuned_for_cpu():
+    if not products.tuned_for_cpu():
         return convolve(x, kernel)
     size, _, inputs, _ = kernel.shape
     return _shifted_sum(mix(x, kernel.transpose(2, 0, 1, 3).reshape(inputs, -1)), size)
@@ -52,7 +52,7 @@ def _shifted_sum(products: Images, size: int) -> Images:
         terms = [jax.lax.pad(tap, 0.0, [(0, 0, 0), *shift, (0, 0, 0)]) for tap, shift in taps]
         return functools.reduce(jax.lax.add, terms)
 
-    return apart(total, products)
+    return unfused(total, products)
 
 
 def _spread(size: int, _: None, gradient: Images) -> tuple[Images]:
@@ -73,7 +73,7 @@ _shifted_sum.defvjp(lambda products, size: (_shifted_sum(products, size), None),
 
 def mix(x: Images, matrix: Float[Array, "inputs outputs"]) -> Images:
     """A 1×1 convolution."""
-    return backend.matmul(x, matrix)
+    return products.matmul(x, matrix)
 
 
 def average_pool(x: Images) -> Images:

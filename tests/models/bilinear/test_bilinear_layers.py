@@ -6,7 +6,7 @@ from flax import nnx
 from scipy import signal
 
 from jaxsz import InputError
-from jaxsz.hardware import targeting
+from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.bilinear.convlstm import ConvLSTM
 from jaxsz.models.bilinear.convolutions import convolve_2d

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsz.hardware import targeting
+from jaxsz.kernels.hardware import targeting
 from jaxsz.models.detectors import convolution
 from jaxsz.models.detectors.convolution import Geometry
 

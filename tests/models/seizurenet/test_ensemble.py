@@ -7,10 +7,10 @@ import pytest
 from flax import nnx
 
 from jaxsz.configuration.loading import load_config
+from jaxsz.configuration.specs import network_spec
 from jaxsz.errors import InputError
 from jaxsz.features.fft import fft_magnitudes
 from jaxsz.features.saliency import as_image
-from jaxsz.inference.specs import network_spec
 from jaxsz.models.architecture import Architecture, weights_of
 from jaxsz.models.seizurenet import dense_block, ensemble
 from jaxsz.models.seizurenet.densenet import Size

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from jaxsz.hardware import targeting
+from jaxsz.kernels.hardware import targeting
 from jaxsz.models.seizurenet.operations import average_pool, convolve, convolve_in_loop, max_pool
 
 IMAGES = np.random.default_rng(0).random((2, 9, 8, 3), np.float32)

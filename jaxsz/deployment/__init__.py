@@ -1,0 +1,1 @@
+"""Exporting a saved model, and measuring its latency."""

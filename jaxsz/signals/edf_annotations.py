@@ -1,0 +1,133 @@
+"""The annotation signals of EDF+ and BDF+: events, and the time at which each record starts."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO, NamedTuple
+
+from jaxsz.errors import InputError
+from jaxsz.signals.edf_header import Layout, Signal
+from jaxsz.signals.source import check_duration, decode, read_exactly
+
+_SECONDS = rb"(?:\d{1,12}(?:[.,]\d*)?|[.,]\d+)"
+_ENTRY = re.compile(rb"([+-]?%b)(?:\x15(%b)?)?\x14(.*)" % (_SECONDS, _SECONDS), re.DOTALL)
+_RECORD_START = re.compile(rb"([+-]?%b)(?:\x15%b)?\x14[\x14\0]" % (_SECONDS, _SECONDS))
+_RECORD_START_BYTES = 64
+# Exporters round record times, some to the millisecond. A smaller step is not a gap.
+_JITTER_S = 0.002
+
+
+class Note(NamedTuple):
+    """An event, in seconds from the first sample."""
+
+    onset_s: float
+    duration_s: float | None
+    text: str
+
+
+class Run(NamedTuple):
+    """Records that follow each other without a gap."""
+
+    first: int
+    records: int
+    onset_s: float
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """When the records were made."""
+
+    runs: tuple[Run, ...]
+    origin_s: float = 0.0
+    """From the header's start time, which is in whole seconds, to the first sample."""
+    warnings: tuple[str, ...] = ()
+
+
+def read_timeline(layout: Layout, file: BinaryIO) -> Timeline:
+    """Finds the gaps, also in a file that claims to have none."""
+    unbroken = (Run(0, layout.records, 0.0),)
+    clock = next((signal for signal in layout.signals if signal.is_annotations), None)
+    if clock is None and not layout.discontinuous:
+        return Timeline(unbroken)
+    origin_s = 0.0
+    try:
+        if clock is None:
+            raise ValueError("it has no annotation signal")
+        origin_s = _record_start(layout, file, clock, 0)
+        last = layout.records - 1
+        span_s = _record_start(layout, file, clock, last) - origin_s
+        on_time = abs(span_s - last * layout.record_s) <= _JITTER_S
+        if not layout.record_s or (on_time and not layout.discontinuous):
+            return Timeline(unbroken, origin_s)
+        runs = _find_runs(layout, file, clock, origin_s)
+    except ValueError as fault:
+        if layout.discontinuous:
+            raise InputError(
+                f"{layout.path}: The file may have gaps (EDF+D), but {fault}, so the time of "
+                "its samples cannot be known. Export it again."
+            ) from None
+        warning = f"The file is read as continuous, as its header says, although {fault}."
+        return Timeline(unbroken, origin_s, (warning,))
+    check_duration(layout.path, runs[-1].onset_s + runs[-1].records * layout.record_s)
+    if len(runs) > 1 and not layout.discontinuous:
+        warning = "The header says continuous, but the record times have gaps. They are kept."
+        return Timeline(runs, origin_s, (warning,))
+    return Timeline(runs, origin_s)
+
+
+def read_events(layout: Layout, file: BinaryIO, origin_s: float) -> tuple[Note, ...]:
+    """Every annotation with a text, in order of onset."""
+    signals = [signal for signal in layout.signals if signal.is_annotations]
+    events = [
+        event
+        for record in range(layout.records if signals else 0)
+        for signal in signals
+        for event in _events(layout, file, signal, record, origin_s)
+    ]
+    return tuple(sorted(events, key=lambda event: event.onset_s))
+
+
+def _events(
+    layout: Layout, file: BinaryIO, signal: Signal, record: int, origin_s: float
+) -> Iterator[Note]:
+    size = signal.samples * layout.sample_bytes
+    data = read_exactly(file, layout.position(record) + signal.offset, size)
+    for entry in filter(bytes.strip, data.rstrip(b"\0").split(b"\0")):
+        match = _ENTRY.fullmatch(entry)
+        if not match:
+            raise InputError(
+                f"{layout.path}: Record {record + 1} has a damaged annotation, {entry[:40]!r}. "
+                "Export the file again, or list its seizures in a table."
+            )
+        # Some exporters leave out the NUL between the record's time and the first event.
+        if match[3].startswith((b"\x14+", b"\x14-")):
+            match = _ENTRY.fullmatch(match[3][1:]) or match
+        onset_s = round(_seconds(match[1]) - origin_s, 9)
+        duration_s = _seconds(match[2]) if match[2] else None
+        for text in filter(None, match[3].split(b"\x14")):
+            yield Note(onset_s, duration_s, decode(text))
+
+
+def _find_runs(layout: Layout, file: BinaryIO, clock: Signal, origin_s: float) -> tuple[Run, ...]:
+    runs, first, onset_s = [], 0, 0.0
+    for record in range(1, layout.records):
+        start_s = _record_start(layout, file, clock, record) - origin_s
+        late_s = start_s - onset_s - (record - first) * layout.record_s
+        if late_s < -_JITTER_S:
+            raise ValueError(f"record {record + 1} starts before the one before it has ended")
+        if late_s > _JITTER_S:
+            runs.append(Run(first, record - first, onset_s))
+            first, onset_s = record, round(start_s, 9)
+    return (*runs, Run(first, layout.records - first, onset_s))
+
+
+def _record_start(layout: Layout, file: BinaryIO, clock: Signal, record: int) -> float:
+    file.seek(layout.position(record) + clock.offset)
+    data = file.read(min(clock.samples * layout.sample_bytes, _RECORD_START_BYTES))
+    if not (match := _RECORD_START.match(data)):
+        raise ValueError(f"record {record + 1} does not say when it starts")
+    return _seconds(match[1])
+
+
+def _seconds(text: bytes) -> float:
+    return float(text.replace(b",", b"."))

@@ -1,0 +1,209 @@
+"""Signal files of any format, as leads in microvolts at one rate."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Float32
+
+from jaxsz.console import warn
+from jaxsz.errors import InputError
+from jaxsz.signals import epilepsiae
+from jaxsz.signals.edf import EdfFile
+from jaxsz.signals.edf_annotations import Note
+from jaxsz.signals.montage import derive, montage_leads, recorded_leads, references
+from jaxsz.signals.pipeline import Mixer
+from jaxsz.signals.quality import Survey, low_rate
+from jaxsz.signals.resample import Resampler, check_rate
+from jaxsz.signals.source import Header, Source
+from jaxsz.storage import user_path
+
+SIGNAL_SUFFIXES = (".edf", ".bdf", ".data")
+"""In lower case. An EPILEPSIAE block goes by its `.data` file, though its `.head` opens it too."""
+
+MAX_SIGNAL_BYTES = 8 << 30
+"""The largest signal that `read_eeg` holds in memory."""
+
+_BLOCK_VALUES = 1 << 19
+
+
+@dataclass(frozen=True, eq=False)
+class Eeg:
+    """A whole recording."""
+
+    signal: Float32[np.ndarray, "leads samples"]
+    """In µV, with NaN where nothing was recorded."""
+    leads: tuple[str, ...]
+    rate_hz: float
+    warnings: tuple[str, ...] = ()
+
+
+def read_eeg(
+    path: str | os.PathLike[str],
+    montage: str | Sequence[str] | None = None,
+    rate_hz: float | None = None,
+) -> Eeg:
+    """Reads an EDF, BDF or EPILEPSIAE file into memory, and prints any warnings about it.
+
+    Args:
+        path: The file.
+        montage: A montage's name or a list of leads. By default the EEG channels as recorded.
+        rate_hz: By default the highest rate among the channels in use.
+    """
+    reader = LeadReader(path, montage, rate_hz)
+    size = 4 * len(reader.leads) * reader.samples
+    if size > MAX_SIGNAL_BYTES:
+        raise InputError(
+            f"{path}: The signal would take {size / 2**30:.0f} GiB, and the limit is "
+            f"{MAX_SIGNAL_BYTES >> 30}. Read it in blocks with jaxsz.signals.eeg.LeadReader."
+        )
+    signal, at = np.empty((len(reader.leads), reader.samples), np.float32), 0
+    for block in reader.blocks():
+        signal[:, at : at + block.shape[1]] = block
+        at += block.shape[1]
+    for warning in reader.warnings:
+        warn(f"{path}: {warning}")
+    return Eeg(signal, reader.leads, reader.rate_hz, reader.warnings)
+
+
+def read_header(path: str | os.PathLike[str]) -> Header:
+    """Describes a signal file without reading its samples."""
+    return _open(user_path(path)).header
+
+
+def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
+    """The events stored in an EDF+ or BDF+ file. Other formats have none."""
+    path = user_path(path)
+    return () if _is_epilepsiae(path) else EdfFile(path).annotations()
+
+
+def signal_files(path: Path) -> tuple[Path, ...]:
+    """Every file that the signal at `path` depends on."""
+    return epilepsiae.block_files(path) if _is_epilepsiae(path) else (path,)
+
+
+def _is_epilepsiae(path: Path) -> bool:
+    return path.suffix.lower() in epilepsiae.SUFFIXES
+
+
+def _open(path: Path) -> Source:
+    source = epilepsiae.EpilepsiaeBlock(path) if _is_epilepsiae(path) else EdfFile(path)
+    if not source.header.channels:
+        raise InputError(f"{path}: The file holds annotations only. Name the one with the signals.")
+    return source
+
+
+class _Group(NamedTuple):
+    """The channels in use that have one rate, and their part in each lead."""
+
+    channels: list[int]
+    length: int
+    mix: Mixer
+    resample: Resampler
+
+
+class LeadReader:
+    """Reads any part of a file as leads, in memory that does not grow with the file.
+
+    Constructing it checks that the file can supply the leads in µV. The arguments are those of
+    `read_eeg`.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        montage: str | Sequence[str] | None = None,
+        rate_hz: float | None = None,
+    ) -> None:
+        self.path = user_path(path)
+        leads = None if montage is None else montage_leads(montage)
+        if rate_hz is not None:
+            check_rate(rate_hz, "rate_hz")
+        self._source = _open(self.path)
+        self.header = header = self._source.header
+        self.duration_s = header.duration_s
+        self.leads = leads or recorded_leads(header.channels) or self._voltage_channels()
+        try:
+            weights = derive(header.channels, self.leads)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        used = np.flatnonzero(weights.any(axis=0)).tolist()
+        self._warnings = self._check(used)
+        rates_hz = sorted({header.rates_hz[channel] for channel in used})
+        self.rate_hz = rates_hz[-1] if rate_hz is None else rate_hz
+        self._warnings += low_rate(rates_hz[0], rate_hz or 0)
+        self._groups = []
+        for source_hz in rates_hz:
+            channels = [channel for channel in used if header.rates_hz[channel] == source_hz]
+            mix, resample = Mixer(weights[:, channels]), Resampler(source_hz, self.rate_hz)
+            self._groups.append(_Group(channels, self._source.length(channels[0]), mix, resample))
+        self.samples = min(group.resample.length(group.length) for group in self._groups)
+        values_per_s = max(len(used), len(self.leads)) * max(rates_hz[-1], self.rate_hz)
+        self._block = max(1, int(_BLOCK_VALUES / values_per_s)) * round(self.rate_hz)
+        self._survey = self._new_survey()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """About the file, and about the amplitude of what `blocks` has yielded."""
+        return self._warnings + self._survey.warnings()
+
+    def blocks(self) -> Iterator[Float32[np.ndarray, "leads n"]]:
+        """The whole signal in µV, in consecutive pieces."""
+        self._survey = survey = self._new_survey()
+        for start in range(0, self.samples, self._block):
+            block = self.read(start, min(start + self._block, self.samples))
+            survey.add(block)
+            yield block
+
+    def read(self, start: int, stop: int) -> Float32[np.ndarray, "leads n"]:
+        """Samples `start` to `stop` in µV, as `blocks` gives them."""
+        if not 0 <= start <= stop <= self.samples:
+            raise InputError(
+                f"{self.path}: Samples {start} to {stop} are not within its {self.samples}."
+            )
+        signal = np.empty((len(self.leads), stop - start), np.float32)
+        for low in range(start, stop, self._block):
+            high = min(low + self._block, stop)
+            first, *others = (self._part(group, low, high) for group in self._groups)
+            signal[:, low - start : high - start] = sum(others, first)
+        return signal
+
+    def _part(self, group: _Group, start: int, stop: int) -> Float[np.ndarray, "leads n"]:
+        first, last = group.resample.span(start, stop)
+        first, last = max(first, 0), min(last, group.length)
+        leads = group.mix(self._source.read(group.channels, first, last))
+        return group.resample(leads, first, start, stop)
+
+    def _voltage_channels(self) -> tuple[str, ...]:
+        """The stand-in for EEG channels in a file whose labels name no scalp electrode."""
+        labels = [
+            label
+            for label, unit in zip(self.header.channels, self.header.units, strict=True)
+            if label.strip("-. ") and (not unit or "V" in unit.upper())
+        ]
+        if not labels:
+            raise InputError(f"{self.path}: No channel has both a label and a unit of voltage.")
+        return tuple(dict.fromkeys(montage_leads([label])[0] for label in labels))
+
+    def _check(self, used: Sequence[int]) -> tuple[str, ...]:
+        header, warnings = self.header, list(self.header.warnings)
+        for channel in used:
+            label = header.channels[channel]
+            check_rate(header.rates_hz[channel], f"{self.path}: The rate of channel {label!r}")
+            warnings += self._source.check(channel)
+        if header.gaps:
+            missing_s = sum(stop - start for start, stop in header.gaps)
+            warnings.append(
+                f"Nothing was recorded for {missing_s:g} s, in {len(header.gaps)} gap(s)."
+            )
+        if len(against := references(header.channels, self.leads)) > 1:
+            names = ", ".join(sorted(name or "an unnamed one" for name in against))
+            warnings.append(f"The leads are as recorded, against different references: {names}.")
+        return tuple(dict.fromkeys(warnings))
+
+    def _new_survey(self) -> Survey:
+        ripple = max(group.resample.ripple for group in self._groups)
+        return Survey(self.leads, self.rate_hz, ripple)

@@ -1,0 +1,156 @@
+"""EPILEPSIAE signal blocks: a `.head` text file beside a `.data` file of bare samples."""
+
+import codecs
+import math
+import os
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsz.errors import InputError
+from jaxsz.signals.source import (
+    MAX_CHANNELS,
+    Header,
+    check_duration,
+    decode,
+    open_binary,
+    read_exactly,
+)
+
+SUFFIXES = (".head", ".data")
+
+_SAMPLE_BYTES = 2
+_MAX_HEAD_BYTES = 1 << 16
+_MAX_GAIN_UV = 1e6
+_READ_BYTES = 1 << 22
+_COPY_AGAIN = "Copy the block from the database again."
+
+
+def block_files(path: Path) -> tuple[Path, Path]:
+    """The `.head` and `.data` files of the block that either one belongs to."""
+    head, data = (suffix.upper() if path.suffix.isupper() else suffix for suffix in SUFFIXES)
+    return path.with_suffix(head), path.with_suffix(data)
+
+
+class EpilepsiaeBlock:
+    """One block, as a `Source`."""
+
+    def __init__(self, path: Path) -> None:
+        self._head, self._data = block_files(path)
+        self._fields = _read_fields(self._head)
+        channels = self._channels()
+        rate_hz = self._number("sample_freq")
+        claimed = self._number("num_samples")
+        self._gain_uv = self._number("conversion_factor", signed=True)
+        if abs(self._gain_uv) > _MAX_GAIN_UV:
+            raise self._refusal(f"conversion_factor is {self._gain_uv:g} µV, which is absurd")
+        if "sample_bytes" in self._fields and self._number("sample_bytes") != _SAMPLE_BYTES:
+            raise InputError(f"{self._head}: Only sample_bytes=2 can be read. Convert it to EDF.")
+        check_duration(self._head, claimed / rate_hz)
+
+        with open_binary(self._data) as file:
+            size = os.fstat(file.fileno()).st_size
+        self._frame_bytes = _SAMPLE_BYTES * len(channels)
+        self._length = size // self._frame_bytes
+        # With nothing in the data to mark a frame, surplus bytes may mean another sample layout.
+        if not 0 < self._length <= claimed:
+            raise self._refusal(
+                f"{claimed:.0f} samples of {len(channels)} channels do not match the {size} "
+                f"bytes of {self._data.name}"
+            )
+        duration_s, warnings = self._length / rate_hz, []
+        if self._length < claimed:
+            warnings.append(
+                f"The file is truncated: it holds {duration_s:g} s of {claimed / rate_hz:g} s."
+            )
+        if "duration_in_sec" in self._fields:
+            stated_s = self._number("duration_in_sec", zero=True)
+            if abs(stated_s - claimed / rate_hz) > 1:
+                warnings.append(f"duration_in_sec is {stated_s:g}, which the samples contradict.")
+        start = self._start(warnings)
+        self.header = Header(
+            channels=channels,
+            rates_hz=(rate_hz,) * len(channels),
+            units=("uV",) * len(channels),
+            duration_s=duration_s,
+            start=start,
+            start_time=start.time() if start else None,
+            warnings=tuple(warnings),
+        )
+
+    def check(self, channel: int) -> tuple[str, ...]:
+        return ()
+
+    def length(self, channel: int) -> int:
+        return self._length
+
+    def read(
+        self, channels: Sequence[int], start: int, stop: int
+    ) -> Float[np.ndarray, "channels samples"]:
+        samples = np.empty((len(channels), stop - start))
+        step = _READ_BYTES // self._frame_bytes
+        with open_binary(self._data) as file:
+            for at in range(start, stop, step):
+                count = min(step, stop - at)
+                data = read_exactly(file, at * self._frame_bytes, count * self._frame_bytes)
+                frames = np.frombuffer(data, "<i2").reshape(count, -1)
+                samples[:, at - start : at - start + count] = frames[:, list(channels)].T
+        samples *= self._gain_uv
+        return samples
+
+    def _channels(self) -> tuple[str, ...]:
+        names = self._field("elec_names").strip("[]").split(",")
+        if len(names) > MAX_CHANNELS:
+            raise self._refusal(f"It names {len(names)} channels, and the limit is {MAX_CHANNELS}")
+        if len(names) != (count := self._number("num_channels")):
+            raise self._refusal(f"num_channels is {count:g}, but elec_names has {len(names)} names")
+        return tuple(name.strip(" \t'\"") for name in names)
+
+    def _start(self, warnings: list[str]) -> datetime | None:
+        text = self._fields.get("start_ts", "")
+        try:
+            # A date alone would pass for midnight.
+            if ":" in text:
+                return datetime.fromisoformat(text).replace(tzinfo=None)
+        except ValueError:
+            pass
+        warnings.append(f"start_ts {text!r} is not a date and time, and is left unknown.")
+        return None
+
+    def _field(self, key: str) -> str:
+        if key not in self._fields:
+            raise self._refusal(f"It has no line {key}=")
+        return self._fields[key]
+
+    def _number(self, key: str, *, signed: bool = False, zero: bool = False) -> float:
+        text = self._field(key)
+        try:
+            number = float(text.replace(",", "."))
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number) or (number < 0 and not signed) or (number == 0 and not zero):
+            raise self._refusal(f"{key} cannot be {text[:40]!r}")
+        return number
+
+    def _refusal(self, fault: str) -> InputError:
+        return InputError(f"{self._head}: {fault}. {_COPY_AGAIN}")
+
+
+def _read_fields(path: Path) -> dict[str, str]:
+    with open_binary(path) as file:
+        data = file.read(_MAX_HEAD_BYTES + 1)
+    if len(data) > _MAX_HEAD_BYTES:
+        raise InputError(f"{path}: It is too large for an EPILEPSIAE header. {_COPY_AGAIN}")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors="replace")
+    else:
+        text = decode(data.removeprefix(codecs.BOM_UTF8))
+    fields: dict[str, str] = {}
+    for number, line in enumerate(text.splitlines(), 1):
+        key, equals, value = (part.strip() for part in line.partition("="))
+        if equals and fields.setdefault(key.lower(), value) != value:
+            raise InputError(f"{path}: Line {number} gives {key!r} a second value. {_COPY_AGAIN}")
+    return fields

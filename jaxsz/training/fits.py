@@ -1,0 +1,93 @@
+"""A fit: one fold of one run, which is one entry on the leading axis of the train state."""
+
+import zlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float, UInt32
+from ml_collections import ConfigDict
+
+from jaxsz.configuration.specs import reset_period
+from jaxsz.data.samplers import BalancedSlices, Sampler, ShuffledWindows, cap_rows, thin_rows
+from jaxsz.data.splits import Fold
+from jaxsz.data.windows import Rows, WindowIndex
+
+# Under the cap on validation windows, a state that never restarts is followed for this long, or
+# for a slice. A small cap shortens the runs, so as to leave several.
+_RUN_S = 60.0
+_FEWEST_RUNS = 8
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fold with the config that trains it. Nothing here depends on the rest of its stack."""
+
+    index: WindowIndex
+    fold: Fold
+    config: ConfigDict
+    log_folder: Path | None
+
+    @classmethod
+    def of(
+        cls, index: WindowIndex, fold: Fold, config: ConfigDict, log_folder: Path | None
+    ) -> "Fit":
+        """The fit of a fold, with `train.data_share` of its training windows."""
+        fit, train = cls(index, fold, config, log_folder), config.train
+        if train.data_share == 1:
+            return fit
+        # Slices stay whole, and so do the steps along which an ensemble's members move a window.
+        block_s = max((train.slice_s, *config.model.get("step_s", ())))
+        block = max(1, round(block_s / config.data.shift_s))
+        rows = thin_rows(index, fold.train, train.data_share, block, fit.seed("share"))
+        return replace(fit, fold=replace(fold, train=rows))
+
+    @property
+    def name(self) -> str:
+        """As messages and folders call it. Folds and repeats count from 0."""
+        repeat = f"repeat-{self.fold.repeat}-" if self.config.cv.repeats > 1 else ""
+        return f"{repeat}fold-{self.fold.number}"
+
+    def filler(self) -> "Fit":
+        """A copy that fills a stack, and logs nothing."""
+        return replace(self, log_folder=None)
+
+    def seed(self, purpose: str) -> tuple[int, ...]:
+        """An independent seed for each purpose."""
+        return self.config.seed, self.fold.repeat, self.fold.number, zlib.crc32(purpose.encode())
+
+    def key(self, purpose: str) -> UInt32[np.ndarray, "2"]:
+        """The same as the data of a JAX key."""
+        return np.random.SeedSequence(self.seed(purpose)).generate_state(2)
+
+    def sampler(self, purpose: str) -> Sampler:
+        """The fold's training batches."""
+        return make_sampler(
+            self.index, self.fold.train, self.config, self.seed(f"{purpose}/batches")
+        )
+
+    @cached_property
+    def class_weights(self) -> Float[np.ndarray, "classes"]:
+        """Training windows over training windows of the class, as in Liu et al., or ones."""
+        counts = np.bincount(self.index.label[self.fold.train], minlength=len(self.index.classes))
+        weights = counts.sum() / (counts + 1e-6)
+        return weights if self.config.train.class_weights else np.ones_like(weights)
+
+    @cached_property
+    def stopping_rows(self) -> Rows:
+        """The validation windows that choose the best epoch."""
+        most = self.config.train.max_validation_windows
+        run = round(max(_RUN_S, self.config.train.slice_s) / self.index.windowing.shift_s)
+        block = reset_period(self.config) or max(1, min(run, most // _FEWEST_RUNS))
+        return cap_rows(self.index, self.fold.validation, most, block, self.seed("validation"))
+
+
+def make_sampler(
+    index: WindowIndex, rows: Rows, config: ConfigDict, seed: tuple[int, ...]
+) -> Sampler:
+    """The sampler that the config asks for."""
+    train = config.train
+    if train.slice_s:
+        return BalancedSlices(index, rows, train.slice_s, train.batch_size, seed)
+    return ShuffledWindows(rows, train.batch_size, seed)
