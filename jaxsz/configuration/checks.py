@@ -3,11 +3,13 @@
 from ml_collections import ConfigDict
 
 from jaxsz.annotations.labels import label_map
+from jaxsz.configuration.extensions import EXTENSIONS, check_keywords, keywords_of
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import stage
 from jaxsz.errors import InputError, unknown
 from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.signals.montage import mirror_matrix, montage_leads
+from jaxsz.user_code import is_import_path
 
 _CHOICES = {
     "task": ("type", "detection"),
@@ -39,9 +41,14 @@ _POSITIVE = {
 
 def check_config(config: ConfigDict) -> None:
     """Raises `InputError` for the first setting that cannot work."""
+    check_keywords(config)
     flat = flatten(config)
+    for key, (section, _) in EXTENSIONS.items():
+        if is_import_path(flat.get(key)):  # The user's code is the judge of its own arguments.
+            for keyword in keywords_of(config, key):
+                flat.pop(f"{section}.{keyword}", None)
     for key, choices in _CHOICES.items():
-        if flat[key] not in choices:
+        if flat[key] not in choices and not (key in EXTENSIONS and is_import_path(flat[key])):
             raise unknown(key, flat[key], choices)
     for key, value in flat.items():
         if isinstance(value, int | float):

@@ -11,8 +11,9 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.checks import check_config
 from jaxsz.configuration.defaults import mark_defaults
+from jaxsz.configuration.extensions import EXTENSIONS, add_keywords, as_names
 from jaxsz.configuration.overrides import apply_overrides, corpus_roots, flatten
-from jaxsz.configuration.schema import base_config
+from jaxsz.configuration.schema import add_missing_keys, base_config
 from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
 from jaxsz.storage import cache_home, refuse_url, user_path
@@ -28,9 +29,10 @@ def load_config(
     With `demo` and no `data.root`, the file's `demo` settings apply too, except where overridden.
     The result's `demo` lists those that did.
     """
-    overrides = overrides or {}
+    overrides = as_names(overrides or {})
     path, config = _read(source)
     config.lock()
+    add_keywords(config, overrides)
     apply_overrides(config, overrides)
     entries = config.demo if demo and not config.data.root else ()
     idle = tuple(f"stages.{name}." for name in config.stages if name not in config.train.stages)
@@ -115,6 +117,7 @@ def _refuse_urls(config: ConfigDict) -> None:
 
 def _read(source: str | Path) -> tuple[Path, ConfigDict]:
     path, config = run_file(source)
+    add_missing_keys(config)
     _check_keys(config, path)
     if _is_packaged(path):
         mark_defaults(config, path.stem)
@@ -141,8 +144,9 @@ def _check_keys(config: ConfigDict, path: Path) -> None:
     if "trials" in config:
         raise InputError(f"{path} is a sweep. Run it with `jaxsz sweep`.")
     known, given = flatten(base_config()), flatten(config)
+    open_sections = ("features.", "stages.", *(f"{x.section}." for x in EXTENSIONS.values()))
     for key in given:
-        if key not in known and not key.startswith(("model.", "features.", "stages.")):
+        if key not in known and not key.startswith(open_sections):
             raise InputError(f"{path}: {unknown('config key', key, known)}")
     if missing := [key for key in known if key not in given]:
         raise InputError(

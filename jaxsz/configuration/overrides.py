@@ -1,5 +1,6 @@
 """Setting config keys by their dotted names, as `--config.KEY=VALUE` does."""
 
+import ast
 import difflib
 import math
 import os
@@ -37,6 +38,7 @@ def apply_overrides(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
         else:
             value = os.fspath(value) if isinstance(value, os.PathLike) else value
             parsed = _parse(key, value, current[key]) if isinstance(value, str) else value
+            parsed = tuple(parsed) if isinstance(parsed, list) else parsed
         try:
             config.update_from_flattened_dict({key: parsed})
         except TypeError:
@@ -58,6 +60,16 @@ def corpus_roots(value: str | Path | Sequence[str | Path]) -> str | tuple[str, .
     return roots if len(roots) > 1 else "".join(roots)
 
 
+def literal(value: Any) -> Any:
+    """Text as the Python literal that it spells, if any. For a key whose type is not known."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
+    except (ValueError, SyntaxError):
+        return value
+
+
 def _suggestion(key: str, keys: list[str]) -> str:
     same_name = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
     if close := difflib.get_close_matches(key, keys, n=1, cutoff=0.75) or same_name:
@@ -71,6 +83,8 @@ def _suggestion(key: str, keys: list[str]) -> str:
 def _parse(key: str, text: str, current: Any) -> Any:
     if isinstance(current, str):
         return text
+    if current is None or (isinstance(current, tuple) and text.count("(") + text.count("[") > 1):
+        return literal(text)
     if isinstance(current, tuple):
         items = [item.strip(" '\"") for item in text.strip("()[]").split(",") if item.strip()]
         return tuple(_parse(key, item, current[0]) if current else item for item in items)

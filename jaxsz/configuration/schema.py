@@ -21,6 +21,7 @@ def base_config() -> ConfigDict:
     data.labels = "corpus"  # How seizure types map to classes.
     data.table = ""  # Your own data: the CSV or TSV file that lists the seizures.
     data.seizure_text = ""  # Your own data: the EDF+ annotation text that marks a seizure.
+    data.reader = ""  # Your own kind of corpus: "package.module:Class", a `Reader`.
     data.strict = False  # Stop at a recording that cannot be used, instead of skipping it.
     data.cache = ""  # The signal cache's folder. Empty: below $JAXSZ_CACHE or ~/.cache/jaxsz.
 
@@ -54,7 +55,11 @@ def base_config() -> ConfigDict:
     train.store_points = True  # False: a k-NN run keeps its scores, but no model that loads.
     train.checkpoint_every_s = 60.0
 
+    # Each `name` below may also be "package.module:function". Its keyword arguments become keys.
+    config.loss = ConfigDict({"name": "cross_entropy"})
+
     config.augment = augment = ConfigDict()  # Drawn for each training window, or each slice.
+    augment.name = ""  # Your own augmentation, which follows the others.
     augment.gain_db = 0.0  # The most that all leads are made louder or softer.
     augment.tilt_db = 0.0  # The most that the spectrum is tilted about 10 Hz, per decade.
     augment.mirror = 0.0  # The chance of swapping left and right.
@@ -65,13 +70,16 @@ def base_config() -> ConfigDict:
     augment.hum_uv = 0.0  # The largest amplitude, in each lead, of added 50 or 60 Hz hum.
     augment.alpha_uv = 0.0  # The same for an alpha rhythm, added to a third of the windows.
 
-    config.optimizer = optimizer = ConfigDict()  # Adam.
+    config.optimizer = optimizer = ConfigDict()
+    optimizer.name = "adam"  # or "adamw"
     optimizer.learning_rate = 1e-4
     # Or "steps": a tenth from half-way, and a hundredth from three quarters. Or "warmup_cosine":
     # up to √batch_size times the rate over the first 5 %, and then down to 0.
     optimizer.schedule = "constant"
     optimizer.clip_norm = 0.0  # 0: no clipping.
     optimizer.l2 = 0.0  # Added to the gradient after clipping.
+    optimizer.weight_decay = 0.0  # For "adamw": times the learning rate, taken off each weight.
+    config.schedule = ConfigDict()  # The keyword arguments of your own `optimizer.schedule`.
 
     config.detection = detection = ConfigDict()
     # A recurrent state restarts after so many windows. 0: never. -1: as in training.
@@ -89,11 +97,27 @@ def base_config() -> ConfigDict:
     distill.temperature = 4.0
 
     config.report = ConfigDict({"embedding": False})  # A t-SNE plot of held-out windows.
+    config.report.metrics = ()  # Your own metrics, each as "package.module:function".
 
     config.stages = ConfigDict()
     config.demo = ()  # "key=value" settings that apply only to the synthetic corpus.
     mark_defaults(config, "")
     return config
+
+
+def add_missing_keys(config: ConfigDict) -> None:
+    """Gives the defaults to a config that lists the keys itself, and so lacks those added since."""
+
+    def fill(section: ConfigDict, defaults: ConfigDict) -> None:
+        for key, default in defaults.items():
+            if key not in section:
+                with section.unlocked():
+                    section[key] = default
+            elif isinstance(default, ConfigDict) and isinstance(section[key], ConfigDict):
+                fill(section[key], default)
+
+    if all(section in config for section in ("data", "cv", "model", "train", "stages")):
+        fill(config, base_config())
 
 
 def stage(

@@ -10,6 +10,8 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.checks import check_config
+from jaxsz.configuration.extensions import add_keywords
+from jaxsz.configuration.schema import add_missing_keys
 from jaxsz.configuration.sharing import program_key
 from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
@@ -58,6 +60,8 @@ def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
         agreement.check_shared(run.workdir)
     with cluster.together():
         for run in runs:
+            add_missing_keys(run.config)
+            add_keywords(run.config, {})
             check_config(run.config)
         runs = [Run(run_folder.resumed_config(r.workdir, r.config), r.workdir) for r in runs]
     for run in runs:

@@ -76,7 +76,7 @@ class Feed:
         """
         plan, blocks = stage.plan, None
         if self._program.is_light and not self._encodings:
-            most_gb = self._fits[0].config.train.get("device_data_gb", 0)
+            most_gb = self._fits[0].config.train.device_data_gb
             blocks = resident_blocks(self._index, self._placement, most_gb)
         read = self._index.read_time_major if blocks is None else self._index.first_blocks
         inputs = self._encodings or (lambda rows, folds: read(self._for_members(rows, folds)))

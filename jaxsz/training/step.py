@@ -130,8 +130,8 @@ class Program:
                 "Set the stage's `freeze` to false."
             )
         batch_size, precision = config.train.batch_size, config.train.precision
-        self._augmentation = Augmentation(**config.augment)
-        mesh_folds = 0 if devices else config.train.get("mesh_folds", 0)
+        self._augmentation = Augmentation(*(config.augment[key] for key in Augmentation._fields))
+        mesh_folds = 0 if devices else config.train.mesh_folds
         placement = Placement(batch_size, folds, mesh_folds, devices)
         self._division = Division(DATA, batch_size, placement.columns)
         self.architecture, self.placement, self._precision = architecture, placement, precision
@@ -142,7 +142,7 @@ class Program:
         self._trainable = [name for name in names if name not in frozen]
         self._trainable += [TEACHER + name for name in teacher.parameter_names] if teacher else []
         self.teacher = teacher
-        self.updates_per_call = config.train.get("updates_per_call", 0)
+        self.updates_per_call = config.train.updates_per_call
         self.is_light = max(x.parameter_count for x in (architecture, teacher) if x) < _LIGHT
         # XLA:CPU's convolutions are some 30 times slower in a loop.
         pays = self.is_light and not tuned_for_cpu()

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from jaxsz import check
-from jaxsz.configuration.loading import load_config
 from jaxsz.errors import Preempted
+from jaxsz.features.augmentation import Augmentation
 from jaxsz.kernels.hardware import targeting, tuned_for_cpu
 from jaxsz.models import causal
 from jaxsz.models.registry import NETWORKS
@@ -22,7 +22,7 @@ from tests.runs import SMALL, out_of_fold, results_of, run, small_config
 
 AUGMENTED = {
     f"augment.{name}": 0.3 if name.startswith(("lead", "mirror", "time")) else 3.0
-    for name in load_config("causal").augment
+    for name in Augmentation._fields
 }
 # Neither the folds nor the batch divide among two, three or four devices.
 UNEVEN = {**AUGMENTED, "cv.folds": 3, "train.batch_size": 7, "train.max_steps": 45}

@@ -61,7 +61,7 @@ def _spread(size: int, _: None, gradient: Images) -> tuple[Images]:
     padded = jnp.pad(gradient, ((0, 0), *[(size // 2, size // 2)] * 2, (0, 0)))
     pixels = np.arange(padded.shape[1] * padded.shape[2]).reshape(padded.shape[1:3])
     around = np.lib.stride_tricks.sliding_window_view(pixels, (size, size))[..., ::-1, ::-1]
-    taps = apart(
+    taps = unfused(
         lambda rows: rows.at[:, around.ravel()].get(mode="promise_in_bounds").reshape(-1, channels),
         padded.reshape(batch, -1, channels),
     )

@@ -1,0 +1,138 @@
+"""Finding the classes and functions that a setting names as `package.module:Name`."""
+
+import functools
+import importlib
+import inspect
+import re
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxsz.errors import InputError
+
+REQUIRED = inspect.Parameter.empty
+"""The default of a keyword argument that has none."""
+
+_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d][\w.<>]*")
+_given: dict[str, Any] = {}
+"""Objects that were passed themselves, as from a notebook, and that an import might not find."""
+
+
+def is_import_path(name: object) -> bool:
+    """Whether a setting names the user's code, and not something built in."""
+    return isinstance(name, str) and ":" in name
+
+
+def name_of(code: Callable[..., Any]) -> str:
+    """The import path of a class or function. From now on `resolve` gives this object for it."""
+    if not (inspect.isclass(code) or inspect.isfunction(code)):
+        raise InputError(
+            f"{code!r} is neither a class nor a function. Pass the class itself, and set its "
+            "keyword arguments as config keys."
+        )
+    name = f"{code.__module__}:{code.__qualname__}"
+    if code.__name__ == "<lambda>":
+        raise InputError("A lambda has no name to store in a config. Define it with `def`.")
+    _given[name] = code
+    return name
+
+
+def is_at_hand(name: str) -> bool:
+    """Whether this program has itself passed the object, so that `resolve` imports nothing."""
+    return name in _given
+
+
+def resolve(name: str, key: str) -> Any:
+    """The class or function that `name` stands for. It may be in the working folder.
+
+    Args:
+        name: `package.module:Name`.
+        key: The setting that holds it, for messages.
+
+    Raises:
+        InputError: It cannot be imported, or cannot be called.
+    """
+    if name in _given:
+        return _given[name]
+    if not _PATH.fullmatch(name):
+        raise InputError(
+            f"{key} is {name!r}. Write your own code as package.module:Name, with dots and "
+            "without .py, as in mine:Mine for the class Mine in mine.py."
+        )
+    module_name, _, attribute = name.partition(":")
+    module = _import(module_name, f"{key} is {name!r}")
+    try:
+        found = functools.reduce(getattr, attribute.split("."), module)
+    except AttributeError:
+        if module_name == "__main__" or "<locals>" in attribute:
+            raise InputError(
+                f"{key} is {name!r}, which was defined in a notebook, a script or a function. "
+                "Define it again in this program, or move it to a module and name that."
+            ) from None
+        where = getattr(module, "__file__", None) or module_name
+        raise InputError(f"{key} is {name!r}, but {where} has no {attribute}.") from None
+    if not callable(found):
+        raise InputError(f"{key} is {name!r}, which is neither a class nor a function.")
+    return found
+
+
+def keyword_defaults(code: Callable[..., Any], positional: int) -> dict[str, Any]:
+    """The parameters after the first `positional` that a config can hold, with their defaults.
+
+    Those are the ones without a default, and with one that JSON can store.
+    """
+    # `nnx.Module`'s metaclass hides the signature of its classes.
+    target, skipped = (
+        (code.__init__, 1 + positional) if inspect.isclass(code) else (code, positional)
+    )
+    found = {}
+    for parameter in list(inspect.signature(target).parameters.values())[skipped:]:
+        default = parameter.default
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        if type(default) is int and parameter.annotation in (float, "float"):
+            default = float(default)
+        if default is REQUIRED or is_plain(default):
+            found[parameter.name] = tuple(default) if isinstance(default, list) else default
+    return found
+
+
+def is_plain(value: object) -> bool:
+    """Whether a value is a number, a text, a truth value, None, or a sequence of such."""
+    if isinstance(value, tuple | list):
+        return all(map(is_plain, value))
+    return value is None or isinstance(value, bool | int | float | str)
+
+
+def explain(error: BaseException, what: str) -> InputError:
+    """An error in the user's code as a message, with the deepest line outside any library."""
+    frames = traceback.extract_tb(error.__traceback__)
+    package = str(Path(__file__).parent)
+    own = [
+        frame
+        for frame in frames
+        if not frame.filename.startswith((package, "<frozen", sys.base_prefix + "/lib/python"))
+        and "-packages" not in frame.filename
+    ]
+    where = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+    return InputError(f"{what}{where}: {type(error).__name__}: {error}")
+
+
+def _import(module_name: str, subject: str) -> Any:
+    # `python -m jaxsz.train` looks in the working folder, and `jaxsz train` should do the same.
+    # It comes last, so that a file there cannot take the place of an installed package.
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    importlib.invalidate_caches()
+    try:
+        return importlib.import_module(module_name)
+    except Exception as error:
+        lacking = error.name if isinstance(error, ModuleNotFoundError) else None
+        if lacking and f"{module_name}.".startswith(f"{lacking}."):
+            raise InputError(
+                f"{subject}, but there is no module {lacking}. Install it, run the command in its "
+                "folder, or add that folder to PYTHONPATH."
+            ) from None
+        raise explain(error, f"{subject}, and importing it failed") from error
