@@ -33,6 +33,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--seizure-text", metavar="TEXT", help="the text of EDF+ annotations that mark seizures"
     )
+    parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     options = parser.parse_args(arguments)
 
@@ -46,6 +47,7 @@ def main(arguments: Sequence[str]) -> None:
         read_samples=options.samples,
         table=options.table,
         seizure_text=options.seizure_text,
+        reader=options.reader,
     )
     print(to_json(summary) if options.json else render(summary))
     if not summary["recordings"]:

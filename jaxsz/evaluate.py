@@ -22,6 +22,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--seizure-text", metavar="TEXT", help="your own data: the EDF+ text that marks a seizure"
     )
+    parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")
     parser.add_argument("--labels", metavar="MAP", help="maps its types to the model's classes")
     parser.add_argument("--strict", action="store_true", help="stop if a recording is unusable")
     parser.add_argument(
@@ -44,7 +45,12 @@ def main(arguments: Sequence[str]) -> None:
 
     results = evaluate(
         dataclasses.replace(model_of(options), batch_size=options.batch_size),
-        open_corpus(options.data, table=options.table, seizure_text=options.seizure_text),
+        open_corpus(
+            options.data,
+            table=options.table,
+            seizure_text=options.seizure_text,
+            reader=options.reader,
+        ),
         labels=options.labels,
         strict=options.strict,
         authors_variants=options.authors_variants,

@@ -14,6 +14,9 @@ from jaxsz.user_code import is_import_path
 _CHOICES = {
     "task": ("type", "detection"),
     "cv.split": ("patient", "seizure", "window", "official", "none"),
+    "loss.name": ("cross_entropy",),
+    "augment.name": ("",),
+    "optimizer.name": ("adam", "adamw"),
     "train.precision": PRECISIONS,
     "train.select_by": ("loss", "score"),
     "optimizer.schedule": ("constant", "warmup_cosine", "steps"),
@@ -49,7 +52,8 @@ def check_config(config: ConfigDict) -> None:
                 flat.pop(f"{section}.{keyword}", None)
     for key, choices in _CHOICES.items():
         if flat[key] not in choices and not (key in EXTENSIONS and is_import_path(flat[key])):
-            raise unknown(key, flat[key], choices)
+            own = ["package.module:function"] if key in EXTENSIONS else []
+            raise unknown(key, flat[key], [*filter(None, choices), *own])
     for key, value in flat.items():
         if isinstance(value, int | float):
             if key.split(".")[-1] in _POSITIVE and value <= 0:

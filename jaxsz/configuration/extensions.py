@@ -23,9 +23,10 @@ EXTENSIONS = {
     "model.name": Extension("model", 2),
     "loss.name": Extension("loss", 2),
     "optimizer.name": Extension("optimizer", 1),
-    "optimizer.schedule": Extension("schedule", 1),
+    "optimizer.schedule": Extension("schedule", 2),
     "augment.name": Extension("augment", 2),
 }
+_SHORT_NAMES = {("optimizer.name", "adamw"): "optax:adamw"}
 _WITHOUT_KEYWORDS = ("data.reader", "report.metrics")
 
 
@@ -63,7 +64,7 @@ def add_keywords(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
     """
     settings = flatten(config) | dict(overrides)
     for key, (section, positional) in EXTENSIONS.items():
-        if not is_import_path(name := settings[key]):
+        if not is_import_path(name := _full_name(key, settings[key])):
             continue
         for keyword, default in keyword_defaults(resolve(name, key), positional).items():
             own_key = f"{section}.{keyword}"
@@ -84,8 +85,7 @@ def add_keywords(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
 
 def bound(config: ConfigDict, key: str) -> Callable[..., Any] | None:
     """The user's code that `key` names, with its keyword arguments. None for a built-in choice."""
-    section, setting = key.split(".")
-    if not is_import_path(name := config[section][setting]):
+    if not is_import_path(name := _full_name(key, config[key])):
         return None
     return functools.partial(resolve(name, key), **keywords_of(config, key))
 
@@ -100,7 +100,7 @@ def check_keywords(config: ConfigDict) -> None:
     """Raises for a key that nothing would read, and for a value that a run could not store."""
     settings = flatten(config)
     for key, (section, positional) in EXTENSIONS.items():
-        if is_import_path(name := settings[key]):
+        if is_import_path(name := _full_name(key, settings[key])):
             taken = list(keyword_defaults(resolve(name, key), positional))
         elif section == "model":
             continue  # A built-in network's keys are checked with the network.
@@ -116,6 +116,10 @@ def check_keywords(config: ConfigDict) -> None:
                     f"{section}.{keyword} is {value!r}, which a run cannot store. Use numbers, "
                     "text, or lists of those."
                 )
+
+
+def _full_name(key: str, name: str) -> str:
+    return _SHORT_NAMES.get((key, name), name)
 
 
 @functools.cache

@@ -71,14 +71,13 @@ def base_config() -> ConfigDict:
     augment.alpha_uv = 0.0  # The same for an alpha rhythm, added to a third of the windows.
 
     config.optimizer = optimizer = ConfigDict()
-    optimizer.name = "adam"  # or "adamw"
+    optimizer.name = "adam"  # or "adamw", which adds Optax's keys, such as `weight_decay`
     optimizer.learning_rate = 1e-4
     # Or "steps": a tenth from half-way, and a hundredth from three quarters. Or "warmup_cosine":
     # up to √batch_size times the rate over the first 5 %, and then down to 0.
     optimizer.schedule = "constant"
     optimizer.clip_norm = 0.0  # 0: no clipping.
     optimizer.l2 = 0.0  # Added to the gradient after clipping.
-    optimizer.weight_decay = 0.0  # For "adamw": times the learning rate, taken off each weight.
     config.schedule = ConfigDict()  # The keyword arguments of your own `optimizer.schedule`.
 
     config.detection = detection = ConfigDict()

@@ -1,10 +1,12 @@
 """Opening a corpus: recognising its kind, then reading each recording or saying why not."""
 
+import contextlib
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from jaxsz.annotations.events import clip
 from jaxsz.console import warn
@@ -20,6 +22,7 @@ from jaxsz.errors import InputError
 from jaxsz.folders import find_files, walk
 from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_header
 from jaxsz.storage import user_path
+from jaxsz.user_code import explain, resolve
 
 READERS: dict[str, type[Reader]] = {
     "tusz": Tusz,
@@ -31,6 +34,7 @@ READERS: dict[str, type[Reader]] = {
 """The corpora that are recognised by the names of their files. Any other is `custom`."""
 
 _DURATION_TOLERANCE_S = 1.0
+OwnReader = str | type[Reader] | Callable[[Path], Corpus]
 
 
 def find_signal_files(paths: Iterable[str | Path]) -> list[Path]:
@@ -39,18 +43,31 @@ def find_signal_files(paths: Iterable[str | Path]) -> list[Path]:
 
 
 def open_corpus(
-    root: str | Path, *, table: str | Path | None = None, seizure_text: str | None = None
+    root: str | Path,
+    *,
+    table: str | Path | None = None,
+    seizure_text: str | None = None,
+    reader: OwnReader | None = None,
 ) -> Corpus:
     """Reads the headers and annotations of a corpus, or of any folder inside one.
 
-    `table` names a table of seizures, and `seizure_text` the EDF+ annotations that mark them.
     What cannot be read is listed in `Corpus.skipped`, and counted on standard error.
+
+    Args:
+        root: The folder. Its kind is recognised from its contents.
+        table: A table of seizures, for one's own recordings.
+        seizure_text: A pattern for the EDF+ annotations that mark seizures in them.
+        reader: For another kind of corpus: a subclass of `jaxsz.corpora.reader.Reader`, a function
+            from the folder to a `Corpus`, or the `package.module:Name` of either.
+
+    Raises:
+        InputError: No recording can be used.
     """
-    corpus = read_corpus(root, table=table, seizure_text=seizure_text)
+    corpus = read_corpus(root, table=table, seizure_text=seizure_text, reader=reader)
     if not corpus.recordings:
         raise InputError(
             f"No recording in {corpus.root} can be used ({len(corpus.skipped)} skipped). "
-            f"{corpus.skipped[0].reason}"
+            + "".join(skipped.reason for skipped in corpus.skipped[:1])
         )
     if corpus.skipped or corpus.warnings:
         lost = sum(skipped.seizures for skipped in corpus.skipped)
@@ -67,14 +84,48 @@ def read_corpus(
     table: str | Path | None = None,
     seizure_text: str | None = None,
     only: Path | None = None,
+    reader: OwnReader | None = None,
 ) -> Corpus:
     """As `open_corpus`, but silent, and content with a corpus in which everything is skipped.
 
     With `only`, reads that one file of `root` and enters no subfolder.
     """
+    own: Any = resolve(reader, "The reader") if isinstance(reader, str) and reader else reader
+    if own and not (isinstance(own, type) and issubclass(own, Reader)):
+        return _from_function(own, user_path(root))
     folder = _list_folder(user_path(root), table, seizure_text, recursive=only is None)
-    kind = _recognise(folder, [only] if only else folder.signals)
-    reader = READERS.get(kind, Custom)(folder)
+    if not own:
+        kind = _recognise(folder, [only] if only else folder.signals)
+        return _read_folder(READERS.get(kind, Custom)(folder), kind, only)
+    if (table or seizure_text) and not own.takes_table:
+        raise InputError(f"{own.__name__} finds the seizures itself. Leave out the table and text.")
+    with _users_code(own):
+        return _read_folder(own(folder), own.__name__, only)
+
+
+def _from_function(function: Callable[[Path], Corpus], root: Path) -> Corpus:
+    with _users_code(function):
+        corpus = function(root)
+    if not isinstance(corpus, Corpus):
+        raise InputError(
+            f"The reader {function.__name__} must be a subclass of Reader, or return a Corpus as "
+            f"corpus_from_arrays does. It returned {type(corpus).__name__}."
+        )
+    return corpus
+
+
+@contextlib.contextmanager
+def _users_code(reader: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise explain(error, f"The reader {reader.__name__} failed") from error
+
+
+def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
+    folder = reader.folder
     absent = {path for path in reader.annotated() if reader.claims(path) and not folder.find(path)}
     recordings, skipped = [], []
     warnings: list[str] = []

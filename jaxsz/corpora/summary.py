@@ -27,6 +27,7 @@ def summarise(
     read_samples: bool = False,
     table: str | None = None,
     seizure_text: str | None = None,
+    reader: str | None = None,
 ) -> dict[str, Any]:
     """Describes a folder or a signal file.
 
@@ -36,12 +37,12 @@ def summarise(
     if montage:
         montage_leads(montage)
     details: dict[str, Any] = {}
-    if path.is_file():
+    if path.is_file() and not reader:
         header = read_header(path)
         corpus = _corpus_of_one(path, header, table, seizure_text)
         details = {"file": _file(path, header, annotated=corpus.kind != "file")}
     else:
-        corpus = read_corpus(path, table=table, seizure_text=seizure_text)
+        corpus = read_corpus(path, table=table, seizure_text=seizure_text, reader=reader)
     headers = {recording.path: read_header(recording.path) for recording in corpus}
     montages = {name: _supply(corpus, headers, name) for name in MONTAGES}
     read_samples = read_samples or path.is_file()

@@ -44,11 +44,11 @@ def patients_of(predictions: Predictions) -> tuple[list[str], Int[np.ndarray, "r
 class Bootstrap:
     """Draws of patients with replacement. All folds share each draw."""
 
-    def __init__(self, tests: Sequence[Predictions], seed: int) -> None:
+    def __init__(self, tests: Sequence[Predictions], seed: int, draws: int = DRAWS) -> None:
         by_fold = [patients_of(test)[0] for test in tests]
         everyone = np.unique([name for names in by_fold for name in names])
         count = len(everyone)
-        drawn = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), DRAWS)
+        drawn = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), draws)
         self._weights = np.vstack([np.ones(count), drawn])
         self._members = [np.searchsorted(everyone, names) for names in by_fold]
 

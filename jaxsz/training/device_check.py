@@ -90,6 +90,8 @@ def compare_with_cpu(stage: Stage, fits: Sequence[Fit]) -> tuple[float, float]:
     config = copy.deepcopy(fits[0].config)
     config.train.batch_size, config.train.precision = _COMPARED_BATCH, "float32"
     config.optimizer.clip_norm = config.optimizer.l2 = config.optimizer.learning_rate = 0.0
+    config.optimizer.name = "adam"
+    stage = dataclasses.replace(stage, plan=dataclasses.replace(stage.plan, schedule="constant"))
     fits = [dataclasses.replace(fit, config=config) for fit in fits]
     try:
         cpu = jax.devices("cpu")[:1]
@@ -118,7 +120,9 @@ def compare_with_cpu(stage: Stage, fits: Sequence[Fit]) -> tuple[float, float]:
 
 def measure_speed(stage: Stage, fits: Sequence[Fit], seconds: float) -> dict[str, Any]:
     """The stack's updates a second, fed as in training, and the share of waiting for that feed."""
-    endless = dataclasses.replace(stage.plan, steps=10**9, validate_every=10**9)
+    endless = dataclasses.replace(
+        stage.plan, steps=10**9, validate_every=10**9, schedule="constant"
+    )
     stage, program = dataclasses.replace(stage, plan=endless), stage.program
     feed, state = Feed(fits, program), _first_state(stage, fits)
     with feed.training_calls(stage, 0, None) as calls:

@@ -78,5 +78,5 @@ def open_data(config: ConfigDict) -> Corpus:
             f"data.root was read as a list of {len(roots)} folders, and {absent[0]} does not "
             "exist. Check the path."
         )
-    own = {"table": data.table, "seizure_text": data.seizure_text}
+    own = {"table": data.table, "seizure_text": data.seizure_text, "reader": data.reader}
     return join_corpora([open_corpus(root or builtin_corpus(), **own) for root in roots])

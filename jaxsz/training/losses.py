@@ -8,6 +8,7 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jaxsz.models.network import Logits
+from jaxsz.training.own_parts import Loss
 
 
 class Distillation(NamedTuple):
@@ -20,20 +21,26 @@ class Distillation(NamedTuple):
 
 
 def window_losses(
-    logits: Logits, labels: Int[Array, "batch"], teacher: Logits | None, mix: Distillation
+    logits: Logits,
+    labels: Int[Array, "batch"],
+    teacher: Logits | None,
+    mix: Distillation,
+    loss: Loss | None = None,
 ) -> Float[Array, "batch"]:
     """Cross-entropy, or with a teacher α·CE(teacher) + β·CE(student) + γ·T²·KL(teacher ‖ student).
 
-    The teacher learns from the labels alone, never from its student.
+    The teacher learns from the labels alone, never from its student. A `loss` takes the place of
+    both cross-entropies.
     """
-    own = optax.softmax_cross_entropy_with_integer_labels(logits, labels)
+    loss = loss or optax.softmax_cross_entropy_with_integer_labels
+    own = loss(logits, labels)
     if teacher is None:
         return own
     divergence = optax.losses.kl_divergence_with_log_targets(
         jax.nn.log_softmax(logits / mix.temperature),
         jax.nn.log_softmax(jax.lax.stop_gradient(teacher) / mix.temperature),
     )
-    teachers = optax.softmax_cross_entropy_with_integer_labels(teacher, labels)
+    teachers = loss(teacher, labels)
     return mix.alpha * teachers + mix.beta * own + mix.gamma * mix.temperature**2 * divergence
 
 

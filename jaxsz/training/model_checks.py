@@ -14,9 +14,12 @@ from jaxsz.errors import InputError, unknown
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL, check_classical
 from jaxsz.models.registry import NETWORKS, registered
+from jaxsz.training.extra_metrics import check_metrics
+from jaxsz.training.own_parts import check_own_parts
 from jaxsz.training.stages import outline_stages
 
 _CLASSICAL_KEYS = (
+    "report.metrics",
     "train.calibrate",
     "train.class_weights",
     "train.data_share",
@@ -28,6 +31,7 @@ _CLASSICAL_KEYS = (
 def check_model(config: ConfigDict) -> Architecture | None:
     """Finds mistakes in the model's settings before any data is read. Outlines a network."""
     spec = network_spec(config, classes=2)
+    check_metrics(config)
     if config.task != "detection":
         _warn_if_set(config, "Without task=detection there are no events", ("detection.",))
     if spec.name in CLASSICAL:
@@ -37,7 +41,7 @@ def check_model(config: ConfigDict) -> Architecture | None:
             raise InputError(f"{spec.name!r} is fitted to fixed features. Leave `augment` at 0.")
         if jax.process_count() > 1:
             raise InputError(f"{spec.name!r} is fitted by one process. Start only one.")
-        sections = ("train.", "optimizer.", "distill.", "report.")
+        sections = ("train.", "loss.", "optimizer.", "distill.", "report.")
         _warn_if_set(config, f"{spec.name!r} is no network", sections, _CLASSICAL_KEYS)
         return None
     if spec.name not in NETWORKS:
@@ -53,6 +57,7 @@ def check_model(config: ConfigDict) -> Architecture | None:
         _warn_if_set(config, "No stage has a teacher", ("distill.",))
     *_, last = outline_stages(config, spec).values()
     windowing_of(config, last.architecture)
+    check_own_parts(config, last.architecture)
     return last.architecture
 
 

@@ -26,6 +26,7 @@ from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.thresholds import choose_thresholds
 from jaxsz.storage import read_document, write_document
+from jaxsz.training.extra_metrics import add_metrics
 from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.predictions_csv import write_predictions
@@ -88,6 +89,7 @@ def write_results(
     write_predictions(workdir / "predictions.csv", folds, scored, cards)
 
     summary = summarise(card, scored, cards, config.seed, settings.authors_variants)
+    add_metrics(config, scored, summary)
     fold_metrics = summary.pop("fold_metrics")
     held_out = [_scored_part(*pair) for pair in zip(folds, outcomes, strict=True)]
     summary |= summarise_typing(index, held_out, cards, config.seed)

@@ -22,9 +22,11 @@ from jaxsz.models.network import NetworkSpec
 from jaxsz.training.fits import Fit, make_sampler
 from jaxsz.training.losses import Distillation
 from jaxsz.training.mesh import stack_size
+from jaxsz.training.own_parts import own_schedule
 from jaxsz.training.plan import Plan
 from jaxsz.training.step import Controls, Program, of_teacher
 from jaxsz.training.teachers import SavedTeacher
+from jaxsz.user_code import is_import_path
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,11 @@ class Stage:
         """Each fold's rate at given steps."""
         rate = _setting(fits, "optimizer.learning_rate")
         rate *= _setting(fits, f"stages.{self.name}.learning_rate_scale")
+        if is_import_path(self.plan.schedule):
+            table = np.stack(
+                [own_schedule(fits[0].config, x, self.plan.steps) for x in rate.tolist()]
+            )
+            return lambda steps: table.take(steps, axis=1, mode="clip")
         return lambda steps: np.outer(rate, np.array([*map(self.plan.rate_factor, steps)], "f"))
 
 
@@ -130,6 +137,8 @@ def build_stages(
     for name, (architecture, sources) in networks.items():
         settings = config.stages[name]
         plan = Plan.of(config, settings, steps_per_epoch, sequence_steps)
+        if is_import_path(plan.schedule):  # A fault in it should show before any stage trains.
+            own_schedule(config, config.optimizer.learning_rate, plan.steps)
         teacher = None
         if settings.teacher:
             teacher = _teacher(config, settings.teacher, architecture, stages, saved, program_of)

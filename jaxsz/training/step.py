@@ -28,9 +28,11 @@ from jaxsz.models.network import Carry, Logits, Network, Windows
 from jaxsz.signals.montage import mirror_matrix
 from jaxsz.training.losses import Distillation, type_losses, window_losses
 from jaxsz.training.mesh import BY_BATCH, BY_FOLD, DATA, Placement, batch_on
+from jaxsz.training.own_parts import Optimiser, own_augmentation, own_loss, own_optimiser
 from jaxsz.training.resident import cut_windows
 
 _ADAM = optax.scale_by_adam()
+_OWN_AUGMENTATION = 100  # Folded into the key of the built-in ones.
 TEACHER = "teacher/"
 """Begins the names of the weights of a teacher that trains beside its student."""
 
@@ -40,6 +42,7 @@ class TrainState(NamedTuple):
 
     weights: Weights
     adam: optax.OptState
+    """The optimiser's state, whichever it is. Checkpoints store it under this name."""
     carry: Carry
 
 
@@ -105,7 +108,7 @@ class Program:
         keep_best: `(best weights, weights, improved) -> best weights`.
 
     Args:
-        config: Gives the batch size, and an update's precision and augmentation.
+        config: Gives the batch size, the precision, the augmentation, the loss and the optimiser.
         freeze: The encoder keeps its weights and runs in inference mode.
         encoded_inputs: Batches hold the frozen encoder's outputs, so it is not run at all.
         teacher: A network that trains on the same batches, and that this one is distilled from.
@@ -131,6 +134,8 @@ class Program:
             )
         batch_size, precision = config.train.batch_size, config.train.precision
         self._augmentation = Augmentation(*(config.augment[key] for key in Augmentation._fields))
+        self._own_augmentation, self._loss = own_augmentation(config), own_loss(config)
+        self._optimiser = own_optimiser(config)
         mesh_folds = 0 if devices else config.train.mesh_folds
         placement = Placement(batch_size, folds, mesh_folds, devices)
         self._division = Division(DATA, batch_size, placement.columns)
@@ -208,7 +213,8 @@ class Program:
         if self.teacher:
             weights |= of_teacher(self.teacher.initialise(jax.random.fold_in(key, 1)))
         weights |= copied
-        adam = _ADAM.init({name: weights[name] for name in self._trainable})
+        optimiser = self._optimiser(jnp.float32(0)) if self._optimiser else _ADAM
+        adam = optimiser.init({name: weights[name] for name in self._trainable})
         carry = jnp.zeros((self._division.each, self.architecture.carry_size))
         return TrainState(weights, adam, carry), jax.tree.map(jnp.copy, weights)
 
@@ -246,7 +252,7 @@ class Program:
         with divided(self._division):
             loss, gradients, statistics, carry = self._gradients(state, batch, controls)
         parameters = {name: state.weights[name] for name in self._trainable}
-        parameters, adam = descend(parameters, gradients, state.adam, controls)
+        parameters, adam = descend(parameters, gradients, state.adam, controls, self._optimiser)
         return TrainState(state.weights | parameters | statistics, adam, carry), loss
 
     def _gradients(
@@ -256,7 +262,7 @@ class Program:
         key = jax.random.fold_in(jax.random.wrap_key_data(controls.key), controls.step)
         spec = self.architecture.spec
         carry = jnp.where(controls.step == controls.sequence_start, 0, state.carry)
-        if any(self._augmentation):
+        if any(self._augmentation) or self._own_augmentation:
             batch = batch._replace(inputs=self._augment(batch.inputs, controls))
 
         def loss_of(parameters: Weights) -> tuple[Array, tuple[Weights, Carry]]:
@@ -274,7 +280,7 @@ class Program:
                 statistics |= of_teacher(weights_of(teacher, nnx.BatchStat))
             logits, extra = jnp.split(logits, [spec.classes], axis=1)
             taught = None if taught is None else taught[:, : spec.classes]
-            losses = window_losses(logits, batch.labels, taught, controls.distillation)
+            losses = window_losses(logits, batch.labels, taught, controls.distillation, self._loss)
             if batch.types is not None:
                 losses += type_losses(extra[:, : spec.types], batch.types)
             own_part = without_padding(losses * batch.loss_weights).sum() / self._batch_size
@@ -292,7 +298,11 @@ class Program:
         spec, settings = self.architecture.spec, self._augmentation
         key = jax.random.fold_in(jax.random.wrap_key_data(~controls.key), controls.sequence_start)
         mirrored = mirror_matrix(spec.leads) if settings.mirror else None
-        return augment(windows, key, settings, spec.rate_hz, mirrored)
+        if any(settings):
+            windows = augment(windows, key, settings, spec.rate_hz, mirrored)
+        if self._own_augmentation:
+            windows = self._own_augmentation(windows, jax.random.fold_in(key, _OWN_AUGMENTATION))
+        return windows
 
     def _encode(self, weights: Weights, windows: Windows) -> Float[Array, "batch ..."]:
         network = self.architecture.bind(weights)
@@ -331,12 +341,19 @@ def of_teacher(weights: Weights) -> Weights:
 
 @jax.named_scope("optimizer")
 def descend(
-    parameters: Weights, gradients: Weights, adam: optax.OptState, controls: Controls
+    parameters: Weights,
+    gradients: Weights,
+    adam: optax.OptState,
+    controls: Controls,
+    optimiser: Optimiser | None = None,
 ) -> tuple[Weights, optax.OptState]:
-    """Clips by the global norm, adds the L2 term, and takes a step of Adam."""
+    """Clips by the global norm, adds the L2 term, and takes a step of `optimiser` or Adam."""
     limit = controls.clip_norm
     scale = jnp.where(limit > 0, jnp.minimum(1, limit / (optax.tree.norm(gradients) + 1e-6)), 1)
     gradients = jax.tree.map(lambda g, p: scale * g + controls.l2 * p, gradients, parameters)
+    if optimiser:
+        steps, adam = optimiser(controls.learning_rate).update(gradients, adam, parameters)
+        return optax.apply_updates(parameters, steps), adam
     direction, adam = _ADAM.update(gradients, adam)
     return optax.tree.add_scale(parameters, -controls.learning_rate, direction), adam
 
