@@ -52,6 +52,15 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "--montage", metavar="LEADS", help="for a model that takes any leads: which to read"
     )
     add_precision_argument(parser)
+    add_trust_argument(parser)
+
+
+def add_trust_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trust-code",
+        action="store_true",
+        help="let a saved model of your own class import the module that it names",
+    )
 
 
 def add_precision_argument(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +77,11 @@ def model_of(options: argparse.Namespace) -> "Model":
     from jaxsz.inference.model import load_model
 
     return load_model(
-        options.model, options.fold, montage=options.montage, precision=options.precision
+        options.model,
+        options.fold,
+        montage=options.montage,
+        precision=options.precision,
+        trust_code=options.trust_code,
     )
 
 

@@ -13,7 +13,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxsz.allocator import keep_freed_memory
-from jaxsz.command import add_precision_argument, entry_point, make_parser, parse_with_overrides
+from jaxsz.command import (
+    add_precision_argument,
+    add_trust_argument,
+    entry_point,
+    make_parser,
+    parse_with_overrides,
+)
 from jaxsz.errors import InputError
 from jaxsz.storage import make_folder, to_json, user_path
 
@@ -73,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
         "--seconds", type=float, default=2, metavar="S", help="to measure for (default: 2)"
     )
     add_precision_argument(parser)
+    add_trust_argument(parser)
     parser.add_argument("--one-core", action="store_true", help="run on a single CPU core")
     parser.add_argument("--trace", type=user_path, metavar="DIR", help="write a JAX profiler trace")
     parser.add_argument("--json", action="store_true", help="print a JSON list")
@@ -89,7 +96,14 @@ def _pin_to_one_core() -> None:
 def _measure(options: argparse.Namespace, overrides: Mapping[str, str]) -> Iterator[dict[str, Any]]:
     from jaxsz.deployment.profiling import profile, subjects
 
-    chosen = subjects(options.config, overrides, options.model, options.fold, options.precision)
+    chosen = subjects(
+        options.config,
+        overrides,
+        options.model,
+        options.fold,
+        options.precision,
+        options.trust_code,
+    )
     for subject in chosen:
         for size in options.batch_sizes:
             yield profile(*subject, batch_size=size, seconds=options.seconds, trace=options.trace)

@@ -97,7 +97,7 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
     if not 0 <= given.get("threshold", 0) <= 1:
         raise InputError(f"--threshold must be from 0 to 1, not {options.threshold}.")
     threshold = given.get("threshold", model.threshold)
-    types = load_model(options.types) if options.types else None
+    types = load_model(options.types, trust_code=options.trust_code) if options.types else None
     if types and types.card.task != "type":
         raise InputError(f"--types needs a type model, and {options.types} is a detector.")
     if types and isinstance(types.predictor, NetworkPredictor):

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import inspect
+import os
 import re
 import sys
 import traceback
@@ -16,8 +17,10 @@ REQUIRED = inspect.Parameter.empty
 """The default of a keyword argument that has none."""
 
 _PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d][\w.<>]*")
-_given: dict[str, Any] = {}
-"""Objects that were passed themselves, as from a notebook, and that an import might not find."""
+_given: dict[str, tuple[Any, Any]] = {}
+"""Objects that were passed themselves, as from a notebook, and that an import might not find.
+
+Beside each is what its module then held under that name."""
 
 
 def is_import_path(name: object) -> bool:
@@ -26,7 +29,7 @@ def is_import_path(name: object) -> bool:
 
 
 def name_of(code: Callable[..., Any]) -> str:
-    """The import path of a class or function. From now on `resolve` gives this object for it."""
+    """The import path of a class or function. `resolve` gives this object until it is redefined."""
     if not (inspect.isclass(code) or inspect.isfunction(code)):
         raise InputError(
             f"{code!r} is neither a class nor a function. Pass the class itself, and set its "
@@ -35,7 +38,7 @@ def name_of(code: Callable[..., Any]) -> str:
     name = f"{code.__module__}:{code.__qualname__}"
     if code.__name__ == "<lambda>":
         raise InputError("A lambda has no name to store in a config. Define it with `def`.")
-    _given[name] = code
+    _given[name] = code, _defined(name)
     return name
 
 
@@ -55,7 +58,9 @@ def resolve(name: str, key: str) -> Any:
         InputError: It cannot be imported, or cannot be called.
     """
     if name in _given:
-        return _given[name]
+        code, defined_then = _given[name]
+        defined = _defined(name)
+        return code if defined is None or defined is defined_then else defined
     if not _PATH.fullmatch(name):
         raise InputError(
             f"{key} is {name!r}. Write your own code as package.module:Name, with dots and "
@@ -87,8 +92,12 @@ def keyword_defaults(code: Callable[..., Any], positional: int) -> dict[str, Any
     target, skipped = (
         (code.__init__, 1 + positional) if inspect.isclass(code) else (code, positional)
     )
+    # Flax's custom is to take `rngs` last, by keyword.
+    parameters = list(inspect.signature(target).parameters.values())
+    if later := [each for each in parameters[skipped:] if each.name == "rngs"]:
+        parameters.insert(0, parameters.pop(parameters.index(later[0])))
     found = {}
-    for parameter in list(inspect.signature(target).parameters.values())[skipped:]:
+    for parameter in parameters[skipped:]:
         default = parameter.default
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
@@ -106,18 +115,43 @@ def is_plain(value: object) -> bool:
     return value is None or isinstance(value, bool | int | float | str)
 
 
-def explain(error: BaseException, what: str) -> InputError:
-    """An error in the user's code as a message, with the deepest line outside any library."""
+def place_of(code: Callable[..., Any]) -> str:
+    """Where a function or a class's `__init__` begins, as " at FILE, line N", if that is known."""
+    compiled = _compiled(code)
+    return f" at {compiled.co_filename}, line {compiled.co_firstlineno}" if compiled else ""
+
+
+def explain(error: BaseException, what: str, code: Callable[..., Any] | None = None) -> InputError:
+    """An error in the user's code as a message, with the deepest line outside any library.
+
+    The file of `code` counts as the user's even if it is installed.
+    """
+    compiled = code and _compiled(code)
     frames = traceback.extract_tb(error.__traceback__)
-    package = str(Path(__file__).parent)
+    libraries = (f"{Path(__file__).parent}{os.sep}", "<frozen", f"{sys.base_prefix}/lib/python")
     own = [
         frame
         for frame in frames
-        if not frame.filename.startswith((package, "<frozen", sys.base_prefix + "/lib/python"))
-        and "-packages" not in frame.filename
+        if (compiled and frame.filename == compiled.co_filename)
+        or not (frame.filename.startswith(libraries) or "-packages" in frame.filename)
     ]
     where = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""
+    where = where or (place_of(code) if code else "")
     return InputError(f"{what}{where}: {type(error).__name__}: {error}")
+
+
+def _compiled(code: Callable[..., Any]) -> Any:
+    function = inspect.unwrap(code.__init__ if inspect.isclass(code) else code)
+    return getattr(function, "__code__", None)
+
+
+def _defined(name: str) -> Any:
+    """What an import path stands for among the modules that are loaded already, if anything."""
+    module, _, attribute = name.partition(":")
+    found = sys.modules.get(module)
+    for part in attribute.split("."):
+        found = getattr(found, part, None)
+    return found
 
 
 def _import(module_name: str, subject: str) -> Any:

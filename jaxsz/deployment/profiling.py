@@ -21,6 +21,7 @@ from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.classical.features import feature_rows
 from jaxsz.models.network import NetworkSpec
 from jaxsz.models.registry import NETWORKS, registered
+from jaxsz.user_code import is_import_path
 
 _WARM_UP_CALLS = 3
 _FEWEST_CALLS = 20
@@ -34,10 +35,11 @@ def subjects(
     run: str | None,
     fold: int | None,
     precision: str,
+    trust_code: bool = False,
 ) -> Iterator[tuple[Predictor, NetworkSpec, Windowing]]:
     """What to profile: a saved run, or a config's network, or with neither every network."""
     if run:
-        model = load_model(run, fold, precision=precision)
+        model = load_model(run, fold, precision=precision, trust_code=trust_code)
         yield model.predictor, model.card.spec, model.card.windowing
         return
     for source in [config] if config else [entry.config for entry in NETWORKS.values()]:
@@ -55,7 +57,12 @@ def subjects(
 
 
 def untrained_weights(architecture: Architecture) -> dict[str, np.ndarray]:
-    """Random weights of a trained size. They take as long as trained ones, and need no compile."""
+    """Random weights of a trained size. They take as long as trained ones, and need no compile.
+
+    The user's model gets its initial ones, as only it knows what its variables may hold.
+    """
+    if is_import_path(architecture.spec.name):
+        return jax.device_get(jax.jit(architecture.initialise)(jax.random.key(0)))
     rng = np.random.default_rng(0)
 
     def draw(name: str, shape: tuple[int, ...]) -> np.ndarray:

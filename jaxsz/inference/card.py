@@ -11,8 +11,10 @@ from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.thresholds import Thresholds
 from jaxsz.signals.montage import cannot_supply, fitting_leads, missing_leads, substitution
 from jaxsz.storage import read_document, write_document
+from jaxsz.user_code import is_at_hand, is_import_path
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 may name the user's code. Other models keep format 1, which older versions open."""
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,17 @@ class ModelCard:
         fewer = f"{cannot_supply(lacking)} It reads the other {len(leads)}."
         return substitution(leads, self.spec.leads) or ((fewer,) if lacking else ())
 
+    def refuse_code(self, run: str | Path, remedy: str) -> None:
+        """Raises if building the network would import code. `remedy` says how to allow that."""
+        name = self.spec.name
+        if is_import_path(name) and not is_at_hand(name):
+            raise InputError(
+                f"The model in {run} is {name!r}. Opening it would import the module "
+                f"{name.partition(':')[0]!r} and run its code. If you trust both, {remedy}."
+            )
+
     def write(self, path: Path) -> None:
-        write_document(path, FORMAT, asdict(self))
+        write_document(path, FORMAT if is_import_path(self.spec.name) else 1, asdict(self))
 
     @classmethod
     def read(cls, path: Path) -> "ModelCard":

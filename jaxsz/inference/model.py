@@ -21,11 +21,13 @@ from jaxsz.inference.scorers import WindowScorer
 from jaxsz.inference.stream import Stream
 from jaxsz.inference.windows import ScoredWindows
 from jaxsz.models.architecture import Architecture
+from jaxsz.models.calibration import CALIBRATION
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.scoring.thresholds import mean_thresholds
 from jaxsz.signals.eeg import LeadReader, read_header
 from jaxsz.signals.montage import montage_leads
 from jaxsz.storage import read_arrays, user_path, write_arrays
+from jaxsz.user_code import is_import_path
 
 BATCH_SIZE = 32
 """Of a classical model's features, in training and after it: another would round them otherwise."""
@@ -175,6 +177,7 @@ def load_model(
     montage: str | Sequence[str] | None = None,
     precision: str = "float32",
     batch_size: int | None = None,
+    trust_code: bool = False,
 ) -> Model:
     """Loads a run folder, or its `model` folder.
 
@@ -186,9 +189,13 @@ def load_model(
             (JAX's own) and `bfloat16` can be faster, and then change the scores a little.
         batch_size: The windows in a call of `predict` or `evaluate`, on all devices together. By
             default it is chosen from the devices and the network's size.
+        trust_code: Allow a model of your own class to import the module that it names. Importing
+            runs that module, so allow it only for a folder whose origin you know.
     """
     folder = find_model(user_path(run))
     card = ModelCard.read(folder / "model.json")
+    if not trust_code:
+        card.refuse_code(run, "pass --trust-code, or trust_code=True in Python")
     if montage is not None:
         if not card.any_leads:
             raise InputError(
@@ -207,7 +214,24 @@ def load_model(
             raise InputError(f"Model {card.spec.name!r} is no network. Leave out the precision.")
         folds = attach_points(folder, folds)
         return Model(card, ClassicalPredictor(card.spec, folds), batch_size)
-    return Model(card, NetworkPredictor(Architecture(card.spec), folds, precision), batch_size)
+    architecture = Architecture(card.spec)
+    check_weights_fit(architecture, folds[0])
+    return Model(card, NetworkPredictor(architecture, folds, precision), batch_size)
+
+
+def check_weights_fit(architecture: Architecture, weights: Mapping[str, np.ndarray]) -> None:
+    """Raises if the user's class no longer has the weights that were saved from it."""
+    if not is_import_path(name := architecture.spec.name):
+        return
+    saved = {key: array.shape for key, array in weights.items() if key != CALIBRATION}
+    built = {key: array.shape for key, array in architecture.shapes.items()}
+    for key in sorted(saved.keys() | built.keys()):
+        if saved.get(key) != built.get(key):
+            raise InputError(
+                f"{name} has changed since it was trained: {key} is {built.get(key, 'absent')} in "
+                f"the code and {saved.get(key, 'absent')} in the saved model. Restore the code, or "
+                "train again."
+            )
 
 
 def find_model(run: Path) -> Path:

@@ -44,6 +44,16 @@ def divided(division: Division) -> contextlib.AbstractContextManager[None]:
     return _division(division if division.parts > 1 else None)
 
 
+def undivided() -> contextlib.AbstractContextManager[None]:
+    """Suspends `divided`, for arrays that do not depend on the batch."""
+    return _division(None)
+
+
+def is_divided() -> bool:
+    """Whether the arrays being traced hold only a part of the batch."""
+    return _division.value is not None
+
+
 def total(x: Tree) -> Tree:
     """The sum of an array, or of a tree of them, over the devices that share the batch."""
     return jax.lax.psum(x, _division.value.axis_name) if _division.value else x

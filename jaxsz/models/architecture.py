@@ -5,23 +5,31 @@ freezing, stacking and storing weights a matter of names.
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array
 
+from jaxsz.errors import InputError
 from jaxsz.kernels.products import route_convolutions
 from jaxsz.models.network import Network, NetworkSpec
-from jaxsz.models.registry import build_network
+from jaxsz.models.registry import registered
+from jaxsz.models.user_network import UserNetwork
 
 Weights = dict[str, Array]
 """Parameters and running statistics by path, such as `cnn/conv1/kernel`."""
 
 
-def weights_of(network: Network, kind: type[nnx.Variable] = nnx.Variable) -> Weights:
-    """The network's current variables of one kind."""
-    variables = nnx.to_flat_state(nnx.state(network, kind))
-    return {"/".join(map(str, path)): variable.get_value() for path, variable in variables}
+def weights_of(network: Network, kind: nnx.filterlib.Filter = ...) -> Weights:
+    """The network's current arrays, or its variables of one kind. Random keys are no weights."""
+    module = network.module if isinstance(network, UserNetwork) else network
+    leaves = nnx.to_flat_state(nnx.state(module, nnx.All(kind, nnx.Not(nnx.RngState))))
+    return {
+        "/".join(map(str, path)): leaf.get_value() if isinstance(leaf, nnx.Variable) else leaf
+        for path, leaf in leaves
+    }
 
 
 def names_under(names: Iterable[str], parts: Iterable[str]) -> list[str]:
@@ -35,7 +43,9 @@ class Architecture:
 
     def __init__(self, spec: NetworkSpec) -> None:
         self.spec = spec
-        outline = nnx.eval_shape(lambda: build_network(spec, nnx.Rngs(0)))
+        # Found once: in a notebook, the name may stand for another class later.
+        self._build = registered(spec.name).build
+        outline = nnx.eval_shape(lambda: self._build(spec, nnx.Rngs(0)))
         route_convolutions(outline)
         self.context_samples = outline.context_samples
         self.memory_size = outline.memory_size
@@ -44,13 +54,14 @@ class Architecture:
         self.carry_size = outline.carry_size
         self.encoder_parts = outline.encoder_parts
         self.training_shifts = outline.training_shifts
-        self.shapes = weights_of(outline)
+        self.shapes = {name: self._stored(name, x) for name, x in weights_of(outline).items()}
         self.parameter_names = tuple(weights_of(outline, nnx.Param))
         self.parameter_count = outline.parameter_count()
-        self._graph, state = nnx.split(outline)
+        self._graph, self._keys, state = nnx.split(outline, nnx.RngState, ...)
         self._tree = jax.tree.structure(state)
+        skipped = int(isinstance(outline, UserNetwork))  # Its attribute `module`.
         self._leaf_names = [
-            "/".join(str(entry.key) for entry in path[:-1])
+            "/".join(str(entry.key) for entry in path[skipped:] if hasattr(entry, "key"))
             for path, _ in jax.tree.leaves_with_path(state)
         ]
 
@@ -61,9 +72,33 @@ class Architecture:
 
     def initialise(self, key: Array) -> Weights:
         """Fresh weights."""
-        return weights_of(build_network(self.spec, nnx.Rngs(key)))
+        weights = weights_of(self._build(self.spec, nnx.Rngs(key)))
+        return {name: jnp.asarray(x, self.shapes[name].dtype) for name, x in weights.items()}
 
     def bind(self, weights: Weights) -> Network:
         """The network with these weights. Call it inside the jitted function."""
-        leaves = [weights[name] for name in self._leaf_names]
-        return nnx.merge(self._graph, jax.tree.unflatten(self._tree, leaves))
+        state = jax.tree.unflatten(self._tree, [weights[name] for name in self._leaf_names])
+        return nnx.merge(self._graph, jax.tree.map(_zeros, self._keys), state)
+
+    def statistics(self, network: Network) -> Weights:
+        """The weights of a bound network that no gradient trains, as its calls have left them."""
+        weights = weights_of(network, nnx.Not(nnx.Param))
+        return {name: array for name, array in weights.items() if name in self.shapes}
+
+    def _stored(self, name: str, value: Any) -> Any:
+        """The shape and type of a weight, which must suit an `.npz` file."""
+        is_array = isinstance(value, jax.ShapeDtypeStruct)
+        if not is_array or getattr(value.dtype, "kind", "V") not in "biufc":
+            raise InputError(
+                f"{name} of model {self.spec.name!r} is {value.dtype if is_array else value}, "
+                "which cannot be saved. Hold one array of a NumPy type in each variable, and "
+                "random keys in an nnx.Rngs."
+            )
+        return jax.ShapeDtypeStruct(value.shape, value.dtype)
+
+
+def _zeros(like: Any) -> Array:
+    """A key, or a count of keys. Training replaces the keys at every step."""
+    if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+        return jnp.broadcast_to(jax.random.key(0), like.shape)
+    return jnp.zeros(like.shape, like.dtype)

@@ -18,7 +18,15 @@ Carry = Float[Array, "batch carry_size"]
 
 @dataclass(frozen=True)
 class NetworkSpec:
-    """Everything needed to build a network. It is stored with the weights."""
+    """Everything needed to build a network. It is stored with the weights.
+
+    Attributes:
+        name: The config's `model.name`.
+        leads: The names of the input's leads, in order, such as `FP1-F7`.
+        rate_hz: The input's sampling rate.
+        window_samples: The length of a window.
+        classes: How many logits to give. A detector has two: background, then seizure.
+    """
 
     name: str
     leads: tuple[str, ...]
@@ -31,6 +39,16 @@ class NetworkSpec:
     """The config's `model` section, without `name`."""
     types: int = 0
     """How many seizure types a detector also tells apart."""
+
+    @property
+    def lead_count(self) -> int:
+        """The length of the input's axis of leads."""
+        return len(self.leads)
+
+    @property
+    def window_s(self) -> float:
+        """The length of a window in seconds."""
+        return self.window_samples / self.rate_hz
 
 
 class Network(nnx.Module):

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 from flax import nnx
 
-from jaxsz.errors import unknown
+from jaxsz.errors import InputError, unknown
 from jaxsz.models.bilinear.networks import SpectrogramNetwork
 from jaxsz.models.causal import CausalNetwork
 from jaxsz.models.detectors import DETECTORS
 from jaxsz.models.network import Network, NetworkSpec
 from jaxsz.models.seizurenet.ensemble import SeizureNet
 from jaxsz.models.seizurenet.resnets import ResNet8, ResNet50
+from jaxsz.models.user_network import UserNetwork
+from jaxsz.user_code import is_import_path, resolve
 
 
 class Registered(NamedTuple):
@@ -24,6 +26,9 @@ class Registered(NamedTuple):
     tells_types: bool = False
     """Whether it is a detector that also learns the types of seizures."""
 
+
+_USERS_TYPES = 8
+"""The class count of a user's type model where no data gives one: that of TUSZ."""
 
 _single = partial(SpectrogramNetwork, bilinear=False)
 _bilinear = partial(SpectrogramNetwork, bilinear=True)
@@ -43,7 +48,14 @@ NETWORKS: dict[str, Registered] = {
 
 
 def registered(name: str) -> Registered:
-    """The entry of a network."""
+    """The entry of a network. One for `package.module:Class` imports the user's code."""
+    if is_import_path(name):
+        return Registered(partial(UserNetwork, resolve(name, "model.name")), "custom", _USERS_TYPES)
+    if not name:
+        raise InputError(
+            "model.name is not set. Name your class, as in --config.model.name=mine:Mine for the "
+            "class Mine in mine.py, or start from a built-in model's config."
+        )
     if name not in NETWORKS:
         raise unknown("model", name, NETWORKS)
     return NETWORKS[name]

@@ -14,9 +14,12 @@ from jaxsz.errors import InputError, unknown
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL, check_classical
 from jaxsz.models.registry import NETWORKS, registered
+from jaxsz.models.user_checks import check_shapes, check_windows_independent
+from jaxsz.models.user_network import own_options
 from jaxsz.training.extra_metrics import check_metrics
 from jaxsz.training.own_parts import check_own_parts
-from jaxsz.training.stages import outline_stages
+from jaxsz.training.stages import other_network, outline_stages
+from jaxsz.user_code import is_import_path, keyword_defaults, resolve
 
 _CLASSICAL_KEYS = (
     "report.metrics",
@@ -30,8 +33,10 @@ _CLASSICAL_KEYS = (
 
 def check_model(config: ConfigDict) -> Architecture | None:
     """Finds mistakes in the model's settings before any data is read. Outlines a network."""
-    spec = network_spec(config, classes=2)
     check_metrics(config)
+    is_users = is_import_path(config.model.name)
+    # More than two, so that a user's type model with a fixed pair of logits is found out here.
+    spec = network_spec(config, classes=5 if is_users and config.task == "type" else 2)
     if config.task != "detection":
         _warn_if_set(config, "Without task=detection there are no events", ("detection.",))
     if spec.name in CLASSICAL:
@@ -44,7 +49,7 @@ def check_model(config: ConfigDict) -> Architecture | None:
         sections = ("train.", "loss.", "optimizer.", "distill.", "report.")
         _warn_if_set(config, f"{spec.name!r} is no network", sections, _CLASSICAL_KEYS)
         return None
-    if spec.name not in NETWORKS:
+    if spec.name and spec.name not in NETWORKS and not is_users:
         raise unknown("model", spec.name, [*NETWORKS, *CLASSICAL])
     stages = [config.stages[name] for name in config.train.stages]
     others = [name for stage in stages for name in (stage.network, stage.teacher) if name]
@@ -55,7 +60,13 @@ def check_model(config: ConfigDict) -> Architecture | None:
         )
     if not any(stage.teacher for stage in stages):
         _warn_if_set(config, "No stage has a teacher", ("distill.",))
-    *_, last = outline_stages(config, spec).values()
+    *_, last = outlines = outline_stages(config, spec).values()
+    networks = {each.architecture.spec.name: each.architecture for each in outlines}
+    for name in filter(is_import_path, dict.fromkeys([*networks, *others])):
+        if name in networks or not config.distill.teacher:
+            network = networks.get(name) or other_network(spec, name)
+            check_shapes(network)
+            check_windows_independent(network)
     windowing_of(config, last.architecture)
     check_own_parts(config, last.architecture)
     return last.architecture
@@ -67,6 +78,11 @@ def _check_own_keys(config: ConfigDict, sources: Iterable[str]) -> None:
     Another network's only get a warning, as overriding `model.name` leaves them behind.
     """
     own = _model_keys(map(read_config, sources))
+    if is_import_path(config.model.name):
+        code = resolve(config.model.name, "model.name")
+        own += [f"model.{key}" for key in keyword_defaults(code, 2)]
+        own += [f"model.{key}" for key in own_options(code, config.model.to_dict())]
+        own += [f"features.{key}" for key in config.features]  # It may read `spec.features`.
     if foreign := [key for key in _model_keys([config]) if key not in own]:
         anyones = _model_keys(read_config(entry.config) for entry in NETWORKS.values())
         if wrong := [key for key in foreign if key not in anyones]:

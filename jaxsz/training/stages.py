@@ -108,10 +108,20 @@ class StageNetwork(NamedTuple):
     sources: dict[str, str]
 
 
+def other_network(spec: NetworkSpec, name: str) -> Architecture:
+    """The network `name`, for the same windows and classes.
+
+    The `model.*` keys are the arguments of `model.name`, so another class of the user's keeps its
+    own defaults.
+    """
+    options = {} if is_import_path(name) and name != spec.name else spec.options
+    return Architecture(dataclasses.replace(spec, name=name, options=options))
+
+
 def outline_stages(config: ConfigDict, spec: NetworkSpec) -> dict[str, StageNetwork]:
     """Checks that the stages' networks can be built, and that their weights fit together."""
     networks: dict[str, StageNetwork] = {}
-    network = functools.cache(lambda name: Architecture(dataclasses.replace(spec, name=name)))
+    network = functools.cache(functools.partial(other_network, spec))
     for name, trained in _networks(config, spec).items():
         sources = _sources(name, config.stages[name].start_from, network(trained), networks)
         networks[name] = StageNetwork(network(trained), sources)
@@ -131,7 +141,8 @@ def build_stages(
     networks, saved = outline_stages(config, spec), None
     names = list(networks)
     if config.distill.teacher:
-        saved = SavedTeacher(Path(config.distill.teacher), index, config.cv.split, folds)
+        named = [config.stages[name].teacher for name in names]
+        saved = SavedTeacher(Path(config.distill.teacher), index, config.cv.split, folds, named)
     steps_per_epoch, sequence_steps = _epoch(config, index, folds)
     stages: dict[str, Stage] = {}
     for name, (architecture, sources) in networks.items():
@@ -162,10 +173,7 @@ def outline_programs(
     devices: Sequence[jax.Device] | None = None,
 ) -> dict[str, Program]:
     """Each stage's program at its largest: with its encoder, and any teacher that it trains."""
-
-    def network(name: str) -> Architecture:
-        return Architecture(dataclasses.replace(spec, name=name))
-
+    network = functools.partial(other_network, spec)
     return {
         name: Program(
             outline.architecture,
@@ -215,7 +223,7 @@ def _teacher(
             program = program_of(program.architecture)
         teacher = Teacher(program, stage=trained[-1].name)
     elif config.distill.alpha:
-        architecture = Architecture(dataclasses.replace(student.spec, name=network))
+        architecture = other_network(student.spec, network)
         teacher = Teacher(program_of(architecture))
     else:
         raise InputError(

@@ -1,6 +1,6 @@
 """Teachers from a saved run, matched to student folds whose test data they never saw."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +11,31 @@ from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
-from jaxsz.inference.model import find_model
+from jaxsz.inference.model import check_weights_fit, find_model
 from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.storage import read_arrays
 
 
 class SavedTeacher:
-    """The run that `distill.teacher` names."""
+    """The run that `distill.teacher` names.
 
-    def __init__(self, run: Path, index: WindowIndex, split: str, folds: Sequence[Fold]) -> None:
+    Args:
+        trusted: The user's classes that the config itself names as teachers. No other is imported.
+    """
+
+    def __init__(
+        self,
+        run: Path,
+        index: WindowIndex,
+        split: str,
+        folds: Sequence[Fold],
+        trusted: Collection[str] = (),
+    ) -> None:
         self._folder = find_model(run)
         card = ModelCard.read(self._folder / "model.json")
+        if card.spec.name not in trusted:
+            card.refuse_code(run, f"set the stage's teacher to {card.spec.name}")
         if card.spec.name in CLASSICAL:
             raise InputError(f"distill.teacher must be a neural network, not {card.spec.name!r}.")
         theirs = (card.classes, card.spec.leads, card.windowing.rate_hz, card.windowing.length)
@@ -36,6 +49,7 @@ class SavedTeacher:
                     "Give the student the teacher's data settings."
                 )
         self.architecture = Architecture(card.spec)
+        check_weights_fit(self.architecture, read_arrays(self._folder / "fold-0.npz"))
 
         known = set(index.patients(np.arange(len(index))))
         if others := {patient for fold in card.folds for patient in fold.patients} - known:

@@ -1,0 +1,180 @@
+"""Flax's own layers in a user's model: their mode, their keys, and a batch that devices share.
+
+On one device they compute what Flax does, but for the start of batch norm's running statistics.
+"""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from flax.nnx.nn.attention import dot_product_attention_weights
+from jaxtyping import Array
+
+from jaxsz.kernels import batch
+
+
+class _Shapes:
+    """What each layer was called with, in a trace with one window more than the true batch."""
+
+    def __init__(self, windows: int) -> None:
+        self.windows = windows
+        self.seen: set[tuple[str, tuple[int, ...]]] = set()
+
+
+_shapes = jax.make_user_context(None)
+
+
+@contextlib.contextmanager
+def batch_axes_found(step: Callable[..., Any], *inputs: Array) -> Iterator[None]:
+    """Under it, the layers of `step(*inputs)` know which axis of their input is the batch's.
+
+    It is the axis that grows when the batch does. Only a divided batch needs the extra trace.
+    """
+    if not batch.is_divided():
+        yield
+        return
+    windows = len(inputs[0])
+    larger = [jax.ShapeDtypeStruct((windows + 1, *x.shape[1:]), x.dtype) for x in inputs]
+    with _shapes(_Shapes(windows)):
+        with batch.undivided():
+            jax.eval_shape(step, *larger)
+        yield
+
+
+def _batch_axis(layer: str, shape: tuple[int, ...]) -> int | None:
+    """None if the batch is not divided, or the array does not depend on it."""
+    if not (shapes := _shapes.value):
+        return None
+    if not batch.is_divided():
+        shapes.seen.add((layer, shape))
+        return None
+    for axis, length in enumerate(shape):
+        grown = (*shape[:axis], length + length // shapes.windows, *shape[axis + 1 :])
+        if length % shapes.windows == 0 and (layer, grown) in shapes.seen:
+            return axis
+    return None
+
+
+class _BatchNorm(nnx.BatchNorm):
+    """With the whole batch's statistics, which are tracked as by `layers.BatchNorm`."""
+
+    def __call__(
+        self, x: Array, use_running_average: bool | None = None, *, mask: Array | None = None
+    ) -> Array:
+        if self.use_running_average if use_running_average is None else use_running_average:
+            return super().__call__(x, True)
+        mean, variance = self._moments(x.astype(jnp.float32), mask)
+        self.batches[...] += 1
+        share = jnp.maximum(1 - self.momentum, 1 / self.batches[...])
+        self.mean[...] += share * (jax.lax.stop_gradient(mean) - self.mean[...])
+        self.var[...] += share * (jax.lax.stop_gradient(variance) - self.var[...])
+
+        gain = jax.lax.rsqrt(variance + self.epsilon)
+        gain = gain if self.scale is None else gain * self.scale[...]
+        y = (jnp.moveaxis(x, self.axis, -1) - mean) * gain
+        y = y if self.bias is None else y + self.bias[...]
+        return jnp.moveaxis(y, -1, self.axis).astype(self.dtype or y.dtype)
+
+    def _moments(self, x: Array, mask: Array | None) -> tuple[Array, Array]:
+        axis, features = _batch_axis(self.place, x.shape), self.axis % x.ndim
+        if x.shape[features] != self.num_features:
+            raise ValueError(
+                f"BatchNorm has {self.num_features} features, but axis {self.axis} of its input "
+                f"{x.shape} has {x.shape[features]}."
+            )
+        others = sorted(set(range(x.ndim)) - {features}, key=lambda each: (each != axis, each))
+
+        def rows(array: Array) -> Array:
+            return array.transpose(*others, features).reshape(-1, self.num_features)
+
+        with batch.undivided() if axis is None else contextlib.nullcontext():
+            if mask is None:
+                return batch.moments(rows(x))
+            x, counted = rows(x), rows(jnp.broadcast_to(mask, x.shape))
+            share = batch.mean(counted.astype(x.dtype))
+            mean = batch.mean(jnp.where(counted, x, 0)) / share
+            return mean, batch.mean(jnp.square(jnp.where(counted, x - mean, 0))) / share
+
+
+class _Dropout(nnx.Dropout):
+    """With this device's part of the mask that Flax would draw for the whole batch."""
+
+    def __call__(
+        self, inputs: Array, *, deterministic: bool | None = None, rngs: Any = None
+    ) -> Array:
+        is_off = self.deterministic if deterministic is None else deterministic
+        shared = {axis % inputs.ndim for axis in self.broadcast_dims}
+        axis = _batch_axis(self.place, inputs.shape)
+        if is_off or self.rate in (0, 1) or axis is None or axis in shared:
+            return super().__call__(inputs, deterministic=deterministic, rngs=rngs)
+        source = self.rngs if rngs is None else rngs
+        source = source[self.rng_collection] if isinstance(source, nnx.Rngs) else source
+        key = source() if isinstance(source, nnx.RngStream) else source
+        shape = tuple(1 if each in shared else n for each, n in enumerate(inputs.shape))
+        keep = batch.uniform(key, shape, axis) < 1 - self.rate
+        return jnp.where(keep, inputs / (1 - self.rate), 0)
+
+
+def _attention(query: Array, key: Array, value: Array, **options: Any) -> Array:
+    """`nnx.dot_product_attention` where each window has a dropout mask of its own."""
+    axis = _batch_axis("attention", query.shape)
+    if options["deterministic"] or axis is None or axis >= query.ndim - 3:
+        return nnx.dot_product_attention(query, key, value, **options)
+    weights = dot_product_attention_weights(query, key, **options | {"deterministic": True})
+    kept = 1 - options["dropout_rate"]
+    weights *= (batch.uniform(options["dropout_rng"], weights.shape, axis) < kept) / kept
+    value = jnp.repeat(value, query.shape[-2] // value.shape[-2], axis=-2)
+    return jnp.einsum("...hqk,...khd->...qhd", weights, value, precision=options["precision"])
+
+
+def adapt_layers(model: nnx.Module) -> None:
+    """Gives each stock layer of a new model the behaviour above, and keys if it has none."""
+    for path, layer in list(nnx.iter_modules(model)):
+        for stock, ours in ((nnx.BatchNorm, _BatchNorm), (nnx.Dropout, _Dropout)):
+            if isinstance(layer, stock) and not isinstance(layer, ours):
+                object.__setattr__(layer, "__class__", _with_base(type(layer), ours))
+                layer.place = "/".join(map(str, path))
+        if isinstance(layer, nnx.BatchNorm):
+            # Layers that `nnx.vmap` has stacked have a count each.
+            layer.batches = nnx.BatchStat(jnp.zeros(layer.mean.shape[:-1]))
+        if isinstance(layer, nnx.MultiHeadAttention):
+            layer.decode = bool(layer.decode)
+            if layer.attention_fn is nnx.dot_product_attention and not layer.broadcast_dropout:
+                layer.attention_fn = _attention
+        drops = isinstance(layer, nnx.Dropout) or (
+            isinstance(layer, nnx.MultiHeadAttention) and layer.dropout_rate
+        )
+        if drops and layer.rngs is None:
+            layer.rngs = nnx.data(nnx.RngStream(0, tag="dropout"))
+
+
+@functools.cache
+def _with_base(kind: type, ours: type) -> type:
+    """A user's subclass of a stock layer keeps its methods, and its `super()` reaches ours."""
+    return ours if issubclass(ours, kind) else type(kind.__name__, (kind, ours), {})
+
+
+def set_mode(model: nnx.Module, *, training: bool) -> None:
+    """Does in place what `model.train()` or `model.eval()` and `nnx.view` do."""
+    mode = {"deterministic": not training, "use_running_average": not training}
+    for _, module in nnx.iter_modules(model):
+        for name, value in mode.items():
+            if hasattr(module, name):
+                setattr(module, name, value)
+        if hasattr(module, "set_view"):
+            parameters = inspect.signature(module.set_view).parameters
+            takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+            module.set_view(**{k: v for k, v in mode.items() if takes_any or k in parameters})
+
+
+def reseed(model: nnx.Module, rngs: nnx.Rngs) -> None:
+    """Gives every stream of keys in the model a new key from `rngs`."""
+    for _, stream in nnx.iter_graph(model):
+        if isinstance(stream, nnx.RngStream):
+            shape = stream.key.shape
+            stream.key.set_value(jax.random.split(rngs(), shape) if shape else rngs())
