@@ -57,7 +57,8 @@ class Architecture:
         self.shapes = {name: self._stored(name, x) for name, x in weights_of(outline).items()}
         self.parameter_names = tuple(weights_of(outline, nnx.Param))
         self.parameter_count = outline.parameter_count()
-        self._graph, self._keys, state = nnx.split(outline, nnx.RngState, ...)
+        self._graph, everything = nnx.split(outline)
+        self._keys, state = nnx.split_state(everything, nnx.RngState, ...)[:2]
         self._tree = jax.tree.structure(state)
         skipped = int(isinstance(outline, UserNetwork))  # Its attribute `module`.
         self._leaf_names = [

@@ -63,6 +63,9 @@ def _batch_axis(layer: str, shape: tuple[int, ...]) -> int | None:
 class _BatchNorm(nnx.BatchNorm):
     """With the whole batch's statistics, which are tracked as by `layers.BatchNorm`."""
 
+    place: str
+    batches: nnx.BatchStat
+
     def __call__(
         self, x: Array, use_running_average: bool | None = None, *, mask: Array | None = None
     ) -> Array:
@@ -104,6 +107,8 @@ class _BatchNorm(nnx.BatchNorm):
 class _Dropout(nnx.Dropout):
     """With this device's part of the mask that Flax would draw for the whole batch."""
 
+    place: str
+
     def __call__(
         self, inputs: Array, *, deterministic: bool | None = None, rngs: Any = None
     ) -> Array:
@@ -125,7 +130,8 @@ def _attention(query: Array, key: Array, value: Array, **options: Any) -> Array:
     axis = _batch_axis("attention", query.shape)
     if options["deterministic"] or axis is None or axis >= query.ndim - 3:
         return nnx.dot_product_attention(query, key, value, **options)
-    weights = dot_product_attention_weights(query, key, **options | {"deterministic": True})
+    options["deterministic"] = True
+    weights = dot_product_attention_weights(query, key, **options)
     kept = 1 - options["dropout_rate"]
     weights *= (batch.uniform(options["dropout_rng"], weights.shape, axis) < kept) / kept
     value = jnp.repeat(value, query.shape[-2] // value.shape[-2], axis=-2)
@@ -135,22 +141,26 @@ def _attention(query: Array, key: Array, value: Array, **options: Any) -> Array:
 def adapt_layers(model: nnx.Module) -> None:
     """Gives each stock layer of a new model the behaviour above, and keys if it has none."""
     for path, layer in list(nnx.iter_modules(model)):
-        for stock, ours in ((nnx.BatchNorm, _BatchNorm), (nnx.Dropout, _Dropout)):
-            if isinstance(layer, stock) and not isinstance(layer, ours):
-                object.__setattr__(layer, "__class__", _with_base(type(layer), ours))
-                layer.place = "/".join(map(str, path))
-        if isinstance(layer, nnx.BatchNorm):
-            # Layers that `nnx.vmap` has stacked have a count each.
-            layer.batches = nnx.BatchStat(jnp.zeros(layer.mean.shape[:-1]))
-        if isinstance(layer, nnx.MultiHeadAttention):
-            layer.decode = bool(layer.decode)
-            if layer.attention_fn is nnx.dot_product_attention and not layer.broadcast_dropout:
-                layer.attention_fn = _attention
-        drops = isinstance(layer, nnx.Dropout) or (
-            isinstance(layer, nnx.MultiHeadAttention) and layer.dropout_rate
-        )
-        if drops and layer.rngs is None:
-            layer.rngs = nnx.data(nnx.RngStream(0, tag="dropout"))
+        _adapt(layer, "/".join(map(str, path)))
+
+
+def _adapt(layer: Any, place: str) -> None:
+    for stock, ours in ((nnx.BatchNorm, _BatchNorm), (nnx.Dropout, _Dropout)):
+        if isinstance(layer, stock) and not isinstance(layer, ours):
+            object.__setattr__(layer, "__class__", _with_base(type(layer), ours))
+            layer.place = place  # type: ignore[union-attr]
+    if isinstance(layer, nnx.BatchNorm):
+        # Layers that `nnx.vmap` has stacked have a count each.
+        layer.batches = nnx.BatchStat(jnp.zeros(layer.mean.shape[:-1]))  # type: ignore[attr-defined]
+    if isinstance(layer, nnx.MultiHeadAttention):
+        layer.decode = bool(layer.decode)
+        if layer.attention_fn is nnx.dot_product_attention and not layer.broadcast_dropout:
+            layer.attention_fn = _attention
+    drops = isinstance(layer, nnx.Dropout) or (
+        isinstance(layer, nnx.MultiHeadAttention) and layer.dropout_rate
+    )
+    if drops and layer.rngs is None:
+        layer.rngs = nnx.data(nnx.RngStream(0, tag="dropout"))
 
 
 @functools.cache

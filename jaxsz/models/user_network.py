@@ -41,7 +41,8 @@ class UserNetwork(Network):
                     "Make it a subclass of flax.nnx.Module."
                 )
             adapt_layers(module)
-        self.module, self.is_plain = module, not isinstance(module, Network)
+        self.module: Any = module
+        self.is_plain = not isinstance(module, Network)
         self.encoder_trains = False
         for name in _OF_PLAIN_MODULES if self.is_plain else inspect.get_annotations(Network):
             setattr(self, name, getattr(module, name, getattr(Network, name)))
@@ -109,7 +110,7 @@ class UserNetwork(Network):
         return module
 
     def _logits(self, method: str, output: Any, windows: int) -> Logits:
-        shape = getattr(output, "shape", ())
+        shape: tuple[int, ...] = getattr(output, "shape", ())
         has_more = not self.is_plain and _overrides(self.module, "log_probabilities")
         if shape != (windows, self.classes) and not (
             has_more and len(shape) == 2 and shape[0] == windows and shape[1] > self.classes
