@@ -23,7 +23,7 @@ from jaxsz.inference.forward import classify_in_order, encode
 from jaxsz.kernels import products
 from jaxsz.kernels.batch import Division, divided, total, without_padding
 from jaxsz.kernels.hardware import tuned_for_cpu, unfused
-from jaxsz.models.architecture import Architecture, Weights, names_under, weights_of
+from jaxsz.models.architecture import Architecture, Weights, names_under
 from jaxsz.models.network import Carry, Logits, Network, Windows
 from jaxsz.signals.montage import mirror_matrix
 from jaxsz.training.losses import Distillation, type_losses, window_losses
@@ -272,12 +272,12 @@ class Program:
             if not self.encoded_inputs:
                 x = network.encode(_features(network, x, encoder_rngs), encoder_rngs)
             logits, new_carry = network.classify(x, carry, rngs)
-            statistics, taught = weights_of(network, nnx.BatchStat), batch.teacher_logits
+            statistics, taught = self.architecture.statistics(network), batch.teacher_logits
             if self.teacher:
                 teacher = self.teacher.bind({n: weights[TEACHER + n] for n in self.teacher.shapes})
                 x = teacher.encode(_features(teacher, batch.inputs, rngs), rngs)
                 taught, _ = teacher.classify(x, teacher.initial_carry(len(x)), rngs)
-                statistics |= of_teacher(weights_of(teacher, nnx.BatchStat))
+                statistics |= of_teacher(self.teacher.statistics(teacher))
             logits, extra = jnp.split(logits, [spec.classes], axis=1)
             taught = None if taught is None else taught[:, : spec.classes]
             losses = window_losses(logits, batch.labels, taught, controls.distillation, self._loss)
