@@ -4,22 +4,37 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxsz import moves
-from jaxsz.errors import InputError
+from jaxsz.errors import InputError, TrainingError
 
 if TYPE_CHECKING:
+    from jaxsz.configuration.loading import load_config
+    from jaxsz.corpora.arrays import corpus_from_arrays
     from jaxsz.corpora.registry import open_corpus
     from jaxsz.inference.model import load_model
     from jaxsz.signals.eeg import read_eeg
+    from jaxsz.training.experiment import run_experiment
 
-__all__ = ["InputError", "load_model", "open_corpus", "read_eeg"]
+__all__ = [
+    "InputError",
+    "TrainingError",
+    "corpus_from_arrays",
+    "load_config",
+    "load_model",
+    "open_corpus",
+    "read_eeg",
+    "run_experiment",
+]
 
 moves.install()
 
 # Imported on first use, so that `jaxsz --help` and reading a file do not wait for JAX.
 _HOMES = {
+    "corpus_from_arrays": "jaxsz.corpora.arrays",
+    "load_config": "jaxsz.configuration.loading",
     "load_model": "jaxsz.inference.model",
     "open_corpus": "jaxsz.corpora.registry",
     "read_eeg": "jaxsz.signals.eeg",
+    "run_experiment": "jaxsz.training.experiment",
 }
 
 
@@ -27,3 +42,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxsz' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -2,9 +2,11 @@
 
 A run and a sweep store the `REVISION` that began them, and `as_of` takes a config back to it.
 Only a key that still holds the packaged default goes back: any assignment, in a user's file, on
-the command line or in Python, makes the value the user's own.
+the command line or in Python, makes the value the user's own. By the same rule `without_demo`
+takes back the settings for the synthetic corpus.
 """
 
+import contextlib
 import copy
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -12,6 +14,8 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from ml_collections import ConfigDict
+
+from jaxsz.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,13 @@ class _Marked(ConfigDict):
     def __setitem__(self, key: str, value: Any) -> None:
         super().__setitem__(key, value)
         self.__dict__["_marks"] = {name: at for name, at in _marks(self).items() if name != key}
+        if key in _before_demo(self):
+            self.__dict__["_before_demo"] = {**_before_demo(self), key: None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.__dict__["_marks"] = state.get("_marks", {})
+        self.__dict__["_before_demo"] = state.get("_before_demo", {})
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ConfigDict) and ConfigDict.__eq__(other, self)
@@ -70,6 +77,34 @@ def as_of(config: ConfigDict, revision: int) -> ConfigDict:
     return config
 
 
+@contextlib.contextmanager
+def noting_demo(config: ConfigDict) -> Iterator[None]:
+    """Keeps what the keys in `config.demo` held before the block, for `without_demo`."""
+    held = [(s, name, s[name], _marks(s).get(name)) for _, s, name in _demo_fields(config)]
+    yield
+    for section, name, value, mark in held:
+        object.__setattr__(section, "__class__", _Marked)
+        vars(section)["_before_demo"] = {**_before_demo(section), name: (value, mark)}
+
+
+def without_demo(config: ConfigDict) -> ConfigDict:
+    """A copy of `config`, as the same file, overrides and assignments give it with `data.root`."""
+    config = copy.deepcopy(config)
+    for key, section, name in _demo_fields(config):
+        if name not in _before_demo(section):
+            # Either `read_config` gave it and it was never applied, or a rebuilt config lost track.
+            if f"{key}={section[name]}" in config.demo:
+                raise InputError(
+                    f"{key} holds its value for the synthetic corpus, and the config was rebuilt, "
+                    "so the other is lost. Load it with load_config(..., demo=False)."
+                )
+        elif before := _before_demo(section)[name]:
+            section[name], mark = before
+            vars(section)["_marks"] = {**_marks(section), **({} if mark is None else {name: mark})}
+    config.demo = ()
+    return config
+
+
 def added_since(revision: int, key: str) -> Change | None:
     """The entry that brought in `key`, if `revision` did not have it."""
     return next((c for c in CHANGES[revision:] if c.added and fnmatchcase(key, c.key)), None)
@@ -77,6 +112,16 @@ def added_since(revision: int, key: str) -> Change | None:
 
 def _marks(section: ConfigDict) -> Mapping[str, str]:
     return vars(section).get("_marks", {})
+
+
+def _before_demo(section: ConfigDict) -> Mapping[str, tuple[Any, str | None] | None]:
+    """The value and the mark that each demo setting replaced. None once it has been assigned to."""
+    return vars(section).get("_before_demo", {})
+
+
+def _demo_fields(config: ConfigDict) -> list[tuple[str, ConfigDict, str]]:
+    keys = {entry.partition("=")[0] for entry in config.get("demo", ())}
+    return [field for field in _fields(config) if field[0] in keys]
 
 
 def _fields(config: ConfigDict, prefix: str = "") -> Iterator[tuple[str, ConfigDict, str]]:

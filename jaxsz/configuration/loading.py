@@ -10,7 +10,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.checks import check_config
-from jaxsz.configuration.defaults import mark_defaults
+from jaxsz.configuration.defaults import mark_defaults, noting_demo
 from jaxsz.configuration.extensions import EXTENSIONS, add_keywords, as_names
 from jaxsz.configuration.overrides import apply_overrides, corpus_roots, flatten
 from jaxsz.configuration.schema import add_missing_keys, base_config
@@ -24,11 +24,24 @@ _PATHS = ("data.table", "data.cache", "cv.load_split", "distill.teacher")
 def load_config(
     source: str | Path, overrides: Mapping[str, Any] | None = None, *, demo: bool = True
 ) -> ConfigDict:
-    """The checked, locked config of `FILE[:VARIANT]`, with overrides by dotted key.
+    """Loads and checks a config, as `jaxsz train --config` does.
 
-    With `demo` and no `data.root`, the file's `demo` settings apply too, except where overridden.
-    The result's `demo` lists those that did.
+    Args:
+        source: `FILE[:VARIANT]`, where the file is a path or the name of a packaged config.
+        overrides: Values by dotted key, as in `{"cv.folds": 5}`. Text is read as on the command
+            line. A key that names your own code also takes the class or function itself.
+        demo: Whether the file's short `demo` settings apply when `data.root` is not set, except
+            where overridden. The result's `demo` lists those that did. `run_experiment` takes
+            them back when it is given a corpus.
+
+    Returns:
+        A locked `ml_collections.ConfigDict`. Its keys can be assigned to, but none can be added.
+
+    Raises:
+        InputError: The file cannot be run, a key is unknown, or a value is wrong.
     """
+    if not isinstance(overrides, Mapping | None):
+        raise InputError(f"overrides is {overrides!r:.60}. Give a dict, as in {{'cv.folds': 5}}.")
     overrides = as_names(overrides or {})
     path, config = _read(source)
     config.lock()
@@ -41,7 +54,8 @@ def load_config(
         for entry in entries
         if entry.partition("=")[0] not in overrides and not entry.startswith(idle)
     )
-    apply_overrides(config, dict(entry.partition("=")[::2] for entry in config.demo))
+    with noting_demo(config):
+        apply_overrides(config, dict(entry.partition("=")[::2] for entry in config.demo))
     if entries and _is_packaged(path):
         mark_defaults(config, f"{path.stem} demo", chosen=overrides)
     _refuse_urls(config)

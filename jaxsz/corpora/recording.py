@@ -1,10 +1,13 @@
 """What every corpus reader returns."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from jaxsz.annotations.seizure import Seizure
+from jaxsz.errors import InputError
+from jaxsz.signals.arrays import Samples
 
 SYNTHETIC_MARKER = "jaxsz-synthetic.json"
 """A corpus is synthetic if this file lies in it or above it."""
@@ -12,9 +15,10 @@ SYNTHETIC_MARKER = "jaxsz-synthetic.json"
 
 @dataclass(frozen=True)
 class Recording:
-    """One signal file and its seizures, which are sorted, disjoint and inside the recording."""
+    """One signal and its seizures, which are sorted, disjoint and inside the recording."""
 
     path: Path
+    """The signal file. An array has none, and this is its name."""
     name: str
     """Unique in its corpus: the path below the corpus's root, with forward slashes."""
     patient: str
@@ -22,6 +26,13 @@ class Recording:
     seizures: tuple[Seizure, ...]
     split: str | None = None
     """The corpus's own part: `train`, `dev` or `eval`, if it has parts."""
+    samples: Samples | None = field(default=None, repr=False)
+    """The array or `Raw`, if the signal is one."""
+
+    @property
+    def source(self) -> Path | Samples:
+        """What `read_eeg` and `Model.predict` take for this recording, be it a file or an array."""
+        return self.samples or self.path
 
 
 @dataclass(frozen=True)
@@ -52,3 +63,26 @@ class Corpus:
 
     def __getitem__(self, index: int) -> Recording:
         return self.recordings[index]
+
+
+def as_corpus(given: object) -> Corpus:
+    """`given`, if it is a corpus."""
+    if not isinstance(given, Corpus):
+        raise InputError(
+            f"The corpus is of the type {type(given).__name__}. Give a folder, or what "
+            "jaxsz.corpus_from_arrays or jaxsz.open_corpus returns."
+        )
+    return given
+
+
+def patients_in_two_parts(recordings: Iterable[Recording]) -> list[str]:
+    """A warning for each patient whom the corpus's own split would leak."""
+    parts = defaultdict(set)
+    for recording in recordings:
+        if recording.split:
+            parts[recording.patient].add(recording.split)
+    return [
+        f"Patient {patient} is in more than one official part: {', '.join(sorted(names))}."
+        for patient, names in sorted(parts.items())
+        if len(names) > 1
+    ]

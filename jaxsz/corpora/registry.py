@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +14,13 @@ from jaxsz.corpora.chbmit import ChbMit
 from jaxsz.corpora.custom import Custom
 from jaxsz.corpora.epilepsiae import Epilepsiae
 from jaxsz.corpora.reader import Folder, Reader
-from jaxsz.corpora.recording import SYNTHETIC_MARKER, Corpus, Recording, Skipped
+from jaxsz.corpora.recording import (
+    SYNTHETIC_MARKER,
+    Corpus,
+    Recording,
+    Skipped,
+    patients_in_two_parts,
+)
 from jaxsz.corpora.siena import Siena
 from jaxsz.corpora.tusz import Tusz
 from jaxsz.errors import InputError
@@ -139,7 +144,7 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
         else:
             skipped.append(outcome)
     leftovers = () if only else reader.leftovers()
-    warnings = [*reader.warnings, *leftovers, *_patients_in_two_parts(recordings), *warnings]
+    warnings = [*reader.warnings, *leftovers, *patients_in_two_parts(recordings), *warnings]
     synthetic = any(path.name == SYNTHETIC_MARKER for path in folder.files) or any(
         os.path.lexists(parent / SYNTHETIC_MARKER) for parent in folder.root.parents
     )
@@ -214,15 +219,3 @@ def _read_recording(
     annotation = clip(annotation, header.duration_s, path)
     recording = Recording(path, name, patient, header.duration_s, annotation.seizures, split)
     return recording, [*(f"{path}: {text}" for text in header.warnings), *annotation.warnings]
-
-
-def _patients_in_two_parts(recordings: Iterable[Recording]) -> list[str]:
-    parts = defaultdict(set)
-    for recording in recordings:
-        if recording.split:
-            parts[recording.patient].add(recording.split)
-    return [
-        f"Patient {patient} is in more than one official part: {', '.join(sorted(names))}."
-        for patient, names in sorted(parts.items())
-        if len(names) > 1
-    ]

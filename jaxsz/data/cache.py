@@ -18,7 +18,7 @@ from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry
 from jaxsz.disk import Need, check_space, size_of
 from jaxsz.errors import InputError
-from jaxsz.signals.eeg import LeadReader, read_header
+from jaxsz.signals.eeg import LeadReader, left_out, read_header
 from jaxsz.signals.montage import (
     alternatives,
     cannot_supply,
@@ -62,6 +62,18 @@ class Signals:
     def array(self, index: int) -> Float32[np.ndarray, "leads samples"]:
         """A read-only, memory-mapped view of a recording. Its transpose is C-contiguous."""
         return self._entries[index].array()
+
+    def fingerprint(self, index: int) -> bytes:
+        """What tells a recording from others, wherever it lies.
+
+        That is 4 kB from the middle of a file, and a digest of all the samples of an array.
+        """
+        recording = self.recordings[index]
+        if recording.samples:
+            return self._entries[index].path.parent.name.encode()
+        with recording.path.open("rb") as file:
+            file.seek(recording.path.stat().st_size // 2)
+            return file.read(4096)
 
 
 @dataclass(frozen=True)
@@ -168,7 +180,14 @@ def _survey(
     folder: Path, corpus: Corpus, leads: Sequence[Sequence[str]], rate_hz: float
 ) -> tuple[dict[int, Entry], dict[int, _Unusable], dict[int, Path]]:
     """By position: the recordings that have an entry, that can have none, and that need one."""
-    found = [_look_up(folder, *pair, rate_hz) for pair in zip(corpus, leads, strict=True)]
+    # Looking up an array hashes it, which releases the interpreter's lock.
+    pool = ThreadPoolExecutor(_cores() if any(each.samples for each in corpus) else 1)
+    try:
+        found = list(
+            pool.map(lambda each, own: _look_up(folder, each, own, rate_hz), corpus, leads)
+        )
+    finally:
+        pool.shutdown(cancel_futures=True)
     return (
         {index: each for index, each in enumerate(found) if isinstance(each, Entry)},
         {index: each for index, each in enumerate(found) if isinstance(each, _Unusable)},
@@ -187,7 +206,7 @@ def _need(folder: Path, jobs: Sequence[_Job], rate_hz: float) -> Need:
 
 def _fitting(recording: Recording, leads: tuple[str, ...]) -> tuple[str, ...]:
     try:
-        return fitting_leads(read_header(recording.path).channels, leads)
+        return fitting_leads(read_header(recording.source).channels, leads)
     except InputError:  # `_look_up` reports it.
         return leads
 
@@ -197,13 +216,13 @@ def _look_up(
 ) -> Entry | _Unusable | Path:
     """The recording's entry, or why it can have none, or where to build it."""
     try:
-        path = cache_entry.entry_path(folder, recording.path, leads, rate_hz)
+        path = cache_entry.entry_path(folder, recording.source, leads, rate_hz)
         if entry := cache_entry.load(path):
             return entry
-        channels = read_header(recording.path).channels
+        channels = read_header(recording.source).channels
         if lacking := missing_leads(channels, leads):
-            return _Unusable(cannot_supply(lacking), channels)
-        LeadReader(recording.path, leads, rate_hz)
+            return _Unusable(left_out(recording.source) + cannot_supply(lacking), channels)
+        LeadReader(recording.source, leads, rate_hz)
     except InputError as error:
         return _unreadable(recording, error)
     return path
@@ -256,7 +275,7 @@ class _Builder:
                 advance(share * recording.duration_s)
 
         try:
-            reader = LeadReader(recording.path, leads, self._rate_hz)
+            reader = LeadReader(recording.source, leads, self._rate_hz)
             return cache_entry.build(path, reader, report)
         except InputError as error:
             return _unreadable(recording, error)

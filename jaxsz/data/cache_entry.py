@@ -3,7 +3,8 @@
 An entry is a file of little-endian float32 samples, time-major so that a window is contiguous,
 followed by a JSON description and that description's length in 8 bytes. Being one file, it
 appears whole or not at all. It lives in a folder named after the recording and the settings, under
-a name that stands for the format and the state of the source.
+a name that stands for the format and the state of the source. An array has no path to go by, so
+its folder is named after its content.
 """
 
 import contextlib
@@ -22,6 +23,7 @@ from jaxtyping import Bool, Float32
 
 from jaxsz.errors import InputError
 from jaxsz.locks import Lock, try_lock, wait_for_lock
+from jaxsz.signals.arrays import Samples
 from jaxsz.signals.dropouts import flat_pieces, piece_samples
 from jaxsz.signals.eeg import LeadReader, signal_files
 from jaxsz.storage import atomic_open, to_json
@@ -61,8 +63,11 @@ class Entry:
             ) from None
 
 
-def entry_path(folder: Path, source: Path, leads: Sequence[str], rate_hz: float) -> Path:
+def entry_path(folder: Path, source: Path | Samples, leads: Sequence[str], rate_hz: float) -> Path:
     """Where the entry belongs for the source as it is now."""
+    if isinstance(source, Samples):
+        slot = _digest(source.digest(), list(leads), float(rate_hz))
+        return folder / slot / f"{_digest(FORMAT)}.f32"
     try:
         states = [file.stat() for file in signal_files(source)]
     except OSError as error:

@@ -1,15 +1,19 @@
 """A saved model: the folder `model/` of a run, and the object that it loads as."""
 
+import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxsz.console import Advance, warn
+from jaxsz.corpora.recording import Corpus, as_corpus
+from jaxsz.corpora.registry import open_corpus
 from jaxsz.errors import InputError
 from jaxsz.inference.batching import Layout, periodic_layout
 from jaxsz.inference.card import FoldCard, ModelCard
@@ -24,9 +28,11 @@ from jaxsz.models.architecture import Architecture
 from jaxsz.models.calibration import CALIBRATION
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.scoring.thresholds import mean_thresholds
-from jaxsz.signals.eeg import LeadReader, read_header
+from jaxsz.signals.arrays import Samples
+from jaxsz.signals.eeg import LeadReader, left_out, read_header
+from jaxsz.signals.mne_raw import samples_of
 from jaxsz.signals.montage import montage_leads
-from jaxsz.storage import read_arrays, user_path, write_arrays
+from jaxsz.storage import read_arrays, to_json, user_path, write_arrays
 from jaxsz.user_code import is_import_path
 
 BATCH_SIZE = 32
@@ -58,14 +64,17 @@ class Model:
 
     @property
     def leads(self) -> tuple[str, ...]:
+        """The leads that it derives from a recording's channels."""
         return self.card.spec.leads
 
     @property
     def rate_hz(self) -> float:
+        """The rate that it resamples a recording to."""
         return self.card.spec.rate_hz
 
     @property
     def classes(self) -> tuple[str, ...]:
+        """What the columns of its probabilities stand for."""
         return self.card.classes
 
     @property
@@ -91,17 +100,28 @@ class Model:
         thresholds = self.as_one_fold.thresholds
         return thresholds.event if thresholds else None
 
-    def open(self, path: str | Path) -> LeadReader:
-        """A recording as this model reads it."""
-        if not isinstance(path, str | os.PathLike):
-            raise InputError("A recording is a file's path. Give samples to `Model.stream`.")
-        channels = read_header(path).channels
+    def open(
+        self, path: Any, *, channels: Sequence[str] | None = None, rate_hz: float | None = None
+    ) -> LeadReader:
+        """A recording as this model reads it.
+
+        Args:
+            path: A file's path, an array or an MNE `Raw`, as for `predict`.
+            channels: For an array, the label of each row.
+            rate_hz: For an array, its sampling rate.
+        """
+        if not isinstance(path, str | os.PathLike | Samples):
+            path = samples_of(path, channels, rate_hz)
+        elif channels is not None or rate_hz is not None:
+            raise InputError("A file has its own channels and rate_hz. Leave them out.")
+        name = path.name if isinstance(path, Samples) else path
+        labels = read_header(path).channels
         try:
-            leads = self.card.leads_for(channels)
+            leads = self.card.leads_for(labels)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{name}: {left_out(path)}{error}") from None
         for warning in self.card.lead_warnings(leads):
-            warn(f"{path}: {warning}")
+            warn(f"{name}: {warning}")
         return LeadReader(path, leads, self.rate_hz)
 
     def scorer(self, reader: LeadReader) -> WindowScorer:
@@ -132,13 +152,32 @@ class Model:
         return devices, self.predictor.share(samples)
 
     def predict(
-        self, recording: str | Path | LeadReader, advance: Advance | None = None
+        self,
+        recording: Any,
+        advance: Advance | None = None,
+        *,
+        channels: Sequence[str] | None = None,
+        rate_hz: float | None = None,
     ) -> ScoredWindows:
         """Scores every window of a recording, a block at a time, and prints any warnings about it.
 
-        `advance` is told each share of the recording that is done.
+        Args:
+            recording: A file's path, an array of shape (channels, samples) in µV, an MNE `Raw`, or
+                the `source` of a `Recording`. Of a `Raw`, the EEG channels that are not marked bad
+                are read.
+            advance: A function that is told each share of the recording that is done.
+            channels: For an array, the label of each row.
+            rate_hz: For an array, its sampling rate.
+
+        Returns:
+            The `ScoredWindows`, timed from the recording's first sample.
+
+        Raises:
+            InputError: The shape or the unit is wrong, or the channels cannot supply the leads.
         """
-        reader = recording if isinstance(recording, LeadReader) else self.open(recording)
+        reader = recording
+        if not isinstance(reader, LeadReader):
+            reader = self.open(recording, channels=channels, rate_hz=rate_hz)
         scorer, parts = self.scorer(reader), []
         with ThreadPoolExecutor(1) as thread:
             for block in _read_ahead(reader.blocks(), thread):
@@ -149,8 +188,46 @@ class Model:
             warn(f"{reader.path}: {warning}")
         return ScoredWindows.join([*parts, scorer.flush()])
 
+    def evaluate(
+        self,
+        corpus: Corpus | str | os.PathLike[str],
+        *,
+        labels: str | None = None,
+        strict: bool = False,
+        authors_variants: bool = False,
+    ) -> dict[str, Any]:
+        """Scores the model on a labelled corpus, at its stored thresholds. Nothing is fitted.
+
+        Args:
+            corpus: From `corpus_from_arrays` or `open_corpus`, or a corpus's folder.
+            labels: Maps the corpus's types to the model's classes, written like `data.labels`. By
+                default the map that the model was trained with.
+            strict: Whether a recording that would be skipped is an error.
+            authors_variants: Whether to also score a detector's events as Lee et al.'s code does.
+
+        Returns:
+            What `jaxsz evaluate --json` prints.
+
+        Raises:
+            InputError: No window of the corpus can be scored.
+        """
+        from jaxsz.inference.evaluation import evaluate  # It imports this module.
+
+        if isinstance(corpus, str | os.PathLike):
+            corpus = open_corpus(os.fspath(corpus))
+        options: dict[str, Any] = {"strict": strict, "authors_variants": authors_variants}
+        return json.loads(to_json(evaluate(self, as_corpus(corpus), labels=labels, **options)))
+
     def stream(self, channels: Sequence[str], rate_hz: float) -> Stream:
-        """A live signal with these channel labels, in this order, at this rate."""
+        """Starts to score a live signal.
+
+        Args:
+            channels: The label of each row that will be pushed.
+            rate_hz: Their sampling rate.
+
+        Returns:
+            The `Stream`.
+        """
         return Stream(self.card, self.predictor, channels, rate_hz)
 
 

@@ -1,4 +1,4 @@
-"""Signal files of any format, as leads in microvolts at one rate."""
+"""Signal files of any format, and arrays, as leads in microvolts at one rate."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -12,6 +12,7 @@ from jaxtyping import Float, Float32
 from jaxsz.console import warn
 from jaxsz.errors import InputError
 from jaxsz.signals import epilepsiae
+from jaxsz.signals.arrays import Samples
 from jaxsz.signals.edf import EdfFile
 from jaxsz.signals.edf_annotations import Note
 from jaxsz.signals.montage import derive, montage_leads, recorded_leads, references
@@ -42,22 +43,28 @@ class Eeg:
 
 
 def read_eeg(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Samples,
     montage: str | Sequence[str] | None = None,
     rate_hz: float | None = None,
 ) -> Eeg:
     """Reads an EDF, BDF or EPILEPSIAE file into memory, and prints any warnings about it.
 
     Args:
-        path: The file.
+        path: The file, or the `source` of a `Recording`.
         montage: A montage's name or a list of leads. By default the EEG channels as recorded.
         rate_hz: By default the highest rate among the channels in use.
+
+    Returns:
+        The `Eeg`.
+
+    Raises:
+        InputError: The file cannot be read, or its channels cannot supply the leads in µV.
     """
     reader = LeadReader(path, montage, rate_hz)
     size = 4 * len(reader.leads) * reader.samples
     if size > MAX_SIGNAL_BYTES:
         raise InputError(
-            f"{path}: The signal would take {size / 2**30:.0f} GiB, and the limit is "
+            f"{reader.path}: The signal would take {size / 2**30:.0f} GiB, and the limit is "
             f"{MAX_SIGNAL_BYTES >> 30}. Read it in blocks with jaxsz.signals.eeg.LeadReader."
         )
     signal, at = np.empty((len(reader.leads), reader.samples), np.float32), 0
@@ -65,13 +72,13 @@ def read_eeg(
         signal[:, at : at + block.shape[1]] = block
         at += block.shape[1]
     for warning in reader.warnings:
-        warn(f"{path}: {warning}")
+        warn(f"{reader.path}: {warning}")
     return Eeg(signal, reader.leads, reader.rate_hz, reader.warnings)
 
 
-def read_header(path: str | os.PathLike[str]) -> Header:
+def read_header(path: str | os.PathLike[str] | Samples) -> Header:
     """Describes a signal file without reading its samples."""
-    return _open(user_path(path)).header
+    return (path if isinstance(path, Samples) else _open(user_path(path))).header
 
 
 def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
@@ -83,6 +90,11 @@ def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
 def signal_files(path: Path) -> tuple[Path, ...]:
     """Every file that the signal at `path` depends on."""
     return epilepsiae.block_files(path) if _is_epilepsiae(path) else (path,)
+
+
+def left_out(source: str | os.PathLike[str] | Samples) -> str:
+    """Begins a message about missing leads with the channels of a `Raw` that are not read."""
+    return f"{source.left_out} " if isinstance(source, Samples) and source.left_out else ""
 
 
 def _is_epilepsiae(path: Path) -> bool:
@@ -114,22 +126,23 @@ class LeadReader:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: str | os.PathLike[str] | Samples,
         montage: str | Sequence[str] | None = None,
         rate_hz: float | None = None,
     ) -> None:
-        self.path = user_path(path)
+        self.path = Path(path.name) if isinstance(path, Samples) else user_path(path)
+        """The file, or what messages call an array."""
         leads = None if montage is None else montage_leads(montage)
         if rate_hz is not None:
             check_rate(rate_hz, "rate_hz")
-        self._source = _open(self.path)
+        self._source: Source = path if isinstance(path, Samples) else _open(self.path)
         self.header = header = self._source.header
         self.duration_s = header.duration_s
         self.leads = leads or recorded_leads(header.channels) or self._voltage_channels()
         try:
             weights = derive(header.channels, self.leads)
         except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
+            raise InputError(f"{self.path}: {left_out(path)}{error}") from None
         used = np.flatnonzero(weights.any(axis=0)).tolist()
         self._warnings = self._check(used)
         rates_hz = sorted({header.rates_hz[channel] for channel in used})

@@ -13,6 +13,12 @@ from jaxsz.signals.resample import Resampler
 _LARGEST_UV = 1e30
 
 
+def finite_or_nan(samples: Float[np.ndarray, "channels n"]) -> Float[np.ndarray, "channels n"]:
+    """The samples with NaN, which marks a gap, for each that is infinite or nearly so."""
+    usable = np.abs(samples) < _LARGEST_UV
+    return samples if usable.all() else np.where(usable, samples, np.nan)
+
+
 class Mixer:
     """Multiplies by a sparse matrix. Unlike `@`, it keeps a NaN to the leads that use it."""
 
@@ -82,8 +88,7 @@ class LeadPipeline:
                 f"Samples must have the shape ({len(self.channels)}, n), one row for each "
                 f"channel, but have the shape {samples.shape}."
             )
-        usable = np.abs(samples) < _LARGEST_UV
-        return samples if usable.all() else np.where(usable, samples, np.nan)
+        return finite_or_nan(samples)
 
     def _emit(self, stop: int) -> Float32[np.ndarray, "leads m"]:
         if stop <= self._emitted:

@@ -34,7 +34,7 @@ class Header:
 
 
 class Source(Protocol):
-    """A signal file. It is open only while it is read, so threads can share it."""
+    """A signal file or array. A file is open only while it is read, so threads can share it."""
 
     header: Header
 

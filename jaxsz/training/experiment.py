@@ -1,6 +1,8 @@
 """A whole run, from a config to a folder of results. Runs that differ little can train together."""
 
 import contextlib
+import copy
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,12 +11,17 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from jaxsz.compilation import compilation_cache
 from jaxsz.configuration.checks import check_config
+from jaxsz.configuration.defaults import without_demo
 from jaxsz.configuration.extensions import add_keywords
+from jaxsz.configuration.loading import load_config
+from jaxsz.configuration.overrides import corpus_roots
 from jaxsz.configuration.schema import add_missing_keys
 from jaxsz.configuration.sharing import program_key
 from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
+from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.data.split_files import SavedSplit
 from jaxsz.data.splits import PROTOCOLS
 from jaxsz.errors import InputError, TrainingError
@@ -41,20 +48,69 @@ class Run:
     workdir: Path
 
 
-def train(config: ConfigDict, workdir: str | Path) -> dict[str, Any]:
+def run_experiment(
+    config: ConfigDict | str | os.PathLike[str],
+    workdir: str | os.PathLike[str],
+    *,
+    corpus: Corpus | str | os.PathLike[str] | None = None,
+) -> dict[str, Any]:
+    """Trains and cross-validates, as `jaxsz train` does. Called again, it resumes.
+
+    While it runs, compiled programs are kept in the same cache as the command's. The config and
+    JAX's settings are left as they were.
+
+    Args:
+        config: From `load_config`, or the `FILE[:VARIANT]` to load.
+        workdir: The run folder, which gets the model, the predictions, the results and the report.
+        corpus: From `corpus_from_arrays` or `open_corpus`, or a corpus's folder. It takes the
+            place of `data.root`, so the config's `demo` settings do not apply. By default
+            `data.root`, or else the built-in synthetic corpus.
+
+    Returns:
+        What the run's `results.json` holds.
+
+    Raises:
+        InputError: A setting or the data cannot be used, or `workdir` holds a run of other
+            settings, data or code.
+        TrainingError: Training diverged.
+    """
+    if isinstance(config, str | os.PathLike):
+        config = load_config(os.fspath(config))
+    if not isinstance(config, ConfigDict) or "data" not in config:
+        raise InputError(
+            f"The config is {config!r:.60}. Give what jaxsz.load_config returns, as in "
+            "load_config('hybrid', {'cv.folds': 5})."
+        )
+    if not isinstance(workdir, str | os.PathLike):
+        raise InputError(f"workdir is of the type {type(workdir).__name__}. Give a folder's path.")
+    config = copy.deepcopy(config) if corpus is None else without_demo(config)
+    if corpus is not None and config.data.root:
+        say(f"The corpus that was given takes the place of data.root, {config.data.root}.")
+    if isinstance(corpus, str | os.PathLike):
+        config.data.root, corpus = corpus_roots([Path(corpus)]), None
+    elif corpus is not None:
+        config.data.root, corpus = "", as_corpus(corpus)
+    with compilation_cache():
+        return train(config, os.fspath(workdir), corpus)
+
+
+def train(config: ConfigDict, workdir: str | Path, corpus: Corpus | None = None) -> dict[str, Any]:
     """Trains and cross-validates, or resumes the run in `workdir`. Returns `results.json`."""
     workdir = user_path(workdir)
-    (failure,) = train_together([Run(config, workdir)], workdir / "checkpoints")
+    (failure,) = train_together([Run(config, workdir)], workdir / "checkpoints", corpus)
     if failure:
         raise TrainingError(failure)
     agreement.wait_for_file(workdir / "results.json")
     return read_results(workdir)
 
 
-def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
+def train_together(
+    runs: Sequence[Run], checkpoints: Path, corpus: Corpus | None = None
+) -> list[str | None]:
     """Trains runs that have one `program_key` under one `vmap`. Each ends as it would alone.
 
-    `checkpoints` belongs to these runs, in this order. Returns why each run failed, if it did.
+    `checkpoints` belongs to these runs, in this order. `corpus` takes the place of `data.root`.
+    Returns why each run failed, if it did.
     """
     for run in runs:
         agreement.check_shared(run.workdir)
@@ -71,7 +127,7 @@ def train_together(runs: Sequence[Run], checkpoints: Path) -> list[str | None]:
     config = runs[0].config
     with cluster.together():
         network = check_model(config)
-        corpus = open_data(config)
+        corpus = open_data(config) if corpus is None else corpus
     with contextlib.ExitStack() as locks:
         for run in runs:
             cluster.on_leader(partial(locks.enter_context, run_folder.locked(run.workdir)))

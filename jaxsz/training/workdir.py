@@ -138,13 +138,11 @@ def check_same_data(index: WindowIndex, folds: Sequence[Fold]) -> None:
 
 
 def data_digest(index: WindowIndex) -> str:
-    """Tells corpora apart by their windows, labels and a sample of each file, wherever they lie."""
+    """Tells corpora apart by their windows, labels and signals, wherever they lie."""
     digest = hashlib.sha256(repr(index.classes).encode())
-    for recording in index.signals.recordings:
+    for number, recording in enumerate(index.signals.recordings):
         digest.update(repr((recording.name, recording.patient, recording.split)).encode())
-        with recording.path.open("rb") as file:
-            file.seek(recording.path.stat().st_size // 2)
-            digest.update(file.read(4096))
+        digest.update(index.signals.fingerprint(number))
     for column in (index.recording, index.position, index.label, index.seizure):
         digest.update(column.astype("<i4").tobytes())
     if index.type_label is not None:
