@@ -47,6 +47,7 @@ MODULES = {
 NAMES = {
     "corpora.reader": {"PARTS": "annotations.labels:PARTS"},
     "corpora.recording": {"UNTYPED": "annotations.seizure:UNTYPED"},
+    "inference.events": {"write_events": "inference.event_formats:write_events"},
     "inference.predictor": {"Program": "PreparedFolds"},
     "kernels.hardware": {"apart": "unfused"},
     "scoring.alarms": {"Detector": "SmoothedScores"},

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxsz import console
 from jaxsz.errors import InputError
-from jaxsz.inference.events import Event, typed, with_type, write_events
+from jaxsz.inference.event_formats import write_events
+from jaxsz.inference.events import Event, typed, with_type
 from jaxsz.inference.model import Model
 from jaxsz.inference.windows import DROPOUT, GAP, SHORT, ScoredWindows
 from jaxsz.reports.recording import write_recording_page
