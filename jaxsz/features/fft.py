@@ -9,22 +9,22 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxsz.errors import InputError
-from jaxsz.features.eigenvalues import eigenvalues
-from jaxsz.kernels.exact import EXACT, exact_matmul
-from jaxsz.kernels.hardware import tuned_for_cpu
+from jaxsz.features.shapes import checked
+from jaxsz.kernels.chunks import over_windows
+from jaxsz.kernels.eigenvalues import eigenvalues
+from jaxsz.kernels.exact import EXACT
+from jaxsz.kernels.spectra import low_bins
 
 Windows = Float[Array, "batch leads samples"]
 Spectrum = Complex[Array, "batch leads bins"]
 
 _LEAST_MAGNITUDE = 1e-10
-_LARGEST_DFT_MATRIX = 2**15
-"""Up to so many samples × bins, a product with just the bins wanted beats a whole FFT."""
-_CACHED_WINDOWS = 64
-"""So many stay in a CPU's cache through the many passes of method 2."""
 
 
 def bin_count(samples: int, rate_hz: float, f_max_hz: float) -> int:
     """The number of FFT bins above 0 Hz and up to `f_max_hz`."""
+    if not rate_hz > 0:
+        raise InputError(f"rate_hz must be above 0, not {rate_hz:g}.")
     bins = math.floor(f_max_hz * samples / rate_hz + 1e-9)
     if not 1 <= bins <= samples // 2:
         raise InputError(
@@ -37,21 +37,9 @@ def bin_count(samples: int, rate_hz: float, f_max_hz: float) -> int:
 
 def low_spectrum(windows: Windows, rate_hz: float, f_max_hz: float) -> Spectrum:
     """The untapered, unscaled DFT from bin 1 up to `f_max_hz`."""
-    samples = windows.shape[-1]
-    bins = bin_count(samples, rate_hz, f_max_hz)
+    bins = bin_count(windows.shape[-1], rate_hz, f_max_hz)
     # An offset only changes bin 0. Without it a flat lead gives exact zeros, not rounding noise.
-    windows = windows - windows[..., :1]
-    if samples * bins > _LARGEST_DFT_MATRIX:
-        return jnp.fft.rfft(windows)[..., 1 : bins + 1]
-    # The cosines are even and the sines odd, so folding the window halves the products.
-    times = np.arange(1, samples // 2 + 1)[:, None]
-    first, mirrored = windows[..., 1 : len(times) + 1], windows[..., ::-1][..., : len(times)]
-    basis = np.exp(-2j * np.pi * times * np.arange(1, bins + 1) / samples)
-    basis /= 1 + (2 * times == samples)  # A middle sample is its own mirror image.
-    return jax.lax.complex(
-        exact_matmul(first + mirrored, basis.real),
-        exact_matmul(first - mirrored, basis.imag),
-    )
+    return low_bins(windows - windows[..., :1], bins)
 
 
 def positive_magnitudes(spectrum: Spectrum) -> Float[Array, "batch leads bins"]:
@@ -66,7 +54,21 @@ def positive_magnitudes(spectrum: Spectrum) -> Float[Array, "batch leads bins"]:
 def fft_magnitudes(
     windows: Windows, rate_hz: float, f_max_hz: float
 ) -> Float[Array, "batch leads bins"]:
-    """Method 1: log10 of the FFT's magnitudes. An all-zero window gives -10."""
+    """Method 1 of Roy et al.: log10 of the magnitudes of the untapered, unscaled FFT.
+
+    Args:
+        windows: (..., leads, samples), in µV.
+        rate_hz: Their sampling rate.
+        f_max_hz: The highest frequency kept. There are ⌊f_max_hz × samples / rate_hz⌋ bins.
+
+    Returns:
+        (..., leads, bins), in log10 µV, without the 0 Hz bin. An all-zero window gives -10.
+
+    Raises:
+        InputError: If `windows` has another shape, or `f_max_hz` lies below the first bin or above
+            half the rate.
+    """
+    windows = checked(windows, "windows", "... leads samples")
     return jnp.log10(positive_magnitudes(low_spectrum(windows, rate_hz, f_max_hz)))
 
 
@@ -78,7 +80,20 @@ def fft_correlations(
 
     Each correlation matrix gives its entries above the diagonal, row by row, and its eigenvalues
     in ascending order. That makes leads × (leads + 1 + bins) features.
+
+    Args:
+        windows: (batch, leads, samples), in µV.
+        rate_hz: Their sampling rate.
+        f_max_hz: The highest frequency kept. There are ⌊f_max_hz × samples / rate_hz⌋ bins.
+
+    Returns:
+        (batch, features). Correlations and eigenvalues have no unit.
+
+    Raises:
+        InputError: If `windows` has another shape, or `f_max_hz` lies below the first bin or above
+            half the rate.
     """
+    windows = checked(windows, "windows", "batch leads samples")
     batch, leads, samples = windows.shape
 
     def correlate(windows: Windows) -> tuple[Array, Array]:
@@ -89,8 +104,7 @@ def fft_correlations(
             windows = _shortened(windows, round(rate_hz))
         return jnp.stack([_correlations(windows), _correlations(magnitudes)], axis=1), magnitudes
 
-    size = _CACHED_WINDOWS if tuned_for_cpu() and batch % _CACHED_WINDOWS == 0 else batch
-    matrices, magnitudes = jax.lax.map(correlate, windows.reshape(-1, size, leads, samples))
+    matrices, magnitudes = over_windows(correlate, windows)
     rows, columns = np.triu_indices(leads, 1)
     summaries = jnp.concatenate([matrices[..., rows, columns], eigenvalues(matrices)], axis=-1)
     return jnp.concatenate([summaries.reshape(batch, -1), magnitudes.reshape(batch, -1)], axis=-1)

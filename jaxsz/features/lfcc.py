@@ -18,7 +18,17 @@ _RANGE_DB = 80
 
 @jax.jit
 def log_lfcc(signal: Float[Array, "*batch samples"]) -> Float[Array, "*batch frames 8"]:
-    """ln |coefficient| of the first 8 coefficients, in frames of 300 ms every 150 ms."""
+    """ln |coefficient| of the first 8 coefficients, in frames of 300 ms every 150 ms.
+
+    Args:
+        signal: (..., samples), in µV at 200 Hz.
+
+    Returns:
+        (..., frames, 8), in ln dB, with samples // 30 + 1 frames.
+
+    Raises:
+        InputError: If `signal` is no real array, or has no samples.
+    """
     power = power_spectrogram(signal, points=_POINTS, hop=HOP, bins=_BINS)
     level_db = 10 * jnp.log10(jnp.maximum(exact_matmul(power, _triangles()), FLOOR))
     level_db = jnp.maximum(level_db, level_db.max((-2, -1), keepdims=True) - _RANGE_DB)

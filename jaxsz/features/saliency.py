@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsz.errors import InputError
 from jaxsz.features.fft import Spectrum, Windows, low_spectrum, positive_magnitudes
-from jaxsz.kernels.exact import EXACT
+from jaxsz.features.shapes import checked
+from jaxsz.kernels.convolution_2d import smooth
 
 Map = Float[Array, "batch leads bins"]
 
@@ -27,9 +29,21 @@ def saliency_maps(
 ) -> Float[Array, "batch 3 leads bins"]:
     """The FT map (log10 of the FFT's magnitudes), its spectral residual and its centre-surround.
 
-    With `residual_2d` the residual is that of the FT map as a picture, through its 2-D FFT.
-    Otherwise it is that of the EEG itself, and transformed back along the frequencies alone.
+    Args:
+        windows: (batch, leads, samples), in µV.
+        rate_hz: Their sampling rate.
+        f_max_hz: The highest frequency kept. There are ⌊f_max_hz × samples / rate_hz⌋ bins.
+        residual_2d: Takes the residual of the FT map as a picture, through its 2-D FFT. Otherwise
+            it is that of the EEG itself, transformed back along the frequencies alone.
+
+    Returns:
+        (batch, 3, leads, bins). The first map is in log10 µV, and the others have no unit.
+
+    Raises:
+        InputError: If `windows` has another shape, or `f_max_hz` lies below the first bin or above
+            half the rate.
     """
+    windows = checked(windows, "windows", "batch leads samples")
     spectrum = low_spectrum(windows, rate_hz, f_max_hz)
     ft = jnp.log10(positive_magnitudes(spectrum))
     if residual_2d:
@@ -42,10 +56,10 @@ def saliency_maps(
 def spectral_residual(spectrum: Spectrum, axes: tuple[int, ...]) -> Map:
     """The smoothed power of what stands out from the local mean (Hou and Zhang 2007)."""
     magnitudes = positive_magnitudes(spectrum)
-    gain = jnp.exp(-_smoothed(jnp.log(magnitudes), _BOX))
+    gain = jnp.exp(-smooth(jnp.log(magnitudes), _BOX))
     real = jnp.where(spectrum == 0, magnitudes, spectrum.real)
     inverse = jnp.fft.ifftn(jax.lax.complex(gain * real, gain * spectrum.imag), axes=axes)
-    return _smoothed(inverse.real**2 + inverse.imag**2, _GAUSSIAN)
+    return smooth(inverse.real**2 + inverse.imag**2, _GAUSSIAN)
 
 
 def centre_surround(ft: Map) -> Map:
@@ -70,21 +84,23 @@ def as_image(
     """One or three maps as colour planes, with frequency down and leads across.
 
     Each map is scaled to run from 0 to 1, or is 0 if constant, and resized bilinearly.
+
+    Args:
+        maps: (batch, 1 or 3, leads, bins), in any unit.
+        size: The image's height and width, in pixels.
+
+    Returns:
+        (batch, size, size, 3), from 0 to 1. A single map fills all three planes.
+
+    Raises:
+        InputError: If `maps` has another shape, or `size` is below 1.
     """
+    maps = checked(maps, "maps", "batch planes leads bins")
+    if maps.shape[1] not in (1, 3):
+        raise InputError(f"`maps` must have 1 or 3 planes on its second axis, not {maps.shape}.")
+    if size < 1:
+        raise InputError(f"`size` must be 1 or more, not {size}.")
     low, high = maps.min((2, 3), keepdims=True), maps.max((2, 3), keepdims=True)
     scaled = (maps - low) / jnp.where(high > low, high - low, 1)
     planes = jax.image.resize(scaled, (*maps.shape[:2], size, size), "bilinear")
     return jnp.broadcast_to(planes.transpose(0, 3, 2, 1), (len(maps), size, size, 3))
-
-
-def _smoothed(x: Map, taps: np.ndarray) -> Map:
-    """Filters along the leads and along the bins."""
-    reach = len(taps) // 2
-
-    def matrix(length: int) -> Float[Array, "length length"]:
-        cells = jnp.arange(length)
-        sources = jnp.clip(cells[:, None] + jnp.arange(-reach, reach + 1)[None], 0, length - 1)
-        return jnp.zeros((length, length)).at[cells[:, None], sources].add(taps[None])
-
-    across, along = matrix(x.shape[1]), matrix(x.shape[2])
-    return jnp.einsum("il,blf,jf->bij", across, x, along, precision=EXACT)

@@ -1,14 +1,12 @@
 """The log-magnitude spectrogram of Liu et al. (2020)."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.kernels.exact import EXACT
-from jaxsz.kernels.hardware import unfused
+from jaxsz.features.shapes import checked
+from jaxsz.kernels.spectra import frame_levels
 
 FRAME = 64
 HOP = FRAME // 2
@@ -27,29 +25,19 @@ def log_stft(
     """max(0, log10 |STFT|) of half-overlapping 64-point frames, without the 0 Hz bin.
 
     The first frame is centred on the first sample, and zeros fill the frames at both ends.
+
+    Args:
+        windows: (batch, leads, samples), in µV. The paper's rate is 250 Hz.
+
+    Returns:
+        (batch, 32, frames, leads), in log10 µV, with ⌈samples / 32⌉ + 1 frames.
+
+    Raises:
+        InputError: If `windows` has another shape.
     """
-    batch, leads, samples = windows.shape
+    windows = checked(windows, "windows", "batch leads samples")
+    samples = windows.shape[-1]
     frames = frame_count(samples)
     padded = jnp.pad(windows, ((0, 0), (0, 0), (HOP, frames * HOP - samples)))
-    halves = padded.reshape(batch, leads, frames + 1, HOP).swapaxes(1, 2)
-    # About a frame's centre the cosines are even and the sines odd, which halves the products.
-    first, mirrored = halves[:, :-1], halves[:, 1:, :, ::-1]
-    # At this length a matrix product is faster than an FFT. Accelerators would round its inputs.
-    real, imaginary = (
-        jnp.matmul(basis, folded.reshape(-1, HOP).T, precision=EXACT)
-        for basis, folded in zip(_tapered_dft(), (first + mirrored, first - mirrored), strict=True)
-    )
-
-    def level(real: Array, imaginary: Array) -> Array:
-        power = (real**2 + imaginary**2).reshape(BINS, batch, -1).swapaxes(0, 1)
-        return jnp.log(jnp.maximum(power, 1)).reshape(batch * BINS, -1) / (2 * math.log(10))
-
-    return unfused(level, real, imaginary).reshape(batch, BINS, frames, leads)
-
-
-def _tapered_dft() -> Float[np.ndarray, "2 32 32"]:
-    """The cosines and the sines of bins 1 to 32 over half a frame, under a cosine window."""
-    sample = np.arange(HOP) + 0.5
-    angle = 2 * np.pi * np.arange(1, BINS + 1)[:, None] * (sample - HOP) / FRAME
-    taper = np.sin(np.pi * sample / FRAME)
-    return (taper * np.stack([np.cos(angle), np.sin(angle)])).astype(np.float32)
+    cosine_window = np.sin(np.pi * (np.arange(FRAME) + 0.5) / FRAME)
+    return frame_levels(padded, cosine_window)

@@ -1,1 +1,1 @@
-"""Operations whose form depends on the hardware that they run on."""
+"""Operations that have a form tuned for CPUs, each beside its plain one. See docs/kernels.md."""

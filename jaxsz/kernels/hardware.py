@@ -1,12 +1,29 @@
 """The one place that decides whether features and layers take their CPU form."""
 
 import contextlib
+import functools
+import importlib
+import pkgutil
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class Pair(NamedTuple):
+    """Two functions with the same arguments, and the same values and gradients up to rounding."""
+
+    plain: Callable[..., Any]
+    tuned: Callable[..., Any]
+
+
 _platform = jax.make_user_context(None)
+_pairs: dict[str, Pair] = {}
 
 
 def tuned_for_cpu() -> bool:
@@ -19,12 +36,39 @@ def targeting(platform: str) -> contextlib.AbstractContextManager[None]:
     return _platform(platform)
 
 
+def with_cpu_form(
+    tuned: Callable[..., Any],
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Decorates a plain function, so that `tuned` runs in its place wherever `tuned_for_cpu()`."""
+
+    def decorate(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @functools.wraps(plain)
+        def either(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            return (tuned if tuned_for_cpu() else plain)(*arguments, **keywords)
+
+        module = plain.__module__.removeprefix(f"{__package__}.")
+        _pairs[f"{module}.{plain.__name__}"] = Pair(plain, tuned)
+        return either
+
+    return decorate
+
+
+def pairs() -> dict[str, Pair]:
+    """Every operation that has two forms, by names such as `pooling.max_pool`."""
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        importlib.import_module(f"{__package__}.{module.name}")
+    return dict(sorted(_pairs.items()))
+
+
+def _as_own_computation(function: Callable[..., jax.Array], *arguments: jax.Array) -> jax.Array:
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+
+@with_cpu_form(_as_own_computation)
 def unfused(function: Callable[..., jax.Array], *arguments: jax.Array) -> jax.Array:
     """`function(*arguments)`, which XLA:CPU may not fuse with what comes before or after.
 
     A loop that has absorbed a reshape or a gather is no longer vectorised, and repeats the
     arithmetic for each value that it reads. `optimization_barrier` is gone before XLA fuses.
     """
-    if not tuned_for_cpu():
-        return function(*arguments)
-    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+    return function(*arguments)

@@ -11,7 +11,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from jaxsz.errors import unknown
-from jaxsz.kernels.hardware import tuned_for_cpu
+from jaxsz.kernels.hardware import tuned_for_cpu, with_cpu_form
 from jaxsz.kernels.precision import PRECISIONS
 
 _FEWEST_ROWS = 8
@@ -61,9 +61,14 @@ def matmul(x: Array, weights: Array) -> Array:
     return product(x, weights)
 
 
+def linear_product(x: Array, kernel: Array, *_: object, **__: object) -> Array:
+    """`matmul` as the `dot_general` of an `nnx.Linear`."""
+    return matmul(x, kernel)
+
+
 @jax.custom_vjp
-def product(a: Float[Array, "*batch m k"], b: Float[Array, "*batch k n"]) -> Array:
-    """`a @ b` in float32, with gradients that come out in the layout of their operands.
+def _product_in_layout(a: Array, b: Array) -> Array:
+    """Its gradients come out in the layout of their operands.
 
     JAX's own rule computes that of `b` transposed, and XLA:CPU then copies it value by value.
     """
@@ -75,15 +80,21 @@ def _product_backwards(operands: tuple[Array, Array], gradient: Array) -> tuple[
     gradient = gradient.astype(a.dtype)
     contract = partial(jnp.einsum, preferred_element_type=jnp.float32)
     of_a = contract("...mn,...kn->...mk", gradient, b)
-    if tuned_for_cpu() and 2 * a.size < gradient.size:
+    if 2 * a.size < gradient.size:
         # XLA:CPU's fastest kernel takes no transposed left operand, so a small one is copied.
-        of_b = product(jax.lax.optimization_barrier(a.mT), gradient)
+        of_b = _product_in_layout(jax.lax.optimization_barrier(a.mT), gradient)
     else:
         of_b = contract("...mk,...mn->...kn", a, gradient)
     return of_a.astype(a.dtype), of_b.astype(b.dtype)
 
 
-product.defvjp(lambda a, b: (product(a, b), (a, b)), _product_backwards)
+_product_in_layout.defvjp(lambda a, b: (_product_in_layout(a, b), (a, b)), _product_backwards)
+
+
+@with_cpu_form(_product_in_layout)
+def product(a: Float[Array, "*batch m k"], b: Float[Array, "*batch k n"]) -> Array:
+    """`a @ b` in float32."""
+    return jnp.matmul(a, b, preferred_element_type=jnp.float32)
 
 
 def xla_convolution(x: Array, kernel: Array, *arguments: Any, **options: Any) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,30 +9,16 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array
 
-from jaxsz.models.layers import hashed_bits
+from jaxsz.kernels.hashing import hashed_uniform
 
 Shape = tuple[int, ...]
 
 
 def uniform(rngs: nnx.Rngs, shape: Shape, bound: float) -> Array:
-    """U(-bound, bound).
-
-    Every use of `jax.random`, even to derive a key, is another loop for XLA:CPU to compile, and a
-    detector has up to about 100 tensors. So this hashes the stream's key and counter instead.
-    """
+    """U(-bound, bound)."""
     stream = rngs.params
     stream.count[...] += 1
-    return bound * _hashed_uniform(stream.key[...], stream.count[...], shape)
-
-
-@partial(jax.jit, static_argnames="shape")
-def _hashed_uniform(key: Array, count: Array, shape: Shape) -> Array:
-    """Values strictly between -1 and 1."""
-    words = jax.random.key_data(key) + count * jnp.uint32(0x9E3779B9)
-    # Keys made from small seeds differ in one bit, which a single round leaves correlated.
-    mixed = hashed_bits(jax.random.wrap_key_data(words), (2,))
-    bits = hashed_bits(jax.random.wrap_key_data(mixed), shape)
-    return ((bits >> 9).astype(jnp.float32) + 0.5) / 2**22 - 1
+    return bound * hashed_uniform(stream.key[...], stream.count[...], shape)
 
 
 def normal(rngs: nnx.Rngs, shape: Shape, std: float) -> Array:

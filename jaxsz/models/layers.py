@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
-from jaxsz.kernels import batch
+from jaxsz.kernels import batch, hashing
 
 
 class BatchNorm(nnx.Module):
@@ -62,18 +62,4 @@ def dropout(
     """Zeroes a share `rate` of the values in training, and scales the rest up to compensate."""
     if rngs is None or rate == 0:
         return x
-    keep = hashed_bits(rngs.dropout(), x.shape, batch_axis) >= jnp.uint32(rate * 2**32)
-    return jnp.where(keep, x / (1 - rate), 0)
-
-
-def hashed_bits(key: Array, shape: tuple[int, ...], batch_axis: int = 0) -> UInt32[Array, "*shape"]:
-    """Keyed MurmurHash3 finaliser of each position in the whole batch.
-
-    Unlike `jax.random.bits`, which XLA:CPU runs as a loop over whole arrays, these few integer
-    operations fuse into the layer that uses them.
-    """
-    first, second = jax.random.key_data(key)[:2]
-    bits = batch.positions(shape, batch_axis) + first
-    bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B) + second
-    bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
-    return bits ^ (bits >> 16)
+    return hashing.drop(x, rate, rngs.dropout(), batch_axis)

@@ -6,7 +6,6 @@ import pytest
 from scipy import signal, stats
 
 from jaxsz.errors import InputError
-from jaxsz.features.eigenvalues import eigenvalues
 from jaxsz.features.fft import fft_correlations, fft_magnitudes
 
 
@@ -65,11 +64,3 @@ def test_flat_leads_and_windows_stay_finite():
 def test_a_limit_outside_the_spectrum_is_refused(f_max_hz):
     with pytest.raises(InputError, match="from 1 to 125"):
         fft_magnitudes(noise(1, 2, 250), 250, f_max_hz)
-
-
-@pytest.mark.parametrize("size", [1, 20])
-def test_eigenvalues_match_lapack_even_when_repeated(size):
-    random = [np.atleast_2d(np.corrcoef(noise(size, columns))) for columns in (2, 5, 20, 300)]
-    matrices = np.stack([*random, np.eye(size), np.ones((size, size)), np.zeros((size, size))])
-    found = jax.jit(eigenvalues)(matrices)
-    np.testing.assert_allclose(found, np.linalg.eigvalsh(matrices), atol=2e-5)

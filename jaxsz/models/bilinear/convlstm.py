@@ -1,11 +1,10 @@
 """A convolutional LSTM layer with Keras's conventions."""
 
-import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jaxsz.models.bilinear.convolutions import Columns, five_tap_filter
+from jaxsz.kernels.convlstm import Columns, recur
 
 _Gates = Float[Array, "length batch 4*filters"]
 
@@ -31,27 +30,10 @@ class ConvLSTM(nnx.Module):
         self, x: Float[Array, "time frequency batch inputs"]
     ) -> Float[Array, "time frequency-4 batch filters"]:
         """The output of every step, from a zero state."""
-        kernel, bias = self.input_kernel[...], self.bias[...]
-        # The padded state is as long as the input, so one convolution serves both.
-        convolve = five_tap_filter(jnp.concatenate([kernel, self.recurrent_kernel[...]], axis=1))
-
-        def step(
-            state: tuple[Columns, Columns], frame: Columns
-        ) -> tuple[tuple[Columns, Columns], Columns]:
-            hidden, cell = state
-            both = jnp.concatenate([frame, jnp.pad(hidden, ((2, 2), (0, 0), (0, 0)))], axis=-1)
-            hidden, cell = _advance(convolve(both) + bias, cell)
-            return (hidden, cell), hidden
-
-        # The first step has no state to convolve.
-        gates = five_tap_filter(kernel)(x[0]) + bias
-        first = _advance(gates, jnp.zeros_like(gates[..., : len(bias) // 4]))
-        _, rest = jax.lax.scan(step, first, x[1:])
-        return jnp.concatenate([first[0][None], rest])
+        kernels = self.input_kernel[...], self.recurrent_kernel[...]
+        return recur(_advance, x, *kernels, self.bias[...])
 
 
-# Recomputing the activations in the backward pass is cheaper than storing them for every step.
-@jax.checkpoint
 def _advance(gates: _Gates, cell: Columns) -> tuple[Columns, Columns]:
     write, forget, candidate, read = jnp.split(gates, 4, axis=-1)
     cell = _hard_sigmoid(forget) * cell + _hard_sigmoid(write) * jnp.tanh(candidate)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from jaxsz.kernels.convolution_2d import convolve_unpadded
+from jaxsz.kernels.pooling import max_of_pairs
 from jaxsz.models.bilinear.convlstm import ConvLSTM
-from jaxsz.models.bilinear.convolutions import convolve_2d
 from jaxsz.models.layers import BatchNorm, dropout
 
 WIDTH = 64
@@ -38,8 +39,8 @@ class CNNExtractor(nnx.Module):
     @jax.named_scope("cnn")
     def __call__(self, x: Spectrograms, rngs: nnx.Rngs | None) -> FeatureMap:
         x = self.norm0(x, rngs)
-        x = self.norm1(_pool_pairs(self.conv1(x)), rngs)
-        x = self.norm2(_pool_pairs(self.conv2(x)), rngs)
+        x = self.norm1(max_of_pairs(self.conv1(x)), rngs)
+        x = self.norm2(max_of_pairs(self.conv2(x)), rngs)
         return self.conv3(x).reshape(len(x), -1, WIDTH)
 
 
@@ -60,7 +61,7 @@ class ConvLSTMExtractor(nnx.Module):
     def __call__(self, x: Spectrograms, rngs: nnx.Rngs | None) -> FeatureMap:
         x = self.norm(x, rngs).transpose(2, 1, 0, 3)
         x = dropout(nnx.relu(self.layer1(x)), 0.5, rngs, batch_axis=2)
-        return _pool_pairs(nnx.relu(self.layer2(x)[-1]).swapaxes(0, 1))
+        return max_of_pairs(nnx.relu(self.layer2(x)[-1]).swapaxes(0, 1))
 
 
 class _ConvReLU(nnx.Module):
@@ -75,11 +76,4 @@ class _ConvReLU(nnx.Module):
     def __call__(
         self, x: Float[Array, "batch height width inputs"]
     ) -> Float[Array, "batch height-2 width-2 outputs"]:
-        return nnx.relu(convolve_2d(x, self.kernel[...]) + self.bias[...])
-
-
-def _pool_pairs(x: Float[Array, "batch frequency *rest"]) -> Float[Array, "batch half *rest"]:
-    """Max-pool of 2 along frequency; an odd last row is dropped."""
-    half = x.shape[1] // 2
-    pairs = x[:, : 2 * half].reshape(len(x), half, 2, *x.shape[2:])
-    return jnp.maximum(pairs[:, :, 0], pairs[:, :, 1])
+        return nnx.relu(convolve_unpadded(x, self.kernel[...]) + self.bias[...])

@@ -6,7 +6,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from jaxsz.errors import unknown
-from jaxsz.kernels import products
+from jaxsz.kernels.products import linear_product
 from jaxsz.models.bilinear.extractors import WIDTH, FeatureMap, keras_batch_norm
 from jaxsz.models.layers import dropout
 from jaxsz.models.network import Logits
@@ -38,16 +38,14 @@ class BilinearPooling(nnx.Module):
         return x * jax.lax.rsqrt(jnp.sum(x * x, axis=-1, keepdims=True) + 1e-12)
 
 
-def _matmul(x: Array, kernel: Array, *_: object, **__: object) -> Array:
-    return products.matmul(x, kernel)
-
-
 class Classifier(nnx.Module):
     """Two dense layers with a sigmoid between them, each behind dropout."""
 
     def __init__(self, inputs: int, classes: int, rngs: nnx.Rngs) -> None:
         glorot = nnx.initializers.glorot_uniform()
-        self.hidden = nnx.Linear(inputs, 256, kernel_init=glorot, dot_general=_matmul, rngs=rngs)
+        self.hidden = nnx.Linear(
+            inputs, 256, kernel_init=glorot, dot_general=linear_product, rngs=rngs
+        )
         self.output = nnx.Linear(256, classes, kernel_init=glorot, rngs=rngs)
 
     def __call__(self, x: Float[Array, "batch inputs"], rngs: nnx.Rngs | None) -> Logits:

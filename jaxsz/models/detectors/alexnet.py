@@ -1,11 +1,9 @@
 """AlexNet (Krizhevsky et al. 2012) along time."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 from jax.nn import relu
 
+from jaxsz.kernels.pooling import divide_by_local_power
 from jaxsz.models.chain import Chain
 from jaxsz.models.detectors.blocks import Conv, Dense, Dropout, Maps, Pool, flatten
 from jaxsz.models.detectors.detector import Detector, StatelessHead, output_length
@@ -13,15 +11,10 @@ from jaxsz.models.detectors.extractors import extractor_name, extractor_of, firs
 from jaxsz.models.initialisers import Init, small_normal
 from jaxsz.models.network import NetworkSpec
 
-_NEIGHBOURS = 25
-
 
 def local_response_norm(x: Maps) -> Maps:
     """x / (1 + 1e-4 · mean of x² over the 25 channels around it)^0.75, with zeros past the ends."""
-    channel = np.arange(x.shape[-1])
-    near = np.abs(channel[:, None] - channel) <= _NEIGHBOURS // 2
-    root = jax.lax.rsqrt(1 + 1e-4 / _NEIGHBOURS * (jnp.square(x) @ near.astype(np.float32)))
-    return x * root * jnp.sqrt(root)
+    return divide_by_local_power(x, size=25, alpha=1e-4)
 
 
 def alexnet(spec: NetworkSpec, rngs: nnx.Rngs) -> Detector:

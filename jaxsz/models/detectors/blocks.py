@@ -11,8 +11,8 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from jaxsz.kernels import products
+from jaxsz.kernels.convolution_1d import Geometry, convolve, convolve_depthwise
 from jaxsz.models.chain import Layer
-from jaxsz.models.detectors.convolution import Geometry, convolve, convolve_depthwise
 from jaxsz.models.initialisers import DEFAULT, Init
 from jaxsz.models.layers import dropout
 

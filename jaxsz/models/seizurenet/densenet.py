@@ -8,14 +8,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jaxsz.models.seizurenet.dense_block import Affine, Layer, Moments, activate, grow, standardise
-from jaxsz.models.seizurenet.kernels import blank_kernel
-from jaxsz.models.seizurenet.operations import Images, average_pool, convolve, mix
+from jaxsz.kernels.convolution_2d import Images, convolve
+from jaxsz.kernels.dense_block import (
+    Affine,
+    Layer,
+    Moments,
+    activate,
+    by_layer,
+    grow,
+    only_inputs,
+    standardise,
+)
+from jaxsz.kernels.pooling import average_pool, mix_and_halve
+from jaxsz.models.seizurenet.initial_weights import blank_kernel
 
+ACTIVATION = jax.nn.relu
 DECAY = 0.9
 _BOTTLENECK = 4
 
@@ -64,13 +74,10 @@ class Block(nnx.Module):
 
     def arrays(self) -> BlockArrays:
         """The weights, with zeros for the channels that a layer does not read."""
-        offsets, channels = np.array(self.offsets)[:, None], np.arange(self.width)
-        starts = offsets.cumsum(0) - offsets
-        rows = np.where(channels < offsets, starts + channels, offsets.sum())
         layers = Layer(
             offset=jnp.array(self.offsets),
-            affine=jnp.take(self.affine[...], rows, axis=1, fill_value=0).swapaxes(0, 1),
-            squeeze=jnp.take(self.squeeze[...], rows, axis=0, fill_value=0),
+            affine=by_layer(self.affine[...], 1, self.offsets, self.width).swapaxes(0, 1),
+            squeeze=by_layer(self.squeeze[...], 0, self.offsets, self.width),
             inner_moments=self.inner_moments[...],
             inner_affine=self.inner_affine[...],
             kernel=self.kernel[...],
@@ -115,26 +122,19 @@ def embed(
     """The pooled last feature map, and the moments used. A `key` means training."""
     training = key is not None
     x, moments = standardise(convolve(images, arrays.stem, stride=2), arrays.moments, training)
-    x, found = average_pool(activate(x, arrays.affine)), [moments]
+    x, found = average_pool(activate(x, arrays.affine, ACTIVATION)), [moments]
+    x = only_inputs(x, arrays.blocks[0].layers)
     depths = [len(block.layers.offset) for block in arrays.blocks]
     keys = None if key is None else jax.random.split(key, (len(depths), max(depths)))
     for index, block in enumerate(arrays.blocks):
         if block.transition is not None:
-            # The pool commutes with the convolution, and leaves it a quarter of the pixels.
-            x = mix(_halved(x), block.transition)
+            x = mix_and_halve(x, block.transition)
         x, moments = standardise(x, block.moments, training)
         block_keys = None if keys is None else keys[index, : depths[index]]
-        x, of_layers = grow(x, block.layers, block_keys, dropout_rate)
-        x = activate(x, block.exit_affine)
+        x, of_layers = grow(x, block.layers, block_keys, dropout_rate, ACTIVATION)
+        x = activate(x, block.exit_affine, ACTIVATION)
         found += [moments, *of_layers]
     return x.mean((1, 2)), found
-
-
-def _halved(x: Images) -> Images:
-    """The mean of 2×2 pixels."""
-    batch, height, width, channels = x.shape
-    pairs = x.reshape(-1, 2, width // 2, 2, channels)
-    return pairs.mean((1, 3)).reshape(batch, height // 2, width // 2, channels)
 
 
 def _affine(channels: int, *layers: int) -> nnx.Param:

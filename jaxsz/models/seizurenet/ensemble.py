@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 from jaxsz.errors import InputError
 from jaxsz.features.fft import bin_count, fft_magnitudes
 from jaxsz.features.saliency import as_image, saliency_maps
+from jaxsz.kernels.convolution_2d import Images, padded_to
+from jaxsz.kernels.dense_block import Moments
 from jaxsz.models import settings
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
-from jaxsz.models.seizurenet.dense_block import Moments
 from jaxsz.models.seizurenet.densenet import Arrays, DenseNet, Size, embed
-from jaxsz.models.seizurenet.kernels import Output, draw_kernels
-from jaxsz.models.seizurenet.operations import Images, padded_to
+from jaxsz.models.seizurenet.initial_weights import Output, draw_kernels
 
 SIZES = {
     # DenseNet-121, -169 and -161.

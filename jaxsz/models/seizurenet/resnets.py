@@ -7,12 +7,13 @@ from jaxtyping import Array, Float
 from jaxsz.errors import InputError
 from jaxsz.features.fft import fft_magnitudes
 from jaxsz.features.saliency import as_image, saliency_maps
+from jaxsz.kernels.convolution_2d import Images, convolve
+from jaxsz.kernels.pooling import max_pool
 from jaxsz.models import settings
 from jaxsz.models.chain import Chain, Residual
 from jaxsz.models.layers import batch_norm
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
-from jaxsz.models.seizurenet.kernels import Output, blank_kernel, draw_kernels
-from jaxsz.models.seizurenet.operations import Images, convolve, max_pool
+from jaxsz.models.seizurenet.initial_weights import Output, blank_kernel, draw_kernels
 
 _STUDENT_IMAGE_SIZE = 32
 _EXPANSION = 4

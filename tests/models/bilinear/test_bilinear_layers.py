@@ -3,13 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flax import nnx
-from scipy import signal
 
 from jaxsz import InputError
 from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.bilinear.convlstm import ConvLSTM
-from jaxsz.models.bilinear.convolutions import convolve_2d
 from jaxsz.models.bilinear.heads import BilinearPooling
 from jaxsz.models.network import NetworkSpec
 
@@ -59,15 +57,6 @@ def test_convlstm_starts_with_an_orthogonal_kernel_and_an_open_forget_gate():
     kernel = layer.recurrent_kernel[...].reshape(30, 24)
     np.testing.assert_allclose(kernel.T @ kernel, np.eye(24), atol=1e-5)
     assert layer.bias[...].tolist() == [0] * 6 + [1] * 6 + [0] * 12
-
-
-def test_2d_convolution_equals_scipy(either_form):
-    x, kernel = RNG.normal(size=(2, 7, 5, 3)), RNG.normal(size=(3, 3, 3, 4))
-    expected = [
-        [signal.correlate(one, kernel[..., o], "valid")[..., 0] for o in range(4)] for one in x
-    ]
-    actual = convolve_2d(jnp.asarray(x), jnp.asarray(kernel))
-    np.testing.assert_allclose(actual, np.moveaxis(expected, 1, -1), atol=1e-5)
 
 
 def test_both_normalisations_of_bilinear_pooling():

@@ -11,8 +11,10 @@ from jaxsz.configuration.specs import network_spec
 from jaxsz.errors import InputError
 from jaxsz.features.fft import fft_magnitudes
 from jaxsz.features.saliency import as_image
+from jaxsz.kernels import dense_block
+from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture, weights_of
-from jaxsz.models.seizurenet import dense_block, ensemble
+from jaxsz.models.seizurenet import densenet, ensemble
 from jaxsz.models.seizurenet.densenet import Size
 
 # Neither member is the larger in every respect, so both are padded.
@@ -44,7 +46,7 @@ def tiny(monkeypatch):
     return build
 
 
-def plain_densenet(weights, sizes, member, x, training):
+def plain_densenet(weights, sizes, member, x, training, activation):
     """The textbook network, in which each layer normalises the concatenation that it reads."""
 
     def get(name):
@@ -61,11 +63,11 @@ def plain_densenet(weights, sizes, member, x, training):
         )
         return total / size**2
 
-    def norm_relu(x, affine, running):
+    def activated(x, affine, running):
         mean, variance = (x.mean((0, 1, 2)), x.var((0, 1, 2))) if training else running
-        return jnp.maximum((x - mean) / jnp.sqrt(variance + 1e-5) * affine[0] + affine[1], 0)
+        return activation((x - mean) / jnp.sqrt(variance + 1e-5) * affine[0] + affine[1])
 
-    x = pool(norm_relu(conv(x, get("stem"), 2), get("affine"), get("moments")), 3)
+    x = pool(activated(conv(x, get("stem"), 2), get("affine"), get("moments")), 3)
     for index, depth in enumerate(sizes[member].depths):
         block = f"blocks/{index}/"
         if index:
@@ -73,13 +75,13 @@ def plain_densenet(weights, sizes, member, x, training):
         running, rows = get(block + "moments"), slice(0)
         for layer in range(depth):
             rows = slice(rows.stop, rows.stop + x.shape[-1])
-            y = norm_relu(x, get(block + "affine")[:, rows], running) @ get(block + "squeeze")[rows]
-            y = norm_relu(
+            y = activated(x, get(block + "affine")[:, rows], running) @ get(block + "squeeze")[rows]
+            y = activated(
                 y, get(block + "inner_affine")[layer], get(block + "inner_moments")[layer]
             )
             x = jnp.concatenate([x, conv(y, get(block + "kernel")[layer])], axis=-1)
             running = jnp.concatenate([running, get(block + "new_moments")[layer]], axis=-1)
-        x = norm_relu(x, get(block + "exit_affine"), running)
+        x = activated(x, get(block + "exit_affine"), running)
     return x.mean((1, 2))
 
 
@@ -95,15 +97,19 @@ def with_gradients(run):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "members_run"),
+    ("sizes", "members_run", "platform", "activation"),
     [
-        (ONE_BLOCK, "stacked"),
-        pytest.param(TWO_BLOCKS, "stacked", marks=pytest.mark.slow),
-        pytest.param(TWO_BLOCKS, "in_turn", marks=pytest.mark.slow),
+        (ONE_BLOCK, "stacked", "cpu", jax.nn.relu),
+        pytest.param(TWO_BLOCKS, "stacked", "cpu", jax.nn.gelu, marks=pytest.mark.slow),
+        pytest.param(TWO_BLOCKS, "in_turn", "cpu", jax.nn.relu, marks=pytest.mark.slow),
+        pytest.param(TWO_BLOCKS, "stacked", "cuda", jax.nn.softplus, marks=pytest.mark.slow),
     ],
 )
-def test_each_member_equals_the_plain_network_built_alone(tiny, sizes, members_run, monkeypatch):
+def test_each_member_equals_the_plain_network_built_alone(
+    tiny, sizes, members_run, platform, activation, monkeypatch
+):
     monkeypatch.setattr(dense_block, "_LAYERS_IN_LOOP", 2)
+    monkeypatch.setattr(densenet, "ACTIVATION", activation)
     built, weights = tiny(sizes, members_run=members_run)
 
     @with_gradients
@@ -116,12 +122,16 @@ def test_each_member_equals_the_plain_network_built_alone(tiny, sizes, members_r
     def run_alone(weights):
         return [
             jnp.hstack(
-                [plain_densenet(weights, sizes, i, IMAGES[:, i], training) for i in range(2)]
+                [
+                    plain_densenet(weights, sizes, i, IMAGES[:, i], training, activation)
+                    for i in range(2)
+                ]
             )
             for training in (True, False)
         ]
 
-    gradients, (found, (inferred, updated)) = run(weights)
+    with targeting(platform):
+        gradients, (found, (inferred, updated)) = run(weights)
     expected_gradients, (expected, expected_inferred) = run_alone(weights)
     np.testing.assert_allclose(found, expected, atol=1e-4)
     np.testing.assert_allclose(inferred, expected_inferred, rtol=1e-4, atol=1e-4)

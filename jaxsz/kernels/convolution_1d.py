@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsz.kernels import products
+from jaxsz.kernels.hardware import with_cpu_form
 
 Rows = Float[Array, "rows steps channels"]
 Kernel = Float[Array, "width inputs outputs"]
@@ -37,25 +38,27 @@ class Geometry(NamedTuple):
         return (steps + 2 * self.padding - reach) // self.stride + 1
 
 
-def convolve(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = True) -> Rows:
-    """Applies `kernel` to each row. Only in `training` must it be transformed for every call."""
+def _by_shapes(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = True) -> Rows:
     if geometry.width == 1:
-        return products.matmul(x[:, :: geometry.stride], kernel[0])
-    if products.tuned_for_cpu():
-        if _fourier_pays(x.shape, kernel.shape[-1], geometry, training):
-            return by_fourier(x, kernel, geometry)
-        if x.shape[-1] == 1:
-            return by_bands(x, kernel, geometry)
-        # XLA:CPU is up to 30 times slower on a signal that is shorter than the kernel.
-        if x.shape[1] < geometry.width:
-            return by_patches(x, kernel, geometry)
+        return _pointwise(x, kernel, geometry)
+    if _fourier_pays(x.shape, kernel.shape[-1], geometry, training):
+        return by_fourier(x, kernel, geometry)
+    if x.shape[-1] == 1:
+        return by_bands(x, kernel, geometry)
+    # XLA:CPU is up to 30 times slower on a signal that is shorter than the kernel.
+    if x.shape[1] < geometry.width:
+        return by_patches(x, kernel, geometry)
     return by_xla(x, kernel, geometry)
 
 
-def convolve_depthwise(
-    x: Rows, kernel: Float[Array, "width 1 channels"], geometry: Geometry
-) -> Rows:
-    """Filters each channel on its own, as a sum of shifts: grouped gradients are slow in XLA."""
+@with_cpu_form(_by_shapes)
+def convolve(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = True) -> Rows:
+    """Applies `kernel` to each row. Only in `training` must it be transformed for every call."""
+    return (_pointwise if geometry.width == 1 else by_xla)(x, kernel, geometry)
+
+
+def _by_shifts(x: Rows, kernel: Float[Array, "width 1 channels"], geometry: Geometry) -> Rows:
+    """A sum of shifted copies: the gradient of a grouped convolution is slow in XLA:CPU."""
     padded = jnp.pad(x, ((0, 0), (geometry.padding, geometry.padding), (0, 0)))
     span = (geometry.length(x.shape[1]) - 1) * geometry.stride + 1
     starts = range(0, geometry.width * geometry.dilation, geometry.dilation)
@@ -66,7 +69,19 @@ def convolve_depthwise(
     return sum(terms[1:], terms[0])
 
 
-def by_xla(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
+@with_cpu_form(_by_shifts)
+def convolve_depthwise(
+    x: Rows, kernel: Float[Array, "width 1 channels"], geometry: Geometry
+) -> Rows:
+    """Filters each channel on its own."""
+    return by_xla(x, kernel, geometry, groups=x.shape[-1])
+
+
+def _pointwise(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
+    return products.matmul(x[:, :: geometry.stride], kernel[0])
+
+
+def by_xla(x: Rows, kernel: Kernel, geometry: Geometry, groups: int = 1) -> Rows:
     """XLA's convolution."""
     return products.xla_convolution(
         x,
@@ -75,6 +90,7 @@ def by_xla(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
         [(geometry.padding, geometry.padding)],
         rhs_dilation=(geometry.dilation,),
         dimension_numbers=("NWC", "WIO", "NWC"),
+        feature_group_count=groups,
     )
 
 

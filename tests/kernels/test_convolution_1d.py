@@ -2,9 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsz.kernels.hardware import targeting
-from jaxsz.models.detectors import convolution
-from jaxsz.models.detectors.convolution import Geometry
+from jaxsz.kernels import convolution_1d as convolution
+from jaxsz.kernels.convolution_1d import Geometry
 
 
 def correlate(x, kernel, geometry):
@@ -55,20 +54,3 @@ def test_other_forms(geometry):
     taps = random(geometry.width, 1, 3)
     actual = run(convolution.convolve_depthwise, x, taps, geometry)
     np.testing.assert_allclose(actual, correlate(x, taps * np.eye(3), geometry), atol=1e-5)
-
-
-@pytest.mark.parametrize("channels", [1, 64])
-def test_cpu_and_accelerator_forms_have_the_same_values_and_gradients(channels):
-    x, kernel, geometry = random(40, 50, channels), random(21, channels, 128), Geometry(21, 2, 10)
-
-    def results(platform):
-        def both(x, kernel):
-            y, pull_back = jax.vjp(lambda *both: convolution.convolve(*both, geometry), x, kernel)
-            return y, *pull_back(y)
-
-        with targeting(platform):
-            assert ("conv_general" in str(jax.make_jaxpr(both)(x, kernel))) == (platform != "cpu")
-            return jax.jit(both)(x, kernel)
-
-    for tuned, plain in zip(results("cpu"), results("cuda"), strict=True):
-        np.testing.assert_allclose(tuned, plain, atol=1e-5 * np.abs(plain).max())

@@ -1,12 +1,14 @@
 """Eigenvalues of many small correlation matrices at once.
 
-`jnp.linalg.eigvalsh` calls LAPACK for one matrix after another, and has it find the eigenvectors
-too. Here every step is one vector operation across all the matrices.
+On CPU `jnp.linalg.eigvalsh` calls LAPACK for one matrix after another, and has it find the
+eigenvectors too. In the tuned form every step is one vector operation across all the matrices.
 """
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from jaxsz.kernels.hardware import with_cpu_form
 
 Matrices = Float[Array, "size size count"]
 Vectors = Float[Array, "size count"]
@@ -16,8 +18,8 @@ _SMALL = 12
 _NEGLIGIBLE = 1e-20
 
 
-def eigenvalues(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
-    """Ascending, for symmetric matrices whose eigenvalues lie between 0 and `size`."""
+@jax.custom_jvp
+def _by_bisection(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
     size = matrices.shape[-1]
     diagonal, couplings = _tridiagonal(matrices.reshape(-1, size, size).transpose(1, 2, 0))
     ranks = jnp.arange(size)[:, None]
@@ -29,6 +31,16 @@ def eigenvalues(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*ba
     steps = size / 4 * 0.5 ** jnp.arange(_HALVINGS)
     values, _ = jax.lax.scan(halve, jnp.full_like(diagonal, size / 2), steps)
     return values.T.reshape(matrices.shape[:-1])
+
+
+# Bisection only compares, so by itself it would have a gradient of zero.
+_by_bisection.defjvp(lambda primals, tangents: jax.jvp(jnp.linalg.eigvalsh, primals, tangents))
+
+
+@with_cpu_form(_by_bisection)
+def eigenvalues(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
+    """Ascending, for symmetric matrices whose eigenvalues lie between 0 and `size`."""
+    return jnp.linalg.eigvalsh(matrices)
 
 
 def _tridiagonal(matrices: Matrices) -> tuple[Vectors, Vectors]:

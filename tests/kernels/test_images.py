@@ -1,10 +1,11 @@
 import jax
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 
+from jaxsz.kernels.convolution_2d import convolve, convolve_unpadded
 from jaxsz.kernels.hardware import targeting
-from jaxsz.models.seizurenet.operations import average_pool, convolve, convolve_in_loop, max_pool
+from jaxsz.kernels.pooling import average_pool, max_pool
 
 IMAGES = np.random.default_rng(0).random((2, 9, 8, 3), np.float32)
 
@@ -22,10 +23,13 @@ def test_every_form_of_convolution_matches_scipy(size, outputs, stride, platform
         np.testing.assert_allclose(found[..., output], expected[:, ::stride, ::stride], atol=1e-5)
 
 
-def test_the_form_for_loops_is_the_same_convolution():
-    kernel = np.random.default_rng(1).normal(size=(3, 3, 3, 2)).astype(np.float32)
-    found, expected = (jax.jit(form)(IMAGES, kernel) for form in (convolve_in_loop, convolve))
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+def test_unpadded_convolution_matches_scipy():
+    kernel = np.random.default_rng(1).normal(size=(3, 3, 3, 4)).astype(np.float32)
+    expected = [
+        [signal.correlate(x, kernel[..., o], "valid")[..., 0] for o in range(4)] for x in IMAGES
+    ]
+    found = jax.jit(convolve_unpadded)(IMAGES, kernel)
+    np.testing.assert_allclose(found, np.moveaxis(expected, 1, -1), atol=1e-5)
 
 
 @pytest.mark.parametrize(
