@@ -23,3 +23,20 @@ def as_arrays(root):
             }
         )
     return recordings
+
+
+TINY = {
+    "data.montage": "FP1,F7",
+    "data.rate_hz": 128,
+    "data.window_s": 1,
+    "cv.folds": 2,
+    "train.max_steps": 4,
+}
+
+
+def noise_recordings(patients=6, seed=0):
+    """Each patient has 40 s of noise, with a seizure from 10 to 20 s that is twice as large."""
+    signals = np.random.default_rng(seed).normal(0, 20, (patients, 2, 40 * 128))
+    signals[:, :, 10 * 128 : 20 * 128] *= 2
+    common = {"channels": ["FP1", "F7"], "rate_hz": 128, "seizures": [(10, 20)]}
+    return [{"signal": x, "patient": f"p{n}", **common} for n, x in enumerate(signals)]

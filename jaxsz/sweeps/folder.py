@@ -13,6 +13,7 @@ from jaxsz.errors import InputError
 from jaxsz.locks import Lock, try_lock, wait_for_lock
 from jaxsz.storage import make_folder, read_document, user_path, write_document
 from jaxsz.sweeps.trials import Sweep, Trial, digest
+from jaxsz.training.provenance import check_own_code, own_code
 from jaxsz.training.results import is_finished
 from jaxsz.training.trainer import stack_size
 
@@ -155,6 +156,10 @@ class SweepFolder:
                 f"{self.path} holds another sweep: none of its {len(begun)} trial(s) is in this "
                 f"grid. Give the same --config.KEY=VALUE settings as before. {_ELSEWHERE}"
             )
+        for name in sorted(begun & self.sweep.trials.keys()):
+            trial = self.sweep.trials[name]
+            if digests := own_code(trial.config).digests:
+                check_own_code(self.run_folder(trial), digests)
         return stored
 
 

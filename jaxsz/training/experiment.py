@@ -27,7 +27,7 @@ from jaxsz.data.splits import PROTOCOLS
 from jaxsz.errors import InputError, TrainingError
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.storage import user_path
-from jaxsz.training import agreement, cluster
+from jaxsz.training import agreement, cluster, provenance
 from jaxsz.training import workdir as run_folder
 from jaxsz.training.budget import check_budget
 from jaxsz.training.classical import fit_folds
@@ -120,8 +120,13 @@ def train_together(
             add_keywords(run.config, {})
             check_config(run.config)
         runs = [Run(run_folder.resumed_config(r.workdir, r.config), r.workdir) for r in runs]
-    for run in runs:
+        records = [provenance.provenance_of(run.config) for run in runs]
+        for run, record in zip(runs, records, strict=True):
+            provenance.check_own_code(run.workdir, record["own_code"]["digests"])
+    for run, record in zip(runs, records, strict=True):
         run_folder.check_same_settings(run.config)
+        if digests := record["own_code"]["digests"]:
+            agreement.check_same(digests, "code", "Give every host the same copy of your code.")
     if len({program_key(run.config) for run in runs}) > 1:
         raise InputError("These runs differ in more than seeds and numbers. Train them apart.")
     config = runs[0].config
@@ -151,8 +156,8 @@ def train_together(
         # Before the claim, so that the folder stays free for settings that need less.
         workdirs = [run.workdir for run in runs]
         cluster.on_leader(partial(check_budget, workdirs, fits, stages, checkpoints))
-        for run in runs:
-            cluster.on_leader(partial(run_folder.claim, run.workdir, run.config, index))
+        for run, record in zip(runs, records, strict=True):
+            cluster.on_leader(partial(run_folder.claim, run.workdir, run.config, index, record))
         finished = cluster.is_leader() and all(is_finished(run.workdir) for run in runs)
         if cluster.any_process(finished)[0]:
             say(f"The run in {runs[0].workdir} has already finished.")

@@ -31,6 +31,7 @@ from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.predictions_csv import write_predictions
 from jaxsz.training.progress import VALIDATION_SCORES, validation_score
+from jaxsz.training.provenance import read_provenance
 
 FORMAT = 1
 
@@ -124,6 +125,7 @@ def write_results(
             for parts in zip(folds, outcomes, cards, fold_metrics, strict=True)
         ],
         "config": config.to_dict(),
+        "provenance": read_provenance(workdir),
     }
     write_report(workdir / "report.html", {"format": FORMAT, **results})
     write_document(workdir / "results.json", FORMAT, results)

@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import jax
 from ml_collections import ConfigDict
 
 from jaxsz.configuration import defaults
+from jaxsz.configuration.extensions import EXTENSIONS, named_code
 from jaxsz.configuration.loading import check_paths
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config
@@ -20,7 +21,8 @@ from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.locks import Lock, try_lock
 from jaxsz.storage import make_folder, read_document, to_json, write_document
-from jaxsz.training import agreement
+from jaxsz.training import agreement, provenance
+from jaxsz.training.results import is_finished
 
 FORMAT = 1
 _ELSEWHERE = "Choose another folder with --workdir."
@@ -45,6 +47,8 @@ FREE_KEYS = (
 )
 # The data may move. `data_digest` shows whether they are the same.
 _PLACES = ("data.root", "data.table")
+# Sections whose keys depend on the config file and on the code that it names.
+_OPEN = ("features.", "stages.", *(f"{each.section}." for each in EXTENSIONS.values()))
 # Each host may have its own copy of what these name, or its own value.
 _PER_HOST = (*_PLACES, "data.cache", "cv.load_split", "distill.teacher", "train.checkpoint_every_s")
 
@@ -81,6 +85,18 @@ def check_owner(workdir: Path, config: ConfigDict) -> None:
         for key, value in sorted(wanted.items(), key=lambda item: item[0] != "model.name")
         if key not in (*FREE_KEYS, *_PLACES) and stored.get(key, value) != value
     ]
+    changed += [
+        f"{key} is not set there and {value!r} here"
+        for key, value in wanted.items()
+        if key.startswith(_OPEN) and key not in stored
+    ]
+    # At an earlier revision, a packaged config may have had a key that it has lost since.
+    if revision == defaults.REVISION or named_code(config):
+        changed += [
+            f"{key} is {value!r} there and not set here"
+            for key, value in stored.items()
+            if key.startswith(_OPEN) and key not in wanted
+        ]
     if changed:
         more = f" (and {len(changed) - 3} more)" if changed[3:] else ""
         raise InputError(
@@ -102,11 +118,18 @@ def locked(workdir: Path) -> Iterator[None]:
         yield
 
 
-def claim(workdir: Path, config: ConfigDict, index: WindowIndex) -> None:
-    """Marks the folder as this config's on this data. Call it under the lock."""
+def claim(
+    workdir: Path, config: ConfigDict, index: WindowIndex, record: Mapping[str, Any] | None = None
+) -> None:
+    """Marks the folder as this config's on this data. Call it under the lock.
+
+    `record` is the run's provenance, best taken before the user's code has run.
+    """
+    record = record or provenance.provenance_of(config)
     check_owner(workdir, config)
     path, digest = workdir / "config.json", data_digest(index)
     if not path.exists():
+        provenance.record_start(workdir, record)
         own = {"data_digest": digest, "defaults_revision": defaults.REVISION}
         write_document(path, FORMAT, {**config.to_dict(), **own})
     elif read_document(path, FORMAT)["data_digest"] != digest:
@@ -114,6 +137,8 @@ def claim(workdir: Path, config: ConfigDict, index: WindowIndex) -> None:
             f"The recordings or annotations are others, or have changed since the run in {workdir} "
             f"began, so it cannot be resumed. {_ELSEWHERE}"
         )
+    else:
+        provenance.record_resumption(workdir, record, is_finished(workdir))
 
 
 def check_same_settings(config: ConfigDict) -> None:
