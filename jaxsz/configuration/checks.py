@@ -6,6 +6,7 @@ from jaxsz.annotations.labels import label_map
 from jaxsz.configuration.extensions import EXTENSIONS, check_keywords, keywords_of
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import stage
+from jaxsz.data.balanced import BALANCES
 from jaxsz.errors import InputError, unknown
 from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.signals.montage import mirror_matrix, montage_leads
@@ -84,7 +85,17 @@ def check_config(config: ConfigDict) -> None:
     if config.augment.mirror:
         mirror_matrix(leads)
     label_map(config.data.labels)
+    _check_balance(config)
     _check_stages(config)
+
+
+def _check_balance(config: ConfigDict) -> None:
+    train = config.train
+    for name in train.balance:
+        if name not in BALANCES:
+            raise unknown("entry of train.balance", name, BALANCES)
+    if not 0 < train.seizure_share < 1:
+        raise InputError(f"train.seizure_share must be between 0 and 1, not {train.seizure_share}.")
 
 
 def _check_stages(config: ConfigDict) -> None:
@@ -97,6 +108,12 @@ def _check_stages(config: ConfigDict) -> None:
         for key in config.stages[name]:
             if key not in stage(epochs=1):
                 raise unknown(f"setting in stages.{name}", key, stage(epochs=1))
+        floor, cap = (config.stages[name].get(key, 0) for key in ("min_updates", "max_updates"))
+        if floor > cap > 0:
+            raise InputError(
+                f"stages.{name}.min_updates, {floor}, is above its max_updates, {cap}. Change one, "
+                f"or set the length itself with stages.{name}.updates."
+            )
         for source in config.stages[name].start_from:
             if source.partition(".")[0] not in names[:position]:
                 raise InputError(

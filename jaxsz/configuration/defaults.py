@@ -34,7 +34,13 @@ class Change:
 
 
 # Only ever append: a stored revision is a position in this table.
-CHANGES = (Change("train.precision", "float32"),)
+CHANGES = (
+    Change("train.precision", "float32"),
+    Change("stages.*.updates", 0, added=True),
+    Change("stages.*.min_updates", 0, added=True),
+    Change("stages.*.max_updates", 0, added=True),
+    Change("stages.*.validations", 0, added=True),
+)
 REVISION = len(CHANGES)
 
 

@@ -42,6 +42,9 @@ def base_config() -> ConfigDict:
     train.batch_size = 32
     train.precision = "default"  # or "float32" or "bfloat16": see docs/precision.md
     train.slice_s = 0.0  # 0: shuffled windows. Otherwise slices of consecutive windows.
+    # Any of "classes", "patients" and "corpora", to draw each equally: see docs/rare-seizures.md
+    train.balance = ()
+    train.seizure_share = 0.5  # Of a detector's batch, when the classes are balanced.
     train.class_weights = True  # Weigh each window's loss by the inverse share of its class.
     train.select_by = "loss"  # The best epoch has the least validation "loss" or best "score".
     train.calibrate = False  # Fit a temperature and class biases to the validation windows.
@@ -121,7 +124,11 @@ def add_missing_keys(config: ConfigDict) -> None:
 
 def stage(
     *,
-    epochs: float,
+    epochs: float = 1,
+    updates: int = 0,
+    min_updates: int = 0,
+    max_updates: int = 0,
+    validations: int = 0,
     patience: float = 0,
     network: str = "",
     start_from: tuple[str, ...] = (),
@@ -134,6 +141,11 @@ def stage(
 
     Args:
         epochs: The most passes over the training windows.
+        updates: The stage's length whatever the size of the data. 0: as `epochs` gives it.
+        min_updates: A floor under the updates that `epochs` gives. 0: none.
+        max_updates: A cap on them. 0: none. Under any of these three, an epoch is the stage's
+            length over `epochs`.
+        validations: How many, evenly spaced. 0: by `train.validations_per_epoch`.
         patience: Stop after so many epochs without a new best. 0: never.
         network: What is trained. Empty: `model.name`.
         start_from: Weights to copy in: "STAGE" for all of an earlier stage's best weights, or
@@ -146,6 +158,10 @@ def stage(
     return ConfigDict(
         {
             "epochs": float(epochs),
+            "updates": updates,
+            "min_updates": min_updates,
+            "max_updates": max_updates,
+            "validations": validations,
             "patience": float(patience),
             "network": network,
             "start_from": start_from,

@@ -22,7 +22,11 @@ def join_corpora(corpora: Sequence[Corpus]) -> Corpus:
     def name(corpus: Corpus, own: str) -> str:
         return (corpus.root.relative_to(root) / own).as_posix()
 
-    recordings = [replace(r, name=name(corpus, r.name)) for corpus in corpora for r in corpus]
+    recordings = [
+        replace(r, name=name(corpus, r.name), corpus=name(corpus, r.corpus))
+        for corpus in corpora
+        for r in corpus
+    ]
     files = Counter(recording.path.resolve() for recording in recordings)
     if twice := [path for path, count in files.items() if count > 1]:
         raise InputError(f"{twice[0]} is in two folders of data.root. List each corpus once.")

@@ -28,6 +28,8 @@ class Recording:
     """The corpus's own part: `train`, `dev` or `eval`, if it has parts."""
     samples: Samples | None = field(default=None, repr=False)
     """The array or `Raw`, if the signal is one."""
+    corpus: str = ""
+    """Which of several joined corpora it comes from: that one's folder, below their common one."""
 
     @property
     def source(self) -> Path | Samples:

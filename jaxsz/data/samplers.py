@@ -77,7 +77,7 @@ class BalancedSlices:
     ) -> None:
         grid = index.windowing
         self.sequence_steps = windows_in_slice(grid, slice_s)
-        kinds, starts, lengths = _slices(
+        kinds, starts, lengths = slice_table(
             index, rows, round(slice_s / grid.shift_s), self.sequence_steps
         )
         self.steps_per_epoch = len(kinds) / batch_size * self.sequence_steps
@@ -113,11 +113,11 @@ def cut_slices(index: WindowIndex, rows: Rows, stride: int, windows: int) -> lis
     names = index.classes if index.task == "type" else _KINDS
     return [
         (names[kind], rows[start : start + length])
-        for kind, start, length in zip(*_slices(index, rows, stride, windows), strict=True)
+        for kind, start, length in zip(*slice_table(index, rows, stride, windows), strict=True)
     ]
 
 
-def _slices(
+def slice_table(
     index: WindowIndex, rows: Rows, stride: int, windows: int
 ) -> tuple[_PerSlice, _PerSlice, _PerSlice]:
     """Of each slice: its class or its place in `_KINDS`, its start in `rows`, and its length."""

@@ -62,5 +62,26 @@ def fit_calibration(
     return calibration
 
 
+def fit_with_prior(
+    probabilities: Float[np.ndarray, "windows classes"],
+    labels: Int[np.ndarray, "windows"],
+    shift: Float[np.ndarray, "classes"],
+) -> Float[np.ndarray, "1+classes"]:
+    """`fit_calibration` for a network whose logits need `shift` to give the classes' true shares.
+
+    The fit starts from the shifted logits, and a class that has no window here keeps its shift.
+    With fewer than two classes here, the result is the shift alone.
+    """
+    if len(np.unique(labels)) < 2:
+        return shifting(shift)
+    fitted = fit_calibration(calibrated(probabilities.astype(float), shifting(shift)), labels)
+    return np.r_[fitted[0], fitted[1:] + fitted[0] * shift].astype(np.float32)
+
+
+def shifting(shift: Float[np.ndarray, "classes"]) -> Float[np.ndarray, "1+classes"]:
+    """The calibration that only adds `shift` to the logits."""
+    return np.r_[1.0, shift].astype(np.float32)
+
+
 def _logarithm(probabilities: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     return np.log(np.maximum(probabilities.astype(float), np.exp(_LEAST_LOG)))

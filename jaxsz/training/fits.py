@@ -6,13 +6,16 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import Float, Int, UInt32
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.specs import reset_period
+from jaxsz.data.balanced import Balanced
 from jaxsz.data.samplers import BalancedSlices, Sampler, ShuffledWindows, cap_rows, thin_rows
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import Rows, WindowIndex
+from jaxsz.models.calibration import fit_calibration, fit_with_prior, shifting
+from jaxsz.models.classical import CLASSICAL
 
 # Under the cap on validation windows, a state that never restarts is followed for this long, or
 # for a slice. A small cap shortens the runs, so as to leave several.
@@ -67,12 +70,53 @@ class Fit:
             self.index, self.fold.train, self.config, self.seed(f"{purpose}/batches")
         )
 
+    @property
+    def balance(self) -> tuple[str, ...]:
+        """What the batches are balanced over. A classical model has no batches."""
+        return () if self.config.model.name in CLASSICAL else self.config.train.balance
+
+    @cached_property
+    def class_counts(self) -> Int[np.ndarray, "classes"]:
+        """The training windows of each class."""
+        return np.bincount(self.index.label[self.fold.train], minlength=len(self.index.classes))
+
     @cached_property
     def class_weights(self) -> Float[np.ndarray, "classes"]:
-        """Training windows over training windows of the class, as in Liu et al., or ones."""
-        counts = np.bincount(self.index.label[self.fold.train], minlength=len(self.index.classes))
-        weights = counts.sum() / (counts + 1e-6)
-        return weights if self.config.train.class_weights else np.ones_like(weights)
+        """Training windows over training windows of the class, as in Liu et al., or ones.
+
+        They are ones where the batches already balance the classes.
+        """
+        weights = self.class_counts.sum() / (self.class_counts + 1e-6)
+        weighs = self.config.train.class_weights and "classes" not in self.balance
+        return weights if weighs else np.ones_like(weights)
+
+    @cached_property
+    def prior_shift(self) -> Float[np.ndarray, "classes"] | None:
+        """What to add to the logits to undo `train.balance`, or None without it.
+
+        It is the logarithm of each class's share of the training windows over its share of the
+        loss's weight.
+        """
+        if not self.balance:
+            return None
+        sampler = balanced_sampler(self.index, self.fold.train, self.config, (0,))
+        trained, true = sampler.class_shares * self.class_weights, self.class_counts
+        known = trained > 0
+        shift = np.zeros(len(true))
+        shift[known] = np.log(true[known] / true.sum() * trained.sum() / trained[known])
+        return shift
+
+    def calibration(
+        self, validation: Float[np.ndarray, "rows outputs"]
+    ) -> Float[np.ndarray, "1+classes"]:
+        """What `train.calibrate` and `train.balance` ask for, from the validation probabilities."""
+        labels = self.index.label[self.fold.validation]
+        probabilities = validation[:, : len(self.index.classes)]
+        if self.prior_shift is None:
+            return fit_calibration(probabilities, labels)
+        if not self.config.train.calibrate:
+            return shifting(self.prior_shift)
+        return fit_with_prior(probabilities, labels, self.prior_shift)
 
     @cached_property
     def stopping_rows(self) -> Rows:
@@ -88,6 +132,18 @@ def make_sampler(
 ) -> Sampler:
     """The sampler that the config asks for."""
     train = config.train
+    if train.balance:
+        return balanced_sampler(index, rows, config, seed)
     if train.slice_s:
         return BalancedSlices(index, rows, train.slice_s, train.batch_size, seed)
     return ShuffledWindows(rows, train.batch_size, seed)
+
+
+def balanced_sampler(
+    index: WindowIndex, rows: Rows, config: ConfigDict, seed: tuple[int, ...]
+) -> Balanced:
+    """The sampler of a config that sets `train.balance`."""
+    train = config.train
+    return Balanced(
+        index, rows, train.slice_s, train.batch_size, seed, train.balance, train.seizure_share
+    )

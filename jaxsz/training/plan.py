@@ -7,6 +7,7 @@ from ml_collections import ConfigDict
 
 # A stage that `train.max_steps` cuts short still validates this often, if the steps allow.
 _FEWEST_VALIDATIONS = 5
+_FEWEST_VALIDATIONS_IN_BUDGET = 10
 _SHORTEST_INTERVAL = 20
 _WARMUP_SHARE = 0.05
 _FINAL_FACTOR = 1e-7
@@ -29,18 +30,24 @@ class Plan:
     def of(
         cls, config: ConfigDict, stage: ConfigDict, steps_per_epoch: float, sequence_steps: int
     ) -> "Plan":
-        """Fits a stage to the size of the data and to `train.max_steps`."""
+        """Fits a stage to the size of the data, its budget in updates and to `train.max_steps`."""
 
         def whole_sequences(steps: float) -> int:
             return sequence_steps * max(1, math.ceil(steps / sequence_steps - 1e-9))
 
-        epoch = whole_sequences(steps_per_epoch)
+        epoch: float = whole_sequences(steps_per_epoch)
         steps = whole_sequences(stage.epochs * epoch)
+        # A stage that a config spells out as a dictionary may lack these keys.
+        exact, floor, cap = (stage.get(key, 0) for key in ("updates", "min_updates", "max_updates"))
+        interval, fewest = epoch / config.train.validations_per_epoch, _FEWEST_VALIDATIONS
+        if exact or floor or cap:
+            steps = whole_sequences(exact or min(max(steps, floor), cap or math.inf))
+            epoch, fewest = steps / stage.epochs, _FEWEST_VALIDATIONS_IN_BUDGET
+            interval = max(_SHORTEST_INTERVAL, epoch / config.train.validations_per_epoch)
         steps = min(steps, config.train.max_steps or steps)
-        interval = min(
-            epoch / config.train.validations_per_epoch,
-            max(_SHORTEST_INTERVAL, steps / _FEWEST_VALIDATIONS),
-        )
+        interval = min(interval, max(_SHORTEST_INTERVAL, steps / fewest))
+        if validations := stage.get("validations", 0):
+            interval = steps / validations
         return cls(
             steps=steps,
             validate_every=whole_sequences(interval),

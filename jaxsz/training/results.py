@@ -19,7 +19,7 @@ from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.evaluation import describe_data, predictions_of, summarise, summarise_typing
 from jaxsz.inference.model import save_model
 from jaxsz.inference.points import detach_points
-from jaxsz.models.calibration import CALIBRATION, calibrated, fit_calibration
+from jaxsz.models.calibration import CALIBRATION, calibrated
 from jaxsz.models.network import NetworkSpec
 from jaxsz.reports.run import write_report
 from jaxsz.scoring.alarms import AlarmRule
@@ -66,7 +66,7 @@ def write_results(
     config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
     split, settings = config.cv.split, config.detection
     rule = AlarmRule(settings.smooth_s, settings.merge_s, settings.min_duration_s)
-    if config.train.calibrate:
+    if config.train.calibrate or fits[0].balance:
         outcomes = [_calibrated(*pair) for pair in zip(fits, outcomes, strict=True)]
     scored, cards = _held_out(fits, outcomes, rule)
     card = ModelCard(
@@ -157,9 +157,8 @@ def _scored_part(fold: Fold, outcome: FoldOutcome) -> tuple[Rows, np.ndarray]:
 
 
 def _calibrated(fit: Fit, outcome: FoldOutcome) -> FoldOutcome:
-    """The outcome with its probabilities calibrated on the fold's validation windows."""
-    labels, classes = fit.index.label[fit.fold.validation], len(fit.index.classes)
-    calibration = fit_calibration(outcome.validation[:, :classes], labels)
+    """The outcome with its probabilities calibrated."""
+    calibration = fit.calibration(outcome.validation)
     return replace(
         outcome,
         weights=outcome.weights | {CALIBRATION: calibration},

@@ -3,6 +3,7 @@ import optax
 import pytest
 
 from jaxsz.configuration.loading import load_config
+from jaxsz.configuration.schema import base_config, stage
 from jaxsz.configuration.specs import reset_period
 from jaxsz.training.plan import Plan
 from jaxsz.training.step import Controls, descend
@@ -57,3 +58,30 @@ def test_an_update_equals_the_optax_chain():
 )
 def test_the_state_restarts_as_often_as_in_training(settings, period):
     assert reset_period(load_config("detector", settings)) == period
+
+
+@pytest.mark.parametrize(
+    ("settings", "epoch", "max_steps", "steps", "validations"),
+    [
+        ({}, 61_667, 0, 185_001, 5),
+        ({"updates": 3000}, 61_667, 0, 3000, 10),
+        ({"updates": 3000, "max_updates": 100}, 114, 0, 3000, 10),
+        ({"min_updates": 1000, "max_updates": 8000}, 61_667, 0, 8000, 10),
+        ({"min_updates": 1000, "max_updates": 8000}, 114, 0, 1000, 10),
+        ({"min_updates": 1000, "max_updates": 8000}, 1000, 0, 3000, 10),
+        ({"min_updates": 1000}, 114, 60, 60, 3),
+        ({"updates": 3000, "validations": 30}, 114, 0, 3000, 30),
+        ({"validations": 4}, 100, 0, 300, 4),
+    ],
+)
+def test_a_budget_in_updates(settings, epoch, max_steps, steps, validations):
+    config = base_config()
+    config.train.max_steps = max_steps
+    plan = Plan.of(config, stage(epochs=3, **settings), epoch, 1)
+    assert plan.steps == steps
+    assert sum(map(plan.validates_at, range(1, steps + 1))) == validations
+
+
+def test_a_budget_keeps_slices_whole_and_scales_patience():
+    plan = Plan.of(base_config(), stage(epochs=10, patience=2, updates=1000), 1e6, 26)
+    assert (plan.steps, plan.validate_every, plan.patience) == (39 * 26, 4 * 26, 203)
