@@ -1,8 +1,9 @@
 """`model.json`: everything about a saved model but its weights."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from jaxsz.data.windows import Windowing
 from jaxsz.errors import InputError
@@ -13,8 +14,9 @@ from jaxsz.signals.montage import cannot_supply, fitting_leads, missing_leads, s
 from jaxsz.storage import read_document, write_document
 from jaxsz.user_code import is_at_hand, is_import_path
 
-FORMAT = 2
-"""Format 2 may name the user's code. Other models keep format 1, which older versions open."""
+FORMAT = 3
+"""Format 2 may name the user's code, and format 3 holds an alarm rule that was fitted as a whole.
+A model is written in the oldest format that can hold it, so that older versions open it."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class ModelCard:
     windowing: Windowing
     reset_windows: int
     rule: AlarmRule
+    """How the scores of all folds together become alarms, with all that was fitted."""
     synthetic: bool
     corpus_kind: str
     """With `split`, for the reader of a model that has been copied without its run."""
@@ -52,6 +55,22 @@ class ModelCard:
     """The seizure types that a detector also tells apart."""
     any_leads: bool = False
     """Whether it reads the leads that a recording has, and gives each a score."""
+    thresholds: Thresholds | None = None
+    """Fitted to the mean score of the folds. None: the mean of the folds' thresholds."""
+    adaptations: tuple[dict[str, Any], ...] = ()
+    """What each use of `jaxsz adapt` refitted the alarm rule on, the latest last."""
+
+    def with_thresholds(self, thresholds: Thresholds) -> "ModelCard":
+        """The card with other thresholds for the mean of its folds, and the rule that they hold."""
+        configured = self.thresholds.margin_rule(self.rule) if self.thresholds else self.rule
+        return replace(self, thresholds=thresholds, rule=thresholds.alarm_rule(configured))
+
+    def of_fold(self, number: int) -> "ModelCard":
+        """The card of one fold alone, with that fold's own alarm rule."""
+        fold = self.folds[number]
+        if len(self.folds) > 1 and self.thresholds and fold.thresholds:
+            return replace(self.with_thresholds(fold.thresholds), folds=(fold,), adaptations=())
+        return replace(self, folds=(fold,))
 
     def batch_shape(self, batch_size: int) -> tuple[int, int, int]:
         """Of what a stream passes to the network: windows, leads and samples."""
@@ -84,7 +103,14 @@ class ModelCard:
             )
 
     def write(self, path: Path) -> None:
-        write_document(path, FORMAT if is_import_path(self.spec.name) else 1, asdict(self))
+        fields = asdict(self)
+        if self.thresholds:
+            write_document(path, FORMAT, fields)
+            return
+        del fields["thresholds"], fields["adaptations"], fields["rule"]["end_threshold"]
+        for chosen in filter(None, (fold["thresholds"] for fold in fields["folds"])):
+            del chosen["end"], chosen["merge_s"], chosen["min_duration_s"]
+        write_document(path, 2 if is_import_path(self.spec.name) else 1, fields)
 
     @classmethod
     def read(cls, path: Path) -> "ModelCard":
@@ -96,8 +122,10 @@ class ModelCard:
             fields["classes"], fields["types"] = tuple(fields["classes"]), tuple(fields["types"])
             fields["windowing"] = Windowing(**fields["windowing"])
             fields["rule"] = AlarmRule(**fields["rule"])
-            for fold in fields["folds"]:
-                fold["thresholds"] = fold["thresholds"] and Thresholds(**fold["thresholds"])
+            fields["adaptations"] = tuple(fields.get("adaptations", ()))
+            for owner in (fields, *fields["folds"]):
+                if owner.get("thresholds"):
+                    owner["thresholds"] = Thresholds(**owner["thresholds"])
             fields["folds"] = tuple(FoldCard(**fold) for fold in fields["folds"])
             return cls(**fields)
         except (KeyError, TypeError) as error:

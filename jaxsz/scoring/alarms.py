@@ -11,15 +11,15 @@ includes a recording's first or last window reaches that end of the recording.
 """
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsz.errors import InputError
 
-_TOLERANCE_S = 1e-6
+TOLERANCE_S = 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,33 @@ class AlarmRule:
     """Joins events that are at most this far apart."""
     min_duration_s: float = 0
     """Drops shorter events."""
+    end_threshold: float | None = None
+    """A run of positive windows starts at the threshold, and lasts while scores are at least this.
+    None, or a value above the threshold, ends it at the threshold."""
 
     def __post_init__(self) -> None:
-        for name, seconds in asdict(self).items():
-            if not 0 <= seconds < math.inf:
+        for name in ("smooth_s", "merge_s", "min_duration_s"):
+            if not 0 <= (seconds := getattr(self, name)) < math.inf:
                 raise InputError(f"{name} is {seconds}. Give seconds, or 0 to turn it off.")
+        if self.end_threshold is not None and not 0 <= self.end_threshold < math.inf:
+            raise InputError(f"end_threshold is {self.end_threshold}. Give a score from 0 to 1.")
+
+    def end_for(self, threshold: float) -> float:
+        """The score below which a run ends, if it starts at `threshold`."""
+        return threshold if self.end_threshold is None else min(threshold, self.end_threshold)
+
+
+class Runs(NamedTuple):
+    """Stretches of consecutive windows, by the positions of their first and last."""
+
+    first: Int[np.ndarray, "runs"]
+    last: Int[np.ndarray, "runs"]
+
+    def held_by(self, lower: "Runs") -> "Runs":
+        """These runs, each carried on to the end of the run at a lower threshold that holds it."""
+        holder = np.searchsorted(lower.last, self.first)
+        opens = np.diff(holder, prepend=-1) > 0
+        return Runs(self.first[opens], lower.last[holder[opens]])
 
 
 class Alarms(NamedTuple):
@@ -68,37 +90,59 @@ class SmoothedScores:
         self._recording, self._start_s = recording, np.asarray(start_s, dtype=float)
         self._window_s, self._shift_s, self._durations_s = window_s, shift_s, durations_s
         self._rule = rule
-        ictal_s = max(shift_s / 2, window_s / 4)
-        self._to_onset_s = shift_s * max(0, math.floor((window_s - ictal_s) / shift_s + 1e-9))
-        self._to_offset_s = shift_s * math.ceil(ictal_s / shift_s - 1e-9)
+        self._to_onset_s, self._to_offset_s = edge_offsets_s(window_s, shift_s)
+        self._follows = (np.diff(recording) == 0) & (np.diff(self._start_s) <= 1.5 * shift_s)
         if rule.smooth_s > shift_s:
             for part in np.split(np.arange(len(scores)), np.flatnonzero(np.diff(recording)) + 1):
                 self.scores[part] = smooth(self._start_s[part], self.scores[part], rule.smooth_s)
 
-    def alarms(self, threshold: float) -> Alarms:
-        """The events made of windows that score at least `threshold`."""
-        positive = np.flatnonzero(self.scores >= threshold)
-        if not positive.size:
-            return Alarms(positive, np.empty((0, 2)), np.empty(0), np.empty(0))
-        recording, start_s = self._recording[positive], self._start_s[positive]
-        first, last = _groups((np.diff(recording) != 0) | (np.diff(start_s) > 1.5 * self._shift_s))
-        onset_s, offset_s = self._times(start_s[first], start_s[last], recording[first])
+    def runs(self, threshold: float) -> Runs:
+        """The runs of windows that score at least `threshold`."""
+        above = self.scores >= threshold
+        joined = above[1:] & above[:-1] & self._follows
+        return Runs(
+            np.flatnonzero(above & np.append(True, ~joined)),
+            np.flatnonzero(above & np.append(~joined, True)),
+        )
 
-        apart = onset_s[1:] - offset_s[:-1] > self._rule.merge_s + _TOLERANCE_S
-        opening, closing = _groups((np.diff(recording[first]) != 0) | apart)
-        first, last = first[opening], last[closing]
-        onset_s, offset_s = onset_s[opening], offset_s[closing]
+    def spans(
+        self, runs: Runs
+    ) -> tuple[Int[np.ndarray, "runs"], Float[np.ndarray, "runs"], Float[np.ndarray, "runs"]]:
+        """The recording, onset and offset of each run, before any are merged or dropped."""
+        recording = self._recording[runs.first]
+        first_s, last_s = self._start_s[runs.first], self._start_s[runs.last]
+        return recording, *self._times(first_s, last_s, recording)
 
+    def alarms(self, threshold: float, rule: AlarmRule | None = None) -> Alarms:
+        """The events that start at a score of `threshold`.
+
+        `rule` takes the place of the one given before, but for its smoothing.
+        """
+        rule, runs = rule or self._rule, self.runs(threshold)
+        if not runs.first.size:
+            return Alarms(runs.first, np.empty((0, 2)), np.empty(0), np.empty(0))
+        if rule.end_for(threshold) < threshold:
+            runs = runs.held_by(self.runs(rule.end_for(threshold)))
+        recording, onset_s, offset_s = self.spans(runs)
+        opening, closing = merged(recording, onset_s, offset_s, rule.merge_s)
+        recording, onset_s, offset_s = recording[opening], onset_s[opening], offset_s[closing]
+
+        # From here on, `first` and `last` count positive windows only.
+        sizes = runs.last - runs.first + 1
+        before = np.cumsum(sizes) - sizes
+        positive = np.arange(sizes.sum()) + np.repeat(runs.first - before, sizes)
+        start_s = self._start_s[positive]
+        first, last = before[opening], (before + sizes - 1)[closing]
         windows = last - first + 1
         confidence = np.add.reduceat(self.scores[positive], first) / windows
-        least_s = self._rule.min_duration_s - _TOLERANCE_S
+        least_s = rule.min_duration_s - TOLERANCE_S
         length_s = np.maximum(
             start_s + self._to_offset_s - np.repeat(onset_s, windows), self._shift_s
         )
         deciding = np.minimum(first + np.add.reduceat(length_s < least_s, first, dtype=int), last)
-        kept = (offset_s - onset_s >= least_s) & (offset_s > onset_s)
+        kept = long_enough(offset_s - onset_s, rule.min_duration_s)
         return Alarms(
-            recording[first][kept],
+            recording[kept],
             np.column_stack([onset_s, offset_s])[kept],
             confidence[kept],
             start_s[deciding][kept] + self._window_s,
@@ -113,18 +157,40 @@ class SmoothedScores:
         duration_s = self._durations_s[recording]
         onset_s, offset_s = first_s + self._to_onset_s, last_s + self._to_offset_s
         centre_s = (first_s + last_s + self._window_s) / 2
-        short = offset_s - onset_s < self._shift_s - _TOLERANCE_S
+        short = offset_s - onset_s < self._shift_s - TOLERANCE_S
         onset_s = np.where(short, centre_s - self._shift_s / 2, onset_s)
         offset_s = np.where(short, centre_s + self._shift_s / 2, offset_s)
         onset_s = np.where(first_s < self._shift_s / 2, 0, onset_s)
-        is_last = last_s + self._shift_s + self._window_s > duration_s + _TOLERANCE_S
+        is_last = last_s + self._shift_s + self._window_s > duration_s + TOLERANCE_S
         return onset_s, np.where(is_last, duration_s, np.minimum(offset_s, duration_s))
 
 
-def _groups(breaks: np.ndarray) -> tuple[Int[np.ndarray, "groups"], Int[np.ndarray, "groups"]]:
-    """The first and last position of each group, given where neighbours part."""
-    before = np.flatnonzero(breaks)
-    return np.append(0, before + 1), np.append(before, len(breaks))
+def edge_offsets_s(window_s: float, shift_s: float) -> tuple[float, float]:
+    """From the start of a run's first window to its onset, and of its last to its offset."""
+    ictal_s = max(shift_s / 2, window_s / 4)
+    return (
+        shift_s * max(0, math.floor((window_s - ictal_s) / shift_s + 1e-9)),
+        shift_s * math.ceil(ictal_s / shift_s - 1e-9),
+    )
+
+
+def merged(
+    recording: Int[np.ndarray, "runs"],
+    onset_s: Float[np.ndarray, "runs"],
+    offset_s: Float[np.ndarray, "runs"],
+    merge_s: float,
+) -> tuple[Int[np.ndarray, "events"], Int[np.ndarray, "events"]]:
+    """The first and last run of each event, if runs up to `merge_s` apart are joined."""
+    apart = (np.diff(recording) != 0) | (onset_s[1:] - offset_s[:-1] > merge_s + TOLERANCE_S)
+    before = np.flatnonzero(apart)
+    return np.append(0, before + 1), np.append(before, len(apart))
+
+
+def long_enough(
+    length_s: Float[np.ndarray, "events"], min_duration_s: float | Float[np.ndarray, "rules 1"]
+) -> Bool[np.ndarray, "*rules events"]:
+    """Which events a minimum duration keeps."""
+    return (length_s >= min_duration_s - TOLERANCE_S) & (length_s > 0)
 
 
 def smooth(
@@ -132,7 +198,7 @@ def smooth(
 ) -> Float[np.ndarray, "windows"]:
     """The causal moving mean of one recording's scores. A NaN stays, and enters no mean."""
     usable = ~np.isnan(scores)
-    oldest = np.searchsorted(start_s, start_s - smooth_s + _TOLERANCE_S)
+    oldest = np.searchsorted(start_s, start_s - smooth_s + TOLERANCE_S)
     oldest = np.minimum(oldest, np.arange(len(scores)))
     sums = np.append(0, np.nancumsum(scores, dtype=float))
     counts = np.append(0, np.cumsum(usable))

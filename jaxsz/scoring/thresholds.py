@@ -13,6 +13,7 @@ from jaxsz.scoring.authors import AuthorsScorer
 from jaxsz.scoring.events import f1
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.ranking import Ranking
+from jaxsz.scoring.rule_fitting import RuleGoal, fit_rule
 from jaxsz.scoring.timeline import Timeline
 
 _MARGIN_TNR = 0.95
@@ -26,7 +27,7 @@ class Thresholds:
     window: float = 0.5
     """For window scores: the largest TPR + TNR."""
     event: float = 0.5
-    """For alarms: the largest sum of OVLP F1 and TAES F1."""
+    """Where an alarm starts."""
     margin: float = 0.5
     """For MARGIN and latency: the largest TPR + TNR with a TNR of at least 0.95."""
     fallback: bool = False
@@ -34,25 +35,50 @@ class Thresholds:
     authors_ovlp: float | None = None
     authors_taes: float | None = None
     """By the rule of Lee et al., if asked for. Without them their scorers use `event`."""
+    end: float | None = None
+    """Below this an alarm ends. None if only `event` was fitted, and not the whole rule."""
+    merge_s: float | None = None
+    min_duration_s: float | None = None
+    """Fitted together with `event` and `end`. None if the configured value holds."""
+
+    def alarm_rule(self, rule: AlarmRule) -> AlarmRule:
+        """`rule` with what was fitted. With `event`, it makes the alarms."""
+        return replace(rule, end_threshold=self.end, **self._fitted_times())
+
+    def margin_rule(self, rule: AlarmRule) -> AlarmRule:
+        """`rule` without what was fitted, which suits `event` and not `margin`."""
+        return replace(rule, end_threshold=None, **dict.fromkeys(self._fitted_times(), 0))
+
+    def _fitted_times(self) -> dict[str, float]:
+        times = {"merge_s": self.merge_s, "min_duration_s": self.min_duration_s}
+        return {name: seconds for name, seconds in times.items() if seconds is not None}
 
 
 def choose_thresholds(
-    validation: Predictions, rule: AlarmRule, authors_variants: bool = False
+    validation: Predictions,
+    rule: AlarmRule,
+    authors_variants: bool = False,
+    goal: RuleGoal | None = None,
 ) -> Thresholds:
-    """Fits all thresholds. Those that make events apply to scores smoothed by `rule`."""
+    """Fits all thresholds. Those that make events apply to scores smoothed by `rule`.
+
+    With a `goal` the whole alarm rule is fitted, and `Thresholds.alarm_rule` gives it. Without
+    one, `event` has the largest sum of OVLP F1 and TAES F1 under `rule` as it is.
+    """
     ictal = validation.label == 1
     if ictal.all() or not ictal.any():
-        return Thresholds(fallback=True)
+        return held(Thresholds(fallback=True), goal)
     timeline = Timeline(validation, rule)
     smoothed = Ranking.of(timeline.detector.scores, ictal)
     margin = smoothed.best_threshold(_MARGIN_TNR)
-    chosen = Thresholds(
-        window=Ranking.of(validation.probabilities[:, 1].astype(float), ictal).best_threshold(),
-        event=_event_threshold(timeline, smoothed, ictal)
-        if validation.whole_recordings
-        else margin,
-        margin=margin,
-    )
+    window = Ranking.of(validation.probabilities[:, 1].astype(float), ictal).best_threshold()
+    chosen = Thresholds(window=window, event=margin, margin=margin)
+    if not validation.whole_recordings:
+        chosen = held(chosen, goal)
+    elif goal:
+        chosen = with_rule(chosen, *fit_rule(timeline, ictal, rule, goal), goal)
+    else:
+        chosen = replace(chosen, event=_event_threshold(timeline, smoothed, ictal))
     if not (authors_variants and validation.whole_recordings):
         return chosen
     scorer = AuthorsScorer(validation)
@@ -63,12 +89,32 @@ def choose_thresholds(
     )
 
 
+def with_rule(chosen: Thresholds, threshold: float, rule: AlarmRule, goal: RuleGoal) -> Thresholds:
+    """`chosen` with an alarm rule that was fitted for `goal`."""
+    return replace(
+        chosen,
+        event=threshold,
+        end=rule.end_for(threshold),
+        merge_s=rule.merge_s if goal.merge else None,
+        min_duration_s=rule.min_duration_s if goal.min_duration else None,
+    )
+
+
+def held(chosen: Thresholds, goal: RuleGoal | None) -> Thresholds:
+    """`chosen` with the thresholds that `goal` holds fixed, where no rule can be fitted."""
+    if goal is None:
+        return chosen
+    event = chosen.event if goal.threshold is None else goal.threshold
+    return replace(chosen, event=event, end=goal.end_threshold)
+
+
 def mean_thresholds(folds: Sequence[Thresholds]) -> Thresholds:
     """The thresholds for the mean score of several folds. Those that fitted none are ignored."""
     fitted = [asdict(fold) for fold in folds if not fold.fallback]
     if not fitted:
-        return Thresholds(fallback=True)
-    names = [name for name, value in fitted[0].items() if name != "fallback" and value is not None]
+        return folds[0] if folds else Thresholds(fallback=True)
+    names = [name for name in fitted[0] if all(fold[name] is not None for fold in fitted)]
+    names.remove("fallback")
     means: dict[str, Any] = {name: fmean(fold[name] for fold in fitted) for name in names}
     return Thresholds(**means)
 

@@ -25,11 +25,12 @@ class Timeline:
             rule,
         )
         # Whole seconds with a gap between recordings, because TAES matches by whole seconds.
-        self._origins_s = np.append(0, np.cumsum(np.ceil(self.durations_s) + 2))
-        moved = [spans + self._origins_s[index] for index, spans in enumerate(self.seizures)]
+        self.origins_s = np.append(0, np.cumsum(np.ceil(self.durations_s) + 2))
+        """Where each recording starts on the clock of `reference`."""
+        moved = [spans + self.origins_s[index] for index, spans in enumerate(self.seizures)]
         self.reference: Spans = np.vstack([np.empty((0, 2)), *moved])
 
-    def hypothesis(self, threshold: float) -> Spans:
+    def hypothesis(self, threshold: float, rule: AlarmRule | None = None) -> Spans:
         """The alarms at a threshold, on the same clock as `reference`."""
-        alarms = self.detector.alarms(threshold)
-        return alarms.spans_s + self._origins_s[alarms.recording, None]
+        alarms = self.detector.alarms(threshold, rule)
+        return alarms.spans_s + self.origins_s[alarms.recording, None]

@@ -1,0 +1,151 @@
+"""Fitting an alarm rule as a whole: both thresholds, the merging and the minimum duration.
+
+Every rule of a grid gets a cost in events. A few seizures leave many rules about equally good, and
+the best of them lies at an edge by chance, so the fit takes the middle of the good ones.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import expit, logit
+
+from jaxsz.errors import InputError
+from jaxsz.scoring.alarms import AlarmRule
+from jaxsz.scoring.events import DAY_S
+from jaxsz.scoring.rule_counts import RuleCounter, RuleCounts
+from jaxsz.scoring.timeline import Timeline
+
+_LEVELS = 32
+_DROPS = (0, 2, 4, 6, 8, 11, 14)
+"""How many levels the end threshold lies below the start."""
+_MERGES_S = (0.0, 2.0, 5.0, 10.0, 20.0, 30.0)
+_DURATIONS_S = (0.0, 2.0, 3.0, 5.0, 7.0, 10.0)
+
+# A rule that hardly ever rests finds every seizure, with few alarms. These rule it out.
+END_QUANTILE = 0.5
+START_QUANTILE = 0.75
+"""Of the background's scores: the least that each threshold may be."""
+_SCORES = (1e-5, 1 - 1e-6)
+
+_CREDIT_FOR_FINDING = 0.5
+"""The rest of a hit is earned by covering the seizure."""
+_MISMATCH_COST = 0.5
+_OUTSIDE_S = 120
+"""So much alarm time outside seizures costs as much as a false alarm."""
+_BLUR_LEVELS = 1.0
+_PRIOR_STEPS = 1.5
+"""A setting this many steps from the middle of its list costs half an event."""
+
+
+@dataclass(frozen=True)
+class RuleGoal:
+    """What an alarm rule is fitted for, and which of its parts are held fixed."""
+
+    false_alarms_per_day: float = 0
+    """Find the most seizures with no more false alarms than this. 0: the best event F1."""
+    threshold: float | None = None
+    end_threshold: float | None = None
+    """A number holds that threshold fixed."""
+    merge: bool = True
+    min_duration: bool = True
+    """False holds the given rule's value fixed."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.false_alarms_per_day < math.inf:
+            raise InputError(
+                f"The false alarms a day must be a number above 0, not {self.false_alarms_per_day}."
+            )
+
+
+def fit_rule(
+    timeline: Timeline, ictal: Bool[np.ndarray, "windows"], rule: AlarmRule, goal: RuleGoal
+) -> tuple[float, AlarmRule]:
+    """The threshold at which an alarm starts, and the rest of the rule.
+
+    Args:
+        timeline: Whole recordings with seizures and background, scored out of sample.
+        ictal: Which of its windows are labelled as seizure.
+        rule: The smoothing of `timeline`, and the times that `goal` holds fixed.
+        goal: What to fit, and for what.
+    """
+    starts, ends = _thresholds(timeline.detector.scores, ictal, goal)
+    merges_s = _MERGES_S if goal.merge else (rule.merge_s,)
+    durations_s = _DURATIONS_S if goal.min_duration else (rule.min_duration_s,)
+    counter = RuleCounter(timeline)
+    grid = []
+    for start, row in zip(starts.tolist(), ends.tolist(), strict=True):
+        by_end = {end: counter.count(start, end, merges_s, durations_s) for end in set(row)}
+        grid.append([by_end[end] for end in row])
+    counts = RuleCounts(*np.moveaxis(np.array(grid), 2, 0))
+
+    cost = _cost(counts, len(timeline.reference), goal)
+    # Another site moves all scores up or down, so a rule is judged with its neighbours.
+    cost = (cost + gaussian_filter1d(cost, _BLUR_LEVELS, axis=0, mode="nearest")) / 2
+    if goal.false_alarms_per_day:
+        allowed = goal.false_alarms_per_day * timeline.durations_s.sum() / DAY_S
+        # Alarms run together at low thresholds, so a rule answers for all higher ones too.
+        most = np.maximum.accumulate(counts.false_alarms[::-1])[::-1]
+        cost[most > max(allowed, most.min())] = np.inf
+    start, drop, merge, duration = _middle_of_best(cost)
+    return float(starts[start]), replace(
+        rule,
+        merge_s=merges_s[merge],
+        min_duration_s=durations_s[duration],
+        end_threshold=float(ends[start, drop]),
+    )
+
+
+def levels_between(low: float, high: float, count: int) -> Float[np.ndarray, "count"]:
+    """Scores that are evenly spaced in log-odds."""
+    return expit(np.linspace(log_odds(low), log_odds(high), count))
+
+
+def log_odds(score: float) -> float:
+    """Finite even for a score of 0 or 1."""
+    return float(logit(np.clip(score, *_SCORES)))
+
+
+def _thresholds(
+    scores: Float[np.ndarray, "windows"], ictal: Bool[np.ndarray, "windows"], goal: RuleGoal
+) -> tuple[Float[np.ndarray, "starts"], Float[np.ndarray, "starts drops"]]:
+    """The start thresholds to try, rising, and the end thresholds to try with each."""
+    least_end, least_start = np.nanquantile(scores[~ictal], [END_QUANTILE, START_QUANTILE])
+    highest = float(np.nanmax(scores))
+    levels = levels_between(least_end, highest, _LEVELS + 1)[1:]
+    levels[-1] = highest + 1e-6  # No alarm at all meets any target.
+    if goal.threshold is not None:
+        starts = np.array([goal.threshold])
+    else:
+        starts = levels[levels > max(least_start, goal.end_threshold or 0)]
+        starts = starts if starts.size else np.array([goal.end_threshold])
+    if goal.end_threshold is not None:
+        return starts, np.minimum(starts, goal.end_threshold)[:, None]
+    below = np.searchsorted(levels, starts)[:, None] - np.array(_DROPS)
+    return starts, np.minimum(starts[:, None], np.append(levels, np.inf)[below.clip(0)])
+
+
+def _cost(counts: RuleCounts, seizures: int, goal: RuleGoal) -> Float[np.ndarray, "*rules"]:
+    """In events: where few errors are made, a missed seizure or a false alarm adds about 1."""
+    hits = _CREDIT_FOR_FINDING * counts.found + (1 - _CREDIT_FOR_FINDING) * counts.covered
+    false = _MISMATCH_COST * counts.mismatched + counts.outside_s / _OUTSIDE_S
+    if goal.false_alarms_per_day:
+        # The false alarms that the target allows are free, and so is the time that they take.
+        share = counts.found / np.maximum(counts.found + counts.false_alarms, 1)
+        spill = share * counts.outside_s / _OUTSIDE_S
+        return seizures - hits + _MISMATCH_COST * counts.mismatched + spill
+    f1 = 2 * hits / np.maximum(hits + seizures + false + counts.false_alarms, 1)
+    return 2 * seizures * (1 - f1)
+
+
+def _middle_of_best(cost: Float[np.ndarray, "starts drops merges durations"]) -> list[int]:
+    """Of the rules within one event of the best, the nearest to the mean under exp(-cost)."""
+    steps = np.indices(cost.shape).reshape(cost.ndim, -1).T
+    from_middle = (steps - (np.array(cost.shape) - 1) / 2)[:, 1:] / _PRIOR_STEPS
+    total = cost.ravel() + np.square(from_middle).sum(axis=1) / 2
+    excess = total - total.min()
+    mean = np.average(steps, axis=0, weights=np.exp(-excess))
+    distance = np.square(steps - mean).sum(axis=1)
+    return steps[np.argmin(np.where(excess <= 1, distance + excess, np.inf))].tolist()
