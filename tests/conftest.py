@@ -71,6 +71,17 @@ def detector_run(tmp_path_factory, small_corpus):
 
 
 @pytest.fixture(scope="session")
+def eegnet_run(tmp_path_factory, small_corpus):
+    """A finished run of a model that is no part of the package."""
+    from tests.runs import run
+
+    folder = tmp_path_factory.mktemp("eegnet")
+    settings = {"model.name": "examples.eegnet:EEGNet", "train.max_steps": 30}
+    run("custom", small_corpus, folder, settings)
+    return folder
+
+
+@pytest.fixture(scope="session")
 def causal_run(tmp_path_factory, small_corpus):
     """Trained on two corpora at once, of which the second lacks an electrode."""
     import edfio

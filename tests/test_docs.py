@@ -45,7 +45,7 @@ def commands(*verbs):
             if match := re.match(r"(?:launch/local.sh )?(?:jaxsz |python -m jaxsz\.)(.*)", line):
                 words = shlex.split(match[1], comments=True)
                 if words[0] in verbs and not any(flag in words for flag in ELSEWHERE):
-                    slow = [pytest.mark.slow] * ("--all" in words)
+                    slow = [pytest.mark.slow] * ("--all" in words or "--trust-code" in words)
                     yield pytest.param(words, id=f"{page}: {' '.join(words)[:50]}", marks=slow)
 
 
@@ -60,6 +60,7 @@ def desk(tmp_path, monkeypatch, small_corpus):
     for name in ("night.edf", "recording.edf", "more/day.edf"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         shutil.copy(recording, tmp_path / name)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
@@ -100,7 +101,9 @@ def test_describe_commands_run(words, desk):
 @pytest.mark.parametrize(
     "words", list(commands("predict", "evaluate", "score", "latency", "export"))
 )
-def test_commands_for_trained_models_run(words, runs):
+def test_commands_for_trained_models_run(words, runs, request):
+    if "runs/eegnet" in words:
+        shutil.copytree(request.getfixturevalue("eegnet_run") / "model", "runs/eegnet/model")
     if words[0] == "score":
         arguments = ["--model=runs/causal", "CORPUS", "--out=predictions", "--no-page"]
         assert predict.main(arguments) == 0

@@ -16,6 +16,7 @@ from flax.nnx.nn.attention import dot_product_attention_weights
 from jaxtyping import Array
 
 from jaxsz.kernels import batch
+from jaxsz.kernels.stock_convolution import convolve
 
 
 class _Shapes:
@@ -152,6 +153,8 @@ def _adapt(layer: Any, place: str) -> None:
     if isinstance(layer, nnx.BatchNorm):
         # Layers that `nnx.vmap` has stacked have a count each.
         layer.batches = nnx.BatchStat(jnp.zeros(layer.mean.shape[:-1]))  # type: ignore[attr-defined]
+    if isinstance(layer, nnx.Conv) and layer.conv_general_dilated is jax.lax.conv_general_dilated:
+        layer.conv_general_dilated = convolve
     if isinstance(layer, nnx.MultiHeadAttention):
         layer.decode = bool(layer.decode)
         if layer.attention_fn is nnx.dot_product_attention and not layer.broadcast_dropout:

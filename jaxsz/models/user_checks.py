@@ -1,5 +1,7 @@
 """Trying the user's model on made-up windows, to find its mistakes before any data is read."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,10 +71,18 @@ def check_windows_independent(architecture: Architecture) -> None:
     noise = rng.standard_normal((2 * _WINDOWS - 1, *architecture.input_shape), np.float32)
     pool = _AMPLITUDE_UV * noise
     pool[_WINDOWS:] = 4 * pool[_WINDOWS:] + _AMPLITUDE_UV
-    first, among_others, moved = (
-        np.asarray(logits(parameters, pool[order]))[order.index(0)]
-        for order in ([0, 1, 2], [0, 3, 4], [1, 2, 0])
-    )
+    try:
+        first, among_others, moved = (
+            np.asarray(logits(parameters, pool[order]))[order.index(0)]
+            for order in ([0, 1, 2], [0, 3, 4], [1, 2, 0])
+        )
+    except jax.errors.UnexpectedTracerError as error:
+        made = re.search(r"created on line (\S+):(\d+):", str(error))
+        where = f" at {made[1]}, line {made[2]}" if made else ""
+        raise InputError(
+            f"Model {architecture.spec.name!r} keeps an array that it made{where} in a closure or "
+            "a global variable. Make it an attribute of the module."
+        ) from error
     # At another place in the batch, sums may be rounded in another order.
     size = np.abs(first).max()
     if np.abs(among_others - first).max() > 1e-5 * size:

@@ -40,6 +40,7 @@ class UserNetwork(Network):
                     f"Model {spec.name!r}{place_of(code)} is a {type(module).__name__}. "
                     "Make it a subclass of flax.nnx.Module."
                 )
+            _mark_arrays(module)
             adapt_layers(module)
         self.module: Any = module
         self.is_plain = not isinstance(module, Network)
@@ -164,6 +165,15 @@ def _construct(code: Callable[..., Any], spec: NetworkSpec, rngs: nnx.Rngs) -> A
     if parameter and parameter.kind is not parameter.POSITIONAL_ONLY:
         return code(spec, rngs=rngs, **options)
     return code(spec, rngs, **options)
+
+
+def _mark_arrays(module: nnx.Module) -> None:
+    """Makes plain array attributes part of the state. Flax overlooks them under a trace."""
+    for _, node in list(nnx.iter_graph(module)):
+        for name, value in list(vars(node).items()) if isinstance(node, nnx.Pytree) else ():
+            is_plain = not isinstance(value, nnx.Pytree | nnx.Variable)
+            if is_plain and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+                setattr(node, name, nnx.data(value))
 
 
 def _parameters(code: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:

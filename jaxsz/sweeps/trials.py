@@ -10,6 +10,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jaxsz.configuration import defaults
+from jaxsz.configuration.extensions import as_names
 from jaxsz.configuration.loading import load_config, run_file, split_source
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config
@@ -118,7 +119,7 @@ def _check(file: ConfigDict, path: Path) -> None:
 
 
 def _config_of(point: Mapping[str, Any], overrides: Mapping[str, str], path: Path) -> ConfigDict:
-    settings = {str(key): as_text(value) for key, value in point.items()}
+    settings = {str(key): as_text(value) for key, value in as_names(point).items()}
     source = settings.pop("config")
     if (path.parent / split_source(source)[0]).is_file():
         source = str(path.parent / source)
@@ -134,8 +135,8 @@ def _name(config: ConfigDict, revision: int) -> str:
     usual = flatten(defaults.as_of(base_config(), revision))
     usual |= {key: c.former for key in flat if (c := defaults.added_since(revision, key))}
     own = {k: v for k, v in flat.items() if k not in FREE_KEYS and v != usual.get(k)}
-    model = config.model.name if config.model.name.isidentifier() else "trial"
-    return f"{model}-{digest(sorted(own.items()))}"
+    model = config.model.name.rpartition(":")[2].rpartition(".")[2]
+    return f"{model if model.isidentifier() else 'trial'}-{digest(sorted(own.items()))}"
 
 
 def _listed(settings: Mapping[str, Any]) -> str:
