@@ -1,5 +1,7 @@
 """Everything in a recording that does not come from the brain."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from jaxsz.corpora.synthetic.patient import Patient
@@ -44,6 +46,13 @@ def movement(span: Span) -> Signal:
     return span.rng.uniform(20, 60) * reach * span.fade(0.5) * span.band(len(ELECTRODES), 1, 1.2)
 
 
+def rubbing(span: Span) -> Signal:
+    """A steady 2 to 6 Hz swing of a few leads, as from scratching. It does not evolve."""
+    reach = field(POSITIONS[span.rng.choice(ELECTRODES)], 0.3)
+    wave = np.sin(2 * np.pi * span.cycles(span.course(span.rng.uniform(2, 6)), 0.1))
+    return span.rng.uniform(40, 120) * reach * span.fade(0.3) * span.wander(0.3, 1) * wave
+
+
 # Each with its rate per minute and the range of its duration in seconds.
 _TRANSIENTS = (
     (blink, 9.0, (0.25, 0.45)),
@@ -52,6 +61,8 @@ _TRANSIENTS = (
     (electrode_pop, 0.8, (0.5, 1.5)),
     (movement, 0.6, (1.5, 4.0)),
 )
+WAKING = (*_TRANSIENTS, (rubbing, 0.15, (3.0, 12.0)))
+"""The artefacts of a patient who is awake in a long recording."""
 
 
 def heartbeat(span: Span, patient: Patient) -> Wave:
@@ -73,8 +84,19 @@ def artefacts(span: Span, patient: Patient, heart: Wave) -> Signal:
         rng.normal(0, 4, (electrodes, 4)),
     ]
     signal += np.hstack(gains_uv, dtype=np.float32) @ steady
-    for transient, per_minute, durations_s in _TRANSIENTS:
-        for _ in range(rng.poisson(patient.restlessness * per_minute * span.duration_s / 60)):
+    add_transients(signal, span, _TRANSIENTS, patient.restlessness)
+    return signal
+
+
+def add_transients(
+    signal: Signal,
+    span: Span,
+    transients: Sequence[tuple[Callable[[Span], Signal], float, tuple[float, float]]],
+    factor: float = 1,
+) -> None:
+    """Adds each at random times, at `factor` times its rate per minute."""
+    rng = span.rng
+    for transient, per_minute, durations_s in transients:
+        for _ in range(rng.poisson(factor * per_minute * span.duration_s / 60)):
             where, part = span.part(rng.uniform(0, span.duration_s), rng.uniform(*durations_s))
             signal[:, where] += transient(part)
-    return signal

@@ -53,16 +53,11 @@ def write_corpus(
             recur every five minutes in long ones.
         types: The seizure types that occur. With fewer, each has more of the patients.
     """
-    _check(patients, seed, duration_s, types)
-    storage.make_folder(root, "Choose another folder for the synthetic corpus.")
-    if any(root.iterdir()):
-        raise InputError(f"{root} is not empty. Choose a new folder for the synthetic corpus.")
-    # The marker comes first, so that not even a half-written corpus can pass for real data.
-    settings = {"patients": patients, "seed": seed, "duration_s": duration_s}
-    storage.write_document(root / SYNTHETIC_MARKER, _VERSION, {**settings, "types": sorted(types)})
+    _check(duration_s, types)
+    begin_corpus(root, patients, seed, duration_s=duration_s, types=sorted(types))
     for index, (part, diagnosis) in enumerate(_cast(patients, types)):
         rng = np.random.default_rng([seed, index])
-        patient, name = draw_patient(rng), _name(index)
+        patient, name = draw_patient(rng), patient_name(index)
         seizure_free = [None] * (index % 2 if diagnosis else 2)
         for session, kind in enumerate([*diagnosis, *seizure_free], start=1):
             montage, rate_hz = _SET_UPS[rng.integers(len(_SET_UPS))]
@@ -89,11 +84,20 @@ def builtin_corpus() -> Path:
     return root
 
 
-def _check(patients: int, seed: int, duration_s: tuple[int, int], types: Collection[str]) -> None:
+def begin_corpus(root: Path, patients: int, seed: int, **settings: object) -> None:
+    """Makes the folder and its marker, so that not even half a corpus can pass for real data."""
     if patients < 1:
         raise InputError(f"A synthetic corpus needs 1 or more patients, not {patients}.")
     if seed < 0:
         raise InputError(f"The seed of a synthetic corpus must be 0 or more, not {seed}.")
+    storage.make_folder(root, "Choose another folder for the synthetic corpus.")
+    if any(root.iterdir()):
+        raise InputError(f"{root} is not empty. Choose a new folder for the synthetic corpus.")
+    marker = {"patients": patients, "seed": seed, **settings}
+    storage.write_document(root / SYNTHETIC_MARKER, _VERSION, marker)
+
+
+def _check(duration_s: tuple[int, int], types: Collection[str]) -> None:
     if not _SHORTEST_S <= duration_s[0] <= duration_s[1]:
         raise InputError(
             f"duration_s must be (shortest, longest), from {_SHORTEST_S} s up, not {duration_s}."
@@ -115,9 +119,9 @@ def _cast(patients: int, types: Collection[str]) -> Iterator[tuple[str, list[str
         yield _PARTS[(lap + place) % 3] if place < 6 else "train", diagnoses[place]
 
 
-def _name(index: int) -> str:
+def patient_name(index: int, prefix: str = "syn") -> str:
     """Eight letters, as in TUSZ, whose own names all start with `a`."""
-    return "syn" + "".join(chr(ord("a") + index // 26**power % 26) for power in range(4, -1, -1))
+    return prefix + "".join(chr(ord("a") + index // 26**power % 26) for power in range(4, -1, -1))
 
 
 def _record(path: Path, span: Span, patient: Patient, kind: str | None, montage: str) -> None:
