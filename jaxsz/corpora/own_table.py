@@ -1,0 +1,166 @@
+"""A user's table of seizures: where it lies, and which recording each of its rows means."""
+
+import os
+from collections import defaultdict
+from pathlib import Path
+
+from jaxsz.annotations.seizure import Seizure
+from jaxsz.annotations.seizure_table import Entry, is_seizure_table, read_seizure_table
+from jaxsz.annotations.text import normalise, quote, read_text
+from jaxsz.corpora.reader import Folder
+from jaxsz.errors import InputError
+from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_header
+
+_NAMES_SOUGHT_ABOVE = ("seizures.csv", "seizures.tsv")
+
+
+class OwnTable:
+    """The rows of a folder's table by recording. Beside `seizure_text` there may be no table."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.path = folder.table or (None if folder.seizure_text else _find_table(folder))
+        self.entries: dict[Path, list[Entry]] = defaultdict(list)
+        self.warnings: list[str] = []
+        if self.path is None:
+            return
+        text = read_text(self.path)
+        self.warnings += text.encoding_doubts()
+        names = _Names(folder, self.path.resolve().parent)
+        for entry in read_seizure_table(text, needs_times=not folder.seizure_text):
+            if path := names.resolve(entry):
+                self.entries[path].append(entry)
+        for path, entries in self.entries.items():
+            _check_agreement(path, entries)
+
+    def patient(self, path: Path) -> str | None:
+        """Who was recorded, if the table says."""
+        return next((entry.patient for entry in self.entries.get(path, ()) if entry.patient), None)
+
+    def split(self, path: Path) -> str | None:
+        """The recording's part, if the table gives one."""
+        return next((entry.split for entry in self.entries.get(path, ()) if entry.split), None)
+
+    def seizures(self, path: Path) -> tuple[list[tuple[str, Seizure]], list[str]]:
+        """The recording's seizures, each with the place of its row, and any doubts about them."""
+        if self.path and path not in self.entries:
+            raise InputError(
+                f"{self.path} has no row for {path.name}. "
+                "If it has no seizure, add a row with its times left empty."
+            )
+        rows, warnings = [], []
+        for entry in self.entries.get(path, ()):
+            if entry.onset is not None:
+                seizure, doubts = entry.place(read_header(path) if os.path.lexists(path) else None)
+                rows.append((entry.where, seizure))
+                warnings += doubts
+        return rows, warnings
+
+
+def _check_agreement(path: Path, entries: list[Entry]) -> None:
+    for field in ("patient", "split"):
+        stated = {getattr(entry, field): entry for entry in entries if getattr(entry, field)}
+        if len(stated) > 1:
+            raise InputError(
+                f"{list(stated.values())[1].where}: {path.name} is given more than one {field}: "
+                f"{', '.join(stated)}. If these are different files, write their folders too."
+            )
+
+
+def _find_table(folder: Folder) -> Path:
+    """The one table of seizures in the root, or else the nearest `seizures.csv` above it."""
+    tables = [path for path in folder.files if path.suffix.lower() in (".csv", ".tsv")]
+    tables = [path for path in tables if path.parent == folder.root]
+    found = [path for path in tables if path.name.lower() in _NAMES_SOUGHT_ABOVE]
+    found = found or list(filter(is_seizure_table, tables))
+    if len(found) > 1:
+        raise InputError(
+            f"{folder.root} has several tables of seizures: {', '.join(p.name for p in found)}. "
+            "Choose one with --table (data.table)."
+        )
+    above = (parent / name for parent in folder.root.parents for name in _NAMES_SOUGHT_ABOVE)
+    if table := next(iter(found), None) or next(filter(os.path.isfile, above), None):
+        return table
+    rejected = f" {tables[0].name} has no columns file and onset." if tables else ""
+    raise InputError(
+        f"{folder.root} holds EEG, but in no known layout and with no table of seizures.{rejected} "
+        "Name a table with the columns file, patient, onset, offset and type (--table, "
+        "data.table), or the text of the EDF+ annotations (--seizure-text, data.seizure_text)."
+    )
+
+
+class _Names:
+    """Finds the file that a row means, whatever its case, its slashes and its extension."""
+
+    def __init__(self, folder: Folder, table_folder: Path) -> None:
+        self._root, self._table_folder = folder.root, table_folder
+        self._moved_from: dict[Path, Entry] = {}
+        self._by_ending: dict[tuple[str, ...], list[Path]] = defaultdict(list)
+        for path in folder.signals:
+            for parts in (_parts(str(path)), _parts(str(path.with_suffix("")))):
+                for start in range(len(parts)):
+                    self._by_ending[parts[start:]].append(path)
+
+    def resolve(self, entry: Entry) -> Path | None:
+        """The file, or where it should have been. None if it lies outside the folder opened."""
+        name = entry.file.replace("\\", "/")
+        for base in (self._table_folder, self._root):
+            exact = Path(os.path.normpath(base / name))
+            if exact in self._by_ending.get(_parts(str(exact)), ()):
+                return exact
+        if self._lies_beside(name):
+            return None
+        found = self._by_ending.get(_parts(name)) or self._moved(name, entry)
+        if len(found) > 1 and entry.patient:
+            own = _parts(entry.patient)
+            found = [path for path in found if set(own) <= set(_parts(str(path.parent)))] or found
+        if len(found) > 1:
+            raise InputError(
+                f"{entry.where}: {quote(entry.file)} could be {found[0]} or {found[1]}. "
+                "Write its folder and extension too."
+            )
+        if found:
+            return found[0]
+        if os.path.isfile(self._table_folder / name):  # noqa: PTH113 (never raises)
+            if name.lower().endswith(tuple(SIGNAL_SUFFIXES)):
+                return None
+            raise InputError(f"{entry.where}: {quote(entry.file)} is not an EDF or BDF file.")
+        return self._root.joinpath(*(part for part in name.split("/") if part != ".."))
+
+    def _lies_beside(self, name: str) -> bool:
+        """Whether a table above the root means a file in another of its subfolders."""
+        if self._table_folder not in self._root.parents:
+            return False
+        parts = [part for part in name.split("/") if part]
+        for start in range(len(parts) if _is_absolute(name) else 1):
+            path = os.path.normpath(self._table_folder.joinpath(*parts[start:]))
+            endings = [""] if path.lower().endswith(SIGNAL_SUFFIXES) else SIGNAL_SUFFIXES
+            if any(os.path.isfile(path + ending) for ending in endings):  # noqa: PTH113
+                return _parts(path) not in self._by_ending
+        # A file that is missing there is no concern of this folder either.
+        folder = Path(os.path.normpath(self._table_folder / name)).parent
+        is_neighbour = self._table_folder in folder.parents and not (
+            folder.is_relative_to(self._root) or self._root.is_relative_to(folder)
+        )
+        return is_neighbour and os.path.isdir(folder) and _parts(name) not in self._by_ending  # noqa: PTH112
+
+    def _moved(self, name: str, entry: Entry) -> list[Path]:
+        """For an absolute path from another machine, the file whose place in the root ends it."""
+        parts = _parts(name)
+        for start in range(len(parts) if _is_absolute(name) else 0):
+            if found := self._by_ending.get(_parts(str(self._root)) + parts[start:]):
+                first = self._moved_from.setdefault(found[0], entry).file
+                if _parts(first.replace("\\", "/"))[:-1] != parts[:-1]:
+                    raise InputError(
+                        f"{entry.where}: {quote(entry.file)} and {quote(first)} could both be "
+                        f"{found[0]}. Write the paths from the table's folder."
+                    )
+                return found
+        return []
+
+
+def _is_absolute(name: str) -> bool:
+    return name.startswith("/") or name[1:3] == ":/"
+
+
+def _parts(name: str) -> tuple[str, ...]:
+    return tuple(part for part in normalise(name).casefold().split("/") if part not in ("", "."))
