@@ -218,7 +218,17 @@ def find_alarms(
     """One recording's events as (onset_s, offset_s, confidence).
 
     A missing window or a NaN score ends an event, unless `rule.merge_s` bridges the gap.
+
+    Args:
+        start_s: When each window starts, in rising order.
+        scores: Each window's seizure score.
+        threshold: The smoothed score from which a window is positive.
+        window_s: The length of a window.
+        shift_s: The time from one window to the next.
+        duration_s: The length of the recording.
+        rule: The post-processing. `AlarmRule()` does none.
     """
+    start_s, scores = np.asarray(start_s), np.asarray(scores)
     recording = np.zeros(len(scores), dtype=int)
     detector = SmoothedScores(
         recording, start_s, scores, window_s, shift_s, np.array([duration_s]), rule

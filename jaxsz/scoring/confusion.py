@@ -24,25 +24,41 @@ def confusion_by_patient(
 
 
 def class_f1(confusion: Confusion) -> Float[np.ndarray, "*batch classes"]:
-    """F1 of each class; NaN for one that is neither present nor predicted."""
+    """F1 of each class; NaN for one that is neither present nor predicted.
+
+    Args:
+        confusion: Counts, with a row for each true class and a column for each predicted one.
+    """
     correct = np.diagonal(confusion, axis1=-2, axis2=-1)
     return ratio(2 * correct, confusion.sum(axis=-1) + confusion.sum(axis=-2))
 
 
 def weighted_f1(confusion: Confusion) -> Float[np.ndarray, "*batch"]:
-    """The classes' F1, weighted by their true counts."""
+    """The classes' F1, weighted by their true counts.
+
+    Args:
+        confusion: Counts, with a row for each true class and a column for each predicted one.
+    """
     support = confusion.sum(axis=-1)
     return ratio(np.nansum(support * class_f1(confusion), axis=-1), support.sum(axis=-1))
 
 
 def macro_f1(confusion: Confusion) -> Float[np.ndarray, "*batch"]:
-    """The mean F1 of the classes that are present or predicted, as in scikit-learn."""
+    """The mean F1 of the classes that are present or predicted, as in scikit-learn.
+
+    Args:
+        confusion: Counts, with a row for each true class and a column for each predicted one.
+    """
     f1 = class_f1(confusion)
     return ratio(np.nansum(f1, axis=-1), np.sum(~np.isnan(f1), axis=-1))
 
 
 def accuracy(confusion: Confusion) -> Float[np.ndarray, "*batch"]:
-    """The share of items on the diagonal."""
+    """The share of items on the diagonal.
+
+    Args:
+        confusion: Counts, with a row for each true class and a column for each predicted one.
+    """
     return ratio(np.trace(confusion, axis1=-2, axis2=-1), confusion.sum(axis=(-2, -1)))
 
 

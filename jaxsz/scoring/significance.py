@@ -11,6 +11,8 @@ _Scores = Float[np.ndarray, "folds"]
 
 
 class RankTest(NamedTuple):
+    """The statistic of the first scores, and the two-sided p-value."""
+
     u: float
     p: float
 
@@ -30,7 +32,12 @@ def mann_whitney(first: _Scores, second: _Scores) -> RankTest:
 
     It takes folds to be independent. They share their data, so repeats make any difference
     look significant.
+
+    Args:
+        first: One model's score in each fold. NaN is left out.
+        second: The other model's.
     """
+    first, second = np.asarray(first, float), np.asarray(second, float)
     first, second = first[~np.isnan(first)], second[~np.isnan(second)]
     if min(len(first), len(second)) < 2:
         return RankTest(math.nan, math.nan)
@@ -45,8 +52,14 @@ def corrected_t_test(first: _Scores, second: _Scores, test_per_train: float) -> 
 
     The variance of the mean difference is s² (1 / folds + test size / training size). The second
     term stands for the data that folds share, and does not shrink with more repeats.
+
+    Args:
+        first: One model's score in each fold. A fold in which either is NaN is left out.
+        second: The other model's, in the same order.
+        test_per_train: The size of a fold's test data over that of its training data.
     """
-    differences = (first - second)[~np.isnan(first - second)]
+    differences = np.subtract(first, second, dtype=float)
+    differences = differences[~np.isnan(differences)]
     count = len(differences)
     mean = float(differences.mean()) if count else math.nan
     if count < 2 or np.ptp(differences) < 1e-12:
@@ -59,7 +72,12 @@ def corrected_t_test(first: _Scores, second: _Scores, test_per_train: float) -> 
 
 
 def holm(p: Float[np.ndarray, "tests"]) -> Float[np.ndarray, "tests"]:
-    """Holm's adjusted p-values, which bound the chance of any false finding among the tests."""
+    """Holm's adjusted p-values, which bound the chance of any false finding among the tests.
+
+    Args:
+        p: Each test's p-value. NaN stays, and counts as no test.
+    """
+    p = np.asarray(p, float)
     order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
     adjusted = np.full(len(p), np.nan)
     adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)).clip(max=1)
