@@ -27,7 +27,7 @@ def join_corpora(corpora: Sequence[Corpus]) -> Corpus:
         for corpus in corpora
         for r in corpus
     ]
-    files = Counter(recording.path.resolve() for recording in recordings)
+    files = Counter(recording.path.resolve() for recording in recordings if not recording.samples)
     if twice := [path for path, count in files.items() if count > 1]:
         raise InputError(f"{twice[0]} is in two folders of data.root. List each corpus once.")
     warnings = [warning for corpus in corpora for warning in corpus.warnings]

@@ -48,7 +48,7 @@ class Skipped:
 
 @dataclass(frozen=True)
 class Corpus:
-    """The recordings of a folder, in a fixed order, and what was wrong with the rest."""
+    """Recordings in a fixed order, and what was wrong with the rest. It is a sequence of them."""
 
     root: Path
     kind: str

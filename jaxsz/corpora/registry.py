@@ -116,7 +116,8 @@ def _from_function(function: Callable[[Path], Corpus], root: Path) -> Corpus:
             f"The reader {function.__name__} must be a subclass of Reader, or return a Corpus as "
             f"corpus_from_arrays does. It returned {type(corpus).__name__}."
         )
-    return corpus
+    # With its folder, the recordings keep distinct names when several corpora are joined.
+    return replace(corpus, root=root.resolve()) if corpus.kind == "arrays" else corpus
 
 
 @contextlib.contextmanager

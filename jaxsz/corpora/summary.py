@@ -43,7 +43,7 @@ def summarise(
         details = {"file": _file(path, header, annotated=corpus.kind != "file")}
     else:
         corpus = read_corpus(path, table=table, seizure_text=seizure_text, reader=reader)
-    headers = {recording.path: read_header(recording.path) for recording in corpus}
+    headers = {recording.path: read_header(recording.source) for recording in corpus}
     montages = {name: _supply(corpus, headers, name) for name in MONTAGES}
     read_samples = read_samples or path.is_file()
     if montage or read_samples:
@@ -160,7 +160,7 @@ def _check_signals(corpus: Corpus, montage: str | None, read_samples: bool) -> C
 
 
 def _signal_warnings(recording: Recording, montage: str | None, read_samples: bool) -> list[str]:
-    reader = LeadReader(recording.path, montage)
+    reader = LeadReader(recording.source, montage)
     for _ in reader.blocks() if read_samples else ():
         pass
     return [f"{recording.name}: {warning}" for warning in reader.warnings]
