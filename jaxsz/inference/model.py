@@ -47,6 +47,7 @@ class Model:
     """A trained model with its preprocessing. Several folds predict as their mean."""
 
     card: ModelCard
+    """What `model.json` holds, such as `task`, `windowing` and a detector's alarm `rule`."""
     predictor: Predictor
     batch_size: int | None = None
     """The windows in a call of `predict` or `evaluate`, on all devices together. None: chosen."""
@@ -109,6 +110,9 @@ class Model:
             path: A file's path, an array or an MNE `Raw`, as for `predict`.
             channels: For an array, the label of each row.
             rate_hz: For an array, its sampling rate.
+
+        Returns:
+            A `LeadReader`, which `predict` also takes.
         """
         if not isinstance(path, str | os.PathLike | Samples):
             path = samples_of(path, channels, rate_hz)

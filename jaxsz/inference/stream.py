@@ -46,6 +46,9 @@ class Stream:
 
         Push NaN, or masked values, for samples that were lost, so that later windows keep their
         true time.
+
+        Args:
+            samples: A row for each channel, in the order that the stream was opened with.
         """
         leads = self._pipeline.push(samples)
         if self._opening is not None:

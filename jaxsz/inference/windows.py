@@ -61,7 +61,12 @@ class ScoredWindows:
             )
 
     def during(self, onset_s: float, offset_s: float) -> "ScoredWindows":
-        """Those centred in a stretch of time or, if there are none, those that touch it."""
+        """Those centred in a stretch of time or, if there are none, those that touch it.
+
+        Args:
+            onset_s: The start of the stretch.
+            offset_s: Its end.
+        """
         centre_s = (self.start_s + self.end_s) / 2
         chosen = (onset_s <= centre_s) & (centre_s <= offset_s)
         if not chosen.any():

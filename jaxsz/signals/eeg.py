@@ -172,7 +172,12 @@ class LeadReader:
             yield block
 
     def read(self, start: int, stop: int) -> Float32[np.ndarray, "leads n"]:
-        """Samples `start` to `stop` in µV, as `blocks` gives them."""
+        """Samples `start` to `stop` in µV, as `blocks` gives them.
+
+        Args:
+            start: The first sample, at `rate_hz`.
+            stop: The sample after the last.
+        """
         if not 0 <= start <= stop <= self.samples:
             raise InputError(
                 f"{self.path}: Samples {start} to {stop} are not within its {self.samples}."
