@@ -54,6 +54,7 @@ NAMES = {
     "corpora.reader": {"PARTS": "annotations.labels:PARTS"},
     "corpora.recording": {"UNTYPED": "annotations.seizure:UNTYPED"},
     "inference.events": {"write_events": "inference.event_formats:write_events"},
+    "inference.files": {"output_stems": "inference.layout:output_stems"},
     "inference.predictor": {"Program": "PreparedFolds"},
     "kernels.convlstm": {"convolve_2d": "kernels.convolution_2d:convolve_unpadded"},
     "kernels.convolution_2d": {

@@ -3,7 +3,8 @@
   jaxsz predict --model runs/detector night.edf more/ --out scores --types runs/hybrid
 
 Each recording gets <stem>_windows.csv. A detector also writes <stem>_events.tsv (SzCORE) and
-<stem>.html. A file that cannot be read is reported, the rest are finished, and the status is 2.
+<stem>.html, which shows any reference seizures too. A file that cannot be read is reported, the
+rest are finished, and the status is 2.
 """
 
 import argparse
@@ -16,11 +17,11 @@ from jaxsz.allocator import keep_freed_memory
 from jaxsz.command import add_model_arguments, entry_point, make_parser, model_of
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say, warn
-from jaxsz.errors import InputError
+from jaxsz.errors import InputError, unknown
 from jaxsz.storage import make_folder, user_path
 
 if TYPE_CHECKING:
-    from jaxsz.inference.files import Detection
+    from jaxsz.inference.files import Detection, Outputs
     from jaxsz.inference.model import Model
 
 _RULE = {
@@ -37,19 +38,22 @@ def main(arguments: Sequence[str]) -> None:
     use_compilation_cache()
 
     from jaxsz.corpora.registry import find_signal_files
-    from jaxsz.inference.files import output_stems, predict_file
+    from jaxsz.inference.files import predict_file
+    from jaxsz.inference.layout import output_stems
 
     recordings = find_signal_files(options.paths)
-    stems = output_stems(recordings, options.out)
+    stems = output_stems(recordings, options.out, options.layout)
     model = dataclasses.replace(model_of(options), batch_size=options.batch_size)
     detection = _detection(options, model)
+    outputs = _outputs(options, is_detector=detection is not None)
     make_folder(options.out, "Choose another folder with --out.")
     if model.card.synthetic:
         warn("This model was trained on synthetic data. Its output on real EEG means nothing.")
     failed = 0
     for number, (path, stem) in enumerate(zip(recordings, stems, strict=True), 1):
         try:
-            say(f"[{number}/{len(stems)}] {path}: {predict_file(model, path, stem, detection)}")
+            found = predict_file(model, path, stem, detection, outputs)
+            say(f"[{number}/{len(stems)}] {path}: {found}")
         except (InputError, OSError) as error:
             if len(recordings) == 1:
                 raise
@@ -80,7 +84,49 @@ def _parser() -> argparse.ArgumentParser:
         "--types", metavar="RUN", help="a type model that labels each event, in float32"
     )
     events.add_argument("--no-page", action="store_true", help="write no HTML page")
+    _add_output_arguments(parser)
     return parser
+
+
+def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    files = parser.add_argument_group("files")
+    files.add_argument(
+        "--layout",
+        choices=("flat", "bids"),
+        default="flat",
+        help="bids: each events file at its reference's path, as SzCORE's evaluator needs",
+    )
+    files.add_argument(
+        "--events",
+        action="append",
+        metavar="FORMAT",
+        help="tsv (SzCORE, the default), csv_bi (NEDC) or edf (EDF+ annotations, for viewers); "
+        "several with commas",
+    )
+    files.add_argument("--table", help="reference seizures for the page: a CSV or TSV of them")
+    files.add_argument(
+        "--seizure-text", metavar="TEXT", help="or the text of the EDF+ annotations that mark them"
+    )
+
+
+def _outputs(options: argparse.Namespace, is_detector: bool) -> "Outputs":
+    from jaxsz.corpora.references import References
+    from jaxsz.inference.event_formats import FORMATS
+    from jaxsz.inference.files import Outputs
+
+    for name in ("events", "table", "seizure_text"):
+        flag = f"--{name.replace('_', '-')}"
+        if getattr(options, name) and not is_detector:
+            raise InputError(f"{flag} needs a detector, and {options.model} is a type model.")
+        if getattr(options, name) and name != "events" and options.no_page:
+            raise InputError(f"{flag} gives the page its seizures. Leave out it or --no-page.")
+    formats = [name.strip() for name in ",".join(options.events or ["tsv"]).split(",")]
+    for name in formats:
+        if name not in FORMATS:
+            raise unknown("--events format", name, FORMATS)
+    if options.no_page and options.layout != "bids":
+        return Outputs(formats)
+    return Outputs(formats, References(options.paths, options.table, options.seizure_text))
 
 
 def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None":

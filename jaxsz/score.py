@@ -3,7 +3,8 @@
     jaxsz score --ref tusz/edf/eval --hyp predictions
 
 Reads .csv_bi, .csv, .tse_bi, .tse, .lbl and BIDS events.tsv files, in any mixture, and pairs them
-by name. The reference can also be any corpus that `describe` reads, or its table of seizures.
+by name. The reference can also be any corpus that `describe` reads, or its table of seizures, and
+the hypothesis whatever `predict` wrote, in any layout and format.
 Prints OVLP, TAES and EPOCH by NEDC's rules, MARGIN, onset latency and SzCORE.
 """
 
@@ -85,18 +86,18 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def _references(reference: Path, hypothesis: Path) -> tuple[Pairing, dict[Path, "EventFile"]]:
     """Annotation files, or else the recordings of a corpus that lists its seizures elsewhere."""
-    from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, find_annotation_files
+    from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES
     from jaxsz.annotations.seizure_table import is_seizure_table
     from jaxsz.corpora.registry import open_corpus
     from jaxsz.folders import walk
     from jaxsz.scoring.files import EventFile
-    from jaxsz.signals.eeg import SIGNAL_SUFFIXES
+    from jaxsz.signals.eeg import is_signal_file
 
-    hypotheses = find_annotation_files([hypothesis])
+    hypotheses = _hypotheses(hypothesis)
     table = reference if reference.is_file() and is_seizure_table(reference) else None
     if not table:
         files = list(walk(reference)) if reference.is_dir() else []
-        has_eeg = any(path.suffix.lower() in SIGNAL_SUFFIXES for path in files)
+        has_eeg = any(map(is_signal_file, files))
         if not has_eeg or any(path.name.lower().endswith(ANNOTATION_SUFFIXES) for path in files):
             pairing = _pair(reference, hypothesis, hypotheses)
             if pairing.pairs or not has_eeg:
@@ -107,6 +108,16 @@ def _references(reference: Path, hypothesis: Path) -> tuple[Pairing, dict[Path, 
         for each in corpus
     }
     return pair_files([*listed], hypotheses, corpus.root, hypothesis, ANNOTATION_SUFFIXES), listed
+
+
+def _hypotheses(path: Path) -> list[Path]:
+    from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES
+    from jaxsz.folders import find_files
+    from jaxsz.signals.edf_events import EVENTS_ENDING
+    from jaxsz.signals.eeg import is_signal_file
+
+    files = find_files([path], (*ANNOTATION_SUFFIXES, EVENTS_ENDING), "annotation files")
+    return [file for file in files if file == path or not is_signal_file(file)]
 
 
 def _pair(reference: Path, hypothesis: Path, hypotheses: Sequence[Path]) -> Pairing:
@@ -155,9 +166,21 @@ def _check(pairing: Pairing, options: argparse.Namespace) -> list[str]:
 
 def _read(path: Path, warnings: list[str]) -> "EventFile":
     from jaxsz.annotations.event_files import read_events
+    from jaxsz.annotations.events import annotate
+    from jaxsz.annotations.seizure_text import seizures_in_notes
     from jaxsz.scoring.files import EventFile
+    from jaxsz.signals.edf_events import is_annotation_file
+    from jaxsz.signals.eeg import read_annotations
 
-    annotation = read_events(path)
+    if is_annotation_file(path):
+        # What follows a colon is a type, and a class such as "end" must not close a seizure.
+        notes = [
+            (at, length, text.partition(":")[0]) for at, length, text in read_annotations(path)
+        ]
+        rows, doubts = seizures_in_notes(notes, "seizure", str(path))
+        annotation = annotate(rows).warn(*doubts)
+    else:
+        annotation = read_events(path)
     warnings += annotation.warnings
     return EventFile(path, _spans(annotation.seizures), annotation.duration_s)
 

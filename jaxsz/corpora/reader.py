@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from jaxsz.annotations.events import Annotation
-from jaxsz.signals.eeg import SIGNAL_SUFFIXES
+from jaxsz.signals.eeg import is_signal_file
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Folder:
     @cached_property
     def signals(self) -> tuple[Path, ...]:
         """The files that hold EEG."""
-        return tuple(path for path in self.files if path.suffix.lower() in SIGNAL_SUFFIXES)
+        return tuple(filter(is_signal_file, self.files))
 
     def find(self, path: Path) -> Path | None:
         """The file at `path`, whatever the letter case of its name."""

@@ -25,6 +25,7 @@ from jaxsz.corpora.siena import Siena
 from jaxsz.corpora.tusz import Tusz
 from jaxsz.errors import InputError
 from jaxsz.folders import find_files, walk
+from jaxsz.signals.edf_events import is_annotation_file
 from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_header
 from jaxsz.storage import user_path
 from jaxsz.user_code import explain, resolve
@@ -44,7 +45,11 @@ OwnReader = str | type[Reader] | Callable[[Path], Corpus]
 
 def find_signal_files(paths: Iterable[str | Path]) -> list[Path]:
     """Each of `paths` that is a file, and the EEG files below those that are folders."""
-    return find_files(paths, SIGNAL_SUFFIXES, "EEG")
+    files = find_files(paths, SIGNAL_SUFFIXES, "EEG")
+    recordings = [path for path in files if not is_annotation_file(path)]
+    if files and not recordings:
+        raise InputError(f"{files[0]} holds annotations only. Name the file with the signals.")
+    return recordings
 
 
 def open_corpus(

@@ -1,7 +1,6 @@
 """What `predict` writes for each recording."""
 
 import math
-import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,9 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from jaxsz import console
+from jaxsz.annotations.events import Annotation, clip
+from jaxsz.annotations.seizure import UNTYPED
+from jaxsz.corpora.references import References
 from jaxsz.errors import InputError
-from jaxsz.inference.event_formats import write_events
+from jaxsz.inference.event_formats import FORMATS, Findings, leads_showing
 from jaxsz.inference.events import Event, typed, with_type
+from jaxsz.inference.layout import (
+    PAGE,
+    WINDOWS,
+    ending_in,
+    formats_to_write,
+    holds_a_detectors_scores,
+    own_formats,
+)
 from jaxsz.inference.model import Model
 from jaxsz.inference.windows import DROPOUT, GAP, SHORT, ScoredWindows
 from jaxsz.reports.recording import write_recording_page
@@ -31,34 +41,29 @@ class Detection:
     page: bool = True
 
 
-def output_stems(recordings: Sequence[Path], out: Path) -> list[Path]:
-    """Where each recording's outputs go. Those that share a name keep their folders apart."""
-    paths = [Path(os.path.normpath(recording.absolute())) for recording in recordings]
-    names = Counter(path.stem.casefold() for path in paths)
-    top = os.path.commonpath([path.parent for path in paths])
-    stems = [
-        out / (path.parent.relative_to(top) if names[path.stem.casefold()] > 1 else "") / path.stem
-        for path in paths
-    ]
-    if twice := [stem for stem, count in Counter(stems).items() if count > 1]:
-        raise InputError(
-            f"Two recordings in one folder are named {twice[0].name}, so their outputs would be "
-            "too. Run them separately, each with its own --out."
-        )
-    return stems
+@dataclass(frozen=True)
+class Outputs:
+    """What is written about a detector's events."""
+
+    formats: Sequence[str] = ("tsv",)
+    """Keys of `FORMATS`."""
+    references: References | None = None
 
 
-def predict_file(model: Model, path: Path, stem: Path, detection: Detection | None) -> str:
+def predict_file(
+    model: Model,
+    path: Path,
+    stem: Path,
+    detection: Detection | None,
+    outputs: Outputs | None = None,
+) -> str:
     """Scores one recording, writes its outputs beside `stem`, and says what it found."""
-    windows_file, events_file, page_file = (
-        stem.with_name(stem.name + ending) for ending in ("_windows.csv", "_events.tsv", ".html")
-    )
+    outputs = outputs or Outputs()
+    windows_file, page_file = ending_in(stem, WINDOWS), ending_in(stem, PAGE)
     reader = model.open(path)
     typing = detection.types.open(path) if detection and detection.types else None
-    if detection and not _is_a_detectors(windows_file):
-        for file in filter(Path.exists, (events_file, page_file)):
-            raise InputError(f"{file} exists, and predict did not write it. Choose another --out.")
-    if not detection and _is_a_detectors(windows_file):
+    formats = formats_to_write(path, stem, outputs.formats) if detection else []
+    if not detection and holds_a_detectors_scores(stem):
         raise InputError(f"{windows_file} holds a detector's scores. Choose another --out.")
     make_folder(stem.parent, "Choose another folder with --out.")
     with console.progress(path.name, 1) as advance:
@@ -79,21 +84,45 @@ def predict_file(model: Model, path: Path, stem: Path, detection: Detection | No
         events = [with_type(event, detection.types, typing) for event in events]
     elif model.types:
         events = [typed(e, model.types, windows.during(*e[:2]).type_probabilities) for e in events]
-    write_events(events_file, events, duration_s, reader.header.start, bool(typing or model.types))
+    start = reader.header.start
+    findings = Findings(
+        name=stem.name,
+        events=events,
+        duration_s=reader.duration_s,
+        start_date=start.date() if start else None,
+        start_time=reader.header.start_time,
+        has_types=bool(typing or model.types),
+        channels=[leads_showing(event, windows, reader.leads) for event in events],
+    )
+    for name in formats:
+        FORMATS[name].write(ending_in(stem, FORMATS[name].ending), findings)
+    reference = _reference(outputs.references, path, reader.duration_s)
     if detection.page:
-        _write_page(page_file, model, reader, windows, events, detection)
+        _write_page(page_file, model, reader, windows, events, detection, reference)
     else:
         page_file.unlink(missing_ok=True)  # An earlier one would contradict the new events.
     return f"{len(windows):,} window(s), {len(events):,} event(s)"
 
 
-def _is_a_detectors(windows_file: Path) -> bool:
-    """Whether a detector wrote this file, and so the events and the page beside it."""
+def _reference(references: References | None, path: Path, duration_s: float) -> Annotation | None:
+    """The recording's annotated seizures. A fault in them is no reason to lose its scores."""
+    beside = path.with_suffix("")
+    own = [ending_in(beside, FORMATS[name].ending) for name in own_formats(beside)]
     try:
-        with windows_file.open("rb") as file:
-            return file.readline().startswith(b"start_s,end_s,status,score,")
-    except OSError:
-        return False
+        annotation = references.of(path, ignored=own) if references else None
+    except InputError as error:
+        console.warn(f"{path}: its reference seizures are not known. {error}")
+        return None
+    if annotation is None:
+        return None
+    stated_s = annotation.duration_s
+    if stated_s is not None and int(stated_s) != int(round(duration_s, 2)):
+        doubt = (
+            f"The recording lasts {duration_s:.10g} s, but its reference says {stated_s:.10g} s."
+        )
+        console.warn(f"{path}: {doubt} SzCORE's evaluator would score it as without events.")
+        annotation = annotation.warn(doubt)
+    return clip(annotation, duration_s, path.name)
 
 
 def _doubts(windows: ScoredWindows) -> list[str]:
@@ -134,12 +163,17 @@ def _write_page(
     windows: ScoredWindows,
     events: Sequence[Event],
     detection: Detection,
+    reference: Annotation | None,
 ) -> None:
+    seizures = reference.seizures if reference else ()
+    spans = [(s.onset_s, s.offset_s, None if s.type == UNTYPED else s.type) for s in seizures]
+    doubts = reference.warnings if reference else ()
     write_recording_page(
         path,
         name=reader.path.name,
         start=reader.header.start,
-        warnings=model.card.lead_warnings(reader.leads) + reader.warnings,
+        warnings=model.card.lead_warnings(reader.leads) + reader.warnings + doubts,
+        reference=spans if reference else None,
         model=model.card.spec.name,
         synthetic=model.card.synthetic,
         duration_s=reader.duration_s,

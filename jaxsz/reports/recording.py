@@ -1,4 +1,4 @@
-"""One recording's page: the score over time, its events, and the EEG around them."""
+"""One recording's page: the score over time, events, reference seizures, and their EEG."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from jaxsz.reports.page import write_page
 from jaxsz.reports.traces import Read, TimeAxis
 
 _MOST_DRAWN = 5
+_MOST_MISSED_DRAWN = 3
 _PANEL_S = 15
 _CONTEXT_S = 5
 
@@ -36,21 +37,32 @@ def write_recording_page(
     lead_scores: Float[np.ndarray, "windows leads"] | None = None,
     start: datetime | None = None,
     warnings: Sequence[str] = (),
+    reference: Sequence[tuple[float, float, str | None]] | None = None,
 ) -> None:
     """Writes one HTML file that opens offline.
 
     A NaN score marks an unusable window. `events` are (onset_s, offset_s, confidence, type). All
     are listed and the most confident are drawn, so `read` is asked for a few minutes at most.
-    `synthetic` says that the model was trained on synthetic data.
+    `synthetic` says that the model was trained on synthetic data. `reference` has the annotated
+    seizures as (onset_s, offset_s, type), or is None if they are not known.
     """
     start_s, scores = np.asarray(start_s, dtype=float), np.asarray(scores, dtype=float)
     spans_s = np.array([event[:2] for event in events], dtype=float).reshape(-1, 2)
     drawn = sorted(sorted(range(len(events)), key=lambda index: -events[index][2])[:_MOST_DRAWN])
     axis = TimeAxis(0, duration_s or window_s)
     unusable_s = start_s[np.isnan(scores)]
-    panels = {index: _panels(index, spans_s, read, rate_hz, duration_s) for index in drawn}
-    if lead_scores is not None:
-        for panel in itertools.chain(*panels.values()):
+    seizures_s = np.array([each[:2] for each in reference or ()], dtype=float).reshape(-1, 2)
+    overlaps = (seizures_s[:, :1] < spans_s[:, 1]) & (spans_s[:, 0] < seizures_s[:, 1:])
+    missed = np.flatnonzero(~overlaps.any(axis=1)).tolist()
+    panels = {index: _panels(spans_s[index], read, rate_hz, duration_s) for index in drawn}
+    missed_panels = {
+        index: _panels(seizures_s[index], read, rate_hz, duration_s)
+        for index in missed[:_MOST_MISSED_DRAWN]
+    }
+    for panel in itertools.chain(*panels.values(), *missed_panels.values()):
+        panel["bands"] = panel["axis"].bands(spans_s)
+        panel["reference_bands"] = panel["axis"].bands(seizures_s)
+        if lead_scores is not None:
             panel["cells"] = traces.score_cells(panel["axis"], start_s + window_s / 2, lead_scores)
     write_page(
         path,
@@ -74,19 +86,21 @@ def write_recording_page(
         event_bands=axis.bands(spans_s),
         unusable_bands=axis.bands(np.column_stack([unusable_s, unusable_s + window_s])),
         drawn=panels,
+        reference=reference,
+        reference_bands=axis.bands(seizures_s),
+        events_of_seizure=[np.flatnonzero(row).tolist() for row in overlaps],
+        seizures_of_event=[np.flatnonzero(column).tolist() for column in overlaps.T],
+        missed=len(missed),
+        missed_drawn=missed_panels,
         has_lead_scores=lead_scores is not None,
     )
 
 
 def _panels(
-    index: int,
-    spans_s: Float[np.ndarray, "events 2"],
-    read: Read,
-    rate_hz: float,
-    duration_s: float,
+    span_s: Float[np.ndarray, "2"], read: Read, rate_hz: float, duration_s: float
 ) -> list[dict[str, Any]]:
     """An event's onset and, if that panel does not reach it, its offset, at one gain."""
-    onset_s, offset_s = spans_s[index]
+    onset_s, offset_s = span_s
     axes = [_panel_from(onset_s - _CONTEXT_S, duration_s)]
     if offset_s > axes[0].stop_s + 1e-6:
         axes.append(_panel_from(offset_s + _CONTEXT_S - _PANEL_S, duration_s))
@@ -95,10 +109,7 @@ def _panels(
     panels = []
     for axis, eeg_uv in zip(axes, stretches, strict=True):
         paths, transform = traces.lead_paths(eeg_uv, row_uv)
-        bands = axis.bands(spans_s)
-        panels.append(
-            {"axis": axis, "paths": paths, "transform": transform, "row_uv": row_uv, "bands": bands}
-        )
+        panels.append({"axis": axis, "paths": paths, "transform": transform, "row_uv": row_uv})
     return panels
 
 

@@ -15,6 +15,7 @@ from jaxsz.signals import epilepsiae
 from jaxsz.signals.arrays import Samples
 from jaxsz.signals.edf import EdfFile
 from jaxsz.signals.edf_annotations import Note
+from jaxsz.signals.edf_events import is_annotation_file
 from jaxsz.signals.montage import derive, montage_leads, recorded_leads, references
 from jaxsz.signals.pipeline import Mixer
 from jaxsz.signals.quality import Survey, low_rate
@@ -85,6 +86,11 @@ def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
     """The events stored in an EDF+ or BDF+ file. Other formats have none."""
     path = user_path(path)
     return () if _is_epilepsiae(path) else EdfFile(path).annotations()
+
+
+def is_signal_file(path: Path) -> bool:
+    """Whether a file is named as a recording is, and is not the events that `predict` wrote."""
+    return path.suffix.lower() in SIGNAL_SUFFIXES and not is_annotation_file(path)
 
 
 def signal_files(path: Path) -> tuple[Path, ...]:

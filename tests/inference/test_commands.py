@@ -12,8 +12,8 @@ from jaxsz import InputError, evaluate, latency, load_model, open_corpus, predic
 from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.data.cache import prepare
 from jaxsz.data.windows import index_windows
-from jaxsz.inference.files import output_stems
 from jaxsz.inference.flops import count_flops
+from jaxsz.inference.layout import output_stems
 from tests.edf_files import noise, write_edf
 from tests.runs import probabilities, read_rows, results_of
 

@@ -94,3 +94,26 @@ def test_the_score_line_keeps_a_lone_peak_and_breaks_at_gaps():
 
 def test_the_clock_carries_when_it_rounds():
     assert (clock(3599.97, 1), clock(93787)) == ("1:00:00.0", "26:03:07")
+
+
+def test_reference_seizures_are_found_or_missed_and_events_true_or_false(tmp_path):
+    events = [(12, 20, 0.9, None), (22, 24, 0.8, None), (50, 60, 0.7, None)]
+    html, _ = page(tmp_path, 100, events, reference=[(10, 30, "<b>"), (60, 70, None)])
+    assert "Reference seizures: 2, of which 1 found and 1 missed. False alarms: 1." in html
+    assert "<td>&lt;b&gt;</td><td>event 1, 2</td><td>+2.0</td>" in html
+    assert re.findall(r'id="seizure-(\d+)"', html) == ["2"]
+    bar = re.search(r'class="reference".*?</g>', html, re.S)[0]
+    assert re.findall(r'x="(\d+)" width="(\d+)"', bar) == [("100", "200"), ("600", "100")]
+
+
+def test_no_seizure_is_not_the_same_as_no_reference(tmp_path):
+    free, unknown = (page(tmp_path, 30, [(5, 9, 1, None)], reference=r)[0] for r in ([], None))
+    assert "Reference seizures: 0. False alarms: 1." in free
+    assert "false alarm" not in unknown.lower()
+
+
+def test_only_a_few_missed_seizures_are_drawn(tmp_path):
+    reference = [(50 * n, 50 * n + 30, None) for n in range(40)]
+    html, samples = page(tmp_path, 2000, [], reference=reference)
+    assert "first 3 of the 40 missed" in html
+    assert samples < 150 * RATE_HZ
