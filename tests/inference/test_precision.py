@@ -15,9 +15,9 @@ from jaxsz.inference.forward import encode
 from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.kernels import products
 from jaxsz.kernels.hardware import targeting
-from jaxsz.models import architecture as architectures
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.network import Network, NetworkSpec
+from jaxsz.models.registry import NETWORKS, Registered
 
 WINDOWS = np.random.default_rng(0).standard_normal((8, 4, 16), np.float32)
 
@@ -45,7 +45,7 @@ class Stock(Network):
 
 @pytest.fixture
 def stock(monkeypatch):
-    monkeypatch.setattr(architectures, "build_network", Stock)
+    monkeypatch.setitem(NETWORKS, "stock", Registered(Stock, "custom", 2))
     architecture = Architecture(NetworkSpec("stock", ("CZ",) * 4, 16, 16, 2))
     return architecture, untrained_weights(architecture)
 
