@@ -32,6 +32,7 @@ _POSITIVE = {
     "folds_at_once",
     "learning_rate",
     "learning_rate_scale",
+    "mining_windows",
     "rate_hz",
     "repeats",
     "sharpness",
@@ -69,6 +70,7 @@ def check_config(config: ConfigDict) -> None:
         raise InputError(f"cv.validation_share must be below 1, not {config.cv.validation_share}.")
     for key in (
         "train.data_share",
+        "train.hard_share",
         "augment.mirror",
         "augment.lead_shuffle",
         "augment.lead_dropout",
@@ -96,6 +98,12 @@ def _check_balance(config: ConfigDict) -> None:
             raise unknown("entry of train.balance", name, BALANCES)
     if not 0 < train.seizure_share < 1:
         raise InputError(f"train.seizure_share must be between 0 and 1, not {train.seizure_share}.")
+    if train.hard_share and config.task != "detection":
+        raise InputError("train.hard_share mines background, so it needs task=detection.")
+    if train.hard_share and not train.balance:
+        raise InputError(
+            "train.hard_share needs balanced batches. Set train.balance=classes,patients,corpora."
+        )
 
 
 def _check_stages(config: ConfigDict) -> None:

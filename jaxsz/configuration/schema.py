@@ -30,6 +30,7 @@ def base_config() -> ConfigDict:
     cv.folds = 3
     cv.repeats = 1
     cv.validation_share = 0.25  # Of each fold's training part.
+    cv.stratify = False  # Give each part every corpus's patients with and without seizures.
     cv.load_split = ""  # A run folder, or its split.json, whose folds to use.
 
     config.model = ConfigDict({"name": ""})  # Further keys are the network's own options.
@@ -45,6 +46,8 @@ def base_config() -> ConfigDict:
     # Any of "classes", "patients" and "corpora", to draw each equally: see docs/rare-seizures.md
     train.balance = ()
     train.seizure_share = 0.5  # Of a detector's batch, when the classes are balanced.
+    train.hard_share = 0.0  # Of a balanced batch's background, drawn from the hardest found so far.
+    train.mining_windows = 16_384  # The training background that a validation scores to find it.
     train.class_weights = True  # Weigh each window's loss by the inverse share of its class.
     train.select_by = "loss"  # The best epoch has the least validation "loss" or best "score".
     train.calibrate = False  # Fit a temperature and class biases to the validation windows.

@@ -84,6 +84,8 @@ class Balanced:
         windows[0] += chance @ np.bincount(stratum, lengths - of_class)
         self.class_shares: Float[np.ndarray, "classes"] = windows / windows.sum()
         """Each class's expected share of the windows that count towards the loss."""
+        self.background_share = float(self._shares[self._labels == 0].sum())
+        """For detection, the share of the draws that hold no seizure."""
         self._draw = self._drawing(np.empty(0, int), 0.0)
 
     def draw(self, step: int) -> Draw:

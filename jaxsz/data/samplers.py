@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsz.data.windows import Rows, WindowIndex, Windowing
 
@@ -91,7 +91,11 @@ class BalancedSlices:
             chosen = np.searchsorted(cumulative[:-1], chance)
             return rows[starts[chosen] + places % lengths[chosen]], places < lengths[chosen]
 
-        self._sequence = sequence
+        self._sequence, self._cumulative = sequence, cumulative
+
+    def chances(self) -> Float[np.ndarray, "slices"]:
+        """Each slice's chance of filling a place in a batch."""
+        return np.diff(self._cumulative, prepend=0)
 
     def draw(self, step: int) -> Draw:
         number, place = divmod(step, self.sequence_steps)

@@ -44,9 +44,19 @@ class Fold:
 
 
 def make_folds(
-    index: WindowIndex, split: str, folds: int, repeats: int, validation_share: float, seed: int
+    index: WindowIndex,
+    split: str,
+    folds: int,
+    repeats: int,
+    validation_share: float,
+    seed: int,
+    stratify: bool = False,
 ) -> list[Fold]:
-    """The folds of all repeats. Validation windows are held out as the test windows are."""
+    """The folds of all repeats. Validation windows are held out as the test windows are.
+
+    With `stratify`, each corpus's patients with seizures are spread over the parts, and so are its
+    patients without. Single windows are stratified by class alone.
+    """
     _check_classes(index)
     result = []
     for repeat in range(repeats):
@@ -54,11 +64,11 @@ def make_folds(
         if split == "window":
             parts = _by_window(index, folds, validation_share, seed + repeat)
         elif split == "official":
-            parts = _official(index, validation_share, rng)
+            parts = _official(_Groups(index, "patient", stratify), validation_share, rng)
         elif split == "none":
-            parts = _without_test(index, validation_share, rng)
+            parts = _without_test(_Groups(index, "patient", stratify), validation_share, rng)
         else:
-            parts = _by_group(_Groups(index, split), folds, validation_share, rng)
+            parts = _by_group(_Groups(index, split, stratify), folds, validation_share, rng)
         result += [Fold(repeat, number, *map(np.sort, part)) for number, part in enumerate(parts)]
     return result
 
@@ -74,7 +84,7 @@ def renumber(
 class _Groups:
     """Windows that must stay together: those of a patient, a seizure or a recording."""
 
-    def __init__(self, index: WindowIndex, split: str) -> None:
+    def __init__(self, index: WindowIndex, split: str, stratify: bool) -> None:
         self.index = index
         event = index.recording.astype(int) * (index.seizure.max() + 2) + index.seizure + 1
         if split == "patient":
@@ -92,6 +102,22 @@ class _Groups:
         ictal_rows = np.flatnonzero(index.seizure >= 0)
         ictal_rows = ictal_rows[np.unique(event[ictal_rows], return_index=True)[1]]
         self.seizures = np.bincount(self.of_window[ictal_rows], minlength=count)
+        self.stratum: Int[np.ndarray, "groups"] | None = None
+        """Tells apart the groups of each corpus, with seizures and without."""
+        if stratify:
+            corpora = [recording.corpus for recording in index.signals.recordings]
+            corpus = np.zeros(count, int)
+            # A patient who is in several corpora counts for one of them.
+            of_window = np.unique(corpora, return_inverse=True)[1][index.recording]
+            np.maximum.at(corpus, self.of_window, of_window)
+            self.stratum = corpus + (corpus.max() + 1) * (self.seizures == 0)
+
+    def strata(self, members: Rows) -> list[Rows]:
+        """These groups by stratum, those with seizures first."""
+        if self.stratum is None:
+            return [members]
+        own = self.stratum[members]
+        return [members[own == stratum] for stratum in np.unique(own)]
 
     def by_rarest_class(self, among: Bool[np.ndarray, "groups"]) -> Iterator[tuple[int, Rows]]:
         """Each class from the rarest up, with its groups that no rarer class has claimed."""
@@ -107,14 +133,18 @@ class _Groups:
         fold_of = np.zeros((len(deals), len(self.has_class)), np.int32)
         held = np.zeros((len(deals), folds, self.has_class.shape[1]), int)
         sizes, seizures = np.zeros((2, len(deals), folds), int)
+        many = len(self.has_class)
         for label, members in self.by_rarest_class(np.ones(len(self.has_class), bool)):
-            for group in rng.permuted(np.tile(members, (len(deals), 1)), axis=1).T:
-                # To the fold with the fewest groups of this class, then with the fewest of all.
-                fold = np.argmin(held[:, :, label] * len(self.has_class) + sizes, axis=1)
-                fold_of[deals, group] = fold
-                held[deals, fold] += self.has_class[group]
-                sizes[deals, fold] += 1
-                seizures[deals, fold] += self.seizures[group]
+            for stratum in self.strata(members):
+                alike = np.zeros((len(deals), folds), int)
+                for group in rng.permuted(np.tile(stratum, (len(deals), 1)), axis=1).T:
+                    # To the fold with the fewest groups of this stratum, of this class, and of all.
+                    fold = np.argmin((alike * many + held[:, :, label]) * many + sizes, axis=1)
+                    fold_of[deals, group] = fold
+                    alike[deals, fold] += self.stratum is not None
+                    held[deals, fold] += self.has_class[group]
+                    sizes[deals, fold] += 1
+                    seizures[deals, fold] += self.seizures[group]
         return fold_of[np.argmin(np.ptp(seizures, axis=1))]
 
     def hold_out(self, rows: Rows, share: float, rng: np.random.Generator) -> tuple[Rows, Rows]:
@@ -134,6 +164,13 @@ class _Groups:
             return spare
 
         order = list(self.by_rarest_class(training))
+        if self.stratum is not None:
+            # Here even a stratum or a class of two gives one, for thresholds to be fitted to.
+            wanted = np.maximum(wanted, available > 1)
+            for stratum in (each for _, members in order for each in self.strata(members)):
+                lacking = min(len(stratum) - 1, max(1, round(share * len(stratum))))
+                for group in rng.permutation(stratum):
+                    lacking -= lacking > 0 and move_if_spare(group)
         for label, members in order:
             for group in rng.permutation(members):
                 if available[label] - left[label] >= wanted[label]:
@@ -175,12 +212,13 @@ def _by_window(index: WindowIndex, folds: int, share: float, seed: int) -> Itera
         yield train, validation, test
 
 
-def _without_test(index: WindowIndex, share: float, rng: np.random.Generator) -> Iterator[_Parts]:
-    rows = np.arange(len(index))
-    yield *_Groups(index, "patient").hold_out(rows, share, rng), rows[:0]
+def _without_test(patients: _Groups, share: float, rng: np.random.Generator) -> Iterator[_Parts]:
+    rows = np.arange(len(patients.index))
+    yield *patients.hold_out(rows, share, rng), rows[:0]
 
 
-def _official(index: WindowIndex, share: float, rng: np.random.Generator) -> Iterator[_Parts]:
+def _official(patients: _Groups, share: float, rng: np.random.Generator) -> Iterator[_Parts]:
+    index = patients.index
     recordings, names = index.signals.recordings, ("train", "dev", "eval")
     if outside := [recording.name for recording in recordings if recording.split not in names]:
         raise InputError(
@@ -200,7 +238,7 @@ def _official(index: WindowIndex, share: float, rng: np.random.Generator) -> Ite
             "data.root at the folder that holds all the parts, or set cv.split=patient."
         )
     if len(later) == 1:
-        train, validation = _Groups(index, "patient").hold_out(train, share, rng)
+        train, validation = patients.hold_out(train, share, rng)
     else:
         validation = later[0]
     yield train, validation, later[-1]

@@ -68,20 +68,26 @@ class Feed:
 
     @contextlib.contextmanager
     def training_calls(
-        self, stage: Stage, start: int, teacher_logits: Lookup | None
+        self,
+        stage: Stage,
+        start: int,
+        teacher_logits: Lookup | None,
+        samplers: Sequence[Sampler] = (),
+        until: int | None = None,
     ) -> Iterator[Iterator[Call]]:
         """The updates from step `start` on, with any `teacher_logits`, read ahead in chunks.
 
-        A call never reaches past a validation.
+        A call never reaches past a validation. The updates end with number `until`, or with the
+        stage. `samplers` take the place of the folds' own.
         """
-        plan, blocks = stage.plan, None
+        plan, blocks, end = stage.plan, None, until or stage.plan.steps
         if self._program.is_light and not self._encodings:
             most_gb = self._fits[0].config.train.device_data_gb
             blocks = resident_blocks(self._index, self._placement, most_gb)
         read = self._index.read_time_major if blocks is None else self._index.first_blocks
         inputs = self._encodings or (lambda rows, folds: read(self._for_members(rows, folds)))
         length = self._chunk_length(is_resident=blocks is not None)
-        samplers = [fit.sampler(stage.seed_name) for fit in self._fits]
+        samplers = samplers or [fit.sampler(stage.seed_name) for fit in self._fits]
         controls, rates = stage.controls(self._fits)(0), stage.learning_rates(self._fits)
         controls = self._placement.stack(controls)
 
@@ -94,13 +100,13 @@ class Feed:
             step = start
             for number, chunk in enumerate(chunks):
                 first = start + number * length
-                while step < (stop := min(first + length, plan.next_validation(step))):
+                while step < (stop := min(first + length, end, plan.next_validation(step))):
                     count = stop - step if self._program.loops else 1
                     span = np.array([step - first, count, step, plan.sequence_steps], np.int32)
                     yield Call(chunk, controls, span)
                     step += count
 
-        with self._timed(make, math.ceil((plan.steps - start) / length)) as chunks:
+        with self._timed(make, math.ceil((end - start) / length)) as chunks:
             yield calls(chunks)
 
     @contextlib.contextmanager
@@ -120,14 +126,22 @@ class Feed:
             yield batches(calls)
 
     def predict(
-        self, weights: Weights, rows: Sequence[Rows], advance: Advance | None = None
+        self,
+        weights: Weights,
+        rows: Sequence[Rows],
+        advance: Advance | None = None,
+        restarts: Sequence[Bool[np.ndarray, "rows"]] | None = None,
     ) -> list[Float[np.ndarray, "rows classes"]]:
-        """Each fold's log-probabilities for its own `rows`."""
+        """Each fold's log-probabilities for its own `rows`.
+
+        A recurrent state starts afresh at `restarts`, or by default where it does in inference.
+        """
         size, period = self._program.architecture.carry_size, reset_period(self._fits[0].config)
         runs = self._placement.columns
         if size and period and not tuned_for_cpu():  # A long scan would leave them idle.
             runs *= self._scored_at_once() // _SCAN_STEPS
-        restarts = [self._index.restarts(own, period) for own in rows] if size else None
+        if size and restarts is None:
+            restarts = [self._index.restarts(own, period) for own in rows]
         carry = self._placement.shard(np.zeros((len(rows), runs, size), np.float32))
 
         def predict(inputs: jax.Array, restart: jax.Array) -> jax.Array:
@@ -135,7 +149,7 @@ class Feed:
             output, carry = self._program.predict(weights, inputs, restart, carry)
             return output
 
-        return self._map(predict, rows, restarts, runs, advance)
+        return self._map(predict, rows, restarts if size else None, runs, advance)
 
     def encode(
         self, weights: Weights, rows: Sequence[Rows], advance: Advance | None = None

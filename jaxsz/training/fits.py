@@ -91,20 +91,24 @@ class Fit:
         return weights if weighs else np.ones_like(weights)
 
     @cached_property
-    def prior_shift(self) -> Float[np.ndarray, "classes"] | None:
-        """What to add to the logits to undo `train.balance`, or None without it.
-
-        It is the logarithm of each class's share of the training windows over its share of the
-        loss's weight.
-        """
+    def trained_shares(self) -> Float[np.ndarray, "classes"] | None:
+        """Each class's share of the loss's weight under `train.balance`, or None without it."""
         if not self.balance:
             return None
         sampler = balanced_sampler(self.index, self.fold.train, self.config, (0,))
-        trained, true = sampler.class_shares * self.class_weights, self.class_counts
-        known = trained > 0
-        shift = np.zeros(len(true))
-        shift[known] = np.log(true[known] / true.sum() * trained.sum() / trained[known])
-        return shift
+        weights = sampler.class_shares * self.class_weights
+        return weights / weights.sum()
+
+    @property
+    def prior_shift(self) -> Float[np.ndarray, "classes"] | None:
+        """What to add to the logits to undo `train.balance`, or None without it.
+
+        It is the logarithm of each class's share of the training windows over its trained share.
+        """
+        if (trained := self.trained_shares) is None:
+            return None
+        true = self.class_counts / self.class_counts.sum()
+        return np.log(np.divide(true, trained, out=np.ones(len(true)), where=trained > 0))
 
     def calibration(
         self, validation: Float[np.ndarray, "rows outputs"]

@@ -51,7 +51,9 @@ def folds_of(config: ConfigDict, index: WindowIndex) -> list[Fold]:
     cv = config.cv
     if cv.load_split:
         return SavedSplit.read(Path(cv.load_split)).apply(index, cv.split, cv.folds, cv.repeats)
-    return make_folds(index, cv.split, cv.folds, cv.repeats, cv.validation_share, config.seed)
+    return make_folds(
+        index, cv.split, cv.folds, cv.repeats, cv.validation_share, config.seed, cv.stratify
+    )
 
 
 def open_data(config: ConfigDict) -> Corpus:

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,12 @@ from jaxsz import console
 from jaxsz.models.architecture import Weights
 from jaxsz.training import cluster
 from jaxsz.training.checkpoints import Checkpoints
-from jaxsz.training.feed import Feed, Lookup
+from jaxsz.training.feed import Call, Feed, Lookup
 from jaxsz.training.fits import Fit
 from jaxsz.training.logs import Logs
+from jaxsz.training.mining import Miner
 from jaxsz.training.progress import Progress
+from jaxsz.training.repeats import warn_of_repeats
 from jaxsz.training.stages import Stage
 from jaxsz.training.step import TrainState
 
@@ -58,6 +60,9 @@ class StageRun:
         stage, feed, progress = self._stage, self._feed, self.progress
         program, validation = stage.program, [fit.stopping_rows for fit in self._fits]
         started, waited_s = time.monotonic() - progress.seconds, progress.waited_s
+        samplers = [fit.sampler(stage.seed_name) for fit in self._fits]
+        warn_of_repeats(stage.name, stage.plan, self._fits, samplers)
+        miner = Miner(self._fits, samplers, feed)
         teacher_logits = self._run_frozen_networks(state.weights)
         if not progress.best_is_comparable:
             progress.rescore_best(feed.predict(best, validation))
@@ -70,7 +75,7 @@ class StageRun:
                 Logs(stage.name, self._fits, progress.step - progress.validation_is_due)
             ) as logs,
             console.progress(self._title, stage.plan.steps, progress.step) as advance,
-            feed.training_calls(stage, progress.step, teacher_logits) as calls,
+            contextlib.closing(self._calls(miner, teacher_logits)) as calls,
             cluster.deferred_sigterm() as sigterm,
         ):
             while not progress.finished:
@@ -81,6 +86,11 @@ class StageRun:
                     advance(call.updates)
                 if progress.validation_is_due:
                     outputs = feed.predict(state.weights, validation, stop_if_terminated)
+                    if miner.is_on and progress.step < stage.plan.steps:
+                        # First, so that a stop while mining leaves the whole validation to redo.
+                        progress.pools = miner.mine(
+                            state.weights, progress.pools, progress.step, stop_if_terminated
+                        )
                     improved = program.placement.stack(progress.add_validation(outputs))
                     best = program.keep_best(best, state.weights, improved)
                     logs.write(progress)
@@ -92,6 +102,15 @@ class StageRun:
                     checkpoints.save_if_due(arrays, progress, sigterm.is_set())
             checkpoints.save({"best": best}, progress.to_dict())
         return best
+
+    def _calls(self, miner: Miner, teacher_logits: Lookup | None) -> Generator[Call, None, None]:
+        """The remaining updates. Mining changes later batches, so reading ahead stops at it."""
+        stage, progress = self._stage, self.progress
+        while progress.step < stage.plan.steps:
+            start, samplers = progress.step, miner.samplers(progress.pools)
+            until = stage.plan.next_validation(start) if miner.is_on else None
+            with self._feed.training_calls(stage, start, teacher_logits, samplers, until) as calls:
+                yield from calls
 
     def _to_host(self, arrays: dict[str, Any]) -> dict[str, Any]:
         program, folds = self._stage.program, len(self._fits)

@@ -29,6 +29,8 @@ class FoldProgress:
     failure: str | None = None
     loss_sum: float = 0.0
     """Of the updates since the last validation."""
+    hard: list[int] = field(default_factory=list)
+    """The pool of hard background that the last validation mined."""
 
     @property
     def steps(self) -> int:
@@ -57,6 +59,16 @@ class Progress:
         """Whether a validation should follow the latest update, and has not."""
         unscored = any(not fold.stopped and fold.steps < self.step for fold in self.folds)
         return unscored and self._plan.validates_at(self.step)
+
+    @property
+    def pools(self) -> list[list[int]]:
+        """Each fold's hard background."""
+        return [fold.hard for fold in self.folds]
+
+    @pools.setter
+    def pools(self, pools: list[list[int]]) -> None:
+        for fold, pool in zip(self.folds, pools, strict=True):
+            fold.hard = pool
 
     def abandon(self, fit: Fit, failure: str) -> None:
         """Stops every fold of the run that `fit` belongs to."""
@@ -191,7 +203,12 @@ def _renamed(fields: dict[str, Any], old: str, new: str) -> dict[str, Any]:
 
 def _validation_loss(fit: Fit, output: Float[np.ndarray, "rows classes"]) -> float:
     labels = fit.index.label[fit.stopping_rows]
-    return -float(output[np.arange(len(labels)), labels].mean())
+    losses = -output[np.arange(len(labels)), labels]
+    if fit.trained_shares is None:
+        return float(losses.mean())
+    # As in training, or the best epoch would be the one that says background most firmly.
+    weights = fit.trained_shares[labels] / np.bincount(labels)[labels]
+    return float(np.average(losses, weights=weights if weights.any() else None))
 
 
 def _score_and_criterion(

@@ -80,3 +80,24 @@ def test_seizure_types_are_drawn_equally():
     for slice_s in (0, 4):
         rows, _ = drawn(Balanced(index, np.arange(len(index)), slice_s, 9, (0,)), 30)
         assert (np.sort(index.label[rows]) == np.repeat([0, 1, 2], 3)).all()
+
+
+def test_contenders_are_background_bounded_and_balanced_over_patients():
+    sampler = Balanced(INDEX, ROWS, 0, 32, (0,), ("classes", "patients"))
+    first = sampler.contenders([], 32 * 60, step=5)
+    rows = sampler.windows_of(first)[0][..., 0]
+    assert rows.shape == (60, 32) and not INDEX.label[rows].any()
+    assert (np.sort(INDEX.recording[rows], axis=0) == np.repeat(np.arange(6), 10)[:, None]).all()
+    later = sampler.contenders(first[:, 7].tolist(), 32 * 60, step=6)
+    assert (later[:, 0] == first[:, 7]).all() and (later[:, 1:] != first[:, 1:]).mean() > 0.9
+
+
+@pytest.mark.parametrize("slice_s", [0, 5])
+def test_hard_examples_replace_a_share_of_the_background_and_no_seizure(slice_s):
+    sampler = Balanced(INDEX, ROWS, slice_s, 32, (0,))
+    hard = sampler.contenders([], 400, step=0)[:, 0]
+    plain, mined = drawn(sampler, 2000)[0], drawn(sampler.with_hard(hard, 0.25), 2000)[0]
+    changed = plain != mined
+    assert changed.mean() == pytest.approx(0.25 * 0.5, abs=0.01)
+    assert set(mined[changed]) == set(sampler.windows_of(hard)[0].ravel())
+    assert (INDEX.label[plain] == INDEX.label[mined]).all()

@@ -1,0 +1,60 @@
+"""Hard-negative mining: finding the training background that a network takes for seizures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.special
+
+from jaxsz.console import Advance
+from jaxsz.data.balanced import Balanced
+from jaxsz.data.samplers import Sampler
+from jaxsz.models.architecture import Weights
+from jaxsz.training.feed import Feed
+from jaxsz.training.fits import Fit
+
+Pool = list[int]
+"""One fold's hard background, as numbers of its sampler's examples."""
+
+
+class Miner:
+    """Keeps the samplers of a stack of folds, and renews each fold's pool of hard background.
+
+    Each place in a pool goes to the hardest of its holder and some fresh examples. Unlike a ranking
+    of them all, this changes a single place if other devices round two close scores the other way.
+    """
+
+    def __init__(self, fits: Sequence[Fit], samplers: Sequence[Sampler], feed: Feed) -> None:
+        self._train, self._samplers, self._feed = fits[0].config.train, samplers, feed
+        self._balanced = [each for each in samplers if isinstance(each, Balanced)]
+        self.is_on = bool(self._train.hard_share)
+
+    def samplers(self, pools: Sequence[Pool]) -> Sequence[Sampler]:
+        """Each fold's batches while it has this pool."""
+        if not self.is_on:
+            return self._samplers
+        pairs = zip(self._balanced, pools, strict=True)
+        return [sampler.with_hard(pool, self._train.hard_share) for sampler, pool in pairs]
+
+    def mine(
+        self, weights: Weights, pools: Sequence[Pool], step: int, advance: Advance | None = None
+    ) -> list[Pool]:
+        """The pools that follow `pools`. The hardest example has the highest mean odds of seizure.
+
+        An example is scored as it is trained on, from a fresh state, but without augmentation.
+        """
+        contenders = [
+            sampler.contenders(pool, self._train.mining_windows, step)
+            for sampler, pool in zip(self._balanced, pools, strict=True)
+        ]
+        if not any(own.size for own in contenders):
+            return list(pools)
+        windows = [s.windows_of(own) for s, own in zip(self._balanced, contenders, strict=True)]
+        rows = [own.ravel() for own, _ in windows]
+        restarts = [np.arange(len(own)) % self._balanced[0].sequence_steps == 0 for own in rows]
+        outputs = self._feed.predict(weights, rows, advance, restarts)
+        mined = []
+        for examples, (_, counted), output in zip(contenders, windows, outputs, strict=True):
+            log_odds = (output[:, 1] - output[:, 0]).reshape(counted.shape)
+            hardness = scipy.special.logsumexp(log_odds, -1, counted / counted.sum(-1)[..., None])
+            mined.append(examples[np.arange(len(examples)), hardness.argmax(1)].tolist())
+        return mined
