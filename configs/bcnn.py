@@ -13,6 +13,6 @@ from jaxsz.configuration.loading import read_config
 def get_config(variant: str = "patient") -> ConfigDict:
     config = read_config(f"hybrid:{variant}")
     config.model.name = "bcnn"
-    config.train.stages = ("cnn", "head", "finetune")
+    config.train.stages = tuple(name for name in config.train.stages if name != "rnn")
     config.stages.head.start_from = ("cnn.cnn",)
     return config

@@ -13,6 +13,6 @@ from jaxsz.configuration.loading import read_config
 def get_config(variant: str = "patient") -> ConfigDict:
     config = read_config(f"hybrid:{variant}")
     config.model.name = "brnn"
-    config.train.stages = ("rnn", "head", "finetune")
+    config.train.stages = tuple(name for name in config.train.stages if name != "cnn")
     config.stages.head.start_from = ("rnn.convlstm",)
     return config

@@ -3,7 +3,8 @@
     python -m jaxsz.train --config configs/detector.py:cnn2d_lstm --config.data.root=CORPUS
 
 The variant is the detector's name. `features.name` is its extractor: raw, sincnet, stft, bands,
-lfcc or downsampled. The paper's other montage is `lee_unipolar19`.
+lfcc or downsampled. The paper's other montage is `lee_unipolar19`. `:short` is `cnn2d_lstm` with
+settings of our own, for a small corpus on a CPU.
 """
 
 from ml_collections import ConfigDict
@@ -14,8 +15,10 @@ from jaxsz.models.detectors import DETECTORS
 
 
 def get_config(name: str = "cnn2d_lstm") -> ConfigDict:
+    if name == "short":
+        return _short()
     if name not in DETECTORS:
-        raise unknown("detector", name, DETECTORS)
+        raise unknown("detector", name, [*DETECTORS, "short"])
     config = base_config()
     config.task = "detection"
     config.model.name = name
@@ -42,4 +45,23 @@ def get_config(name: str = "cnn2d_lstm") -> ConfigDict:
     config.optimizer.l2 = 1e-6
 
     config.demo = ("train.max_steps=104", "train.validations_per_epoch=1")
+    return config
+
+
+def _short() -> ConfigDict:
+    config = get_config("cnn2d_lstm")
+    config.features.name = "bands"
+    config.data.montage = "banana18"
+    config.cv.folds = 5
+
+    config.train.slice_s = 0.0
+    config.train.batch_size = 16
+    config.train.max_steps = 300
+    config.train.validations_per_epoch = 1
+    config.train.max_validation_windows = 150
+    config.optimizer.learning_rate = 2.5e-4
+
+    config.augment.gain_db = 3.0
+    config.augment.tilt_db = 4.0
+    config.augment.hum_uv = 10.0
     return config

@@ -5,6 +5,7 @@
 Each fold trains the teacher, the student alone for comparison, and the student with the frozen
 teacher. `distill.teacher=RUN` takes the teacher from a saved run instead. With `distill.alpha`
 above 0 the teacher goes on learning beside the student; the variant `:joint` starts both afresh.
+`:short` has a small teacher and few epochs, for a small corpus on a CPU.
 """
 
 from ml_collections import ConfigDict
@@ -33,6 +34,13 @@ def get_config(variant: str = "frozen") -> ConfigDict:
     if variant == "joint":
         config.train.stages = ("alone", "student")
         config.distill.alpha = 0.5
+    elif variant == "short":
+        config.model.update(size="small", image_size=32, members_run="stacked")
+        config.train.batch_size = 32
+        config.train.class_weights = True
+        config.optimizer.learning_rate = 3e-3
+        for name, epochs in {"teacher": 14, "alone": 7, "student": 7}.items():
+            config.stages[name].epochs = epochs
     elif variant != "frozen":
-        raise unknown("variant", variant, ["frozen", "joint"])
+        raise unknown("variant", variant, ["frozen", "joint", "short"])
     return config

@@ -4,7 +4,8 @@
 
 The schedule is the paper's, and the folds hold out whole patients. The variant `:paper` has the
 paper's folds, which share seizures between training and test and so say little about new patients.
-`:short` has fewer epochs at a higher learning rate, for small corpora on a CPU.
+`:short` has fewer epochs at a higher learning rate, for small corpora on a CPU. `:detection` tells
+seizure from background in new patients: see docs/bilinear.md.
 """
 
 from ml_collections import ConfigDict
@@ -45,6 +46,40 @@ def get_config(variant: str = "patient") -> ConfigDict:
         config.stages.finetune.learning_rate_scale = 0.1
         for name, epochs in {"cnn": 25, "rnn": 2, "head": 12, "finetune": 1}.items():
             config.stages[name].epochs = epochs
+    elif variant == "detection":
+        _for_detection(config)
     elif variant != "patient":
-        raise unknown("variant", variant, ["patient", "paper", "short"])
+        raise unknown("variant", variant, ["patient", "paper", "short", "detection"])
     return config
+
+
+def _for_detection(config: ConfigDict) -> None:
+    config.task = "detection"
+    config.data.montage = "banana18"
+    # The same 256 samples and so the same network, but long enough to show a rhythm.
+    config.data.rate_hz = 64.0
+    config.data.window_s = 4.0
+
+    # The leads are channels, so in a fixed order they teach where each training patient seizes.
+    config.augment.lead_shuffle = 1.0
+    config.augment.gain_db = 3.0
+    config.augment.tilt_db = 3.0
+
+    config.train.balance = ("classes",)
+    config.train.class_weights = False
+    config.train.select_by = "score"
+    config.train.folds_at_once = 1
+    config.optimizer.learning_rate = 1e-3
+    config.optimizer.schedule = "steps"
+
+    # Fine-tuning lowered the validation score, so the extractors stay frozen.
+    config.train.stages = ("cnn", "rnn", "head")
+    config.stages.cnn.update(epochs=5.0, max_updates=10_000, validations=5)
+    config.stages.rnn.update(epochs=1.0, max_updates=2_000, validations=2)
+    config.stages.head.update(epochs=2.0, max_updates=4_000, validations=4)
+    config.stages.head.learning_rate_scale = 0.1
+    config.demo = (
+        "stages.cnn.max_updates=300",
+        "stages.rnn.max_updates=40",
+        "stages.head.max_updates=80",
+    )
