@@ -6,7 +6,6 @@ import shutil
 from datetime import date, datetime, time
 
 import edfio
-import mne
 import numpy as np
 import pyedflib
 import pytest
@@ -178,7 +177,7 @@ def test_three_libraries_read_the_annotation_file(count, moment, tmp_path):
         assert reader.getStartdatetime().replace(microsecond=0) == datetime.combine(
             day, moment.replace(microsecond=0)
         )
-    notes = mne.read_annotations(path)
+    notes = pytest.importorskip("mne").read_annotations(path)
     assert list(zip(notes.onset, notes.duration, notes.description, strict=True)) == expected
 
 
