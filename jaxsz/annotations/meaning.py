@@ -1,0 +1,276 @@
+"""What the words of a note or label say of a seizure."""
+
+import functools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from itertools import takewhile
+
+from jaxsz.annotations.labels import is_background, seizure_code
+from jaxsz.annotations.seizure import UNTYPED
+from jaxsz.annotations.text import normalise
+from jaxsz.annotations.vocabulary import Role
+from jaxsz.annotations.words import Word, fold, read_words, seizure_names
+
+
+class Meaning(StrEnum):
+    """How a text is read. The values are what `describe` shows."""
+
+    SEIZURE = "seizure"
+    """Names a seizure: the whole of it if there is a duration, or else its start."""
+    START = "start"
+    END = "end"
+    REMARK = "remark"
+    """Tells of something in a seizure that other marks delimit, such as `sz spreads`."""
+    DENIED = "denied"
+    """No seizure, a non-epileptic event, or the time before or after a seizure."""
+    DOUBTED = "doubted"
+    UNRELATED = "unrelated"
+    """Has the word but tells of no event, such as a program's bookkeeping."""
+    UNCLEAR = "unclear"
+    """Has the word among others that are not understood."""
+    UNMATCHED = "unmatched"
+    """Seems to name a seizure, but not by the words that were asked for."""
+    OTHER = "other"
+    """Says nothing of seizures."""
+    IGNORE = "ignore"
+    """Set aside by the user."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The meaning of a text, and what tells its seizure from others."""
+
+    meaning: Meaning
+    type: str = UNTYPED
+    number: int | None = None
+    """The 2 of `Seizure 2 onset`."""
+    view: str = ""
+    """`eeg` or `clinical`, if the text says where the seizure shows."""
+    describes: bool = False
+    """Whether it tells of signs, as `sz left arm jerks` does, and so may be a remark."""
+    has_edge: bool = False
+    """Whether it has a word for start or end, whatever that word is about."""
+
+
+_EDGES = {Role.START: Meaning.START, Role.END: Meaning.END}
+_VIEWS = {Role.EEG: "eeg", Role.CLINICAL: "clinical"}
+_KINDS = {Role.KIND, Role.TYPE}
+_MODIFIERS = {*_KINDS, *_VIEWS, Role.REAL, Role.FILLER, Role.NUMBER, Role.OF, Role.SEIZURE}
+_PREPOSITIONS = {Role.LINK, Role.DURING, Role.BEFORE_OR_AFTER}
+# These are an edge only as the last word: not in `over left temporal` or `final seizure`.
+_EDGES_IF_LAST = {"on": Role.START, "over": Role.END, "off": Role.END, "final": Role.END}
+_LONGEST_TEXT = 1000
+
+
+@functools.lru_cache(maxsize=4096)
+def judge(text: str, seizure_text: str | None = None) -> Verdict:
+    """Reads one note or label.
+
+    Args:
+        text: As it was written, in any of the languages of `vocabulary`.
+        seizure_text: The words for a seizure, joined by `|`. None stands for the usual ones.
+    """
+    words = read_words(text[:_LONGEST_TEXT], seizure_text)
+    if Role.SEIZURE not in _roles(words):
+        return _without_the_word(text, words, seizure_text)
+    words = _settle_edges(words)
+    at = next(i for i, word in enumerate(words) if word.role is Role.SEIZURE)
+    views = {_VIEWS[role] for role in _roles(words) & set(_VIEWS)}
+    is_code = bool(re.fullmatch(r"sz([_-]\w+)+", text.strip().lower()))
+    return Verdict(
+        meaning=_meaning(words, at, is_code) if len(text) <= _LONGEST_TEXT else Meaning.UNCLEAR,
+        type=_type(text, seizure_text),
+        number=_number(words, at),
+        view=views.pop() if len(views) == 1 else "",
+        describes=bool(_roles(words) & {Role.SIGN, Role.REMARK, Role.ACTIVITY}),
+        has_edge=bool(_roles(words) & set(_EDGES)),
+    )
+
+
+def _roles(words: Sequence[Word]) -> set[Role]:
+    return {word.role for word in words}
+
+
+def _clause(words: Sequence[Word]) -> list[Word]:
+    """The words up to the first punctuation mark."""
+    return list(takewhile(lambda word: word.role is not Role.BREAK, words))
+
+
+def _without_the_word(text: str, words: list[Word], seizure_text: str | None) -> Verdict:
+    names = seizure_names(seizure_text)
+    # TUSZ's codes, such as fnsz, are the word `sz` with a type.
+    codes = [word.text for word in words if word.text[-2:] == "sz" and seizure_code(word.text)]
+    if codes and codes[0] != "sz" and {"sz", "seizure"} & set(names):
+        return replace(judge(fold(text).replace(codes[0], "sz")), type=codes[0])
+    roles = _roles(words)
+    if Role.MIMIC in roles:
+        return Verdict(Meaning.DENIED)
+    # A text that is narrower than a word for a seizure leaves the others out on purpose.
+    if set(names) <= set(seizure_names(None)):
+        usual = judge(text).meaning if seizure_text else Meaning.OTHER
+        is_type = Role.TYPE in roles and roles <= {*_MODIFIERS, *_EDGES, Role.BREAK}
+        if is_type or usual in (Meaning.SEIZURE, Meaning.START, Meaning.END):
+            return Verdict(Meaning.UNMATCHED)
+    return Verdict(Meaning.OTHER)
+
+
+def _settle_edges(words: list[Word]) -> list[Word]:
+    """Gives `over`, `on` and the `onset` of `focal onset` the roles that they have here."""
+    settled = []
+    for i, word in enumerate(words):
+        role = word.role
+        if word.text in _EDGES_IF_LAST:
+            rest = _clause(words[i + 1 :])
+            is_last = all(w.role is Role.NUMBER or w.text in ("now", "at") for w in rest)
+            if is_last or (word.text == "final" and rest[0].role is Role.OF):
+                role = _EDGES_IF_LAST[word.text]
+            else:
+                role = Role.FILLER if word.text == "final" else Role.LINK
+        elif word.text == "onset" and i and words[i - 1].role is Role.KIND:
+            role = Role.KIND
+        settled.append(Word(word.text, role))
+    return settled
+
+
+def _meaning(words: list[Word], at: int, is_code: bool) -> Meaning:
+    """`words[at]` names the seizure. Its phrase runs from punctuation to a preposition."""
+    before = _clause(words[:at][::-1])[::-1]
+    clause = _clause(words[at + 1 :])
+    after = list(takewhile(lambda word: word.role not in _PREPOSITIONS, clause))
+    phrase = _roles([*before, *after])
+    edges = {_EDGES[w.role] for i, w in enumerate(words) if w.role in _EDGES and _is_its(words, i)}
+    if objection := _program(words, phrase) or _objection(words, at, edges):
+        return objection
+    if Role.BEFORE_OR_AFTER in _roles(before) or _roles(clause[-1:]) == {Role.BEFORE_OR_AFTER}:
+        # In `after HV seizure`, the word is about something else.
+        nearest = next((w.role for w in before[::-1] if w.role not in _MODIFIERS), None)
+        return Meaning.DENIED if nearest in (Role.BEFORE_OR_AFTER, None) else Meaning.UNCLEAR
+    if Role.DURING in _roles(before) or _roles(clause[-1:]) == {Role.DURING}:
+        return Meaning.REMARK
+    # After `seizure onset`, anything may follow.
+    named = takewhile(lambda word: not (edges and word.role in _EDGES), after)
+    essential = _roles([*before, *named])
+    if Role.REMARK in (essential if edges else phrase):
+        return Meaning.REMARK
+    if essential & {Role.ACTIVITY, Role.SWITCH} or (Role.UNKNOWN in essential and not is_code):
+        return Meaning.UNCLEAR
+    if len(edges) == 2 and sum(word.role is Role.SEIZURE for word in words) > 1:
+        return Meaning.UNCLEAR
+    return edges.pop() if len(edges) == 1 else Meaning.SEIZURE
+
+
+def _program(words: list[Word], phrase: set[Role]) -> Meaning | None:
+    """A detector that is switched on is no event. Whether its alarm is one, the user must say."""
+    roles = _roles(words)
+    if phrase & {Role.PROGRAM, Role.TOPIC}:
+        return Meaning.UNRELATED
+    if Role.DETECTION in phrase and not roles & {Role.NOT, Role.MIMIC}:
+        is_alarm = any(word.text in ("detected", "auto", "automatic") for word in words)
+        switched = roles & {Role.SWITCH, Role.PROGRAM, *_EDGES}
+        return Meaning.UNRELATED if switched and not is_alarm else Meaning.UNCLEAR
+    if roles & {Role.PROGRAM, Role.DETECTION} and roles & {Role.SWITCH, Role.PROGRAM}:
+        return Meaning.UNCLEAR
+    return None
+
+
+def _objection(words: list[Word], at: int, edges: set[Meaning]) -> Meaning | None:
+    """What the words of denial and doubt amount to, if they are about the seizure."""
+    found = set()
+    for i, word in enumerate(words):
+        if word.role is Role.NOT:
+            found.add(_negation(words, i, at))
+        elif word.role is Role.DOUBT:
+            found.add(_doubt(words, i, at))
+        elif word.role is Role.MIMIC:
+            is_negated = Role.NOT in _roles(_clause(words[:i][::-1])[:2]) and i > at
+            found.add(Meaning.UNCLEAR if is_negated else Meaning.DENIED)
+        elif word.role is Role.NOT_ICTAL and edges != {Meaning.END}:
+            is_apart = _roles(words[min(i, at) : max(i, at)]) & {Role.BREAK, Role.LINK}
+            found.add(Meaning.UNCLEAR if is_apart else Meaning.DENIED)
+        elif word.text.startswith(("artef", "artif")) or (i > at and is_background(word.text)):
+            found.add(None if edges else Meaning.UNCLEAR)
+    order = (Meaning.UNCLEAR, Meaning.DOUBTED, Meaning.DENIED, Meaning.REMARK)
+    return next((meaning for meaning in order if meaning in found), None)
+
+
+def _negation(words: list[Word], i: int, at: int) -> Meaning | None:
+    rest = _clause(words[i + 1 :])
+    if Role.SEIZURE in _roles(rest):
+        between = _roles(list(takewhile(lambda word: word.role is not Role.SEIZURE, rest)))
+        is_sign_of = between - _MODIFIERS == {Role.SIGN} and Role.OF in between
+        if between <= _MODIFIERS or is_sign_of:
+            # `Electrographic seizure, no clinical seizure` denies only one of the two.
+            return Meaning.DENIED if i < at else Meaning.UNCLEAR
+        return Meaning.REMARK if Role.DURING in between else Meaning.UNCLEAR
+    roles = _roles(rest)
+    if roles <= {Role.REAL, Role.FILLER, Role.NUMBER, Role.DETECTION}:
+        # In `Seizure, aura: no`, the answer is to another question.
+        between = _roles(words[min(i, at) + 1 : max(i, at)])
+        is_alone = between <= {*_MODIFIERS, *_EDGES, Role.BREAK, Role.DETECTION}
+        return Meaning.DENIED if is_alone else Meaning.UNCLEAR
+    if rest[0].role is Role.END:
+        return Meaning.REMARK
+    is_about_signs = roles & {Role.SIGN, Role.REMARK, Role.KIND} and Role.EEG not in roles
+    return None if is_about_signs and i > at else Meaning.UNCLEAR
+
+
+def _doubt(words: list[Word], i: int, at: int) -> Meaning | None:
+    between = _roles(words[min(i, at) : max(i, at)])
+    if not between & {Role.BREAK, *_PREPOSITIONS}:
+        return Meaning.DOUBTED
+    own = _roles([*_clause(words[:i][::-1]), *_clause(words[i + 1 :])]) - {Role.DOUBT, Role.FILLER}
+    if own <= {Role.REAL, Role.SEIZURE, Role.MIMIC} and not between & _PREPOSITIONS:
+        return Meaning.DOUBTED
+    # `Seizure, probably focal` doubts the type alone.
+    return None if own <= {*_KINDS, Role.NUMBER} and i > at and own else Meaning.UNCLEAR
+
+
+def _is_its(words: list[Word], i: int) -> bool:
+    """Whether the start or end at `words[i]` is that of the seizure."""
+    passable = {*_MODIFIERS, *_EDGES, Role.BREAK, Role.DOUBT}
+    left = list(takewhile(lambda word: word.role in passable, words[:i][::-1]))
+    right = list(takewhile(lambda word: word.role in passable, words[i + 1 :]))
+    if Role.SEIZURE in _roles(_clause(right)):
+        return True
+    if Role.SEIZURE in _roles(right) and _roles(_clause(words[:i][::-1])) <= passable:
+        return True
+    rest = _clause(words[i + 1 :])
+    if rest and rest[0].role is Role.OF:
+        return Role.SEIZURE in _roles(left) and _roles(rest) <= _MODIFIERS - _KINDS
+    # `sz stops spreading` and `Seizure, start Ativan` have another object.
+    has_object = rest and (
+        rest[0].role is Role.ACTIVITY
+        or (rest[0].role is Role.REMARK and rest[0].text.endswith("ing"))
+        or (words[i].role is Role.END and rest[0].role is Role.SIGN and rest[0].text[-3:] == "ing")
+    )
+    return Role.SEIZURE in _roles(left) and not has_object
+
+
+def _number(words: list[Word], at: int) -> int | None:
+    """The number that follows the word for the seizure, unless it is a time or a measure."""
+    rest = [word for word in words[at + 1 :] if word.role not in (Role.BREAK, *_EDGES)]
+    if not rest or not re.fullmatch("[0-9]{1,3}", rest[0].text):
+        return None
+    is_measure = rest[1:] and re.fullmatch(r"s|sec\w*|min\w*|hz|\d+", rest[1].text)
+    return None if is_measure else int(rest[0].text)
+
+
+def _type(text: str, seizure_text: str | None) -> str:
+    """A TUSZ or SzCORE code in the text, or else what follows a colon."""
+    plain = " ".join(normalise(text).lower().split())
+    for word in re.findall(r"[\w-]+", plain):
+        first, *rest = re.split("[_-]", word)
+        parts = [first, *(part for part in rest if not _is_bare(part, seizure_text))]
+        if (code := seizure_code("_".join(parts))) and code != UNTYPED:
+            return code
+    named = plain.partition(": ")[2]
+    return UNTYPED if _is_bare(named, seizure_text) else named
+
+
+def _is_bare(text: str, seizure_text: str | None) -> bool:
+    """Whether `text` says no more than which mark of which seizure this is."""
+    roles = _roles(_settle_edges(read_words(text, seizure_text)))
+    is_edge = roles & set(_EDGES)
+    return roles <= {Role.SEIZURE, Role.NUMBER, *_EDGES, *(_VIEWS if is_edge else ())}
