@@ -42,6 +42,11 @@ _POSITIVE = {
     "width",
     "window_s",
 }
+# Keys that -1 leaves to be worked out.
+_AUTOMATIC = {
+    f"detection.{name}"
+    for name in ("reset_windows", "threshold", "end_threshold", "merge_s", "min_duration_s")
+}
 
 
 def check_config(config: ConfigDict) -> None:
@@ -60,8 +65,9 @@ def check_config(config: ConfigDict) -> None:
         if isinstance(value, int | float):
             if key.split(".")[-1] in _POSITIVE and value <= 0:
                 raise InputError(f"{key} must be above 0, not {value}.")
-            if value < 0 and (key, value) != ("detection.reset_windows", -1):
-                raise InputError(f"{key} must be 0 or more, not {value}.")
+            if value < 0 and not (key in _AUTOMATIC and value == -1):
+                automatic = ", or -1" if key in _AUTOMATIC else ""
+                raise InputError(f"{key} must be 0 or more{automatic}, not {value}.")
     if config.seed >= 2**31:
         raise InputError(f"seed must be below {2**31}, not {config.seed}.")
     if config.cv.folds < 2 and config.cv.split not in ("official", "none"):
@@ -74,6 +80,8 @@ def check_config(config: ConfigDict) -> None:
         "augment.mirror",
         "augment.lead_shuffle",
         "augment.lead_dropout",
+        "detection.threshold",
+        "detection.end_threshold",
     ):
         if flat[key] > 1:
             raise InputError(f"{key} must be 1 at most, not {flat[key]}.")
@@ -88,7 +96,19 @@ def check_config(config: ConfigDict) -> None:
         mirror_matrix(leads)
     label_map(config.data.labels)
     _check_balance(config)
+    _check_alarm_rule(config.detection)
     _check_stages(config)
+
+
+def _check_alarm_rule(given: ConfigDict) -> None:
+    if 0 <= given.threshold < given.end_threshold:
+        raise InputError("detection.end_threshold is above detection.threshold. Lower it.")
+    is_set = given.false_alarms_per_day or max(given.threshold, given.end_threshold) >= 0
+    if is_set and not given.fit_rule:
+        raise InputError(
+            "detection.false_alarms_per_day, threshold and end_threshold need "
+            "detection.fit_rule=True. A run that began without it needs another --workdir."
+        )
 
 
 def _check_balance(config: ConfigDict) -> None:

@@ -40,6 +40,9 @@ CHANGES = (
     Change("stages.*.min_updates", 0, added=True),
     Change("stages.*.max_updates", 0, added=True),
     Change("stages.*.validations", 0, added=True),
+    Change("detection.fit_rule", False, added=True),
+    Change("detection.merge_s", 0.0),
+    Change("detection.min_duration_s", 0.0),
 )
 REVISION = len(CHANGES)
 

@@ -3,6 +3,7 @@
 from ml_collections import ConfigDict, FieldReference
 
 from jaxsz.configuration.defaults import mark_defaults
+from jaxsz.configuration.overrides import flatten
 
 
 def base_config() -> ConfigDict:
@@ -90,8 +91,15 @@ def base_config() -> ConfigDict:
     # A recurrent state restarts after so many windows. 0: never. -1: as in training.
     detection.reset_windows = -1
     detection.smooth_s = 0.0  # Causal moving mean of the scores.
-    detection.merge_s = 0.0  # Events this close are joined.
-    detection.min_duration_s = 0.0  # Shorter events are dropped.
+    # Fit the whole alarm rule, for each fold and for their mean: see docs/alarms.md. False: each
+    # fold fits one threshold, and the mean of folds takes the mean of those.
+    detection.fit_rule = True
+    detection.false_alarms_per_day = 0.0  # The rule's target. 0: the best event F1.
+    # Each of the next four is fitted if it is -1, and otherwise held fixed.
+    detection.threshold = -1.0  # An alarm starts at this score,
+    detection.end_threshold = -1.0  # and ends below this one.
+    detection.merge_s = -1.0  # Events this close are joined.
+    detection.min_duration_s = -1.0  # Shorter events are dropped.
     detection.authors_variants = False  # Also score events as Lee et al.'s code does.
 
     config.distill = distill = ConfigDict()  # For a stage that has a teacher.
@@ -122,7 +130,9 @@ def add_missing_keys(config: ConfigDict) -> None:
                 fill(section[key], default)
 
     if all(section in config for section in ("data", "cv", "model", "train", "stages")):
+        listed = flatten(config)
         fill(config, base_config())
+        mark_defaults(config, "", chosen=listed)
 
 
 def stage(

@@ -19,6 +19,10 @@ _PER_RUN = {
     "train.class_weights",
     "train.select_by",
     "detection.smooth_s",
+    "detection.fit_rule",
+    "detection.false_alarms_per_day",
+    "detection.threshold",
+    "detection.end_threshold",
     "detection.merge_s",
     "detection.min_duration_s",
 }

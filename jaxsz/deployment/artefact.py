@@ -2,7 +2,6 @@
 
 import zipfile
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -106,7 +105,7 @@ def describe(
         "classes": card.classes,
         "outputs": [*card.classes, *card.types, *of_leads],
         "threshold": model.threshold,
-        "alarm_rule": asdict(card.rule) if card.task == "detection" else None,
+        "alarm_rule": card.rule.as_dict() if card.task == "detection" else None,
     }
 
 

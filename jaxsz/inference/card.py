@@ -9,7 +9,7 @@ from jaxsz.data.windows import Windowing
 from jaxsz.errors import InputError
 from jaxsz.models.network import NetworkSpec
 from jaxsz.scoring.alarms import AlarmRule
-from jaxsz.scoring.thresholds import Thresholds
+from jaxsz.scoring.thresholds import Thresholds, mean_thresholds
 from jaxsz.signals.montage import cannot_supply, fitting_leads, missing_leads, substitution
 from jaxsz.storage import read_document, write_document
 from jaxsz.user_code import is_at_hand, is_import_path
@@ -60,6 +60,12 @@ class ModelCard:
     adaptations: tuple[dict[str, Any], ...] = ()
     """What each use of `jaxsz adapt` refitted the alarm rule on, the latest last."""
 
+    @property
+    def joint_thresholds(self) -> Thresholds | None:
+        """Those that apply to the mean score of the folds. None for a type model."""
+        chosen = [fold.thresholds for fold in self.folds if fold.thresholds]
+        return self.thresholds or (mean_thresholds(chosen) if chosen else None)
+
     def with_thresholds(self, thresholds: Thresholds) -> "ModelCard":
         """The card with other thresholds for the mean of its folds, and the rule that they hold."""
         configured = self.thresholds.margin_rule(self.rule) if self.thresholds else self.rule
@@ -103,14 +109,14 @@ class ModelCard:
             )
 
     def write(self, path: Path) -> None:
-        fields = asdict(self)
+        fields = asdict(self) | {"rule": self.rule.as_dict()}
+        for fold, stored in zip(self.folds, fields["folds"], strict=True):
+            stored["thresholds"] = fold.thresholds and fold.thresholds.as_dict()
         if self.thresholds:
             write_document(path, FORMAT, fields)
-            return
-        del fields["thresholds"], fields["adaptations"], fields["rule"]["end_threshold"]
-        for chosen in filter(None, (fold["thresholds"] for fold in fields["folds"])):
-            del chosen["end"], chosen["merge_s"], chosen["min_duration_s"]
-        write_document(path, 2 if is_import_path(self.spec.name) else 1, fields)
+        else:
+            del fields["thresholds"], fields["adaptations"]
+            write_document(path, 2 if is_import_path(self.spec.name) else 1, fields)
 
     @classmethod
     def read(cls, path: Path) -> "ModelCard":

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsz import console
 from jaxsz.annotations.labels import label_map
 from jaxsz.annotations.seizure import UNTYPED
-from jaxsz.corpora.recording import Corpus
+from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.data.cache import prepare
 from jaxsz.data.loading import prefetched
 from jaxsz.data.windows import Rows, WindowIndex, index_windows, with_types
@@ -70,6 +70,13 @@ def evaluate(
             f"{len(seen)} patient(s) here, such as {seen[0]}, have the names of patients that the "
             "model was trained on. If they are the same people, these scores are optimistic."
         )
+    adapted_on = patients_adapted_on(card, signals.recordings)
+    if adapted_on:
+        console.warn(
+            f"The alarm rule was adapted on {len(adapted_on)} patient(s) here, such as "
+            f"{adapted_on[0]}, going by their names or their files'. The event scores do not hold "
+            "for new patients, and are optimistic on the recordings that it was adapted on."
+        )
     output = score_rows(model, index, rows)
     summary = summarise(card, [predictions_of(index, rows, output)], [fold], 0, authors_variants)
     summary |= summarise_typing(index, [(rows, output)], [fold], 0)
@@ -83,10 +90,23 @@ def evaluate(
         "classes": card.classes,
         "protocol": {"split": "evaluate", "trained_with": card.split, "folds": len(card.folds)},
         **summary,
-        **({"thresholds": asdict(fold.thresholds)} if fold.thresholds else {}),
+        **({"thresholds": fold.thresholds.as_dict()} if fold.thresholds else {}),
         "patients_seen_in_training": seen,
+        "patients_seen_in_adaptation": adapted_on,
         "data": describe_data(corpus, index),
     }
+
+
+def patients_adapted_on(card: ModelCard, recordings: Sequence[Recording]) -> list[str]:
+    """Those whose name, or the name and length of one of whose files, an adaptation recorded."""
+    patients = {name for each in card.adaptations for name in each["patients"]}
+    files = {tuple(file) for each in card.adaptations for file in each["recordings"]}
+    return sorted({r.patient for r in recordings if r.patient in patients or file_key(r) in files})
+
+
+def file_key(recording: Recording) -> tuple[str, int]:
+    """The file's name and its seconds, which stay the same in another folder or table."""
+    return recording.path.name, round(recording.duration_s)
 
 
 def score_rows(model: Model, index: WindowIndex, rows: Rows) -> Float[np.ndarray, "rows outputs"]:

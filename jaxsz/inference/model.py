@@ -27,7 +27,6 @@ from jaxsz.inference.windows import ScoredWindows
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.calibration import CALIBRATION
 from jaxsz.models.classical import CLASSICAL
-from jaxsz.scoring.thresholds import mean_thresholds
 from jaxsz.signals.arrays import Samples
 from jaxsz.signals.eeg import LeadReader, left_out, read_header
 from jaxsz.signals.mne_raw import samples_of
@@ -85,13 +84,12 @@ class Model:
 
     @property
     def as_one_fold(self) -> FoldCard:
-        """The folds taken together: all their training data, and their mean thresholds."""
+        """The folds taken together: all their training data, and their mean's thresholds."""
         folds = self.card.folds
-        chosen = [fold.thresholds for fold in folds if fold.thresholds]
         return FoldCard(
             class_counts=np.sum([fold.class_counts for fold in folds], axis=0).tolist(),
             patients=sorted({patient for fold in folds for patient in fold.patients}),
-            thresholds=mean_thresholds(chosen) if chosen else None,
+            thresholds=self.card.joint_thresholds,
             type_counts=np.sum([fold.type_counts for fold in folds], axis=0).tolist(),
         )
 
@@ -288,7 +286,9 @@ def load_model(
     if fold is not None:
         if fold not in numbers:
             raise InputError(f"{run} has no fold {fold}. Choose from 0 to {numbers[-1]}.")
-        numbers, card = range(fold, fold + 1), replace(card, folds=(card.folds[fold],))
+        if card.adaptations and len(numbers) > 1:
+            warn(f"{run} was adapted as the mean of its folds. Fold {fold} keeps its trained rule.")
+        numbers, card = range(fold, fold + 1), card.of_fold(fold)
     folds = [read_arrays(folder / f"fold-{number}.npz") for number in numbers]
     if card.spec.name in CLASSICAL:
         if precision not in ("float32", "default"):

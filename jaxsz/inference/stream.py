@@ -11,6 +11,7 @@ from jaxsz.inference.card import ModelCard
 from jaxsz.inference.predictor import Predictor
 from jaxsz.inference.scorers import WindowScorer
 from jaxsz.inference.windows import Window
+from jaxsz.scoring.live import Alarm, LiveAlarms
 from jaxsz.signals.pipeline import LeadPipeline
 from jaxsz.signals.quality import Survey, low_rate
 
@@ -37,6 +38,11 @@ class Stream:
         self._scorer = WindowScorer(card, predictor, len(self.leads), batch_size=1)
         self.delay_s = self._pipeline.delay_s + grid.context / grid.rate_hz
         """A window is returned, at the latest, once the signal reaches this far past its end."""
+        self.alarms: list[Alarm] = []
+        """A detector's alarms that started or ended in the latest `push` or `flush`, in order."""
+        self._source_hz, self._samples, self._live = rate_hz, 0, None
+        if thresholds := card.joint_thresholds:
+            self._live = LiveAlarms(thresholds.event, card.rule, grid.window_s, grid.shift_s)
         # Compiles now, so that the first live window is not late.
         silence = np.zeros(card.batch_shape(1), np.float32)
         predictor(silence, np.ones(1, bool), predictor.initial_state())
@@ -53,11 +59,19 @@ class Stream:
         leads = self._pipeline.push(samples)
         if self._opening is not None:
             self._survey(np.hstack([self._opening, leads]))
-        return list(self._scorer.push(leads))
+        self._samples += np.shape(samples)[1]
+        windows = list(self._scorer.push(leads))
+        if live := self._live:
+            self.alarms = [alarm for w in windows for alarm in live.push(w.start_s, w.score)]
+        return windows
 
     def flush(self) -> list[Window]:
         """Ends the signal and returns the windows still within the delay. A new one may follow."""
-        return [*self._scorer.push(self._pipeline.flush()), *self._scorer.flush()]
+        windows = [*self._scorer.push(self._pipeline.flush()), *self._scorer.flush()]
+        duration_s, self._samples = self._samples / self._source_hz, 0
+        if self._live:
+            self.alarms = self._live.flush(duration_s, [(w.start_s, w.score) for w in windows])
+        return windows
 
     def _survey(self, opening: Float[np.ndarray, "leads n"]) -> None:
         """Warns once of flat leads and a wrong unit, when the first seconds are in."""

@@ -27,7 +27,7 @@ _WORDS = {
     "s": "(s)",
 }
 _GROUPS = {"seizure": "seizure", "authors": "authors"} | dict.fromkeys(
-    ("ovlp", "taes", "szcore", "margin", "onset", "alarm"), "event"
+    ("ovlp", "taes", "szcore", "margin", "onset", "alarm", "event"), "event"
 )
 HEADLINES = {
     "type": ("weighted_f1", "macro_f1", "seizure_weighted_f1", "seizure_macro_f1"),

@@ -43,6 +43,10 @@ class AlarmRule:
         if self.end_threshold is not None and not 0 <= self.end_threshold < math.inf:
             raise InputError(f"end_threshold is {self.end_threshold}. Give a score from 0 to 1.")
 
+    def as_dict(self) -> dict[str, float]:
+        """As it is stored: without `end_threshold` if it has none."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
     def end_for(self, threshold: float) -> float:
         """The score below which a run ends, if it starts at `threshold`."""
         return threshold if self.end_threshold is None else min(threshold, self.end_threshold)

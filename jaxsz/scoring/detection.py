@@ -101,7 +101,8 @@ class _Fold:
         ends = np.cumsum(np.bincount(owner, minlength=len(self.patients)))
         self.windows = np.split(np.argsort(owner, kind="stable"), ends[:-1])
         """The positions of each patient's windows."""
-        self._timeline = Timeline(test, rule)
+        self._timeline = Timeline(test, thresholds.alarm_rule(rule))
+        self._margin_rule = thresholds.margin_rule(rule)
         self._alarms = self._timeline.detector.alarms(thresholds.event)
 
     def areas(self, windows: np.ndarray) -> dict[str, float]:
@@ -111,7 +112,7 @@ class _Fold:
     def patient_tallies(self) -> list[Tally]:
         parts = [[self._cells(windows)] for windows in self.windows]
         if self._with_events:
-            timed = self._timeline.detector.alarms(self._thresholds.margin)
+            timed = self._timeline.detector.alarms(self._thresholds.margin, self._margin_rule)
             for index, seizures in enumerate(self._timeline.seizures):
                 duration_s = float(self._timeline.durations_s[index])
                 alarms, strict = _of_recording(self._alarms, index), _of_recording(timed, index)
@@ -119,6 +120,7 @@ class _Fold:
                 waits_s = events.delays_s(seizures, strict.spans_s, strict.raised_s)
                 parts[self._patient[index]] += [
                     events.tally_matches(seizures, alarms.spans_s, duration_s),
+                    events.tally_coverage(seizures, alarms.spans_s, alarms.raised_s),
                     events.tally_margins(seizures, strict.spans_s, duration_s),
                     {
                         "timed": len(waits_s),
@@ -229,6 +231,9 @@ def _event_metrics(tally: Tally) -> dict[str, Any]:
             metrics[f"{prefix}_{name}"] = scores[name]
     metrics |= {f"margin_{name}": share for name, share in events.margin_scores(tally).items()}
     return metrics | {
+        "event_coverage": ratio(tally["covered"], tally["ovlp_hits"]),
+        "event_alarms_per_seizure": ratio(tally["pieces"], tally["ovlp_hits"]),
+        "event_delay_s": ratio(tally["delay_s"], tally["delays"]),
         "onset_latency_s": ratio(tally["latency_s"], tally["timed"]),
         "alarm_delay_s": ratio(tally["wait_s"], tally["timed"]),
     }
@@ -236,7 +241,7 @@ def _event_metrics(tally: Tally) -> dict[str, Any]:
 
 def _event_table(pooled: Tally, rule: AlarmRule) -> dict[str, Any]:
     return {
-        "rule": vars(rule).copy(),
+        "rule": rule.as_dict(),
         "hours": pooled["duration_s"] / 3600,
         "methods": {method: events.method_scores(pooled, method) for method in events.METHODS},
         "onsets": pooled["onsets"],

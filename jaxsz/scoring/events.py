@@ -35,6 +35,19 @@ def tally_matches(reference: Spans, hypothesis: Spans, duration_s: float) -> dic
     return tally
 
 
+def tally_coverage(
+    reference: Spans, hypothesis: Spans, raised_s: Float[np.ndarray, "alarms"]
+) -> dict[str, float]:
+    """The seizures' shares under alarms, the alarms on them, and the delays of those found."""
+    covered = pieces = 0.0
+    for onset_s, offset_s in reference.tolist():
+        shared_s = np.diff(hypothesis.clip(onset_s, offset_s))
+        covered += shared_s.sum() / (offset_s - onset_s)
+        pieces += np.count_nonzero(shared_s)
+    waits_s = delays_s(reference, hypothesis, raised_s)
+    return {"covered": covered, "pieces": pieces, "delays": len(waits_s), "delay_s": waits_s.sum()}
+
+
 def tally_margins(reference: Spans, hypothesis: Spans, duration_s: float) -> dict[str, float]:
     """MARGIN (Lee et al. 2022): the onsets and offsets with a predicted one close to them.
 

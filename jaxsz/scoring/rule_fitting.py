@@ -85,7 +85,7 @@ def fit_rule(
     # Another site moves all scores up or down, so a rule is judged with its neighbours.
     cost = (cost + gaussian_filter1d(cost, _BLUR_LEVELS, axis=0, mode="nearest")) / 2
     if goal.false_alarms_per_day:
-        allowed = goal.false_alarms_per_day * timeline.durations_s.sum() / DAY_S
+        allowed = goal.false_alarms_per_day * timeline.background_s / DAY_S
         # Alarms run together at low thresholds, so a rule answers for all higher ones too.
         most = np.maximum.accumulate(counts.false_alarms[::-1])[::-1]
         cost[most > max(allowed, most.min())] = np.inf

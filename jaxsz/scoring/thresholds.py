@@ -41,6 +41,11 @@ class Thresholds:
     min_duration_s: float | None = None
     """Fitted together with `event` and `end`. None if the configured value holds."""
 
+    def as_dict(self) -> dict[str, Any]:
+        """As they are stored: without the parts of the alarm rule that were not fitted."""
+        parts = ("end", "merge_s", "min_duration_s")
+        return {k: v for k, v in vars(self).items() if v is not None or k not in parts}
+
     def alarm_rule(self, rule: AlarmRule) -> AlarmRule:
         """`rule` with what was fitted. With `event`, it makes the alarms."""
         return replace(rule, end_threshold=self.end, **self._fitted_times())

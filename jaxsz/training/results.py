@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,8 +24,10 @@ from jaxsz.models.network import NetworkSpec
 from jaxsz.reports.run import write_report
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
+from jaxsz.scoring.rates import outcome_of
 from jaxsz.scoring.thresholds import choose_thresholds
 from jaxsz.storage import read_document, write_document
+from jaxsz.training.alarm_rules import configured_rule, goal_of, out_of_fold_mean
 from jaxsz.training.extra_metrics import add_metrics
 from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
@@ -65,7 +67,7 @@ def write_results(
     """Scores the folds and writes everything. `results.json` comes last, and marks the end."""
     config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
     split, settings = config.cv.split, config.detection
-    rule = AlarmRule(settings.smooth_s, settings.merge_s, settings.min_duration_s)
+    rule = configured_rule(config)
     if config.train.calibrate or fits[0].balance:
         outcomes = [_calibrated(*pair) for pair in zip(fits, outcomes, strict=True)]
     scored, cards = _held_out(fits, outcomes, rule)
@@ -86,7 +88,9 @@ def write_results(
     )
     weights = [outcome.weights for outcome in outcomes]
     weights = detach_points(workdir / "model", weights, config.train.store_points)
-    save_model(workdir / "model", card, weights)
+    # Scores come from `card`, in which each fold has only its own rule.
+    saved, record = _with_rule_for_mean(card, fits, outcomes)
+    save_model(workdir / "model", saved, weights)
     write_predictions(workdir / "predictions.csv", folds, scored, cards)
 
     summary = summarise(card, scored, cards, config.seed, settings.authors_variants)
@@ -116,6 +120,7 @@ def write_results(
             "description": PROTOCOLS[split],
         },
         **summary,
+        **record,
         "data": describe_data(corpus, index),
         "notes": _notes(config, index, folds[0], cards),
         "validation_score": VALIDATION_SCORES[config.task],
@@ -143,13 +148,43 @@ def _held_out(
         counted[fold.repeat].update(each.name for each in scored[-1].references)
         if index.task == "detection":
             validation = predictions_of(index, fold.validation, outcome.validation)
-            thresholds = choose_thresholds(validation, rule, fit.config.detection.authors_variants)
+            variants = fit.config.detection.authors_variants
+            thresholds = choose_thresholds(validation, rule, variants, goal_of(fit.config))
         counts = np.bincount(index.label[fold.train], minlength=len(index.classes))
         patients = index.patients(np.concatenate([fold.train, fold.validation]))
         types = np.empty(0, int) if index.type_label is None else index.type_label[fold.train] + 1
         type_counts = np.bincount(types, minlength=1 + len(index.types))[1:]
         cards.append(FoldCard(counts.tolist(), patients, thresholds, type_counts.tolist()))
     return scored, cards
+
+
+def _with_rule_for_mean(
+    card: ModelCard, fits: Sequence[Fit], outcomes: Sequence[FoldOutcome]
+) -> tuple[ModelCard, dict[str, Any]]:
+    """The card with an alarm rule for the mean of its folds, and what the results say of it."""
+    config, thresholds = fits[0].config, card.folds[0].thresholds
+    if not (thresholds and (goal := goal_of(config))):
+        return card, {}
+    table, fitted_on = out_of_fold_mean(fits[0].index, [fit.fold for fit in fits], outcomes)
+    if len(fits) > 1:
+        thresholds = choose_thresholds(table, card.rule, config.detection.authors_variants, goal)
+    card, notes = card.with_thresholds(thresholds), []
+    if goal.false_alarms_per_day and not table.whole_recordings:
+        notes = ["detection.false_alarms_per_day is ignored, as this split cuts up recordings."]
+    elif goal.false_alarms_per_day and not thresholds.fallback:
+        outcome = outcome_of(table, thresholds.event, card.rule)
+        notes = outcome.doubts(goal.false_alarms_per_day)
+    for note in notes:
+        warn(note)
+    return card, {
+        "alarm_rule": {
+            "threshold": thresholds.event,
+            **card.rule.as_dict(),
+            "false_alarms_per_day": goal.false_alarms_per_day or None,
+            "fitted_on": fitted_on if table.whole_recordings and not thresholds.fallback else None,
+            "notes": notes,
+        }
+    }
 
 
 def _scored_part(fold: Fold, outcome: FoldOutcome) -> tuple[Rows, np.ndarray]:
@@ -205,7 +240,7 @@ def _fold_record(
         "validation_score": validation_score(
             index.task, index.label[fold.validation], outcome.validation
         ),
-        **({"thresholds": asdict(card.thresholds)} if card.thresholds else {}),
+        **({"thresholds": card.thresholds.as_dict()} if card.thresholds else {}),
         "stages": outcome.stages,
     }
 

@@ -77,6 +77,9 @@ def test_a_late_detector_with_one_false_alarm():
         "margin_offset_3s": 0.5,
         "onset_latency_s": 4,
         "alarm_delay_s": 5,
+        "event_coverage": 0.9,
+        "event_alarms_per_seizure": 1,
+        "event_delay_s": 5,
     }
     assert {name: values[name] for name in expected} == pytest.approx(expected)
     assert [row["false_alarms"] for row in summary["per_patient"]] == [0, 1]

@@ -1,0 +1,62 @@
+"""A run's alarm rules: what its config asks of them, and the one for the mean of its folds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from jaxsz.data.splits import Fold
+from jaxsz.data.windows import WindowIndex
+from jaxsz.inference.evaluation import predictions_of
+from jaxsz.scoring.alarms import AlarmRule
+from jaxsz.scoring.predictions import Predictions
+from jaxsz.scoring.rule_fitting import RuleGoal
+from jaxsz.training.outcome import FoldOutcome
+
+
+def configured_rule(config: ConfigDict) -> AlarmRule:
+    """The times that the config sets, with 0 for each that is left to be fitted."""
+    given = config.detection
+    return AlarmRule(given.smooth_s, max(0.0, given.merge_s), max(0.0, given.min_duration_s))
+
+
+def goal_of(config: ConfigDict) -> RuleGoal | None:
+    """None if the config fits one threshold, and not the whole rule."""
+    given = config.detection
+    if config.task != "detection" or not given.fit_rule:
+        return None
+    return RuleGoal(
+        false_alarms_per_day=given.false_alarms_per_day,
+        threshold=given.threshold if given.threshold >= 0 else None,
+        end_threshold=given.end_threshold if given.end_threshold >= 0 else None,
+        merge=given.merge_s < 0,
+        min_duration=given.min_duration_s < 0,
+    )
+
+
+def out_of_fold_mean(
+    index: WindowIndex, folds: Sequence[Fold], outcomes: Sequence[FoldOutcome]
+) -> tuple[Predictions, dict[str, Any]]:
+    """The nearest that a run has to the mean of its folds on new patients, and what it holds.
+
+    The windows are those that any fold validated on, so a label that is only ever a test label is
+    not read. Each gets the mean score of all the folds that did not train on it.
+    """
+    totals, members = np.zeros(len(index)), np.zeros(len(index), np.int32)
+    validated = np.zeros(len(index), bool)
+    for fold, outcome in zip(folds, outcomes, strict=True):
+        validated[fold.validation] = True
+        for rows, output in (fold.validation, outcome.validation), (fold.test, outcome.test):
+            if len(rows):
+                totals[rows] += output[:, 1]
+                members[rows] += 1
+    rows = np.flatnonzero(validated)
+    scores = totals[rows] / members[rows]
+    table = predictions_of(index, rows, np.column_stack([1 - scores, scores]))
+    return table, {
+        "patients": len(index.patients(rows)),
+        "seizures": sum(len(each.seizures) for each in table.references),
+        "hours": sum(each.duration_s for each in table.references) / 3600,
+        "folds_per_window": float(members[rows].mean()),
+    }
