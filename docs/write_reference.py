@@ -23,10 +23,11 @@ RETURNED = {
     "jaxsz.annotations.seizure": ("Seizure",),
     "jaxsz.inference.model": ("Model",),
     "jaxsz.inference.stream": ("Stream",),
+    "jaxsz.scoring.live": ("Alarm",),
     "jaxsz.inference.windows": ("ScoredWindows", "Window"),
 }
 # What the package's own modules use of these objects.
-INTERNAL = {"predictor", "scorer", "devices_and_share", "as_one_fold", "join", "end_for"}
+INTERNAL = {"predictor", "scorer", "devices_and_share", "as_one_fold", "join", "end_for", "as_dict"}
 INTRODUCTION = """\
 # Python reference
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxsz.configuration.loading import load_config
     from jaxsz.corpora.arrays import corpus_from_arrays
     from jaxsz.corpora.registry import open_corpus
+    from jaxsz.inference.adaptation import adapt_model
     from jaxsz.inference.model import load_model
     from jaxsz.signals.eeg import read_eeg
     from jaxsz.training.experiment import run_experiment
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "TrainingError",
+    "adapt_model",
     "corpus_from_arrays",
     "load_config",
     "load_model",
@@ -29,6 +31,7 @@ moves.install()
 
 # Imported on first use, so that `jaxsz --help` and reading a file do not wait for JAX.
 _HOMES = {
+    "adapt_model": "jaxsz.inference.adaptation",
     "corpus_from_arrays": "jaxsz.corpora.arrays",
     "load_config": "jaxsz.configuration.loading",
     "load_model": "jaxsz.inference.model",

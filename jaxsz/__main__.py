@@ -9,6 +9,7 @@ VERBS = {
     "train": "train and cross-validate a model, or resume a run",
     "evaluate": "score a saved model on a corpus",
     "predict": "run a saved model over recordings",
+    "adapt": "refit a detector's alarm rule to a site or a patient",
     "score": "score any system's annotation files against references",
     "latency": "measure the time that one window takes",
     "sweep": "train a grid of configs, here or on Slurm, and tabulate it",

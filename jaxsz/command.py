@@ -55,6 +55,23 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add_trust_argument(parser)
 
 
+def add_corpus_arguments(parser: argparse.ArgumentParser) -> None:
+    """Which labelled recordings a saved model scores, and how."""
+    parser.add_argument("--data", required=True, metavar="DIR", help="a corpus, or part of one")
+    parser.add_argument("--table", metavar="FILE", help="your own data: the table of seizures")
+    parser.add_argument(
+        "--seizure-text", metavar="TEXT", help="your own data: the EDF+ text that marks a seizure"
+    )
+    parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")
+    parser.add_argument("--strict", action="store_true", help="stop if a recording is unusable")
+    parser.add_argument(
+        "--batch-size",
+        type=int,
+        metavar="N",
+        help="windows in a call, on all devices together (default: chosen for them)",
+    )
+
+
 def add_trust_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--trust-code",

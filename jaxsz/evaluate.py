@@ -8,7 +8,13 @@ import sys
 from collections.abc import Sequence
 
 from jaxsz.allocator import keep_freed_memory
-from jaxsz.command import add_model_arguments, entry_point, make_parser, model_of
+from jaxsz.command import (
+    add_corpus_arguments,
+    add_model_arguments,
+    entry_point,
+    make_parser,
+    model_of,
+)
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.storage import to_json
 
@@ -17,22 +23,10 @@ from jaxsz.storage import to_json
 def main(arguments: Sequence[str]) -> None:
     parser = make_parser("evaluate", __doc__)
     add_model_arguments(parser)
-    parser.add_argument("--data", required=True, metavar="DIR", help="a corpus, or part of one")
-    parser.add_argument("--table", metavar="FILE", help="your own data: the table of seizures")
-    parser.add_argument(
-        "--seizure-text", metavar="TEXT", help="your own data: the EDF+ text that marks a seizure"
-    )
-    parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")
+    add_corpus_arguments(parser)
     parser.add_argument("--labels", metavar="MAP", help="maps its types to the model's classes")
-    parser.add_argument("--strict", action="store_true", help="stop if a recording is unusable")
     parser.add_argument(
         "--authors-variants", action="store_true", help="also score events as Lee et al.'s code"
-    )
-    parser.add_argument(
-        "--batch-size",
-        type=int,
-        metavar="N",
-        help="windows in a call, on all devices together (default: chosen for them)",
     )
     parser.add_argument("--json", action="store_true", help="print everything as JSON")
     options = parser.parse_args(arguments)

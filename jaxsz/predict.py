@@ -77,7 +77,12 @@ def _parser() -> argparse.ArgumentParser:
         help="windows in a call, on all devices together (default: chosen for them)",
     )
     events = parser.add_argument_group("events, for a detector (defaults are the model's own)")
-    events.add_argument("--threshold", type=float, metavar="P", help="the score of an alarm")
+    events.add_argument(
+        "--threshold", type=float, metavar="P", help="the score of an alarm, to start and to last"
+    )
+    events.add_argument(
+        "--end-threshold", type=float, metavar="P", help="a lower score, at which it still lasts"
+    )
     for name, meaning in _RULE.items():
         events.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="S", help=meaning)
     events.add_argument(
@@ -136,13 +141,18 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
 
     given = {name: value for name, value in vars(options).items() if value is not None}
     if model.threshold is None:
-        for name in given.keys() & {*_RULE, "threshold", "types"}:
+        for name in given.keys() & {*_RULE, "threshold", "end_threshold", "types"}:
             flag = f"--{name.replace('_', '-')}"
             raise InputError(f"{flag} needs a detector, and {options.model} is a type model.")
         return None
     if not 0 <= given.get("threshold", 0) <= 1:
         raise InputError(f"--threshold must be from 0 to 1, not {options.threshold}.")
     threshold = given.get("threshold", model.threshold)
+    if not 0 <= given.get("end_threshold", 0) <= threshold:
+        raise InputError(
+            f"--end-threshold must be from 0 to the threshold, {threshold:.4g}, "
+            f"not {options.end_threshold}."
+        )
     types = load_model(options.types, trust_code=options.trust_code) if options.types else None
     if types and types.card.task != "type":
         raise InputError(f"--types needs a type model, and {options.types} is a detector.")
@@ -153,6 +163,8 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
     rule = dataclasses.replace(
         model.card.rule, **{key: given[key] for key in _RULE if key in given}
     )
+    if given.keys() & {"threshold", "end_threshold"}:
+        rule = dataclasses.replace(rule, end_threshold=options.end_threshold)
     return Detection(threshold, rule, types, page=not options.no_page)
 
 

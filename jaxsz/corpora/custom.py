@@ -39,9 +39,7 @@ class Custom(Reader):
             "subfolder, or else by file. If that is wrong, splits by patient leak: add a table "
             "with the columns file and patient (--table, data.table)."
         )
-        first, *below = path.relative_to(self.folder.root).parts
-        code = _edf_plus_patient(path)
-        return code if code and code != "X" else first if below else path.stem
+        return guess_patient(self.folder.root, path)
 
     def split(self, path: Path) -> str | None:
         return self._table.split(path)
@@ -65,6 +63,13 @@ class Custom(Reader):
                 f"No annotation marks a seizure with {self.folder.seizure_text!r}, so none was "
                 f"found. The commonest texts are: {seen or 'none'}."
             )
+
+
+def guess_patient(root: Path, path: Path) -> str:
+    """The EDF+ patient code, or else the subfolder of `root`, or else the file's name."""
+    first, *below = path.relative_to(root).parts
+    code = _edf_plus_patient(path)
+    return code if code and code != "X" else first if below else path.stem
 
 
 def _edf_plus_patient(path: Path) -> str | None:

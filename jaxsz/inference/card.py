@@ -109,7 +109,7 @@ class ModelCard:
             )
 
     def write(self, path: Path) -> None:
-        fields = asdict(self) | {"rule": self.rule.as_dict()}
+        fields: dict[str, Any] = asdict(self) | {"rule": self.rule.as_dict()}
         for fold, stored in zip(self.folds, fields["folds"], strict=True):
             stored["thresholds"] = fold.thresholds and fold.thresholds.as_dict()
         if self.thresholds:

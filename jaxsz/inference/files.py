@@ -182,6 +182,7 @@ def _write_page(
         lead_scores=windows.lead_scores if model.card.any_leads else None,
         window_s=model.card.windowing.window_s,
         threshold=detection.threshold,
+        rule=detection.rule,
         events=events,
         leads=reader.leads,
         rate_hz=reader.rate_hz,

@@ -51,7 +51,7 @@ class Stream:
         """Takes any number of samples in µV, and returns the windows that they complete.
 
         Push NaN, or masked values, for samples that were lost, so that later windows keep their
-        true time.
+        true time. A detector's `alarms` then holds those that these samples started or ended.
 
         Args:
             samples: A row for each channel, in the order that the stream was opened with.

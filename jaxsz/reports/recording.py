@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxsz.reports import traces
 from jaxsz.reports.page import write_page
 from jaxsz.reports.traces import Read, TimeAxis
+from jaxsz.scoring.alarms import AlarmRule
 
 _MOST_DRAWN = 5
 _MOST_MISSED_DRAWN = 3
@@ -38,13 +39,15 @@ def write_recording_page(
     start: datetime | None = None,
     warnings: Sequence[str] = (),
     reference: Sequence[tuple[float, float, str | None]] | None = None,
+    rule: AlarmRule | None = None,
 ) -> None:
     """Writes one HTML file that opens offline.
 
     A NaN score marks an unusable window. `events` are (onset_s, offset_s, confidence, type). All
     are listed and the most confident are drawn, so `read` is asked for a few minutes at most.
     `synthetic` says that the model was trained on synthetic data. `reference` has the annotated
-    seizures as (onset_s, offset_s, type), or is None if they are not known.
+    seizures as (onset_s, offset_s, type), or is None if they are not known. `rule` is the one
+    that made the events from `threshold`.
     """
     start_s, scores = np.asarray(start_s, dtype=float), np.asarray(scores, dtype=float)
     spans_s = np.array([event[:2] for event in events], dtype=float).reshape(-1, 2)
@@ -77,6 +80,8 @@ def write_recording_page(
         windows=len(scores),
         unusable=len(unusable_s),
         threshold=threshold,
+        end_threshold=rule.end_for(threshold) if rule else threshold,
+        rule=rule,
         events=events,
         leads=leads,
         traces=traces,

@@ -39,6 +39,10 @@ class _Stretch:
 class LiveAlarms:
     """Gives each alarm's start once it is certain to be kept, and its end once nothing can join."""
 
+    _run: _Stretch | None
+    _event: _Stretch | None
+    """The runs that have ended, while another may still join them."""
+
     def __init__(self, threshold: float, rule: AlarmRule, window_s: float, shift_s: float) -> None:
         self._threshold, self._end_threshold, self._rule = threshold, rule.end_for(threshold), rule
         self._window_s, self._shift_s = window_s, shift_s
@@ -77,9 +81,7 @@ class LiveAlarms:
         return alarms
 
     def _begin(self) -> None:
-        self._run: _Stretch | None = None
-        self._event: _Stretch | None = None
-        """The runs that have ended, while another may still join them."""
+        self._run = self._event = None
         self._raised = False
         self._duration_s = math.inf
         # Totals since the start, as in `smooth`, so that both round alike.

@@ -1,0 +1,98 @@
+"""Refits a detector's alarm rule to a site or a patient, and saves it as a new model.
+
+  jaxsz adapt --model runs/causal --data ward --out runs/ward --false-alarms-per-day 2
+
+With annotated seizures the whole rule is fitted. With seizure-free recordings alone, its thresholds
+move until the false alarms meet the target. The weights, and the original, stay as they are.
+"""
+
+import argparse
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxsz.allocator import keep_freed_memory
+from jaxsz.command import add_corpus_arguments, add_model_arguments, entry_point, make_parser
+from jaxsz.compilation import use_compilation_cache
+from jaxsz.errors import InputError
+from jaxsz.storage import to_json, user_path
+
+_ROWS = {
+    "threshold": "an alarm starts at",
+    "end_threshold": "and ends below",
+    "merge_s": "merging (s)",
+    "min_duration_s": "minimum length (s)",
+    "false_alarms": "false alarms",
+    "false_alarms_per_day": "a day",
+    "most_false_alarms_per_day": "a day, at most (95 %)",
+}
+_SEIZURE_ROWS = {"found": "seizures found", "coverage": "share of them under alarms"}
+
+
+@entry_point
+def main(arguments: Sequence[str]) -> None:
+    options = _parser().parse_args(arguments)
+    how = {name: getattr(options, name) for name in ("table", "seizure_text", "reader")}
+    if options.seizure_free and any(how.values()):
+        raise InputError(
+            "--seizure-free is for recordings without annotations. Leave out it, or --table, "
+            "--seizure-text and --reader."
+        )
+    keep_freed_memory()
+    use_compilation_cache()
+
+    from jaxsz.corpora.registry import open_corpus
+    from jaxsz.inference.adaptation import adapt_model
+
+    passed_on = ["false_alarms_per_day", "seizure_free", "strict", "fold", "montage"]
+    passed_on += ["precision", "batch_size", "trust_code"]
+    results = adapt_model(
+        options.model,
+        open_corpus(options.data, **how) if any(how.values()) else options.data,
+        options.out,
+        **{name: getattr(options, name) for name in passed_on},
+    )
+    print(to_json(results) if options.json else _summary(results))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = make_parser("adapt", __doc__)
+    add_model_arguments(parser)
+    add_corpus_arguments(parser)
+    parser.add_argument(
+        "--seizure-free",
+        action="store_true",
+        help="the recordings have no annotations, and you know that they hold no seizure",
+    )
+    parser.add_argument(
+        "--out", required=True, type=user_path, metavar="RUN", help="the new model's folder"
+    )
+    parser.add_argument(
+        "--false-alarms-per-day",
+        type=float,
+        metavar="N",
+        help="the target (default: the best event F1, or 1 if there is no seizure)",
+    )
+    parser.add_argument("--json", action="store_true", help="print everything as JSON")
+    return parser
+
+
+def _summary(results: Mapping[str, Any]) -> str:
+    from jaxsz.scoring.text import format_table
+
+    before, after, target = results["before"], results["after"], results["false_alarms_per_day"]
+    rows = _ROWS | (_SEIZURE_ROWS if after["seizures"] else {})
+    table = format_table(
+        ["on these recordings", "before", "after"],
+        ([title, before[name], after[name]] for name, title in rows.items()),
+    )
+    goal = f"at most {target:g} false alarm(s) a day" if target else "event F1"
+    return (
+        f"{results['out']}: fitted for {goal}, on {after['hours']:.3g} h of background and "
+        f"{after['seizures']} seizure(s) of {len(results['patients'])} patient(s).\n{table}\n"
+        "The rule was fitted to these recordings, so its figures on them are optimistic."
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,63 @@
+"""A folder of recordings that have no annotations, on the user's word that they hold no seizure."""
+
+import contextlib
+from pathlib import Path
+
+from jaxsz.annotations.events import Annotation, span
+from jaxsz.annotations.seizure_text import seizures_in_notes
+from jaxsz.corpora.custom import guess_patient
+from jaxsz.corpora.reader import Folder, Reader
+from jaxsz.corpora.recording import Corpus
+from jaxsz.corpora.references import References
+from jaxsz.corpora.registry import READERS, open_corpus
+from jaxsz.errors import InputError
+from jaxsz.signals.eeg import read_annotations
+
+_REMEDY = "Move it out of the folder, or annotate the recordings and leave out --seizure-free."
+
+
+class SeizureFree(Reader):
+    """Signal files under any names, all of them background."""
+
+    def __init__(self, folder: Folder) -> None:
+        super().__init__(folder)
+        self._known: dict[type[Reader], Reader] = {}
+
+    @staticmethod
+    def claims(path: Path) -> bool:
+        return True
+
+    @staticmethod
+    def ignores(path: Path) -> bool:
+        return any(reader.ignores(path) for reader in READERS.values())
+
+    def patient(self, path: Path) -> str:
+        """As the recording's corpus names them, if the file is named like a known one's."""
+        for kind in (reader for reader in READERS.values() if reader.claims(path)):
+            with contextlib.suppress(InputError):
+                if kind not in self._known:
+                    self._known[kind] = kind(self.folder)
+                return self._known[kind].patient(path)
+        return guess_patient(self.folder.root, path)
+
+    def annotation(self, path: Path) -> Annotation:
+        return Annotation(())
+
+
+def open_seizure_free(root: str | Path) -> Corpus:
+    """The recordings below `root`, as background.
+
+    Raises:
+        InputError: An annotation file, a table or an EDF+ annotation gives one of them a seizure.
+    """
+    corpus = open_corpus(root, reader=SeizureFree)
+    references = References([corpus.root])
+    for path in (recording.path for recording in corpus):
+        try:
+            annotation = references.of(path)
+            notes = seizures_in_notes(read_annotations(path), "seizure", str(path))[0]
+        except InputError as error:
+            raise InputError(f"{path} may not be seizure-free: {error} {_REMEDY}") from None
+        for seizure in [*(annotation.seizures if annotation else ()), *(x for _, x in notes)]:
+            raise InputError(f"{path} is annotated with a seizure, {span(seizure)}. {_REMEDY}")
+    return corpus
