@@ -99,7 +99,7 @@ def test_describe_commands_run(words, desk):
 
 
 @pytest.mark.parametrize(
-    "words", list(commands("predict", "evaluate", "score", "latency", "export"))
+    "words", list(commands("predict", "evaluate", "adapt", "score", "latency", "export"))
 )
 def test_commands_for_trained_models_run(words, runs, request):
     if "runs/eegnet" in words:
