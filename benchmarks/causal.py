@@ -1,17 +1,20 @@
 """Trains the causal model on one corpus, and measures how it holds up and how fast it is.
 
-    python benchmarks/causal.py scores CHBMIT SIENA --workdir runs/causal
+    python benchmarks/causal.py scores CHBMIT SIENA --seizure-free HEALTHY --workdir runs/causal
     python benchmarks/causal.py speed runs/causal/seed-0
 
 `scores` gives window AUROCs for each seed: cross-validated by patient; the same with a quarter of
 the leads removed, and with each fold's test recordings joined in a random order; and on the second
-corpus. Run `speed` alone on the machine, and under `taskset -c 0` for one core.
+corpus. At the alarm rule that training fitted, it gives the share of seizures found in each
+corpus, how much of a found seizure lies under alarms, and the share of seizure-free files with an
+alarm, at the worst of five gains. It ends with `speed`. For that, run it alone on the machine, and
+under `taskset -c 0` for one core.
 """
 
 import argparse
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +29,18 @@ from jaxsz.configuration.loading import load_config
 from jaxsz.corpora.recording import Recording
 from jaxsz.inference.evaluation import evaluate
 from jaxsz.inference.model import Model
+from jaxsz.scoring.alarms import find_alarms
 from jaxsz.training.experiment import train
 
 SOURCE_HZ = 256
+GAINS = (1 / 3, 1 / 2, 1, 2, 3)
 Signal = Float[np.ndarray, "leads samples"]
 
 
-def scores(source: Path, other: Path, workdir: Path, seed: int) -> dict[str, float]:
-    """The AUROCs of one seed. Those on the source are means over its folds."""
+def scores(
+    source: Path, other: Path, healthy: Path | None, workdir: Path, seed: int
+) -> dict[str, float]:
+    """The figures of one seed. On the source each fold scores its own test patients."""
     run, corpus = workdir / f"seed-{seed}", open_corpus(source)
     results = train(load_config("causal", {"data.root": source, "seed": seed}), run)
     rng, folds = np.random.default_rng(seed), []
@@ -47,12 +54,56 @@ def scores(source: Path, other: Path, workdir: Path, seed: int) -> dict[str, flo
             [_auroc(model, fewer, ictal), _auroc(model, [np.hstack(signals)], [np.hstack(ictal)])]
         )
     fewer_leads, joined = np.mean(folds, axis=0)
-    return {
+    model, elsewhere = load_model(run), open_corpus(other)
+    figures = {
         "by patient": results["metrics"]["auroc"]["value"],
         "fewer leads": fewer_leads,
         "joined": joined,
-        "other corpus": evaluate(load_model(run), open_corpus(other))["metrics"]["auroc"]["value"],
+        "other corpus": evaluate(model, elsewhere)["metrics"]["auroc"]["value"],
+        "found by patient": results["metrics"]["ovlp_sensitivity"]["value"],
+        **seizures_found(model, elsewhere),
+        "its seizure-free files with an alarm": files_with_an_alarm(model, elsewhere, [1]),
     }
+    if healthy:
+        figures["healthy files with an alarm"] = files_with_an_alarm(
+            model, open_corpus(healthy), GAINS
+        )
+    return figures
+
+
+def seizures_found(model: Model, recordings: Iterable[Recording]) -> dict[str, float]:
+    """The share of seizures that an alarm overlaps, and means over those seizures."""
+    overlaps_s, covered = [], []
+    for recording in filter(lambda each: each.seizures, recordings):
+        onsets_s, offsets_s = _alarms(model, recording, 1).T
+        for seizure in recording.seizures:
+            each = np.minimum(offsets_s, seizure.offset_s) - np.maximum(onsets_s, seizure.onset_s)
+            overlaps_s.append(each[each > 0])
+            covered.append(each[each > 0].sum() / (seizure.offset_s - seizure.onset_s))
+    found = np.array(covered) > 0
+    return {
+        "found in the other corpus": found.mean(),
+        "share under alarms": np.mean(covered, where=found),
+        "alarms a seizure": np.mean([len(each) for each in overlaps_s], where=found),
+    }
+
+
+def files_with_an_alarm(
+    model: Model, recordings: Iterable[Recording], gains: Sequence[float]
+) -> float:
+    """The share of the files without a seizure that raise an alarm, at the worst of the gains."""
+    free = [each for each in recordings if not each.seizures]
+    return max(np.mean([_alarms(model, each, gain).size > 0 for each in free]) for gain in gains)
+
+
+def _alarms(model: Model, recording: Recording, gain: float) -> Float[np.ndarray, "alarms 2"]:
+    reader, grid = model.open(recording.path), model.card.windowing
+    signal = gain * reader.read(0, reader.samples)
+    windows = model.predict(signal, channels=reader.leads, rate_hz=model.rate_hz)
+    timing = grid.window_s, grid.shift_s, recording.duration_s
+    assert model.threshold is not None
+    alarms = find_alarms(windows.start_s, windows.score, model.threshold, *timing, model.card.rule)
+    return np.reshape([alarm[:2] for alarm in alarms], (-1, 2))
 
 
 def _read(model: Model, recording: Recording) -> tuple[Signal, Float[np.ndarray, "seconds"]]:
@@ -119,6 +170,7 @@ def main() -> None:
     verbs.add_parser("speed").add_argument("run", type=Path)
     scoring = verbs.add_parser("scores")
     scoring.add_argument("corpora", type=Path, nargs=2)
+    scoring.add_argument("--seizure-free", type=Path)
     scoring.add_argument("--workdir", type=Path, required=True)
     scoring.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
@@ -128,9 +180,14 @@ def main() -> None:
         return
     rows = []
     for seed in options.seeds:
-        rows.append(scores(*options.corpora, options.workdir, seed))
+        rows.append(
+            scores(
+                options.corpora[0], options.corpora[1], options.seizure_free, options.workdir, seed
+            )
+        )
         print(_line(f"Seed {seed}", rows[-1]), flush=True)
     print(_line("Mean", {name: np.mean([row[name] for row in rows]) for name in rows[0]}))
+    print(_line("Speed", speed(options.workdir / f"seed-{options.seeds[0]}")))
 
 
 if __name__ == "__main__":

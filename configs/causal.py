@@ -17,8 +17,12 @@ def get_config() -> ConfigDict:
     config.model.name = "causal"
     config.model.width = 32
     config.model.sharpness = 3.0  # Pooling goes from the leads' mean, near 0, to their maximum.
-    config.model.smooth_s = 4.0  # The time constant of the running mean of the outputs. 0: none.
-    config.features.groups = ("bands", "shape", "rhythm")
+    config.model.smooth_s = 6.0  # The time constant of the running mean of the outputs. 0: none.
+    config.model.smooth_logits = True  # Whether that mean is of logits, or of probabilities.
+    config.model.level_weight = 1.25  # Of a lead's size beside its own past, in its logit. 0: none.
+    config.model.background_s = 120.0  # The background that a lead's size is compared with.
+    # "bands", "shape" and "rhythm" also exist. The bands depend on the amplifier.
+    config.features.groups = ("shared", "sharp", "repeats", "waveform", "focus")
     config.features.relative = True  # Add how each lead differs from the mean of all.
 
     config.data.montage = "banana18"
@@ -28,10 +32,8 @@ def get_config() -> ConfigDict:
     config.detection.reset_windows = 0
     config.cv.folds = 5
 
-    config.augment.gain_db = 3.0
-    config.augment.tilt_db = 1.5
     config.augment.lead_dropout = 0.2
-    config.augment.alpha_uv = 60.0
+    config.augment.patterns = 0.1
 
     config.train.stages = ("fit",)
     config.stages.fit = stage(epochs=3)

@@ -7,18 +7,14 @@ from ml_collections import ConfigDict
 
 from jaxsz.sweeps.schema import base_sweep
 
-_NO_AUGMENTATION = {
-    f"augment.{key}": 0.0 for key in ("gain_db", "tilt_db", "lead_dropout", "alpha_uv")
-}
+_GROUPS = ("shared", "sharp", "repeats", "waveform", "focus")
 _CHANGES: list[dict[str, object]] = [
     {},
-    {"features.groups": ("bands", "shape")},
-    {"features.groups": ("bands", "rhythm")},
-    {"features.groups": ("bands",)},
-    {"features.relative": False},
-    {"model.sharpness": 0.1},
+    *({"features.groups": tuple(each for each in _GROUPS if each != group)} for group in _GROUPS),
+    {"features.groups": (*_GROUPS, "bands")},
+    {"model.level_weight": 0.0},
     {"model.smooth_s": 0.0},
-    dict(_NO_AUGMENTATION),
+    {"augment.patterns": 0.0},
 ]
 
 

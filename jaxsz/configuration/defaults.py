@@ -43,6 +43,15 @@ CHANGES = (
     Change("detection.fit_rule", False, added=True),
     Change("detection.merge_s", 0.0),
     Change("detection.min_duration_s", 0.0),
+    Change("features.groups", ("bands", "shape", "rhythm"), "causal"),
+    Change("model.smooth_s", 4.0, "causal"),
+    Change("model.smooth_logits", False, "causal", added=True),
+    Change("model.level_weight", 0.0, "causal", added=True),
+    Change("model.background_s", 120.0, "causal", added=True),
+    Change("augment.gain_db", 3.0, "causal"),
+    Change("augment.tilt_db", 1.5, "causal"),
+    Change("augment.alpha_uv", 60.0, "causal"),
+    Change("augment.patterns", 0.0, "causal", added=True),
 )
 REVISION = len(CHANGES)
 

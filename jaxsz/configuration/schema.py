@@ -76,6 +76,7 @@ def base_config() -> ConfigDict:
     augment.noise_uv = 0.0  # The largest standard deviation of added white noise.
     augment.hum_uv = 0.0  # The largest amplitude, in each lead, of added 50 or 60 Hz hum.
     augment.alpha_uv = 0.0  # The same for an alpha rhythm, added to a third of the windows.
+    augment.patterns = 0.0  # The chance of adding each of ten synthetic rhythms and artefacts.
 
     config.optimizer = optimizer = ConfigDict()
     optimizer.name = "adam"  # or "adamw", which adds Optax's keys, such as `weight_decay`

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxsz.features.patterns import with_patterns
 from jaxsz.kernels import batch
 from jaxsz.kernels.exact import EXACT
 from jaxsz.kernels.hardware import unfused
@@ -34,6 +35,7 @@ class Augmentation(NamedTuple):
     noise_uv: float = 0
     hum_uv: float = 0
     alpha_uv: float = 0
+    patterns: float = 0
 
 
 def augment(
@@ -42,11 +44,22 @@ def augment(
     settings: Augmentation,
     rate_hz: float,
     mirrored: Float[np.ndarray, "leads leads"] | None,
+    ictal: Bool[Array, "batch"] | None = None,
 ) -> _Windows:
     """Changes each window by a draw of its own. `mirrored` maps leads to their mirror images.
 
-    A lead that is all zeros is absent, and stays so.
+    A lead that is all zeros is absent, and stays so. `ictal` marks the windows of seizures, whose
+    `patterns` differ. Without it, all count as background.
     """
+    if settings.patterns:
+        ictal = jnp.zeros(len(windows), bool) if ictal is None else ictal
+        # The members of an ensemble count as windows of their own.
+        rows = windows.reshape(-1, *windows.shape[-2:])
+        add = partial(with_patterns, chance=settings.patterns, rate_hz=rate_hz)
+        rows = unfused(
+            add, rows, ictal.repeat(len(rows) // len(ictal)), jax.random.fold_in(key, 16)
+        )
+        windows = rows.reshape(windows.shape)
     return unfused(partial(_augment, settings, rate_hz, mirrored), windows, key)
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsz.kernels.exact import exact_matmul
 from jaxsz.kernels.hardware import unfused
@@ -56,17 +56,15 @@ def summarise(
     """
     matrices = _matrices(seconds.shape[-1], window_s)
     level = _mean(seconds)
-    x = unfused(lambda x: jnp.nan_to_num(x).clip(-_LARGEST_UV, _LARGEST_UV), seconds - level)
-    clean = unfused(_without_mains, x)
-    variance = _mean(x**2)
-    live = jnp.sqrt(variance) > _FLAT_UV + _RIPPLE * jnp.abs(level)
+    x = centred(seconds)
+    clean = unfused(functools.partial(without_mains, rate_hz=x.shape[-1]), x)
     power = jnp.square(exact_matmul(x, matrices.coarse))
     bands = jnp.log(exact_matmul(power, matrices.bands) + _FLOOR_UV2)
-    shape = [*_moments(clean), *_moments(clean[..., 1:] - clean[..., :-1])]
+    shape = [*moments(clean), *moments(clean[..., 1:] - clean[..., :-1])]
     # With the level put back, lest there be a step where two seconds meet.
     fine = exact_matmul(x, matrices.fine)
     fine += level.clip(-_LARGEST_UV, _LARGEST_UV) * matrices.fine.sum(0)
-    return jnp.concatenate([live, bands, *shape, fine], axis=-1)
+    return jnp.concatenate([is_live(seconds), bands, *shape, fine], axis=-1)
 
 
 @jax.jit
@@ -82,23 +80,34 @@ def combine(
     return jnp.concatenate([local[..., :1] > 0.999, local[..., 1:], rhythm], axis=-1)
 
 
+def is_live(seconds: Float[Array, "*batch samples"]) -> Bool[Array, "*batch 1"]:
+    """False for a second that is flat, at any level."""
+    return jnp.sqrt(_mean(centred(seconds) ** 2)) > _FLAT_UV + _RIPPLE * jnp.abs(_mean(seconds))
+
+
+def centred(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch samples"]:
+    """Less its mean, finite, and within 0.1 V."""
+    return unfused(lambda x: jnp.nan_to_num(x).clip(-_LARGEST_UV, _LARGEST_UV), x - _mean(x))
+
+
 def _mean(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch 1"]:
     """As a product, which XLA:CPU runs several times faster than a reduction of this shape."""
     return exact_matmul(x, np.full((x.shape[-1], 1), 1 / x.shape[-1], np.float32))
 
 
-def _without_mains(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch fewer"]:
+def without_mains(x: Float[Array, "*batch samples"], rate_hz: int) -> Float[Array, "*batch fewer"]:
     """Through a short filter with zeros at 50 and 60 Hz, and gain 1 at 0 Hz."""
-    samples = x.shape[-1]
-    for hz in (hz for hz in _MAINS_HZ if 2 * hz <= samples):
-        middle = -2 * math.cos(2 * math.pi * hz / samples)
+    for hz in (hz for hz in _MAINS_HZ if 2 * hz <= rate_hz):
+        middle = -2 * math.cos(2 * math.pi * hz / rate_hz)
         x = (x[..., :-2] + middle * x[..., 1:-1] + x[..., 2:]) / (2 + middle)
     return x
 
 
-def _moments(x: Float[Array, "*batch samples"]) -> list[Float[Array, "*batch 1"]]:
+def moments(
+    x: Float[Array, "*batch samples"], floor: float = _FLOOR_UV2
+) -> list[Float[Array, "*batch 1"]]:
     """The skewness and the logarithm of the kurtosis: how lopsided and how spiky the waves are."""
-    variance, third, fourth = _mean(x**2) + _FLOOR_UV2, _mean(x**3), _mean(x**4)
+    variance, third, fourth = _mean(x**2) + floor, _mean(x**3), _mean(x**4)
     return [third * jax.lax.rsqrt(variance) / variance, jnp.log(fourth / variance**2 + 0.1)]
 
 

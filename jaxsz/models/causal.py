@@ -1,16 +1,18 @@
 """A causal detector for any set of leads: one small network scores each lead, and they pool."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsz.errors import InputError, unknown
-from jaxsz.features import seconds
+from jaxsz.features import periodicity, seconds
 from jaxsz.models.layers import BatchNorm
+from jaxsz.models.levels import STATE_PER_LEAD, level_evidence
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
 from jaxsz.models.settings import setting
 
@@ -18,31 +20,51 @@ from jaxsz.models.settings import setting
 _SATURATION = 4.0
 _ABSENT = -1e4
 _LEAST = 1e-20
+_GROUPS = seconds.GROUPS | periodicity.GROUPS
 
-_Features = Float[Array, "batch leads 1+features"]
+_Leads = Float[Array, "batch leads"]
+_Features = Float[Array, "batch leads 2+features"]
+"""1 if the lead is live, its level, and its features."""
+_Encoded = Float[Array, "batch 3*leads+types"]
+"""Each lead's logit, 1 if it is live, and its level; then the probability of each type."""
 
 
 class CausalNetwork(Network):
     """Its outputs are the two classes, then the seizure types, then the leads.
 
-    Its memory holds the summaries of the last seconds, and its carry running means of the outputs.
-    The means have no weights, and training sees single windows, so nothing can be learnt from the
-    time since a recording began.
+    Its memory holds the last seconds, and its carry running means of the outputs and of each lead's
+    level. The means have no weights, and training sees single windows, so nothing can be learnt
+    from the time since a recording began or from what came before a seizure.
     """
 
     any_leads = True
 
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
         self.hop_samples, self._window_s = _timing(spec)
-        self._columns = _columns(setting(spec, "features.groups"))
+        groups = _groups(spec)
+        # A model that was stored without these three settings has none of what they turn on.
+        self._smooth_logits = spec.options.get("smooth_logits", False)
+        self._level_weight = spec.options.get("level_weight", 0.0)
+        self._background_s = spec.options.get("background_s", 120.0)
+        if self._level_weight < 0 or self._background_s <= 1:
+            raise InputError(
+                "model.level_weight must be 0 or more, and model.background_s above 1."
+            )
+        self._by_second = not groups.isdisjoint(seconds.GROUPS)
+        self._by_window = bool(self._level_weight) or not groups.isdisjoint(periodicity.GROUPS)
+        computed = seconds.GROUPS if self._by_second else {}
+        computed = computed | (periodicity.GROUPS if self._by_window else {})
+        names = np.repeat(list(computed), list(computed.values()))
+        self._columns = tuple(np.flatnonzero(np.isin(names, list(groups))).tolist())
         self._relative = setting(spec, "features.relative")
         self._sharpness = setting(spec, "model.sharpness")
         smooth_s, width = setting(spec, "model.smooth_s"), setting(spec, "model.width")
         self._decay = math.exp(-1 / smooth_s) if smooth_s else 0.0
         self._types, inputs = spec.types, len(self._columns) * (1 + self._relative)
-        summaries = (self._window_s - 1) * len(spec.leads)
-        self.memory_size = summaries * seconds.summary_size(self._window_s)
+        kept = self.hop_samples if self._by_window else seconds.summary_size(self._window_s)
+        self.memory_size = (self._window_s - 1) * len(spec.leads) * kept
         self.carry_size = 2 * (2 + spec.types + len(spec.leads))
+        self.carry_size += STATE_PER_LEAD * len(spec.leads) if self._level_weight else 0
 
         small = nnx.initializers.variance_scaling(0.1, "fan_in", "normal")
         self.norm = BatchNorm(len(self._columns), decay=0.99, epsilon=1e-5)
@@ -54,49 +76,79 @@ class CausalNetwork(Network):
 
     def features(self, windows: Windows, rngs: nnx.Rngs | None) -> _Features:
         pieces = windows.reshape(*windows.shape[:2], -1, self.hop_samples)
-        return seconds.combine(jnp.unstack(seconds.summarise(pieces, self._window_s), axis=2))
+        parts = []
+        if self._by_second:
+            found = _combined(jnp.unstack(seconds.summarise(pieces, self._window_s), axis=2))
+            if not self._by_window:
+                return found
+            parts.append(found[..., 2:])
+        live = seconds.is_live(pieces).all(2)
+        level, found = periodicity.measure(windows, live[..., 0], self.hop_samples)
+        return jnp.concatenate([live, level[..., None], *parts, found], axis=-1)
 
     def advance(
         self, hops: Float[Array, "steps leads hop"], memory: Float[Array, "memory_size"]
     ) -> tuple[_Features, Float[Array, "memory_size"]]:
-        steps, new = len(hops), seconds.summarise(hops, self._window_s)
+        steps = len(hops)
+        new = hops if self._by_window else seconds.summarise(hops, self._window_s)
         known = jnp.concatenate([memory.reshape(-1, *new.shape[1:]), new])
-        features = seconds.combine([known[at : at + steps] for at in range(self._window_s)])
-        return features, known[steps:].ravel()
+        parts, memory = [known[at : at + steps] for at in range(self._window_s)], known[steps:]
+        if self._by_window:
+            return self.features(jnp.concatenate(parts, axis=-1), None), memory.ravel()
+        return _combined(parts), memory.ravel()
 
-    def encode(self, features: _Features, rngs: nnx.Rngs | None) -> Float[Array, "batch 2*outputs"]:
-        """A window's own probabilities, then 1 for each that it has. One not yet full has none."""
+    def encode(self, features: _Features, rngs: nnx.Rngs | None) -> _Encoded:
         live = features[..., 0] > 0
-        count = jnp.maximum(1, live.sum(1, keepdims=True))
-        share = (live / count)[..., None]
-        x = self._inputs(features[..., 1:][..., self._columns], share, rngs)
+        share = (live / jnp.maximum(1, live.sum(1, keepdims=True)))[..., None]
+        x = self._inputs(features[..., 2:][..., self._columns], share, rngs)
         leads = self.score(jnp.concatenate([x, nnx.gelu(self.hidden(x))], axis=-1))[..., 0]
-        sharpened = jnp.where(live, self._sharpness * leads, _ABSENT)
-        seizure = (jax.nn.logsumexp(sharpened, 1, keepdims=True) - jnp.log(count)) / self._sharpness
-        parts = [jax.nn.sigmoid(-seizure), jax.nn.sigmoid(seizure)]
+        parts = [leads, features[..., 0], features[..., 1]]
         if self._types:
             # All the leads beside those that seize: their difference is what tells focal seizures.
-            focus = jax.nn.softmax(jax.lax.stop_gradient(sharpened))[..., None]
+            focus = jax.nn.softmax(jax.lax.stop_gradient(self._sharpened(leads, live)))[..., None]
             hidden = nnx.gelu(self.type_hidden(x))
             pooled = jnp.concatenate([(share * hidden).sum(1), (focus * hidden).sum(1)], axis=1)
             parts.append(jax.nn.softmax(self.type_logits(pooled)))
-        any_live = jnp.repeat(live.any(1, keepdims=True), 2 + self._types, axis=1)
-        known = jnp.concatenate([any_live, live], axis=1)
-        outputs = jnp.concatenate([*parts, jax.nn.sigmoid(leads)], axis=1)
-        return jnp.concatenate([known * outputs, known], axis=1)
+        return jnp.concatenate(parts, axis=1)
 
     def classify(
-        self, encoded: Float[Array, "batch 2*outputs"], carry: Carry, rngs: nnx.Rngs | None
+        self, encoded: _Encoded, carry: Carry, rngs: nnx.Rngs | None
     ) -> tuple[Logits, Carry]:
-        """The logarithm of each probability's mean over the latest windows that had it."""
-        carry = self._decay * carry + encoded
-        (_, known), (total, weight) = (jnp.split(x, 2, axis=1) for x in (encoded, carry))
-        means = jnp.maximum(total, _LEAST) / jnp.maximum(weight, 1)
-        return jnp.where(known > 0, jnp.log(means), _ABSENT), carry
+        """The logarithm of each probability, smoothed over the latest windows that had it."""
+        of_leads, types = jnp.split(encoded, [encoded.shape[1] - self._types], axis=1)
+        leads, present, level = jnp.split(of_leads, 3, axis=1)
+        live, first_lead = present > 0, 2 + self._types
+        sums, levels = jnp.split(carry, [2 * (first_lead + live.shape[1])], axis=1)
+        if self._level_weight:
+            alone = jax.nn.sigmoid(self._pooled(leads, live))
+            evidence, levels = level_evidence(level, live, leads, alone, levels, self._background_s)
+            leads += self._level_weight * evidence
+        seizure = self._pooled(leads, live)
+
+        outputs = jnp.concatenate([-seizure, seizure, types, leads], axis=1)
+        is_logit = ~np.isin(np.arange(outputs.shape[1]), range(2, first_lead))
+        if not self._smooth_logits:
+            outputs = jnp.where(is_logit, jax.nn.sigmoid(outputs), outputs)
+        known = jnp.concatenate([live.any(1, keepdims=True).repeat(first_lead, 1), live], axis=1)
+        sums = self._decay * sums + jnp.concatenate([known * outputs, known], axis=1)
+        total, weight = jnp.split(sums, 2, axis=1)
+        means = total / jnp.maximum(weight, 1)
+        logs = jnp.log(jnp.maximum(means, _LEAST))
+        if self._smooth_logits:
+            logs = jnp.where(is_logit, jax.nn.log_sigmoid(means), logs)
+        return jnp.where(known, logs, _ABSENT), jnp.concatenate([sums, levels], axis=1)
 
     def log_probabilities(self, logits: Logits) -> Float[Array, "batch outputs"]:
         """A lead that is absent or flat has probability 0, and with no lead the classes tie."""
         return logits.at[:, :2].set(jax.nn.log_softmax(logits[:, :2]))
+
+    def _sharpened(self, leads: _Leads, live: Bool[Array, "batch leads"]) -> _Leads:
+        return jnp.where(live, self._sharpness * leads, _ABSENT)
+
+    def _pooled(self, leads: _Leads, live: Bool[Array, "batch leads"]) -> Float[Array, "batch 1"]:
+        """A soft maximum of the live leads' logits."""
+        total = jax.nn.logsumexp(self._sharpened(leads, live), 1, keepdims=True)
+        return (total - jnp.log(jnp.maximum(1, live.sum(1, keepdims=True)))) / self._sharpness
 
     def _inputs(
         self,
@@ -125,9 +177,15 @@ def _timing(spec: NetworkSpec) -> tuple[int, int]:
     return int(spec.rate_hz), window_s
 
 
-def _columns(groups: tuple[str, ...]) -> tuple[int, ...]:
+def _groups(spec: NetworkSpec) -> set[str]:
+    groups = setting(spec, "features.groups")
     for group in groups or [""]:
-        if group not in seconds.GROUPS:
-            raise unknown("features.groups", group, seconds.GROUPS)
-    names = np.repeat(list(seconds.GROUPS), list(seconds.GROUPS.values()))
-    return tuple(np.flatnonzero(np.isin(names, groups)).tolist())
+        if group not in _GROUPS:
+            raise unknown("features.groups", group, _GROUPS)
+    return set(groups)
+
+
+def _combined(summaries: Sequence[Float[Array, "batch leads summary"]]) -> _Features:
+    """The features of `seconds` alone, which come with no level."""
+    live, features = jnp.split(seconds.combine(summaries), [1], axis=-1)
+    return jnp.concatenate([live, jnp.zeros_like(live), features], axis=-1)

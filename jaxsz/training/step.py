@@ -134,6 +134,7 @@ class Program:
             )
         batch_size, precision = config.train.batch_size, config.train.precision
         self._augmentation = Augmentation(*(config.augment[key] for key in Augmentation._fields))
+        self._all_ictal = config.task == "type"
         self._own_augmentation, self._loss = own_augmentation(config), own_loss(config)
         self._optimiser = own_optimiser(config)
         mesh_folds = 0 if devices else config.train.mesh_folds
@@ -263,7 +264,7 @@ class Program:
         spec = self.architecture.spec
         carry = jnp.where(controls.step == controls.sequence_start, 0, state.carry)
         if any(self._augmentation) or self._own_augmentation:
-            batch = batch._replace(inputs=self._augment(batch.inputs, controls))
+            batch = batch._replace(inputs=self._augment(batch, controls))
 
         def loss_of(parameters: Weights) -> tuple[Array, tuple[Weights, Carry]]:
             weights, rngs = state.weights | parameters, nnx.Rngs(key)
@@ -294,12 +295,13 @@ class Program:
         loss, gradients = total((loss, gradients))
         return loss, gradients, statistics, carry
 
-    def _augment(self, windows: Windows, controls: Controls) -> Windows:
+    def _augment(self, batch: Batch, controls: Controls) -> Windows:
         spec, settings = self.architecture.spec, self._augmentation
         key = jax.random.fold_in(jax.random.wrap_key_data(~controls.key), controls.sequence_start)
         mirrored = mirror_matrix(spec.leads) if settings.mirror else None
+        windows, ictal = batch.inputs, (batch.labels > 0) | self._all_ictal
         if any(settings):
-            windows = augment(windows, key, settings, spec.rate_hz, mirrored)
+            windows = augment(windows, key, settings, spec.rate_hz, mirrored, ictal)
         if self._own_augmentation:
             windows = self._own_augmentation(windows, jax.random.fold_in(key, _OWN_AUGMENTATION))
         return windows

@@ -1,7 +1,7 @@
 import numpy as np
-from tests.inference.test_export import call, outputs_without_jaxsz
 
 from jaxsz import load_model
+from tests.deployment.test_export import call, outputs_without_jaxsz
 
 
 def test_the_artefact_steps_by_seconds_and_names_its_further_outputs(

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from jaxsz import InputError, load_model, read_eeg
 
@@ -42,6 +43,34 @@ def test_the_future_does_not_change_the_past(model, leads):
 def test_a_steady_signal_has_one_score_from_the_first_window_on(model, leads):
     scores = column(streamed(model, model.leads, 128, np.tile(leads[:, :128], 40)))
     np.testing.assert_allclose(scores, scores[0], rtol=1e-3)
+
+
+@pytest.mark.parametrize("gain", [1 / 8, 3, 50])
+def test_the_gain_changes_no_output(model, leads, gain):
+    plain, scaled = (streamed(model, model.leads, 128, by * leads) for by in (1, gain))
+    for name in ("score", "type_probabilities", "lead_scores"):
+        np.testing.assert_allclose(column(scaled, name), column(plain, name), atol=1e-3)
+
+
+def spike_waves(seconds, size_uv, seed=0):
+    """Noise of 20 µV in 18 leads, and on it three spikes and waves a second."""
+    cycle = 3 * np.arange(128 * seconds) / 128 % 1
+    wave = 2 * np.exp(-(((cycle - 0.2) / 0.06) ** 2)) - np.sin(2 * np.pi * cycle)
+    white = np.random.default_rng(seed).normal(size=(18, len(wave)))
+    return 8.7 * lfilter([1], [1, -0.9], white) + size_uv * wave
+
+
+def test_a_seizure_from_the_first_second_is_not_taken_for_background(model):
+    signal = np.hstack([spike_waves(90, 100), spike_waves(40, 0)])
+    scores = model.predict(signal, channels=model.leads, rate_hz=128).score
+    assert scores[:85].min() > model.threshold > scores[-15:].max()
+
+
+def test_a_seizure_of_ten_minutes_keeps_its_score(model):
+    signal = np.hstack([spike_waves(60, 0, seed=1), spike_waves(600, 100)])
+    scores = model.predict(signal, channels=model.leads, rate_hz=128).score
+    assert scores[20:55].max() < model.threshold < scores[70:].min()
+    assert scores[-60:].mean() > scores[90:150].mean() - 0.01
 
 
 def test_neither_the_order_nor_the_polarity_of_leads_matters(model, causal_run, leads):
