@@ -10,12 +10,12 @@ from jaxsz.sweeps.schema import base_sweep
 _GROUPS = ("shared", "sharp", "repeats", "waveform", "focus")
 _CHANGES: list[dict[str, object]] = [
     {},
-    *({"features.groups": tuple(each for each in _GROUPS if each != group)} for group in _GROUPS),
     {"features.groups": (*_GROUPS, "bands")},
     {"model.level_weight": 0.0},
     {"model.smooth_s": 0.0},
     {"augment.patterns": 0.0},
 ]
+_CHANGES += [{"features.groups": tuple(g for g in _GROUPS if g != out)} for out in _GROUPS]
 
 
 def get_config() -> ConfigDict:
