@@ -28,7 +28,12 @@ def main(arguments: Sequence[str]) -> None:
         "(always done for a single file)",
     )
     parser.add_argument(
-        "--table", help="a CSV or TSV of seizures: file, patient, onset, offset or duration, type"
+        "--table", help="a CSV, TSV or .xlsx table of seizures: file, patient, onset, offset, type"
+    )
+    parser.add_argument(
+        "--columns",
+        metavar="HEADING=ROLE,...",
+        help="what the table's columns hold, as in 'Begin=onset:ms,kind=seizure:sz,notes=ignore'",
     )
     parser.add_argument(
         "--seizure-text", metavar="TEXT", help="the text of EDF+ annotations that mark seizures"
@@ -46,6 +51,7 @@ def main(arguments: Sequence[str]) -> None:
         montage=options.montage,
         read_samples=options.samples,
         table=options.table,
+        columns=options.columns,
         seizure_text=options.seizure_text,
         reader=options.reader,
     )

@@ -51,6 +51,7 @@ MODULES = {
 """Old module: the module that importing it gives."""
 
 NAMES = {
+    "annotations.seizure_table": {"Moment": "annotations.entries:Moment"},
     "corpora.reader": {"PARTS": "annotations.labels:PARTS"},
     "corpora.recording": {"UNTYPED": "annotations.seizure:UNTYPED"},
     "inference.events": {"write_events": "inference.event_formats:write_events"},

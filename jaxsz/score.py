@@ -35,7 +35,7 @@ def main(arguments: Sequence[str]) -> None:
     from jaxsz.scoring.files import score_files
     from jaxsz.scoring.files_text import format_file_scores
 
-    pairing, listed = _references(options.ref, options.hyp)
+    pairing, listed = _references(options.ref, options.hyp, options.columns)
     warnings = _check(pairing, options)
     paths: list[tuple[Path, Path | None]] = [*pairing.pairs]
     if options.missing == "empty":
@@ -69,6 +69,11 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
             help=f"{what}: a folder, or one file",
         )
     parser.add_argument(
+        "--columns",
+        metavar="HEADING=ROLE,...",
+        help="what the reference table's columns hold, as in 'Begin=onset:ms,notes=ignore'",
+    )
+    parser.add_argument(
         "--missing",
         choices=("error", "empty", "skip"),
         default="error",
@@ -84,25 +89,31 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def _references(reference: Path, hypothesis: Path) -> tuple[Pairing, dict[Path, "EventFile"]]:
+def _references(
+    reference: Path, hypothesis: Path, columns: str | None
+) -> tuple[Pairing, dict[Path, "EventFile"]]:
     """Annotation files, or else the recordings of a corpus that lists its seizures elsewhere."""
     from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES
     from jaxsz.annotations.seizure_table import is_seizure_table
+    from jaxsz.annotations.workbooks import is_workbook
     from jaxsz.corpora.registry import open_corpus
     from jaxsz.folders import walk
     from jaxsz.scoring.files import EventFile
     from jaxsz.signals.eeg import is_signal_file
 
     hypotheses = _hypotheses(hypothesis)
-    table = reference if reference.is_file() and is_seizure_table(reference) else None
-    if not table:
+    is_table = reference.is_file() and (
+        columns or is_workbook(reference) or is_seizure_table(reference)
+    )
+    table = reference if is_table else None
+    if not table and not columns:
         files = list(walk(reference)) if reference.is_dir() else []
         has_eeg = any(map(is_signal_file, files))
         if not has_eeg or any(path.name.lower().endswith(ANNOTATION_SUFFIXES) for path in files):
             pairing = _pair(reference, hypothesis, hypotheses)
             if pairing.pairs or not has_eeg:
                 return pairing, {}
-    corpus = open_corpus(table.parent if table else reference, table=table)
+    corpus = open_corpus(table.parent if table else reference, table=table, columns=columns)
     listed = {
         each.path: EventFile(each.path, _spans(each.seizures), each.duration_s, each.patient)
         for each in corpus

@@ -25,10 +25,10 @@ SEIZURE_COLUMNS: Columns = {
     "type": ("type", "seizure type", "event type", "classification", "class", "label"),
     "split": ("split",),
 }
-"""The columns of a table of seizures that a user has made."""
+"""The plainest headings of a user's table of seizures. `headings` understands many more."""
 
 _DELIMITERS = "\t,;|"
-_LINES_SEARCHED = 100
+LINES_SEARCHED = 100
 _BLANKS = frozenset({"", "n/a", "na", "nan", "null", "none", "-"})
 _SECONDS = re.compile(r"[ _(\[]+(in )?(s|secs?|seconds?|hh?:mm:ss)[)\]]?$")
 # A patient called #12 and a spreadsheet's #N/A, #REF! or #### are cells, not comments.
@@ -43,8 +43,7 @@ class Row:
     cells: Mapping[str, str]
 
     def __getitem__(self, field: str) -> str:
-        cell = self.cells.get(field, "")
-        return "" if cell.lower() in _BLANKS else cell
+        return filled(self.cells.get(field, ""))
 
 
 @dataclass(frozen=True)
@@ -59,6 +58,11 @@ class Table:
         """How these fields write numbers. Semicolons come from locales where 1.234 is 1234."""
         values = (row[field] for row in self.rows for field in fields)
         return Notation.of(values, None if self.delimiter == ";" else ".")
+
+
+def filled(cell: str) -> str:
+    """The cell, or "" if it only says that it is empty, as `n/a` does."""
+    return "" if cell.lower() in _BLANKS else cell
 
 
 def has_columns(text: Text, columns: Columns, required: Sequence[str]) -> bool:
@@ -77,7 +81,10 @@ def read_table(text: Text, columns: Columns, required: Sequence[str]) -> Table:
                         f"{text.where(index)}: two columns are called {header[position]!r}. "
                         "Rename or remove one."
                     )
-            rows = _rows(text, index + 1, delimiter, fields, header)
+            rows = (
+                Row(where, {field: cells[i] for field, i in fields.items() if i < len(cells)})
+                for where, cells in rows_below(text, index, delimiter)
+            )
             return Table(frozenset(fields), tuple(rows), delimiter)
         nearest = max(nearest, fields, key=len)
     missing = [repr(columns[field][0]) for field in required if field not in nearest]
@@ -89,26 +96,35 @@ def read_table(text: Text, columns: Columns, required: Sequence[str]) -> Table:
 
 def _headers(text: Text, columns: Columns) -> Iterator[tuple[int, str, dict[str, int], list[str]]]:
     """Every reading of an early line as the header: line, delimiter, field positions, headings."""
-    keys = {field: [_key(name) for name in names] for field, names in columns.items()}
-    for index, line in enumerate(text.lines[:_LINES_SEARCHED]):
+    keys = {field: [heading_key(name) for name in names] for field, names in columns.items()}
+    for index, delimiter, cells in possible_headers(text):
+        header = [heading_key(cell) for cell in cells]
+        found = {field: [k for k in names if k in header] for field, names in keys.items()}
+        fields = {field: header.index(names[0]) for field, names in found.items() if names}
+        yield index, delimiter, fields, header
+
+
+def possible_headers(text: Text) -> Iterator[tuple[int, str, list[str]]]:
+    """Each early line, split at each delimiter that it holds: its index, delimiter and cells."""
+    for index, line in enumerate(text.lines[:LINES_SEARCHED]):
         for delimiter in _DELIMITERS:
-            if delimiter not in line or len(line) > csv.field_size_limit():
-                continue
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            header = [_key(cell) for cell in cells]
-            found = {field: [k for k in names if k in header] for field, names in keys.items()}
-            fields = {field: header.index(names[0]) for field, names in found.items() if names}
-            yield index, delimiter, fields, header
+            if delimiter in line and len(line) <= csv.field_size_limit():
+                yield index, delimiter, _split(line, delimiter)
 
 
-def _key(heading: str) -> str:
+def _split(line: str, delimiter: str) -> list[str]:
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def heading_key(heading: str) -> str:
     """`Start Time (s)` and `start_time` are one heading. `start (ms)` is another."""
     return re.sub(r"[\W_]", "", _SECONDS.sub("", heading[:100].strip().lower()))
 
 
-def _rows(
-    text: Text, start: int, delimiter: str, fields: Mapping[str, int], header: list[str]
-) -> Iterator[Row]:
+def rows_below(text: Text, index: int, delimiter: str) -> Iterator[tuple[str, list[str]]]:
+    """The place and cells of each row below line `index`, but for comments and repeated headers."""
+    start, header = index + 1, [heading_key(cell) for cell in _split(text.lines[index], delimiter)]
     padding = re.compile(f'" +(?=[{delimiter}]|$)')
     body = (line if not _COMMENT.match(line) else "" for line in text.lines[start:])
     lines = (padding.sub('"', line) + "\n" for line in body)
@@ -126,5 +142,6 @@ def _rows(
                 f"{where} has {len(cells)} cells, and the header {len(header)}. "
                 f"Put a value that contains {delimiter!r} in quotation marks."
             )
-        if any(cells) and not (_key(cells[0]) == header[0] and list(map(_key, cells)) == header):
-            yield Row(where, {field: cells[i] for field, i in fields.items() if i < len(cells)})
+        again = cells and heading_key(cells[0]) == header[0]
+        if any(cells) and not (again and list(map(heading_key, cells)) == header):
+            yield where, cells

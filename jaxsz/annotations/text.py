@@ -119,13 +119,14 @@ class Notation:
     """How one file writes seconds. `1,234` is read only if the file shows what its comma means."""
 
     decimal_marks: frozenset[str] = frozenset(".")
+    groups_thousands: bool = False
+    """Whether the mark that is not the decimal one separates thousands, as in `1,070`."""
 
     @classmethod
     def of(cls, values: Iterable[str], usual_mark: str | None = ".") -> Self:
         """Takes the decimal mark from the `values` that leave no doubt, or else `usual_mark`."""
-        bare = (_bare(value) for value in values)
-        shown = (_FRACTION.search(value) for value in bare if not _EITHER_WAY.fullmatch(value))
-        return cls(frozenset(match[1] for match in shown if match) or frozenset(usual_mark or ""))
+        marks = frozenset(filter(None, map(decimal_mark, values)))
+        return cls(marks or frozenset(usual_mark or ""))
 
     def seconds(self, value: str, where: str) -> float:
         """Reads a number of seconds, or `hh:mm:ss`."""
@@ -134,6 +135,8 @@ class Notation:
             raise InputError(f"{where}: a time is missing. Write seconds or hh:mm:ss.")
         doubt = _EITHER_WAY.fullmatch(text)
         if doubt and self.decimal_marks != {doubt[1]}:
+            if self.groups_thousands and len(self.decimal_marks) == 1:
+                return float(text.replace(doubt[1], ""))
             raise InputError(
                 f"{where}: {quote(value)} could be {text.replace(doubt[1], '')} s or about "
                 f"{text.partition(doubt[1])[0]} s. Write times without thousands separators, "
@@ -151,6 +154,16 @@ class Notation:
             raise InputError(f"{where}: {quote(value)} is too large for seconds in a recording.")
         # Microseconds keep 00:01:01.1 equal to 61.1.
         return round(seconds, 6)
+
+
+def decimal_mark(value: str) -> str | None:
+    """The decimal mark that a number shows beyond doubt: a point for `1.5` and for `1,234,567`."""
+    text = _bare(value)
+    if _EITHER_WAY.fullmatch(text):
+        return None
+    if (grouped := _GROUPED.fullmatch(text)) and not grouped[3]:
+        return {",": ".", ".": ","}.get(grouped[1])
+    return match[1] if (match := _FRACTION.search(text)) else None
 
 
 def _bare(value: str) -> str:

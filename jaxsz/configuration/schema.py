@@ -20,7 +20,8 @@ def base_config() -> ConfigDict:
     data.window_s = 1.0
     data.shift_s = 1.0
     data.labels = "corpus"  # How seizure types map to classes.
-    data.table = ""  # Your own data: the CSV or TSV file that lists the seizures.
+    data.table = ""  # Your own data: the CSV, TSV or .xlsx file that lists the seizures.
+    data.columns = ""  # Your own data: what its columns hold, as in "Begin=onset:ms,notes=ignore".
     data.seizure_text = ""  # Your own data: the EDF+ annotation text that marks a seizure.
     data.reader = ""  # Your own kind of corpus: "package.module:Class", a `Reader`.
     data.strict = False  # Stop at a recording that cannot be used, instead of skipping it.

@@ -21,6 +21,7 @@ class Custom(Reader):
         super().__init__(folder)
         self._table = OwnTable(folder)
         self.warnings += self._table.warnings
+        self.columns = self._table.columns
         self._other_notes: Counter[str] = Counter()
         self._notes_matched = False
 

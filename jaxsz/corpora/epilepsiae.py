@@ -5,13 +5,15 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 from pathlib import Path
 
 from jaxsz.annotations.events import Annotation, annotate
-from jaxsz.annotations.labels import is_background, seizure_code
+from jaxsz.annotations.labels import seizure_code
 from jaxsz.annotations.seizure import UNTYPED, Seizure
-from jaxsz.annotations.tables import SEIZURE_COLUMNS, read_table
+from jaxsz.annotations.seizure_table import SeizureTable, open_seizure_table
 from jaxsz.annotations.text import Text, quote, read_text, timestamp
+from jaxsz.annotations.workbooks import is_workbook
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
 from jaxsz.signals.eeg import read_header
@@ -109,8 +111,8 @@ class Epilepsiae(Reader):
 
     def _read_events(self, patient: str) -> list[_Event]:
         table = self.folder.table
-        if table and table.suffix.lower() in (".csv", ".tsv"):
-            return self._read_table(read_text(table), patient)
+        if table and (table.suffix.lower() in (".csv", ".tsv") or is_workbook(table)):
+            return self._read_table(table, patient)
         for source in [table] if table else self._sources:
             if self._is_about(source, patient):
                 parse = _read_sql if source.suffix.lower() == ".sql" else _read_list
@@ -133,22 +135,31 @@ class Epilepsiae(Reader):
     def _has_one_patient(self) -> bool:
         return len({self.patient(path) for path in self.folder.signals if self.claims(path)}) == 1
 
-    def _read_table(self, text: Text, patient: str) -> list[_Event]:
-        required = ["onset", "offset"] + ([] if self._has_one_patient() else ["patient"])
-        table = read_table(text, SEIZURE_COLUMNS, required)
-        self.warnings += text.encoding_doubts()
-        events = []
-        for row in table.rows:
-            number = re.search(r"\d+", row["patient"] if "patient" in table.fields else patient)
-            if "patient" in table.fields and number is None:
-                raise InputError(f"{row.where}: write the patient as in pat_12302 or FR_123.")
-            if "patient" not in table.fields or (number and _same_patient(number[0], patient)):
-                onset, offset = (timestamp(row[edge], row.where) for edge in ("onset", "offset"))
-                kind = seizure_code(row["type"]) or row["type"].upper() or UNTYPED
-                events.append(_Event(row.where, onset, offset, kind))
-        if not events:
-            raise InputError(f"{text.path} has no row for patient {patient}.")
-        return [event for event in events if not is_background(event.type)]
+    @cached_property
+    def _table(self) -> SeizureTable:
+        assert self.folder.table is not None
+        required = ["onset"] + ([] if self._has_one_patient() else ["patient"])
+        table = open_seizure_table(self.folder.table, self.folder.columns, required)
+        self.warnings += table.warnings
+        self.columns = table.columns
+        return table
+
+    def _read_table(self, path: Path, patient: str) -> list[_Event]:
+        has_patients = any(column.role == "patient" for column in self._table.columns)
+        own = []
+        for entry in self._table.entries:
+            number = re.search(r"\d+", entry.patient)
+            if has_patients and number is None:
+                raise InputError(f"{entry.where}: write the patient as in pat_12302 or FR_123.")
+            if number is None or _same_patient(number[0], patient):
+                own.append(entry)
+        if not own:
+            raise InputError(f"{path} has no row for patient {patient}.")
+        return [
+            _Event(entry.where, *entry.dated(), seizure_code(entry.type) or entry.type.upper())
+            for entry in own
+            if entry.onset is not None
+        ]
 
 
 def _same_patient(number: str, patient: str) -> bool:

@@ -44,4 +44,5 @@ def join_corpora(corpora: Sequence[Corpus]) -> Corpus:
         skipped=tuple(replace(s, name=name(c, s.name)) for c in corpora for s in c.skipped),
         warnings=tuple(warnings),
         synthetic=any(corpus.synthetic for corpus in corpora),
+        columns=tuple(column for corpus in corpora for column in corpus.columns),
     )

@@ -1,32 +1,49 @@
 """A user's table of seizures: where it lies, and which recording each of its rows means."""
 
+import contextlib
 import os
 from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
+from jaxsz.annotations.column_readings import ColumnReading
+from jaxsz.annotations.entries import Entry
 from jaxsz.annotations.seizure import Seizure
-from jaxsz.annotations.seizure_table import Entry, is_seizure_table, read_seizure_table
+from jaxsz.annotations.seizure_table import (
+    WITH_TIMES,
+    WITHOUT_TIMES,
+    is_seizure_table,
+    open_seizure_table,
+)
+from jaxsz.annotations.tables import SEIZURE_COLUMNS, has_columns
 from jaxsz.annotations.text import normalise, quote, read_text
+from jaxsz.annotations.workbooks import is_workbook
 from jaxsz.corpora.reader import Folder
 from jaxsz.errors import InputError
 from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_header
 
-_NAMES_SOUGHT_ABOVE = ("seizures.csv", "seizures.tsv")
+_NAMES_SOUGHT_ABOVE = ("seizures.csv", "seizures.tsv", "seizures.xlsx")
 
 
 class OwnTable:
     """The rows of a folder's table by recording. Beside `seizure_text` there may be no table."""
 
     def __init__(self, folder: Folder) -> None:
-        self.path = folder.table or (None if folder.seizure_text else _find_table(folder))
-        self.entries: dict[Path, list[Entry]] = defaultdict(list)
         self.warnings: list[str] = []
+        self.path = folder.table
+        if not folder.table and not folder.seizure_text:
+            self.path = _find_table(folder, self.warnings)
+        self.entries: dict[Path, list[Entry]] = defaultdict(list)
+        self.columns: tuple[ColumnReading, ...] = ()
         if self.path is None:
             return
-        text = read_text(self.path)
-        self.warnings += text.encoding_doubts()
+        required = WITHOUT_TIMES if folder.seizure_text else WITH_TIMES
+        table = open_seizure_table(self.path, folder.columns, required)
+        self.warnings += table.warnings
+        self.columns = table.columns
         names = _Names(folder, self.path.resolve().parent)
-        for entry in read_seizure_table(text, needs_times=not folder.seizure_text):
+        for entry in table.entries:
             if path := names.resolve(entry):
                 self.entries[path].append(entry)
         for path, entries in self.entries.items():
@@ -50,10 +67,23 @@ class OwnTable:
         rows, warnings = [], []
         for entry in self.entries.get(path, ()):
             if entry.onset is not None:
+                if entry.onset_has_colons and self._has_times_of_day:
+                    entry = replace(entry, presumes_elapsed=False)
                 seizure, doubts = entry.place(read_header(path) if os.path.lexists(path) else None)
                 rows.append((entry.where, seizure))
                 warnings += doubts
         return rows, warnings
+
+    @cached_property
+    def _has_times_of_day(self) -> bool:
+        """Whether any `hh:mm:ss` can only be a time of day, which puts the others in doubt."""
+        for path, entries in self.entries.items():
+            with contextlib.suppress(InputError):
+                if any(entry.onset_has_colons for entry in entries):
+                    header = read_header(path)
+                    if any(entry.fits_only_as_clock(header) for entry in entries):
+                        return True
+        return False
 
 
 def _check_agreement(path: Path, entries: list[Entry]) -> None:
@@ -66,26 +96,49 @@ def _check_agreement(path: Path, entries: list[Entry]) -> None:
             )
 
 
-def _find_table(folder: Folder) -> Path:
+def _find_table(folder: Folder, warnings: list[str]) -> Path:
     """The one table of seizures in the root, or else the nearest `seizures.csv` above it."""
-    tables = [path for path in folder.files if path.suffix.lower() in (".csv", ".tsv")]
-    tables = [path for path in tables if path.parent == folder.root]
-    found = [path for path in tables if path.name.lower() in _NAMES_SOUGHT_ABOVE]
-    found = found or list(filter(is_seizure_table, tables))
+    beside = [p for p in folder.files if p.parent == folder.root and not p.name.startswith("~$")]
+    texts = [path for path in beside if path.suffix.lower() in (".csv", ".tsv")]
+    tables = texts + list(filter(is_workbook, beside))
+    if named := [path for path in texts if path.name.lower() in _NAMES_SOUGHT_ABOVE]:
+        found, others = named, [path for path in tables if path.stem.lower() == "seizures"]
+    else:
+        others = [path for path in tables if is_seizure_table(path, folder.columns)]
+        found = [path for path in others if path in texts and _has_plain_headings(path)]
+        found = found or [path for path in tables if path.name.lower() == "seizures.xlsx"] or others
     if len(found) > 1:
         raise InputError(
             f"{folder.root} has several tables of seizures: {', '.join(p.name for p in found)}. "
             "Choose one with --table (data.table)."
         )
+    if found:
+        warnings += [
+            f"{found[0]} was read, and {path.name} was not. Choose with --table (data.table)."
+            for path in others
+            if path != found[0]
+        ]
+        return found[0]
     above = (parent / name for parent in folder.root.parents for name in _NAMES_SOUGHT_ABOVE)
-    if table := next(iter(found), None) or next(filter(os.path.isfile, above), None):
+    if table := next(filter(os.path.isfile, above), None):
         return table
-    rejected = f" {tables[0].name} has no columns file and onset." if tables else ""
+    causes = []
+    for path in tables[:3]:
+        try:
+            open_seizure_table(path, folder.columns)
+        except InputError as error:
+            causes.append(f" {error}")
     raise InputError(
-        f"{folder.root} holds EEG, but in no known layout and with no table of seizures.{rejected} "
-        "Name a table with the columns file, patient, onset, offset and type (--table, "
+        f"{folder.root} holds EEG, but in no known layout and with no table of seizures that can "
+        "be read. Name a table with the columns file, patient, onset, offset and type (--table, "
         "data.table), or the text of the EDF+ annotations (--seizure-text, data.seizure_text)."
+        + "".join(causes)
     )
+
+
+def _has_plain_headings(path: Path) -> bool:
+    text = read_text(path)
+    return any(has_columns(text, SEIZURE_COLUMNS, ["file", c]) for c in ("onset", "onset_clock"))
 
 
 class _Names:

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from jaxsz.annotations.column_choices import ColumnSetting
+from jaxsz.annotations.column_readings import ColumnReading
 from jaxsz.annotations.events import Annotation
 from jaxsz.signals.eeg import is_signal_file
 
@@ -18,6 +20,7 @@ class Folder:
     files: tuple[Path, ...]
     table: Path | None = None
     seizure_text: str | None = None
+    columns: ColumnSetting | None = field(default=None, hash=False)
 
     @cached_property
     def signals(self) -> tuple[Path, ...]:
@@ -48,6 +51,8 @@ class Reader(ABC):
 
     takes_table = False
     """Whether it reads `Folder.table` itself. If not, a table replaces the corpus's annotations."""
+    columns: tuple[ColumnReading, ...] = ()
+    """How it read each column of a user's table."""
 
     def __init__(self, folder: Folder) -> None:
         self.folder = folder

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from jaxsz.annotations.column_readings import ColumnReading
 from jaxsz.annotations.seizure import Seizure
 from jaxsz.errors import InputError
 from jaxsz.signals.arrays import Samples
@@ -56,6 +57,8 @@ class Corpus:
     skipped: tuple[Skipped, ...] = ()
     warnings: tuple[str, ...] = ()
     synthetic: bool = False
+    columns: tuple[ColumnReading, ...] = ()
+    """How each column of a user's table of seizures was read."""
 
     def __iter__(self) -> Iterator[Recording]:
         return iter(self.recordings)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxsz.annotations.column_choices import ColumnSetting
 from jaxsz.annotations.events import clip
 from jaxsz.console import warn
 from jaxsz.corpora.bids import Bids
@@ -58,6 +59,7 @@ def open_corpus(
     table: str | Path | None = None,
     seizure_text: str | None = None,
     reader: OwnReader | None = None,
+    columns: ColumnSetting | None = None,
 ) -> Corpus:
     """Reads the headers and annotations of a corpus, or of any folder inside one.
 
@@ -69,11 +71,15 @@ def open_corpus(
         seizure_text: A pattern for the EDF+ annotations that mark seizures in them.
         reader: For another kind of corpus: a subclass of `jaxsz.corpora.reader.Reader`, a function
             from the folder to a `Corpus`, or the `package.module:Name` of either.
+        columns: What the table's columns hold, where its headings do not tell, as in
+            `{"Begin": "onset:ms", "kind": "seizure:sz|gtc", "notes": "ignore"}`.
 
     Raises:
         InputError: No recording can be used.
     """
-    corpus = read_corpus(root, table=table, seizure_text=seizure_text, reader=reader)
+    corpus = read_corpus(
+        root, table=table, seizure_text=seizure_text, reader=reader, columns=columns
+    )
     if not corpus.recordings:
         raise InputError(
             f"No recording in {corpus.root} can be used ({len(corpus.skipped)} skipped). "
@@ -95,6 +101,7 @@ def read_corpus(
     seizure_text: str | None = None,
     only: Path | None = None,
     reader: OwnReader | None = None,
+    columns: ColumnSetting | None = None,
 ) -> Corpus:
     """As `open_corpus`, but silent, and content with a corpus in which everything is skipped.
 
@@ -104,6 +111,7 @@ def read_corpus(
     if own and not (isinstance(own, type) and issubclass(own, Reader)):
         return _from_function(own, user_path(root))
     folder = _list_folder(user_path(root), table, seizure_text, recursive=only is None)
+    folder = replace(folder, columns=columns or None)
     if not own:
         kind = _recognise(folder, [only] if only else folder.signals)
         return _read_folder(READERS.get(kind, Custom)(folder), kind, only)
@@ -150,6 +158,11 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
         else:
             skipped.append(outcome)
     leftovers = () if only else reader.leftovers()
+    if folder.columns and not (reader.columns or folder.table):
+        raise InputError(
+            f"--columns (data.columns) describes a table of seizures, but {folder.root} is read "
+            "without one. Name it with --table (data.table), or leave the setting out."
+        )
     warnings = [*reader.warnings, *leftovers, *patients_in_two_parts(recordings), *warnings]
     synthetic = any(path.name == SYNTHETIC_MARKER for path in folder.files) or any(
         os.path.lexists(parent / SYNTHETIC_MARKER) for parent in folder.root.parents
@@ -161,6 +174,7 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
         skipped=tuple(replace(each, reason=shorten(each.reason, folder.root)) for each in skipped),
         warnings=tuple(dict.fromkeys(shorten(warning, folder.root) for warning in warnings)),
         synthetic=synthetic,
+        columns=reader.columns,
     )
 
 

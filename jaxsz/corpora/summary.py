@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from jaxsz.annotations.column_readings import column_lines
 from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.console import progress
 from jaxsz.corpora.recording import Corpus, Recording, Skipped
@@ -28,6 +29,7 @@ def summarise(
     table: str | None = None,
     seizure_text: str | None = None,
     reader: str | None = None,
+    columns: str | None = None,
 ) -> dict[str, Any]:
     """Describes a folder or a signal file.
 
@@ -39,10 +41,12 @@ def summarise(
     details: dict[str, Any] = {}
     if path.is_file() and not reader:
         header = read_header(path)
-        corpus = _corpus_of_one(path, header, table, seizure_text)
+        corpus = _corpus_of_one(path, header, table, seizure_text, columns)
         details = {"file": _file(path, header, annotated=corpus.kind != "file")}
     else:
-        corpus = read_corpus(path, table=table, seizure_text=seizure_text, reader=reader)
+        corpus = read_corpus(
+            path, table=table, seizure_text=seizure_text, reader=reader, columns=columns
+        )
     headers = {recording.path: read_header(recording.source) for recording in corpus}
     montages = {name: _supply(corpus, headers, name) for name in MONTAGES}
     read_samples = read_samples or path.is_file()
@@ -60,6 +64,7 @@ def summarise(
         "types": _types(corpus),
         "rates_hz": {f"{rate:g}": count for rate, count in sorted(rates.items())},
         "parts": {part: _totals([r for r in corpus if r.split == part]) for part in parts},
+        "columns": [asdict(column) for column in corpus.columns],
         "montages": montages,
         "skipped": [asdict(skipped) for skipped in corpus.skipped],
         "seizures_lost": sum(skipped.seizures for skipped in corpus.skipped),
@@ -68,14 +73,18 @@ def summarise(
     }
 
 
-def _corpus_of_one(path: Path, header: Header, table: str | None, text: str | None) -> Corpus:
+def _corpus_of_one(
+    path: Path, header: Header, table: str | None, text: str | None, columns: str | None
+) -> Corpus:
     """The file as its corpus reads it, or bare if it belongs to none."""
     path = path.parent.resolve() / signal_files(path)[-1].name
     bare = Recording(path, path.name, "", header.duration_s, ())
     try:
-        corpus = read_corpus(path.parent, table=table, seizure_text=text, only=path)
+        corpus = read_corpus(
+            path.parent, table=table, seizure_text=text, only=path, columns=columns
+        )
     except InputError:
-        if table or text:
+        if table or text or columns:
             raise
         return Corpus(path, "file", (bare,))
     if corpus.recordings:
@@ -198,6 +207,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
     yield from _table("Type", types.items(), seconds)
     sizes = {key: key.title() for key in ("patients", "recordings", "hours", "seizures")}
     yield from _table("Official part", summary["parts"].items(), sizes)
+    yield from column_lines(summary.get("columns", ()))
     if file:
         channels = ((channel["label"], channel) for channel in file["channels"])
         yield from _table("Channel", channels, {"rate_hz": "Hz", "unit": "Unit"})

@@ -70,10 +70,10 @@ def open_data(config: ConfigDict) -> Corpus:
             "Its scores say nothing about real EEG."
         )
     roots = [data.root] if isinstance(data.root, str) else data.root
-    if len(roots) > 1 and (data.table or data.seizure_text):
+    if len(roots) > 1 and (data.table or data.seizure_text or data.columns):
         raise InputError(
-            "data.table and data.seizure_text need a single data.root. To join your own data "
-            "with other corpora, put its table of seizures in its folder."
+            "data.columns, data.table and data.seizure_text need a single data.root. To join your "
+            "own data with other corpora, put its table of seizures in its folder."
         )
     if len(roots) > 1 and (absent := [root for root in roots if not os.path.lexists(root)]):
         raise InputError(
@@ -81,4 +81,5 @@ def open_data(config: ConfigDict) -> Corpus:
             "exist. Check the path."
         )
     own = {"table": data.table, "seizure_text": data.seizure_text, "reader": data.reader}
+    own["columns"] = data.columns
     return join_corpora([open_corpus(root or builtin_corpus(), **own) for root in roots])
