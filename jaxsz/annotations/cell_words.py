@@ -6,6 +6,10 @@ from enum import Enum
 
 from jaxsz.annotations.headings import fold
 from jaxsz.annotations.labels import is_background, seizure_code
+from jaxsz.annotations.meaning import Meaning, judge
+from jaxsz.annotations.seizure import UNTYPED
+from jaxsz.annotations.vocabulary import Role
+from jaxsz.annotations.words import read_words
 
 _YES = frozenset(
     [
@@ -53,58 +57,71 @@ _NO = frozenset(
     ]
 )
 
-_SEIZURE = r"(seizures?|seiz|szs?|ictal|anfall|crises?|crisis?|aanval|napad|приступ|发作|発作)"
-_BARE = re.compile(rf"((epileptic|epileptischer|eeg) )?{_SEIZURE}( ?#?\d+)?")
 _TYPE = re.compile(
-    r"\b(fo[ck]al\w*|generali[sz]\w+|partial|absences?|absenz|ausencia|(myo|a)?[ck]loni\w+"
-    r"|a?toni(c[oa]?|que|sch\w*)|spasms?|f?b?g?tcs?|f[iab]as|[cs]ps|w?ias|subclinical|(non ?)?"
-    r"convulsive|(hyper|auto)motor|electrographic|electroclinical|gelastic|(grand|petit) mal"
-    r"|status epilepticus)\b"
+    r"fo[ck]al\w*|generali[sz]\w+|partial|absences?|ausencia|(myo|a)?[ck]loni\w+|spasms?|gelastic"
+    r"|a?toni(c[oa]?|que|sch\w*)|f?b?g?tcs?|f[iab]as|cp|sg|[cs]ps|w?ias|subclinical|(non.?)?convulsive"
+    r"|(hyper|auto)motor|electrographic|electroclinical"
 )
-_DENIAL = (
-    rf"\b(no|non|not|kein|keine|pas de|pas une|sin|nao|geen)[ -]?(an? )?((real|true|eeg) )?"
-    rf"({_SEIZURE}|epileptic)\b(?! (since|for|before|after|until|med))"
-    r"|\b(pnes|nees?|psychogenic|psychogen\w*|pseudo ?seizures?|dissociative"
-    r"|false (alarm|positive))\b"
+_OF_A_TYPE = {Role.TYPE, Role.KIND, Role.EEG, Role.CLINICAL, Role.REAL, Role.LINK, Role.OF}
+_PLAIN = {Role.SEIZURE, Role.FILLER, Role.REAL, Role.NUMBER, Role.BREAK}
+
+_ARTEFACT = r"art[ie]fa[ck]t\w*|artefatt[oi]|noise"
+_NO_SEIZURE = (
+    rf"{_ARTEFACT}|spikes?|sharps?( waves?)?|ieds?|[lg]pds?|pleds?|[lg]rda|slowing|impedance"
+    r"|calibration|syncope|(inter|pre|post|non)[ -]?ictal|background|baseline"
 )
-_ARTEFACT = r"art[ie]fa[ck]t\w*|noise"
+# These can be events of their own, but also go on in a seizure.
+_STATE = r"a?sleep|a?wake\w*|drowsy|n?rem|n[123]|rest(ing)?|sleep stage \w+"
+_ACTIVITY = (
+    rf"{_STATE}|arousal|eyes? (open|closed)|(eye )?blink\w*|chew\w*|eating|talking|movement|muscle"
+    r"|emg|photic( stim\w*)?|ips|hyperventilation|hv|(push ?)?button( press\w*)?"
+)
 _SET_ASIDE = (
     r"exclude[d]?|reject(ed)?|discard(ed)?|ignored?|deleted?|removed?|invalid|duplicate|withdrawn"
     r"|do ?n[o']?t (use|count|include)|un(confirmed|verified|reviewed)|pending|mistake|wrong|error"
+    r"|bad|unusable"
     r"|not (yet )?(confirmed|verified|reviewed|annotated|checked)"
 )
 _DOUBT = r"possibl[ey]|questionable|uncertain|unsure|doubtful|equivocal|suspected|maybe|unlikely"
-_OTHER_EVENT = re.compile(
-    rf"\b({_ARTEFACT}|spikes?|sharps?( waves?)?|ieds?|[lg]pds?|pleds?|[lg]rda|slowing|arousal|eyes?"
-    r"|blink\w*|chew\w*|eating|talking|movement|muscle|emg|photic|ips|hyperventilation|hv"
-    r"|impedance|calibration|button|syncope|(inter|pre|post|non)[ -]?ictal|background|baseline)\b"
-)
-_STATE = re.compile(r"(a?sleep|a?wake\w*|drowsy|n?rem|n[123]|rest(ing)?|stage \w+)( \w+)?")
 _FILLER = re.compile(
-    r"\b(an?|the|is|was|this|it|just|only|actually|probabl[ey]|likely|looks|like|row|event|entry"
-    r"|please|electrode|movement|muscle|emg|ecg|chewing|eye|blink)\b"
+    r"\b(an?|the|is|was|this|it|just|only|actually|probabl[ey]|likely|looks|like|might|may|could|row|event|entry"
+    r"|please|to|be|turned|out|electrode|movement|muscle|emg|ecg|chewing|eye|blink)\b"
 )
-_AGAINST_CLAUSE = re.compile(
-    rf"{_ARTEFACT}|{_SET_ASIDE}|({_DOUBT})( {_SEIZURE}| {_ARTEFACT})?|bckg|background|test"
-    r"|(inter|pre|post)[ -]?ictal( spikes?)?|spikes?|ieds?|syncope"
+_AGAINST_CLAUSE = re.compile(rf"{_NO_SEIZURE}|{_SET_ASIDE}|({_DOUBT})( {_ARTEFACT})?|bckg|test")
+_DENIAL = re.compile(
+    r"\b(pnes|psychogenic|non.?epileptic|not (an? )?((real|true) )?(seizure|sz|epileptic|ictal)"
+    r"|false (alarm|positive))\b"
 )
 _AGAINST_ANYWHERE = re.compile(
-    rf"\b(exclude|reject(ed)?|do ?n[o']?t (use|count|include)|duplicate of|({_DOUBT}) {_SEIZURE}"
-    rf"|(second|third|another|further|two|three|[2-9]) {_SEIZURE}( \w+)? (at|from)"
-    r"|times? (are |is )?in (ms|milliseconds|min|minutes|samples))\b"
-    rf"|{_SEIZURE} ?\?"
+    rf"\b(excluded?|reject(ed)?|do ?n[o']?t (use|count|include)|duplicate of|({_DOUBT}) (seizure|sz)"
+    r"|(second|third|another|further|two|three|[2-9]) (seizure|sz)s?( \w+)? (at|from)"
+    r"|times? (are |is )?in (ms|milliseconds|min|minutes|samples))\b|(seizure|sz) ?\?"
 )
+_LONGEST = 1000
 
 
 class Kind(Enum):
     """What a cell in a column of event kinds names."""
 
-    SEIZURE = "a seizure"
+    SEIZURE = "a seizure, and no more"
     TYPE = "a type of seizure"
     EDGE = "the start or the end of a seizure"
     NONE = "not a seizure"
-    DOUBTFUL = "doubtful"
+    ACTIVITY = "something that can also go on in a seizure, such as sleep"
+    MIXED = "a type of seizure or not, such as `focal spikes` or `absence?`"
+    DOUBTFUL = "a seizure that is doubted, or only spoken of"
     UNKNOWN = "not understood"
+
+
+_KINDS = {
+    Meaning.START: Kind.EDGE,
+    Meaning.END: Kind.EDGE,
+    Meaning.DENIED: Kind.NONE,
+    Meaning.DOUBTED: Kind.DOUBTFUL,
+    Meaning.REMARK: Kind.DOUBTFUL,
+    Meaning.UNRELATED: Kind.DOUBTFUL,
+    Meaning.UNCLEAR: Kind.MIXED,
+}
 
 
 def flag(cell: str) -> bool | None:
@@ -115,49 +132,67 @@ def flag(cell: str) -> bool | None:
 
 @functools.lru_cache(maxsize=4096)
 def kind(cell: str) -> Kind:
-    """`sz` is a seizure, `focal` a type, `eyes closed` none, and `seizure?` doubtful."""
-    text = fold(cell[:500]).rstrip(".")
-    if is_background(cell) or re.search(_DENIAL, text) or _STATE.fullmatch(text):
-        is_mixed = _TYPE.search(text) and not re.search("psychogen|pnes|dissoc|epileptic", text)
-        return Kind.DOUBTFUL if is_mixed else Kind.NONE
-    if "?" in text or re.search(rf"\b({_DOUBT}|{_SET_ASIDE})\b", text):
+    """`sz` is a seizure, `focal` a type, `artefact` none, and `seizure?` doubtful."""
+    text = fold(cell[:_LONGEST]).rstrip(".")
+    if is_background(cell):
+        return Kind.NONE
+    if (meaning := judge(cell).meaning) in _KINDS:
+        return _KINDS[meaning]
+    words = read_words(cell[:_LONGEST], None)
+    roles = {word.role for word in words}
+    if meaning is Meaning.SEIZURE or seizure_code(cell):
+        is_bare = roles <= _PLAIN and seizure_code(cell) in (None, UNTYPED)
+        return Kind.SEIZURE if is_bare else Kind.TYPE
+    if re.fullmatch(_ACTIVITY, text):
+        return Kind.ACTIVITY
+    if re.fullmatch(rf"(({_ACTIVITY}|{_NO_SEIZURE}|ecg|electrode) )?({_NO_SEIZURE})", text):
+        return Kind.NONE
+    if re.fullmatch(_SET_ASIDE, text):
         return Kind.DOUBTFUL
-    if _BARE.fullmatch(text):
-        return Kind.SEIZURE
-    if re.fullmatch(rf"{_SEIZURE}[ -]?(onset|offset|start|end|begin|stop)", text):
-        return Kind.EDGE
-    names_seizure = re.search(rf"\b{_SEIZURE}\b", re.sub(r"(inter|pre|post)[ -]ictal", "", text))
-    if _OTHER_EVENT.search(text):
-        return Kind.UNKNOWN if names_seizure or _TYPE.search(text) else Kind.NONE
-    return Kind.TYPE if seizure_code(cell) or _TYPE.search(text) else Kind.UNKNOWN
+    if Role.DOUBT in roles or re.search(rf"\b({_NO_SEIZURE}|{_SET_ASIDE})\b", text):
+        return Kind.MIXED
+    named = [word for word in words if word.role is Role.TYPE or _TYPE.fullmatch(word.text)]
+    rest = {word.role for word in words if word not in named and word.text != "onset"}
+    return Kind.TYPE if named and rest <= _OF_A_TYPE | _PLAIN else Kind.UNKNOWN
 
 
 def is_state(cell: str) -> bool:
-    """Whether it names a state of vigilance, which a seizure can as well arise from."""
-    return bool(_STATE.fullmatch(fold(cell)))
+    """Whether it names a state of vigilance."""
+    return bool(re.fullmatch(_STATE, fold(cell)))
 
 
 def mentions_seizure(cell: str) -> bool:
     """Whether it speaks of a seizure without denying it."""
-    text = fold(cell)
-    is_free = re.search(rf"{_DENIAL}|\b(no|without|free|none|zero|0)\b", text)
-    return bool(re.search(rf"(?<!inter-)(?<!post-)\b{_SEIZURE}\b", text) and not is_free)
+    silent = (Meaning.DENIED, Meaning.UNRELATED, Meaning.UNMATCHED, Meaning.OTHER)
+    is_free = re.search(r"\b(no|without|free|none|zero|0)\b", fold(cell))
+    return judge(cell).meaning not in silent and not is_free
 
 
+@functools.lru_cache(maxsize=4096)
 def denies(remark: str) -> bool:
-    """Whether a remark says that its row is not an epileptic seizure."""
-    return bool(re.search(_DENIAL, fold(remark)))
+    """Whether a remark says that its row is not an epileptic seizure, or may not be."""
+    for clause in _clauses(remark):
+        roles = {word.role for word in read_words(clause, None)}
+        # `postictal confusion` and `no further seizures` deny nothing of the row itself.
+        is_short = roles <= {*_PLAIN, Role.NOT, Role.MIMIC, Role.DOUBT, Role.EEG}
+        is_short = is_short and not re.search(r"\b(further|more|another|new)\b", clause)
+        if is_short and judge(clause).meaning in (Meaning.DENIED, Meaning.DOUBTED):
+            return True
+    return bool(_DENIAL.search(fold(remark)))
 
 
+@functools.lru_cache(maxsize=4096)
 def objects(remark: str) -> bool:
     """Whether a remark doubts its row or sets it aside. `artefact obscures onset` does not."""
-    text = fold(remark)
-    clauses = (_FILLER.sub("", clause).split() for clause in re.split(r"[,;:.!?()]| - ", text))
-    is_against = any(_AGAINST_CLAUSE.fullmatch(" ".join(words)) for words in clauses)
-    return is_against or denies(remark) or bool(_AGAINST_ANYWHERE.search(text))
+    clauses = (" ".join(_FILLER.sub("", fold(clause)).split()) for clause in _clauses(remark))
+    is_against = any(map(_AGAINST_CLAUSE.fullmatch, clauses))
+    return is_against or denies(remark) or bool(_AGAINST_ANYWHERE.search(fold(remark)))
 
 
 def is_unfinished(remark: str) -> bool:
     """Whether a remark on a row without times says that its file cannot be taken as read."""
-    clauses = re.split(r"[,;:.!?()]| - ", fold(remark))
-    return any(re.fullmatch(_SET_ASIDE, clause.strip()) for clause in clauses)
+    return any(re.fullmatch(_SET_ASIDE, fold(clause)) for clause in _clauses(remark))
+
+
+def _clauses(remark: str) -> list[str]:
+    return re.split(r"[,;:.!?()]| - ", remark[:_LONGEST].lower())

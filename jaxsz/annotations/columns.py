@@ -149,8 +149,10 @@ def _by_values(column: Column, grid: Grid, columns: Sequence[Column]) -> Column:
         kinds = {kind(value) for value in values if not is_state(value)}
         is_typed = any(other.role in ("type", "kind") for other in columns)
         is_mixed = len({mentions_seizure(value) for value in values}) > 1
-        is_kind = kinds & {Kind.SEIZURE, Kind.EDGE, Kind.NONE} or is_mixed
+        is_kind = kinds & {Kind.SEIZURE, Kind.EDGE, Kind.NONE, Kind.ACTIVITY} or is_mixed
         role = "kind" if is_kind and not is_typed else "remark" if is_typed else "unknown"
+    elif role == "start" and any(re.fullmatch(r"0*[1-9]\d*([.,]\d+)?", v) for v in values):
+        role = "time"  # The onsets may count from the same zero as it does.
     elif role in ("for", "done") and all(flag(value) is None for value in values):
         role = "unknown"
     elif role == "against" and re.search("background|interictal", fold(column.name)):

@@ -14,6 +14,8 @@ Moment = float | time | datetime | Samples
 
 _DAY_S = 86400
 _BRIEFEST_S = 0.1
+# Beyond this many lengths of the recording, a wrong unit is likelier than a file that was cut.
+_FAR_PAST = 5
 
 
 class Timing(Protocol):
@@ -73,6 +75,13 @@ class Entry:
         """The seizure in seconds from the start that `header` gives, and any doubt about it."""
         entry, doubts = self._settled(header) if header and self.onset_has_colons else (self, [])
         onset_s, offset_s = entry._span(header)
+        is_number = isinstance(self.onset, float) and not self.onset_has_colons
+        if header and is_number and onset_s > _FAR_PAST * header.duration_s:
+                raise InputError(
+                    f"{self.where}: the onset, {onset_s:.10g} s, is far past the end of {self.file} "
+                    f"({header.duration_s:.10g} s). If the times are in ms or samples, say so in "
+                    "their headings or with --columns (data.columns)."
+                )
         for check in self.checks:
             readings = [check.value]
             if check.could_be_clock and header and header.start_time:

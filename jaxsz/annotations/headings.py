@@ -19,9 +19,9 @@ _WORDS = {
     "folder": "folder directory dir ordner dossier carpeta",
     "patient": "patient patients subject participant subj sub pat pt pid patienten proband sujet "
     "paciente sujeto paziente soggetto pacjent hasta пациент пациента 患者 病人",
-    "onset": "onset start starts started begin beginning from beginn anfang von debut inicio "
+    "onset": "onset tmin start starts started begin beginning from beginn anfang von debut inicio "
     "comienzo inizio aanvang poczatek baslangic начало 开始 起始 開始",
-    "offset": "offset end ends ended ending stop finish to until termination ende bis fin final "
+    "offset": "offset tmax end ends ended ending stop finish to until termination ende bis fin final "
     "fim termino fine einde eind slut slutt koniec bitis конец окончание 结束 終了",
     "duration": "duration dur length len dauer lange duree duracion duracao durata duur "
     "varighet sure длительность продолжительность 持续 时长 持続",
@@ -33,11 +33,11 @@ _WORDS = {
     "kind": "kind category marker mark tag kategorie categorie categoria",
     "description": "description desc annotation annotations text finding findings value "
     "beschreibung descripcion descricao descrizione",
-    "time": "time times timestamp datetime zeit zeitpunkt temps tiempo tempo tijd tid czas zaman "
+    "time": "t time times timestamp datetime zeit zeitpunkt temps tiempo tempo tijd tid czas zaman "
     "время 时间 時間",
     "clock": "clock wall uhrzeit heure hora ora 時刻",
     "elapsed": "elapsed relative rel",
-    "date": "date datum fecha tarih дата 日期 日付",
+    "date": "date day datum fecha tarih дата 日期 日付",
     "count": "count n nb total anzahl aantal",
     "number": "number num no nr nummer numero index idx id",
     "unit": "unit units einheit unite unidad unidade unita eenheid",
@@ -76,6 +76,8 @@ _PHRASES = {
     r"\b(second(?= (seiz|sz|onset|offset|start|end))|2nd)\b": " 2 ",
     r"\b(third|3rd)\b": " 3 ",
     "#": " number ",
+    r"^code$": " kind ",
+    r"^eeg (type|class|category)$": " montage ",
     "μs": " us ",
 }
 _AGAINST = re.compile(
@@ -89,7 +91,7 @@ _FOR = re.compile(
     r"|ok|certain|definite|epileptic|consensus|agree\w*|bestatigt)\b"
 )
 _DONE = re.compile(r"\b(reviewed|annotated|checked|scored|labell?ed|completed?|done)\b")
-_VERDICT = re.compile(r"\b(confidence|certainty|probability|prob|likelihood|target)\b")
+_VERDICT = re.compile(r"\b(confidence|certainty|prob(ability)?|likelihood|target|decision|verdict)\b")
 _REMARK = re.compile(
     r"\b(comment\w*|notes?|remarks?|observa\w+|kommentar\w*|bemerkung\w*|notiz\w*|remarques?|notas?"
     r"|comentarios?|opmerking\w*|semiology|diagnos\w+|history|etiology|aetiology|syndrome)\b"
@@ -101,7 +103,7 @@ _HARMLESS = re.compile(
     r"|electrodes?|montage|lobe|side|hemisphere|zone|focus|region|locali[sz]ation|location"
     r"|laterali\w+|vigilance|sleep|asleep|awake|aware\w*|aura|video|mri|ecg|ekg|surgery|device"
     r"|amplitude|session|run|visit|mrn|years?|pattern|created|modified|updated|admission"
-    r"|discharge|annotator|reviewer|rater)\b"
+    r"|discharge|fold|export\w*|triggers?|leads|gain|annotator|reviewer|rater)\b"
 )
 _PLAIN = {
     heading_key(name): (field, rank)
@@ -115,9 +117,9 @@ class Heading:
     """The role of a column, as far as its heading tells.
 
     Beside the roles that a user can give, there are `kind` (of event), `description` (kinds or
-    remarks), `for`, `against` and `done` (flags that could overrule a row), `verdict`, `seizures` (a flag,
-    a count or a running number), `remark`, `start` (of the recording), `day` (of the recording),
-    `time` (of something), `other` (harmless) and `unknown`.
+    remarks), `for`, `against` and `done` (flags that could overrule a row), `verdict` (a degree of
+    certainty), `seizures` (a flag, a count or a running number), `remark`, `start` (of the
+    recording), `time` (of something), `other` (harmless) and `unknown`.
     """
 
     role: str
@@ -150,7 +152,9 @@ def understand(heading: str) -> Heading:
     concepts, numbers = _concepts(text)
     units = concepts & _UNITS
     if len(units) > 1:
-        units -= {"hh:mm:ss"} if units & {"clock", "elapsed"} else {"elapsed"}
+        units -= {"hh:mm:ss"} if units & {"clock", "elapsed"} else set()
+    if len(units) > 1 and "clock" not in units:
+        units -= {"elapsed"}
     if units in ({"clock", "hh:mm"}, {"clock", "s"}):
         units -= {"hh:mm"} if "hh:mm" in units else {"clock"}
     unit = min(units, default=None)
@@ -189,7 +193,7 @@ def _role(said: frozenset[str], unit: str | None) -> Heading | None:
             return Heading(role, unit)
     if "file" in said and said - {"file", "time", "date"} <= set(TIMES) and len(said) > 1:
         is_start = said - {"file", "time"} == {"onset"}
-        return Heading("start" if is_start else "day" if "date" in said else "other")
+        return Heading("start" if is_start else "other")
     if core == {"time"} or (unit and not core):
         return Heading("time", unit, is_bare=True)
     if core - {"time", *TIMES} == {"unit"}:
@@ -221,6 +225,6 @@ def _loose_role(text: str, concepts: set[str]) -> str:
     for role, pattern in {**patterns, "remark": _REMARK, "other": _HARMLESS}.items():
         if pattern.search(text):
             return role
-    if concepts & {*TIMES, "time", "clock"} or re.search(r"\b(latency|day|t ?\d|epoch)\b", text):
+    if concepts & {*TIMES, "time", "clock"} or re.search(r"\b(latency|t ?\d|epoch)\b", text):
         return "time"
     return "unknown"

@@ -21,7 +21,8 @@ class Judge:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.readings: dict[tuple[int, str], str] = {}
-        self._open = {c.index for c in layout.having("type") if self._takes_any_name(c)}
+        self.warnings: dict[str, str] = {}
+        self._held = {column: self._kinds_in(column) for column in layout.having("type")}
         for column in layout.having("seizure", "type", "exclude"):
             self._check_values(column)
 
@@ -85,21 +86,38 @@ class Judge:
         if column.chosen:
             return not is_background(label)
         said = kind(label)
-        if said is Kind.UNKNOWN and is_decided:
+        if is_decided and said in (Kind.UNKNOWN, Kind.MIXED, Kind.ACTIVITY):
             return None
-        if said is Kind.UNKNOWN and column.index in self._open:
+        if column.role == "type" and self._is_a_name(column, where, label):
             return True
-        if said in (Kind.UNKNOWN, Kind.DOUBTFUL, Kind.EDGE):
-            raise _not_understood(column, where, cell, self._layout)
-        return said is not Kind.NONE
+        # Among types, `arousal` could be the name of one. Beside `seizure`, it is another event.
+        lists_events = column.role == "kind" or Kind.SEIZURE in self._held[column]
+        if said is Kind.NONE or (said is Kind.ACTIVITY and lists_events):
+            return False
+        if said in (Kind.SEIZURE, Kind.TYPE):
+            return True
+        raise _not_understood(column, where, cell, self._layout)
 
-    def _takes_any_name(self, column: Column) -> bool:
-        """`label` holds types of any name, unless its values show that it lists other events."""
-        if column.rank is None or "seizure" in fold(column.name):
-            return True
-        labels = filter(None, map(_label, self._layout.grid.column(column.index)))
-        kinds = {kind(label) for label in set(labels) if not is_background(label)}
-        return not kinds & {Kind.SEIZURE, Kind.EDGE, Kind.NONE}
+    def _is_a_name(self, column: Column, where: str, label: str) -> bool:
+        """A type can have any name, unless the column's values show that it lists other events."""
+        heading = fold(column.name)
+        if column.rank is None or "seizure" in heading or heading == "classification":
+            return kind(label) in (Kind.UNKNOWN, Kind.MIXED)
+        events = {Kind.SEIZURE, Kind.EDGE, Kind.NONE, Kind.ACTIVITY}
+        if kind(label) is not Kind.UNKNOWN or self._held[column] & events:
+            return False
+        if heading != "type":
+            self.warnings.setdefault(
+                label,
+                f"{where}: {quote(label)} in the column {quote(column.name)} is taken for a type "
+                f"of seizure. Confirm that, or list the types: "
+                f"{hint(f'{column.name}=type', f'{column.name}=type:VALUE|VALUE')}.",
+            )
+        return True
+
+    def _kinds_in(self, column: Column) -> set[Kind]:
+        labels = set(map(_label, self._layout.grid.column(column.index)))
+        return {kind(label) for label in labels if label and not is_background(label)}
 
     def _name(self, columns: Sequence[Column], cells: Sequence[str]) -> str:
         if types := [column for column in columns if column.role == "type"]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from datetime import time
 from pathlib import Path
 
-from jaxsz.annotations.cell_words import Kind, is_state, kind, objects
+from jaxsz.annotations.cell_words import Kind, kind, objects
 from jaxsz.annotations.column_choices import Choices, ColumnSetting, hint
 from jaxsz.annotations.column_readings import ColumnReading, column_readings
 from jaxsz.annotations.columns import Column, Layout, fitness, lay_out
@@ -85,6 +85,7 @@ def open_seizure_table(
                     f"sheets to read: {hint(f'sheet={other}', f'sheet={other}|{grid.sheet}')}."
                 )
         entries += rows.entries
+        warnings += rows.judge.warnings.values()
         readings += column_readings(rows.layout, rows.judge.readings, rows.entries)
     spellings: dict[str, str] = {}
     spelt = (spellings.setdefault(entry.patient.casefold(), entry.patient) for entry in entries)
@@ -109,7 +110,7 @@ def _sheets(
         return [max(grids, key=lambda grid: fitness(grid.headings, choices, required))], []
     for grid in tables:
         name = str(grid.sheet)
-        is_other = kind(name) in (Kind.NONE, Kind.DOUBTFUL) and not is_state(name)
+        is_other = kind(name) in (Kind.NONE, Kind.DOUBTFUL)
         is_aside = is_other or objects(name) or re.search(r"\b(old|draft|example)", name.lower())
         if is_aside and any(_has_times(grid, choices, required)):
             example = next((other.sheet for other in tables if other is not grid), name)

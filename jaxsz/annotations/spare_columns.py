@@ -20,7 +20,7 @@ _TIME = re.compile(
     rf"(\S+[ t])?\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?|\d[\d.,]* ?(s|secs?|ms|mins?)|{_SPAN}"
 )
 _DATE = re.compile(r"\d{1,4}([./-])\d\d?\1\d{1,4}")
-_AGREES = re.compile("certain|definite|sure|high|confirmed|100 ?%?")
+_AGREES = re.compile("certain|definite|sure|high|confirmed|accept(ed)?|seizure|sz|100 ?%?")
 
 
 def check_spare_columns(layout: Layout, counts: Sequence[int]) -> None:
@@ -41,6 +41,8 @@ def check_spare_columns(layout: Layout, counts: Sequence[int]) -> None:
                 raise _refusal(layout, column, where, cells[column.index], "overrule the row")
     for column in layout.having("unknown", "time", "verdict"):
         _check_values(layout, column, counts)
+    for column in layout.having("other", "remark"):
+        _check_contrast(layout, column, counts)
     _check_pairs(layout)
 
 
@@ -86,11 +88,22 @@ def _check_values(layout: Layout, column: Column, counts: Sequence[int]) -> None
         raise _refusal(layout, column, where, cell, "say whether the row is a seizure")
     kinds = [kind(cell) if cell else None for _, cell in timed]
     for (where, cell), said in zip(timed, kinds, strict=True):
-        is_other = said is Kind.NONE and not cell_words.is_state(cell) and len(cell.split()) < 3
+        is_other = said in (Kind.NONE, Kind.ACTIVITY) and not cell_words.is_state(cell)
+        is_other = is_other and len(cell.split()) < 3
         is_other = is_other and (cell.lower() != "normal" or Kind.TYPE in kinds)
         is_contrast = Kind.SEIZURE in kinds and said not in (Kind.SEIZURE, Kind.TYPE)
         if is_other or is_contrast or said is Kind.EDGE:
             raise _refusal(layout, column, where, cell, "be the kind of event")
+
+
+def _check_contrast(layout: Layout, column: Column, counts: Sequence[int]) -> None:
+    """Under any heading, a column that calls some rows `seizure` may list other events."""
+    rows = zip(layout.grid.rows, counts, strict=True)
+    timed = [(where, filled(cells[column.index])) for (where, cells), count in rows if count]
+    if any(kind(cell) is Kind.SEIZURE for _, cell in timed):
+        for where, cell in timed:
+            if cell and kind(cell) is not Kind.TYPE and not cell_words.mentions_seizure(cell):
+                raise _refusal(layout, column, where, cell, "be the kind of event")
 
 
 def _is_row_number(cells: Sequence[str], column: Column) -> bool:
@@ -107,9 +120,10 @@ def _check_pairs(layout: Layout) -> None:
             continue
         rows = ((w, filled(c[first.index]), filled(c[second.index])) for w, c in layout.grid.rows)
         pairs = [row for row in rows if any(row[1:])]
-        if not _is_row_number(layout.grid.column(first.index), first) and all(
-            _magnitude(start) < _magnitude(end) for _, start, end in pairs
-        ):
+        is_constant = len(pairs) > 1 and len({pair[1:] for pair in pairs}) == 1
+        if is_constant or not pairs or _is_row_number(layout.grid.column(first.index), first):
+            continue
+        if all(_magnitude(start) < _magnitude(end) for _, start, end in pairs):
             raise _refusal(layout, first, *pairs[0][:2], f"be a time, as could {second.name!r}")
 
 

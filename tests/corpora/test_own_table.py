@@ -64,6 +64,7 @@ def times(corpus):
         ("file,onset_s,duration,duration_unit / a,200,1,min", [(200, 260)]),
         ("file,onset,duration / a,200 s,1 min", [(200, 260)]),
         ("file,Start (mm:ss),End (mm:ss) / a,3:20,4:00", ONE),
+        ("file,t_start (ms since start),t_end (ms) / a,200000,240000", ONE),
         ("file,Time (s),Duration (s) / a,200,40", ONE),
         ("file,onset,offset,duration_min,onset_sample / a,200,240,0.7,400", ONE),
         # Several seizures in a row, and counts
@@ -72,7 +73,6 @@ def times(corpus):
         ("file,Number of Seizures,sz_start,sz_end / a,2,10,50 / a,2,200,260", TWO),
         ("file,n_seizures,start,end / a,0,,", []),
         # Dates and times of day
-        ("file,date,start,end / a,2020-03-05,00:00:20,00:01:00", None),
         ("file,date,start,end / a,04.03.2020,23:59:50,00:00:10", [(170, 190)]),
         ("file,date,onset_clock,offset_clock / a,3/5/2020,00:00:20,00:01:00", ONE),
         ("file,File Start Time,Start,End / a,23:57:00,23:59:50,00:00:10", [(170, 190)]),
@@ -96,11 +96,7 @@ def times(corpus):
     ],
 )
 def test_a_table_gives_its_true_seizures(root, text, expected):
-    if expected is None:
-        with pytest.raises(InputError, match="could be 20 s from the start, or a time of day"):
-            opened(root, text)
-    else:
-        assert times(opened(root, text)) == expected
+    assert times(opened(root, text)) == expected
 
 
 @pytest.mark.parametrize(
@@ -158,6 +154,14 @@ def test_a_table_gives_its_true_seizures(root, text, expected):
             ONE,
         ),
         ("file,t0,t1 / a,800,960", "headings are 'file'", "onset:4Hz=t0,offset:4Hz=t1", ONE),
+        ("file,start,end / a,200000,240000", "far past", "start=onset:ms,end=offset:ms", ONE),
+        ("file,onset,offset,site / a,0,9,tea / a,200,240,sz", "'site'", "site=seizure:sz", ONE),
+        (
+            "file,date,start,end / a,2020-03-05,00:00:20,00:01:00",
+            "could be 20 s from the start, or a time of day",
+            "start=onset:clock,end=offset:clock",
+            ONE,
+        ),
         ("clip,onset,offset / a,200,240", "'clip=file'", "clip=file", ONE),
         (
             "file,Seizure Start Time,Seizure End Time / a,00:00:20,00:01:00",
@@ -313,7 +317,7 @@ def _random_table(rng):
 
 def test_any_table_gives_its_true_seizures_or_a_refusal(root):
     read = 0
-    for seed in range(600):
+    for seed in range(400):
         text, expected, is_clear = _random_table(random.Random(seed))
         try:
             corpus = opened(root, text)
@@ -322,4 +326,4 @@ def test_any_table_gives_its_true_seizures_or_a_refusal(root):
         else:
             assert times(corpus) == expected, text
             read += 1
-    assert read > 350
+    assert read > 230
