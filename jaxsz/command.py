@@ -60,6 +60,11 @@ def add_corpus_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", required=True, metavar="DIR", help="a corpus, or part of one")
     parser.add_argument("--table", metavar="FILE", help="your own data: the table of seizures")
     parser.add_argument(
+        "--columns",
+        metavar="HEADING=ROLE,...",
+        help="what the table's columns hold, as in 'Begin=onset:ms,kind=seizure:sz,notes=ignore'",
+    )
+    parser.add_argument(
         "--seizure-text", metavar="TEXT", help="your own data: the EDF+ text that marks a seizure"
     )
     parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")

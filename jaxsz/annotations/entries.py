@@ -77,11 +77,11 @@ class Entry:
         onset_s, offset_s = entry._span(header)
         is_number = isinstance(self.onset, float) and not self.onset_has_colons
         if header and is_number and onset_s > _FAR_PAST * header.duration_s:
-                raise InputError(
-                    f"{self.where}: the onset, {onset_s:.10g} s, is far past the end of {self.file} "
-                    f"({header.duration_s:.10g} s). If the times are in ms or samples, say so in "
-                    "their headings or with --columns (data.columns)."
-                )
+            raise InputError(
+                f"{self.where}: the onset, {onset_s:.10g} s, is far past the end of {self.file} "
+                f"({header.duration_s:.10g} s). If the times are in ms or samples, say so in "
+                "their headings or with --columns (data.columns)."
+            )
         for check in self.checks:
             readings = [check.value]
             if check.could_be_clock and header and header.start_time:

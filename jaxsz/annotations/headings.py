@@ -91,7 +91,9 @@ _FOR = re.compile(
     r"|ok|certain|definite|epileptic|consensus|agree\w*|bestatigt)\b"
 )
 _DONE = re.compile(r"\b(reviewed|annotated|checked|scored|labell?ed|completed?|done)\b")
-_VERDICT = re.compile(r"\b(confidence|certainty|prob(ability)?|likelihood|target|decision|verdict)\b")
+_VERDICT = re.compile(
+    r"\b(confidence|certainty|prob(ability)?|likelihood|target|decision|verdict)\b"
+)
 _REMARK = re.compile(
     r"\b(comment\w*|notes?|remarks?|observa\w+|kommentar\w*|bemerkung\w*|notiz\w*|remarques?|notas?"
     r"|comentarios?|opmerking\w*|semiology|diagnos\w+|history|etiology|aetiology|syndrome)\b"
