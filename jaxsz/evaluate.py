@@ -42,6 +42,7 @@ def main(arguments: Sequence[str]) -> None:
         open_corpus(
             options.data,
             table=options.table,
+            columns=options.columns,
             seizure_text=options.seizure_text,
             reader=options.reader,
         ),

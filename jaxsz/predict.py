@@ -108,7 +108,8 @@ def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
         help="tsv (SzCORE, the default), csv_bi (NEDC) or edf (EDF+ annotations, for viewers); "
         "several with commas",
     )
-    files.add_argument("--table", help="reference seizures for the page: a CSV or TSV of them")
+    files.add_argument("--table", help="reference seizures for the page: a table of them")
+    files.add_argument("--columns", metavar="HEADING=ROLE,...", help="what its columns hold")
     files.add_argument(
         "--seizure-text", metavar="TEXT", help="or the text of the EDF+ annotations that mark them"
     )
@@ -119,7 +120,7 @@ def _outputs(options: argparse.Namespace, is_detector: bool) -> "Outputs":
     from jaxsz.inference.event_formats import FORMATS
     from jaxsz.inference.files import Outputs
 
-    for name in ("events", "table", "seizure_text"):
+    for name in ("events", "table", "columns", "seizure_text"):
         flag = f"--{name.replace('_', '-')}"
         if getattr(options, name) and not is_detector:
             raise InputError(f"{flag} needs a detector, and {options.model} is a type model.")
@@ -131,7 +132,8 @@ def _outputs(options: argparse.Namespace, is_detector: bool) -> "Outputs":
             raise unknown("--events format", name, FORMATS)
     if options.no_page and options.layout != "bids":
         return Outputs(formats)
-    return Outputs(formats, References(options.paths, options.table, options.seizure_text))
+    stated = options.table, options.seizure_text, options.columns
+    return Outputs(formats, References(options.paths, *stated))
 
 
 def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None":

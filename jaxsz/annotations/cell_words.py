@@ -93,7 +93,8 @@ _DENIAL = re.compile(
     r"|false (alarm|positive))\b"
 )
 _AGAINST_ANYWHERE = re.compile(
-    rf"\b(excluded?|reject(ed)?|do ?n[o']?t (use|count|include)|duplicate of|({_DOUBT}) (seizure|sz)"
+    rf"\b(excluded?|reject(ed)?|do ?n[o']?t (use|count|include)|duplicate of"
+    rf"|({_DOUBT}) (seizure|sz)"
     r"|(second|third|another|further|two|three|[2-9]) (seizure|sz)s?( \w+)? (at|from)"
     r"|times? (are |is )?in (ms|milliseconds|min|minutes|samples))\b|(seizure|sz) ?\?"
 )

@@ -21,8 +21,8 @@ _WORDS = {
     "paciente sujeto paziente soggetto pacjent hasta пациент пациента 患者 病人",
     "onset": "onset tmin start starts started begin beginning from beginn anfang von debut inicio "
     "comienzo inizio aanvang poczatek baslangic начало 开始 起始 開始",
-    "offset": "offset tmax end ends ended ending stop finish to until termination ende bis fin final "
-    "fim termino fine einde eind slut slutt koniec bitis конец окончание 结束 終了",
+    "offset": "offset tmax end ends ended ending stop finish to until termination ende bis fin "
+    "final fim termino fine einde eind slut slutt koniec bitis конец окончание 结束 終了",
     "duration": "duration dur length len dauer lange duree duracion duracao durata duur "
     "varighet sure длительность продолжительность 持续 时长 持続",
     "seizure": "seizure seizures sz szs seiz ictal anfall anfalls anfalle crise crises crisis "

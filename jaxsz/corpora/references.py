@@ -31,10 +31,12 @@ class References:
         paths: Iterable[str | Path],
         table: str | Path | None = None,
         seizure_text: str | None = None,
+        columns: str | None = None,
     ) -> None:
         named = [user_path(path) for path in paths]
         self._trees = {path for path in named if path.is_dir()}
         self._table, self._text = user_path(table) if table else None, seizure_text or None
+        self._columns = columns or None
         self._folders: dict[Path, Folder] = {}
         self._readers: dict[tuple[Path, type[Reader]], Reader | InputError] = {}
         if self._table and named:
@@ -52,7 +54,7 @@ class References:
             InputError: The file beside it, or the table or text that was given, does not say.
         """
         root = next((folder for folder in path.parents if folder in self._trees), path.parent)
-        stated = self._table or self._text
+        stated = self._table or self._text or self._columns
         with contextlib.nullcontext() if stated else contextlib.suppress(InputError):
             reader = self._reader(root, self._kind(path))
             return reader.annotation(reader.folder.root / path.relative_to(root))
@@ -72,7 +74,9 @@ class References:
             files = walk(root.resolve(), recursive=root in self._trees)
             # Scores are no table of seizures, and there may be thousands of them.
             kept = tuple(file for file in files if not file.name.endswith("_windows.csv"))
-            self._folders[root] = Folder(root.resolve(), kept, self._table, self._text)
+            self._folders[root] = Folder(
+                root.resolve(), kept, self._table, self._text, columns=self._columns
+            )
         return self._folders[root]
 
     def _reader(self, root: Path, kind: type[Reader]) -> Reader:
