@@ -221,7 +221,9 @@ def _look_up(
             return entry
         channels = read_header(recording.source).channels
         if lacking := missing_leads(channels, leads):
-            return _Unusable(left_out(recording.source) + cannot_supply(lacking), channels)
+            return _Unusable(
+                left_out(recording.source) + cannot_supply(lacking, channels), channels
+            )
         LeadReader(recording.source, leads, rate_hz)
     except InputError as error:
         return _unreadable(recording, error)

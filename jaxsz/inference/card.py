@@ -88,8 +88,8 @@ class ModelCard:
             return fitting_leads(channels, self.spec.leads)
         if missing := missing_leads(channels, self.spec.leads):
             raise InputError(
-                f"{cannot_supply(missing)} Model {self.spec.name!r} is tied to its leads. Train it "
-                "on leads that these channels have, or train configs/causal.py, which takes any."
+                f"{cannot_supply(missing, channels)} Model {self.spec.name!r} is tied to its "
+                "leads. Train it on leads that these channels have, or train configs/causal.py, which takes any."
             )
         return self.spec.leads
 

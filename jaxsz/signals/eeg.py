@@ -1,5 +1,6 @@
 """Signal files of any format, and arrays, as leads in microvolts at one rate."""
 
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,12 +12,18 @@ from jaxtyping import Float, Float32
 
 from jaxsz.console import warn
 from jaxsz.errors import InputError
-from jaxsz.signals import epilepsiae
+from jaxsz.signals import electrodes, epilepsiae
 from jaxsz.signals.arrays import Samples
 from jaxsz.signals.edf import EdfFile
 from jaxsz.signals.edf_annotations import Note
 from jaxsz.signals.edf_events import is_annotation_file
-from jaxsz.signals.montage import derive, montage_leads, recorded_leads, references
+from jaxsz.signals.montage import (
+    derive,
+    has_only_contacts,
+    montage_leads,
+    recorded_leads,
+    references,
+)
 from jaxsz.signals.pipeline import Mixer
 from jaxsz.signals.quality import Survey, low_rate
 from jaxsz.signals.resample import Resampler, check_rate
@@ -41,6 +48,8 @@ class Eeg:
     leads: tuple[str, ...]
     rate_hz: float
     warnings: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+    """The labels of the channels that are in no lead."""
 
 
 def read_eeg(
@@ -72,9 +81,29 @@ def read_eeg(
     for block in reader.blocks():
         signal[:, at : at + block.shape[1]] = block
         at += block.shape[1]
-    for warning in reader.warnings:
+    warnings = reader.warnings + (_passed_over(reader) if montage is None else ())
+    for warning in warnings:
         warn(f"{reader.path}: {warning}")
-    return Eeg(signal, reader.leads, reader.rate_hz, reader.warnings)
+    unused = tuple(reader.header.channels[channel] for channel in reader.unused)
+    return Eeg(signal, reader.leads, reader.rate_hz, warnings, unused)
+
+
+def _passed_over(reader: "LeadReader") -> tuple[str, ...]:
+    """A warning about the channels that could be EEG, and are not among the recorded leads."""
+    channels, units = reader.header.channels, reader.header.units
+    labels = [
+        channels[index] + " (again)" * (channels[index] in channels[:index])
+        for index in reader.unused
+        if electrodes.may_be_eeg(channels[index]) and _may_be_voltage(units[index])
+    ]
+    return (
+        f"Left out, as they name no further scalp electrode or pair: {', '.join(labels)}. To read "
+        "a channel, list its label in the montage.",
+    ) * bool(labels)
+
+
+def _may_be_voltage(unit: str) -> bool:
+    return not unit or "V" in unit.upper()
 
 
 def read_header(path: str | os.PathLike[str] | Samples) -> Header:
@@ -144,12 +173,20 @@ class LeadReader:
         self._source: Source = path if isinstance(path, Samples) else _open(self.path)
         self.header = header = self._source.header
         self.duration_s = header.duration_s
-        self.leads = leads or recorded_leads(header.channels) or self._voltage_channels()
+        scalp = () if has_only_contacts(header.channels) else recorded_leads(header.channels)
+        self.leads = leads or scalp or self._voltage_channels()
         try:
             weights = derive(header.channels, self.leads)
         except InputError as error:
             raise InputError(f"{self.path}: {left_out(path)}{error}") from None
         used = np.flatnonzero(weights.any(axis=0)).tolist()
+        if not used:
+            raise InputError(
+                f"{self.path}: {self.leads[0]} is the reference, and so zero. List other leads too."
+            )
+        self.unused = sorted(set(range(len(header.channels))) - set(used))
+        """The positions in the header of the channels that are in no lead."""
+        self._measured = weights.any(axis=1)
         self._warnings = self._check(used)
         rates_hz = sorted({header.rates_hz[channel] for channel in used})
         self.rate_hz = rates_hz[-1] if rate_hz is None else rate_hz
@@ -174,7 +211,7 @@ class LeadReader:
         self._survey = survey = self._new_survey()
         for start in range(0, self.samples, self._block):
             block = self.read(start, min(start + self._block, self.samples))
-            survey.add(block)
+            survey.add(block if self._measured.all() else block[self._measured])
             yield block
 
     def read(self, start: int, stop: int) -> Float32[np.ndarray, "leads n"]:
@@ -206,7 +243,7 @@ class LeadReader:
         labels = [
             label
             for label, unit in zip(self.header.channels, self.header.units, strict=True)
-            if label.strip("-. ") and (not unit or "V" in unit.upper())
+            if label.strip("-. ") and _may_be_voltage(unit)
         ]
         if not labels:
             raise InputError(f"{self.path}: No channel has both a label and a unit of voltage.")
@@ -226,8 +263,10 @@ class LeadReader:
         if len(against := references(header.channels, self.leads)) > 1:
             names = ", ".join(sorted(name or "an unnamed one" for name in against))
             warnings.append(f"The leads are as recorded, against different references: {names}.")
+        for lead in itertools.compress(self.leads, ~self._measured):
+            warnings.append(f"{lead} is the reference of the other electrodes, and so zero.")
         return tuple(dict.fromkeys(warnings))
 
     def _new_survey(self) -> Survey:
         ripple = max(group.resample.ripple for group in self._groups)
-        return Survey(self.leads, self.rate_hz, ripple)
+        return Survey(tuple(itertools.compress(self.leads, self._measured)), self.rate_hz, ripple)

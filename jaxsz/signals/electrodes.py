@@ -1,6 +1,7 @@
 """Which electrodes a channel label names, however the recording system spelt it."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 
 UNNAMED = ""
@@ -20,6 +21,14 @@ _PARTS = re.compile(r"([A-Z0-9]+)\.*(?:\s*([-–:/_ ])\s*(.*?)\.*)?")
 _COPY_NUMBER = re.compile(r"-\d+$")
 _CONTACT = re.compile(r"([A-Z]+)(\d+)")
 _LARGEST_SCALP_NUMBER = 12
+_TEN_TWENTY = re.compile(r"[FCP][Z34]|FP[12]|F[78]|T[3-6]|O[12]")
+# So many 10-20 electrodes that no strip could have named make a scalp recording.
+_ELECTRODES_OF_A_SCALP = 3
+# A strip has at least so many of the contacts 1 to 12, and goes on by this number at the latest.
+_LOW_CONTACTS, _NEXT_CONTACT = 9, 16
+_OTHER_SIGNAL = re.compile(
+    r"(?<![A-Z])(E[CK]G|EMG|EOG|[LR]OC|RESP|S[AP]O2|PULSE|PHOTIC|VNS|STATUS|TRIG|MARK|EVENT|DC\d)"
+)
 
 
 def plain(label: str) -> str:
@@ -43,20 +52,75 @@ def parse_labels(labels: Sequence[str]) -> list[tuple[str, str] | None]:
     names = {name for pair in parts for name in pair}
     # O1 and O2 get typed with a zero, as in CHB-MIT. Beside a channel 03 they are numbers.
     typos = {f"0{n}": f"O{n}" for n in "12" if not names & {f"O{n}", "03"}}
-    # C3 beside C17 is the third contact of a strip or a connector, not a scalp position.
-    contacts = filter(None, map(_CONTACT.fullmatch, names))
-    strips = {match[1] for match in contacts if int(match[2]) > _LARGEST_SCALP_NUMBER}
-    return [
-        None
-        if first.rstrip("0123456789") in strips
-        else _resolve(typos.get(first, first), typos.get(second, second))
+    contacts = numbered_contacts(labels)
+    pairs = [
+        None if first in contacts else _resolve(typos.get(first, first), typos.get(second, second))
         for first, second in parts
     ]
+    # Nihon Kohden's exports write `EEG F7-Ref` for the usual electrodes and `POL T1` for its other
+    # inputs, all against the amplifier's one reference.
+    usual = {pair[0] for pair in pairs if pair and pair[1] == "REF"}
+    for index, (label, pair) in enumerate(zip(labels, pairs, strict=True)):
+        is_input = pair and pair[1] == UNNAMED and plain(label).startswith("POL")
+        if pair and is_input and usual and pair[0] not in usual:
+            pairs[index] = pair[0], "REF"
+    return pairs
+
+
+def numbered_contacts(labels: Sequence[str]) -> dict[str, str]:
+    """The names that count the contacts of a strip or connector, each with the last of its kind.
+
+    C3 among C1 to C32 is a third contact. Among scalp electrodes and the spare inputs C25 to C32,
+    it is a scalp position.
+    """
+    numbers, is_scalp = _numbers(labels), scalp_electrodes(labels) >= _ELECTRODES_OF_A_SCALP
+    contacts = {}
+    for letters, own in numbers.items():
+        high = {name: number for name, number in own.items() if number > _LARGEST_SCALP_NUMBER}
+        if high:
+            counts_up = (
+                len(own) - len(high) >= _LOW_CONTACTS and min(high.values()) <= _NEXT_CONTACT
+            )
+            last = f"{letters}{max(high.values())}"
+            contacts |= dict.fromkeys(own if counts_up or not is_scalp else high, last)
+    return contacts
+
+
+def scalp_electrodes(labels: Sequence[str]) -> int:
+    """How many 10-20 electrodes the labels name that cannot be contacts in a numbered row."""
+    counted = {
+        name
+        for own in _numbers(labels).values()
+        if {1, 2, 3} <= set(own.values()) or max(own.values()) > _LARGEST_SCALP_NUMBER
+        for name in own
+    }
+    names = {electrode(name) for label in labels for name in _split(label) if name not in counted}
+    return sum(bool(name and _TEN_TWENTY.fullmatch(name)) for name in names)
+
+
+def own_reference(label: str) -> str | None:
+    """CZ for `Cz-Cz`, the zero channel that some systems store for their reference."""
+    first, second = map(electrode, _split(label))
+    return first if first == second else None
+
+
+def may_be_eeg(label: str) -> bool:
+    """False for a placeholder such as `-`, and for what is plainly another signal, as `EKG1` is."""
+    return bool(label.strip("-. ")) and not _OTHER_SIGNAL.search(plain(label))
 
 
 def lead_name(pair: tuple[str, str]) -> str:
     """`FP1-F7` for a pair, and `FP1` for an electrode against an unnamed reference."""
     return "-".join(filter(None, pair))
+
+
+def _numbers(labels: Sequence[str]) -> dict[str, dict[str, int]]:
+    """The numbered names, such as C3, with their numbers, by their letters."""
+    numbers: dict[str, dict[str, int]] = defaultdict(dict)
+    for name in (name for label in labels for name in _split(label)):
+        if match := _CONTACT.fullmatch(name):
+            numbers[match[1]][name] = int(match[2])
+    return numbers
 
 
 def _split(label: str) -> tuple[str, str]:

@@ -40,9 +40,11 @@ MONTAGES: dict[str, tuple[str, ...]] = {
 
 # No chain of pairs ends this many times on one electrode, so it must be a common reference.
 _CHANNELS_OF_A_REFERENCE = 5
+# If every channel ends on it, fewer will do.
+_CHANNELS_OF_THE_ONLY_REFERENCE = 3
 
 _Terms = dict[int, int]
-"""The sign with which each channel enters a lead."""
+"""The sign with which each channel enters a lead. The reference itself, being zero, has none."""
 
 
 def montage_leads(montage: str | Sequence[str]) -> tuple[str, ...]:
@@ -70,11 +72,11 @@ def montage_leads(montage: str | Sequence[str]) -> tuple[str, ...]:
 def derive(channels: Sequence[str], leads: Sequence[str]) -> Float[np.ndarray, "leads channels"]:
     """The matrix of 0, 1 and -1 that turns the channels into the leads."""
     leads, graph = montage_leads(leads), _graph(tuple(channels))
-    if missing := [lead for lead in leads if not graph.terms(lead)]:
-        raise InputError(f"{cannot_supply(missing)} {alternatives([channels], leads)}")
+    if missing := missing_leads(channels, leads):
+        raise InputError(f"{cannot_supply(missing, channels)} {alternatives([channels], leads)}")
     weights = np.zeros((len(leads), len(channels)))
     for row, lead in zip(weights, leads, strict=True):
-        terms = graph.terms(lead)
+        terms = graph.terms(lead) or {}
         row[list(terms)] = list(terms.values())
     return weights
 
@@ -82,7 +84,7 @@ def derive(channels: Sequence[str], leads: Sequence[str]) -> Float[np.ndarray, "
 def usable_leads(channels: Sequence[str], leads: Sequence[str]) -> tuple[str, ...]:
     """Those of `leads` that the channels can supply."""
     graph = _graph(tuple(channels))
-    return tuple(lead for lead in montage_leads(leads) if graph.terms(lead))
+    return tuple(lead for lead in montage_leads(leads) if graph.supplies(lead))
 
 
 def missing_leads(channels: Sequence[str], leads: Sequence[str]) -> list[str]:
@@ -119,9 +121,15 @@ def references(channels: Sequence[str], leads: Sequence[str]) -> set[str]:
     return {graph.reference_of[lead] for lead in leads if lead in graph.reference_of}
 
 
-def cannot_supply(missing: Sequence[str]) -> str:
-    """A sentence that names missing leads."""
-    return f"The channels cannot supply {', '.join(missing)}."
+def has_only_contacts(channels: Sequence[str]) -> bool:
+    """Whether the labels count contacts or inputs, and none is surely a scalp electrode."""
+    return _graph(tuple(channels)).only_contacts
+
+
+def cannot_supply(missing: Sequence[str], channels: Sequence[str] = ()) -> str:
+    """A sentence that names missing leads, after the causes if `channels` are given."""
+    causes = _graph(tuple(channels)).causes(missing) if channels else []
+    return " ".join([*causes, f"The channels cannot supply {', '.join(missing)}."])
 
 
 def alternatives(
@@ -135,7 +143,7 @@ def alternatives(
         return f"No label names a 10-20 electrode ({labels}). List the labels as the montage."
 
     def shared(wanted: Sequence[str]) -> list[str]:
-        return [lead for lead in wanted if all(_graph(each).terms(lead) for each in scalp)]
+        return [lead for lead in wanted if all(_graph(each).supplies(lead) for each in scalp)]
 
     named = [name for name, wanted in MONTAGES.items() if len(shared(wanted)) == len(wanted)]
     own = recorded_leads(scalp[0])
@@ -171,6 +179,7 @@ def _canonical(lead: str) -> str:
 
 class _Graph:
     def __init__(self, channels: Sequence[str]) -> None:
+        self._channels = channels
         self._labels: dict[str, int] = {}
         self._edges: dict[str, list[tuple[str, int, int]]] = defaultdict(list)
         pairs: dict[tuple[str, str], int] = {}
@@ -180,6 +189,8 @@ class _Graph:
                 pairs.setdefault(pair, index)
             else:
                 self._labels.setdefault(_canonical(channels[index]), index)
+        self._contacts = electrodes.numbered_contacts(channels)
+        self.only_contacts = bool(self._contacts) and not electrodes.scalp_electrodes(channels)
         for (active, reference), index in pairs.items():
             self._edges[active].append((reference, index, 1))
             self._edges[reference].append((active, index, -1))
@@ -194,15 +205,60 @@ class _Graph:
             )
         )
 
-    def terms(self, lead: str) -> _Terms:
-        """How to compute a canonical lead. Empty if it cannot be done."""
+    def terms(self, lead: str) -> _Terms | None:
+        """How to compute a canonical lead. None if it cannot be done."""
         pair = electrodes.parse_label(lead)
+        labelled = {self._labels[lead]: 1} if lead in self._labels else None
         if pair is None or not self.recorded:
-            return {self._labels[lead]: 1} if lead in self._labels else {}
+            return labelled
         active, reference = pair
-        if reference != electrodes.UNNAMED:
-            return self._path(active, reference)
-        return self._path(active, self.reference_of[active]) if active in self.reference_of else {}
+        end = self.reference_of.get(active) if reference == electrodes.UNNAMED else reference
+        path = None if end is None else self._path(active, end)
+        return labelled if path is None and self.only_contacts else path
+
+    def supplies(self, lead: str) -> bool:
+        return self.terms(lead) is not None
+
+    def causes(self, missing: Sequence[str]) -> list[str]:
+        """Why canonical leads cannot be computed: a sentence for each kind of cause."""
+        absent, causes = [], {}
+        for lead in missing:
+            names = [name for name in electrodes.parse_label(lead) or () if name]
+            if lacking := [name for name in names or [lead] if name not in self._edges]:
+                absent += lacking
+            elif names[1:]:
+                first, second = (self._channels[self._edges[name][0][1]] for name in names)
+                causes["unlinked"] = (
+                    f"{first!r} and {second!r} cannot be subtracted: their labels give them no "
+                    "reference in common, and no channel links them. If they share one, label them "
+                    "alike."
+                )
+            else:
+                causes["pairs"] = f"{lead} is recorded only in pairs, with no common reference."
+        unnamed = []
+        for name in dict.fromkeys(absent):
+            if contact := next(
+                (c for c in self._contacts if electrodes.electrode(c) == name), None
+            ):
+                causes["contact"] = (
+                    f"Beside {self._contacts[contact]}, a label such as {contact} is taken for a "
+                    "numbered contact. If it is the scalp position, rename the other contacts."
+                )
+            elif label := self._mention(name):
+                causes["label"] = (
+                    f"The label {label!r} is not read as a voltage at {name}. If it is one, label "
+                    "it as the other electrodes are."
+                )
+            else:
+                unnamed.append(name)
+        return [f"No label names {', '.join(unnamed)}."] * bool(unnamed) + list(causes.values())
+
+    def _mention(self, name: str) -> str | None:
+        """A label that is not read as EEG, although one of its words is this electrode."""
+        for label in (self._channels[index] for index in self._labels.values()):
+            if name in map(electrodes.electrode, re.findall(r"[A-Z0-9]+", label.upper())):
+                return label
+        return None
 
     def _choose_references(self, pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
         """For each referential electrode, the most used reference that it can be related to."""
@@ -210,12 +266,16 @@ class _Graph:
         scalp = {name for name in uses if electrodes.electrode(name)} - electrodes.EARS
         # Among chains of pairs, T4-A2 is one more pair. Without them, the ear is a reference.
         pair_ends = scalp | electrodes.EARS if scalp else scalp
+        pair_ends = pair_ends - set(map(electrodes.own_reference, self._channels))
+        if len(uses) == 1 and len(pairs) >= _CHANNELS_OF_THE_ONLY_REFERENCE:
+            pair_ends = set()
         ranked = [
             name
             for name, count in uses.most_common()
             if name not in pair_ends or count >= _CHANNELS_OF_A_REFERENCE
         ]
         referential = {active for active, reference in pairs if reference in ranked}
+        referential |= {name for name in ranked if electrodes.electrode(name)}
         chosen: dict[str, str] = {}
         reached: set[str] = set()
         for reference in ranked:
@@ -225,8 +285,8 @@ class _Graph:
                 reached |= connected
         return chosen
 
-    def _path(self, start: str, end: str) -> _Terms:
-        return self._search(start).get(end, {})
+    def _path(self, start: str, end: str) -> _Terms | None:
+        return self._search(start).get(end)
 
     def _search(self, start: str) -> dict[str, _Terms]:
         """The shortest way to compute `start` minus each node that it is connected to."""

@@ -190,7 +190,7 @@ def test_unusable_recordings_are_counted_with_their_seizures(corpus, folder, cap
     assert signals.recordings == (corpus[1],)
     assert signals.skipped[:2] == (
         corpus.skipped[0],
-        Skipped("0.edf", "The channels cannot supply FZ-CZ, CZ-PZ.", 1),
+        Skipped("0.edf", "No label names FZ, PZ. The channels cannot supply FZ-CZ, CZ-PZ.", 1),
     )
     assert signals.skipped[2].reason.startswith("Channel 'FP1' has the unit '%'")
     report = capsys.readouterr().err

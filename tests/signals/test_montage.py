@@ -125,7 +125,8 @@ def test_chains_of_pairs_supply_no_single_electrodes(montage):
 def test_an_electrode_as_the_common_reference():
     channels = [f"{name}-CZ" for name in ELECTRODES if name != "CZ"]
     np.testing.assert_allclose(derive(channels, BANANA) @ voltages(channels), voltages(BANANA))
-    assert set(ELECTRODES) - set(usable_leads(channels, ELECTRODES)) == {"CZ"}
+    expected = voltages(f"{name}-CZ" for name in ELECTRODES)
+    np.testing.assert_allclose(derive(channels, ELECTRODES) @ voltages(channels), expected)
 
 
 def test_a_zero_means_o_only_where_it_cannot_be_a_number():
