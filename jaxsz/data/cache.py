@@ -18,7 +18,7 @@ from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry
 from jaxsz.disk import Need, check_space, size_of
 from jaxsz.errors import InputError
-from jaxsz.signals.eeg import LeadReader, left_out, read_header
+from jaxsz.signals.eeg import LeadReader, left_out, read_header, signal_files
 from jaxsz.signals.montage import (
     alternatives,
     cannot_supply,
@@ -29,9 +29,11 @@ from jaxsz.signals.montage import (
     substitution,
 )
 from jaxsz.signals.resample import check_rate
+from jaxsz.signals.vendor_files import vendor_of
 from jaxsz.storage import cache_home, make_folder, user_path
 
 _SHOWN = 5
+_SMALL_BYTES = 1 << 16
 _MONTAGE_SETTING = "--config.data.montage="
 _OTHER_FOLDER = "Choose another folder with JAXSZ_CACHE or, in training, data.cache."
 
@@ -66,14 +68,24 @@ class Signals:
     def fingerprint(self, index: int) -> bytes:
         """What tells a recording from others, wherever it lies.
 
-        That is 4 kB from the middle of a file, and a digest of all the samples of an array.
+        That is 4 kB from the middle of a file, and a digest of all the samples of an array. In a
+        vendor's format each companion counts too, and a small one counts whole.
         """
         recording = self.recordings[index]
         if recording.samples:
             return self._entries[index].path.parent.name.encode()
-        with recording.path.open("rb") as file:
-            file.seek(recording.path.stat().st_size // 2)
-            return file.read(4096)
+        if not vendor_of(recording.path):
+            return _middle(recording.path)
+        return b"".join(
+            file.read_bytes() if file.stat().st_size <= _SMALL_BYTES else _middle(file)
+            for file in signal_files(recording.path)
+        )
+
+
+def _middle(path: Path) -> bytes:
+    with path.open("rb") as file:
+        file.seek(path.stat().st_size // 2)
+        return file.read(4096)
 
 
 @dataclass(frozen=True)

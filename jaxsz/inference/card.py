@@ -89,7 +89,8 @@ class ModelCard:
         if missing := missing_leads(channels, self.spec.leads):
             raise InputError(
                 f"{cannot_supply(missing, channels)} Model {self.spec.name!r} is tied to its "
-                "leads. Train it on leads that these channels have, or train configs/causal.py, which takes any."
+                "leads. Train it on leads that these channels have, or train "
+                "configs/causal.py, which takes any."
             )
         return self.spec.leads
 

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -12,11 +12,12 @@ from jaxtyping import Float, Float32
 
 from jaxsz.console import warn
 from jaxsz.errors import InputError
-from jaxsz.signals import electrodes, epilepsiae
+from jaxsz.signals import electrodes, epilepsiae, vendor_files
 from jaxsz.signals.arrays import Samples
 from jaxsz.signals.edf import EdfFile
 from jaxsz.signals.edf_annotations import Note
 from jaxsz.signals.edf_events import is_annotation_file
+from jaxsz.signals.mne_file import MneFile, is_later_part
 from jaxsz.signals.montage import (
     derive,
     has_only_contacts,
@@ -27,10 +28,10 @@ from jaxsz.signals.montage import (
 from jaxsz.signals.pipeline import Mixer
 from jaxsz.signals.quality import Survey, low_rate
 from jaxsz.signals.resample import Resampler, check_rate
-from jaxsz.signals.source import Header, Source
+from jaxsz.signals.source import Header, Source, open_binary
 from jaxsz.storage import user_path
 
-SIGNAL_SUFFIXES = (".edf", ".bdf", ".data")
+SIGNAL_SUFFIXES = (".edf", ".bdf", ".data", *vendor_files.VENDORS)
 """In lower case. An EPILEPSIAE block goes by its `.data` file, though its `.head` opens it too."""
 
 MAX_SIGNAL_BYTES = 8 << 30
@@ -57,7 +58,10 @@ def read_eeg(
     montage: str | Sequence[str] | None = None,
     rate_hz: float | None = None,
 ) -> Eeg:
-    """Reads an EDF, BDF or EPILEPSIAE file into memory, and prints any warnings about it.
+    """Reads a file into memory, and prints any warnings about it.
+
+    It may be EDF, BDF or EPILEPSIAE, or with the extra `mne` BrainVision, EEGLAB, FIF, Nihon Kohden
+    or Persyst.
 
     Args:
         path: The file, or the `source` of a `Recording`.
@@ -112,32 +116,75 @@ def read_header(path: str | os.PathLike[str] | Samples) -> Header:
 
 
 def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
-    """The events stored in an EDF+ or BDF+ file. Other formats have none."""
+    """The events stored with a recording. Plain EDF and EPILEPSIAE blocks have none."""
     path = user_path(path)
-    return () if _is_epilepsiae(path) else EdfFile(path).annotations()
+    if _is_epilepsiae(path):
+        return ()
+    return (_mne_file(path) or EdfFile(path)).annotations()
+
+
+def why_no_annotations(path: Path) -> str:
+    """Why a recording cannot hold annotations. Empty if it can, whether or not it has any."""
+    if file := _mne_file(path):
+        return file.without_notes
+    with open_binary(path) as binary:
+        return "" if binary.read(196)[192:] in (b"EDF+", b"BDF+") else "it is not EDF+ or BDF+"
 
 
 def is_signal_file(path: Path) -> bool:
-    """Whether a file is named as a recording is, and is not the events that `predict` wrote."""
-    return path.suffix.lower() in SIGNAL_SUFFIXES and not is_annotation_file(path)
+    """Whether a file is a recording by its name, and no companion of one or output of `predict`."""
+    ending = vendor_files.ending(path)
+    if ending == ".eeg":
+        return vendor_files.is_recording(path)
+    return ending in SIGNAL_SUFFIXES and not is_annotation_file(path) and not is_companion(path)
+
+
+def is_companion(path: Path) -> bool:
+    """Whether a file is read with another one of a like name, and not as a recording."""
+    return vendor_files.main_file(path) != path or is_later_part(path)
+
+
+def second_copies(paths: Iterable[Path]) -> dict[Path, Path]:
+    """Each file in a vendor's format that has a namesake beside it, with the one to read instead.
+
+    An export beside its original would count twice, and could lie on both sides of a split.
+    """
+    ranks = {ending: rank for rank, ending in enumerate(SIGNAL_SUFFIXES)}
+    first: dict[Path, Path] = {}
+    copies = {}
+    for path in sorted(paths, key=lambda path: ranks.get(vendor_files.ending(path), -1)):
+        original = first.setdefault(vendor_files.bare(path), path)
+        if original != path and vendor_files.ending(path) in vendor_files.VENDORS:
+            copies[path] = original
+    return copies
 
 
 def signal_files(path: Path) -> tuple[Path, ...]:
-    """Every file that the signal at `path` depends on."""
-    return epilepsiae.block_files(path) if _is_epilepsiae(path) else (path,)
+    """Every file that the signal at `path` depends on, ending with the one that it goes by."""
+    if _is_epilepsiae(path):
+        return epilepsiae.block_files(path)
+    return file.files if (file := _mne_file(path)) else (path,)
 
 
 def left_out(source: str | os.PathLike[str] | Samples) -> str:
-    """Begins a message about missing leads with the channels of a `Raw` that are not read."""
-    return f"{source.left_out} " if isinstance(source, Samples) and source.left_out else ""
+    """Begins a message about missing leads with the channels that their type or mark keeps out."""
+    own = source if isinstance(source, Samples) else _mne_file(user_path(source))
+    return f"{own.left_out} " if own and own.left_out else ""
 
 
 def _is_epilepsiae(path: Path) -> bool:
     return path.suffix.lower() in epilepsiae.SUFFIXES
 
 
+def _mne_file(path: Path) -> MneFile | None:
+    main = vendor_files.main_file(path)
+    return MneFile(main) if vendor_files.vendor_of(main) else None
+
+
 def _open(path: Path) -> Source:
-    source = epilepsiae.EpilepsiaeBlock(path) if _is_epilepsiae(path) else EdfFile(path)
+    if _is_epilepsiae(path):
+        return epilepsiae.EpilepsiaeBlock(path)
+    source = _mne_file(path) or EdfFile(path)
     if not source.header.channels:
         raise InputError(f"{path}: The file holds annotations only. Name the one with the signals.")
     return source

@@ -1,7 +1,10 @@
 """An MNE `Raw` object, as a `Source`. Whoever has one has imported MNE, so this does not."""
 
+import math
 import sys
-from datetime import timedelta
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,82 @@ from jaxsz.signals.edf_annotations import Note
 from jaxsz.signals.resample import check_rate
 from jaxsz.signals.source import Header
 
-_UV_PER_VOLT = 1e6
+UV_PER_VOLT = 1e6
+
+# As EEGLAB, BrainVision and MNE mark where stretches of a recording were put end to end.
+_JOINS = frozenset({"boundary", "New Segment", "New Segment/", "BAD boundary", "EDGE boundary"})
+_SKIP = "BAD_ACQ_SKIP"
+
+
+@dataclass(frozen=True)
+class Breaks:
+    """Where a recording is not continuous, in samples.
+
+    No time is inserted at a join, because these formats' events count the samples that are stored.
+    """
+
+    rate_hz: float
+    joins: tuple[int, ...]
+    """The first sample after each interruption that takes no room in the file."""
+    skips: tuple[tuple[int, int], ...]
+    """The stretches that were not acquired, and that MNE fills with zeros."""
+
+    @classmethod
+    def of(
+        cls, notes: Iterable[Note], rate_hz: float, length: int, joins_s: Iterable[float] = ()
+    ) -> "Breaks":
+        """Those that the notes mark, and joins at `joins_s`."""
+        times_s, skips = list(joins_s), set()
+        for onset_s, duration_s, text in notes:
+            if text in _JOINS:
+                times_s.append(onset_s)
+            elif text == _SKIP:
+                start = max(0, round(onset_s * rate_hz))
+                skips.add((start, min(length, start + max(1, round((duration_s or 0) * rate_hz)))))
+        # A join is marked on the sample after it, or half a sample before that.
+        joins = {math.ceil(time_s * rate_hz - 0.25) for time_s in times_s}
+        return cls(rate_hz, tuple(sorted(j for j in joins if 0 < j < length)), tuple(sorted(skips)))
+
+    @property
+    def joins_s(self) -> tuple[float, ...]:
+        return tuple(join / self.rate_hz for join in self.joins)
+
+    @property
+    def gaps_s(self) -> tuple[tuple[float, float], ...]:
+        return tuple((start / self.rate_hz, stop / self.rate_hz) for start, stop in self.skips)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if not self.joins:
+            return ()
+        return (
+            f"The recording was interrupted {len(self.joins)} time(s), first at "
+            f"{self.joins_s[0]:g} s. No window spans such a join. Times count the stored samples, "
+            "and so fall behind the clock.",
+        )
+
+    def blank(
+        self, samples: Float[np.ndarray, "channels n"], start: int
+    ) -> Float[np.ndarray, "channels n"]:
+        """Writes NaN over the skips, and over one sample at each join. `start` is the first's."""
+        for low, high in (*self.skips, *((join, join + 1) for join in self.joins)):
+            samples[:, max(0, low - start) : max(0, high - start)] = np.nan
+        return samples
+
+
+def notes_of(raw: Any) -> tuple[Note, ...]:
+    """A `Raw`'s annotations, in seconds from its first sample."""
+    first_s = float(raw.first_time)
+    return tuple(
+        Note(float(each["onset"]) - first_s, float(each["duration"]), str(each["description"]))
+        for each in raw.annotations
+    )
+
+
+def start_of(raw: Any) -> datetime | None:
+    """When a `Raw`'s first sample was taken."""
+    start = raw.info["meas_date"]
+    return start and start.replace(tzinfo=None) + timedelta(seconds=float(raw.first_time))
 
 
 class RawSamples(Samples):
@@ -44,8 +122,8 @@ class RawSamples(Samples):
             [f"{text} raw.interpolate_bads() would restore them." for text in marked]
             + [f"Left out, as not of the type 'eeg': {others:.200}."] * bool(others)
         )
-        start = raw.info["meas_date"]
-        start = start and start.replace(tzinfo=None) + timedelta(seconds=float(raw.first_time))
+        start = start_of(raw)
+        self._breaks = Breaks.of(notes_of(raw), rate_hz, self._length)
         self.header = Header(
             channels=labels,
             rates_hz=(rate_hz,) * len(labels),
@@ -53,22 +131,20 @@ class RawSamples(Samples):
             duration_s=self._length / rate_hz,
             start=start,
             start_time=start and start.time(),
-            warnings=marked,
+            gaps=self._breaks.gaps_s,
+            warnings=marked + self._breaks.warnings,
+            joins_s=self._breaks.joins_s,
         )
         if not is_plausible(span_uv := self._typical_span()):
             raise InputError(
-                f"{name}: The signal typically spans {span_uv / _UV_PER_VOLT:.2g} V in a second, "
+                f"{name}: The signal typically spans {span_uv / UV_PER_VOLT:.2g} V in a second, "
                 "and scalp EEG spans 1e-05 to 0.001. A Raw holds volts: if it was made from µV, "
                 "multiply those by 1e-6. If they were volts, do not."
             )
 
     def annotations(self) -> tuple[Note, ...]:
         """The `Raw`'s annotations, in seconds from its first sample."""
-        first_s = float(self._raw.first_time)
-        return tuple(
-            Note(float(each["onset"]) - first_s, float(each["duration"]), str(each["description"]))
-            for each in self._raw.annotations
-        )
+        return notes_of(self._raw)
 
     def _block(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
         if _state(self._raw) != self._state:
@@ -82,7 +158,7 @@ class RawSamples(Samples):
             raise InputError(f"{self.name}: MNE cannot read the Raw's file: {error}") from None
         if np.iscomplexobj(volts):
             raise InputError(f"{self.name}: The Raw holds complex numbers. Give the real signal.")
-        return volts * _UV_PER_VOLT
+        return self._breaks.blank(volts * UV_PER_VOLT, start)
 
 
 def samples_of(signal: Any, channels: Any, rate_hz: Any, name: str | None = None) -> Samples:

@@ -31,6 +31,8 @@ class Header:
     gaps: tuple[tuple[float, float], ...] = ()
     """The start and stop, in seconds, of each stretch in which nothing was recorded."""
     warnings: tuple[str, ...] = ()
+    joins_s: tuple[float, ...] = ()
+    """Where the recording was interrupted for a time that its seconds do not count."""
 
 
 class Source(Protocol):
@@ -56,7 +58,7 @@ def open_binary(path: Path) -> Iterator[BinaryIO]:
     try:
         # Opening a named pipe would wait for ever.
         if path.exists() and not path.is_file():
-            raise InputError(f"{path}: It is not a file. Name an EDF, BDF or EPILEPSIAE file.")
+            raise InputError(f"{path}: It is not a file. Name a file of EEG, such as an EDF file.")
         with path.open("rb") as file:
             yield file
     except OSError as error:

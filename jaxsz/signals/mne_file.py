@@ -1,0 +1,300 @@
+"""A BrainVision, EEGLAB, FIF, Nihon Kohden or Persyst file, as a `Source`."""
+
+import contextlib
+import csv
+import functools
+import gzip
+import io
+import itertools
+import re
+import shutil
+import tempfile
+import threading
+import warnings
+import weakref
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsz.errors import InputError
+from jaxsz.signals import electrodes, vendor_files
+from jaxsz.signals.edf_annotations import Note
+from jaxsz.signals.mne_raw import UV_PER_VOLT, Breaks
+from jaxsz.signals.pipeline import finite_or_nan
+from jaxsz.signals.resample import check_rate
+from jaxsz.signals.source import MAX_CHANNELS, Header, check_duration, open_binary, read_exactly
+from jaxsz.signals.vendors import OPENERS, Contents
+
+_VOLTS = frozenset({"V", "mV", "µV", "uV", "nV"})
+_BLOCK_VALUES = 1 << 19
+# MNE's log level, Python's warning filters and standard output belong to the whole process.
+_LOCK = threading.RLock()
+# MNE's warnings that are said here in other words, or concern nothing that is read.
+_IRRELEVANT = re.compile(
+    "naming conventions|'boundary' events|head radius|fiducial|[Cc]oordinate|position|DataPoints"
+    "|No (PNT|LOG) file|containing channel definitions|preload|Unknown types|expanding outside"
+)
+_CUT_SHORT = re.compile("Invalid tag|tag directory missing|buffer could not be read")
+
+_Stamp = list[tuple[int, int, int] | None]
+
+
+@dataclass(frozen=True)
+class _Facts:
+    """All but the samples. A corpus asks for them several times, and MNE is slow to give them."""
+
+    header: Header
+    contents: Contents
+    picks: list[int]
+    """For each channel of the header, MNE's."""
+    length: int
+    breaks: Breaks
+    left_out: str
+
+
+class MneFile:
+    """A recording that MNE reads, a block at a time. Threads take turns in MNE."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._raw = path, None
+        self._facts = facts = _facts(path)
+        self.header, self.left_out = facts.header, facts.left_out
+        self.files = (*facts.contents.companions, path)
+        self.without_notes = facts.contents.without_notes
+
+    def annotations(self) -> tuple[Note, ...]:
+        return tuple(self._facts.contents.notes)
+
+    def check(self, channel: int) -> tuple[str, ...]:
+        label, unit = self.header.channels[channel], self.header.units[channel]
+        if unit not in _VOLTS:
+            raise InputError(
+                f"{self._path}: Channel {label!r} has the unit {unit!r}, which is not nV, µV, mV "
+                "or V, so its microvolts cannot be known. Choose a montage without this channel."
+            )
+        is_bad = label in self._facts.contents.bad
+        return (f"Channel {label!r} is marked bad, and is read all the same.",) * is_bad
+
+    def length(self, channel: int) -> int:
+        return self._facts.length
+
+    def read(
+        self, channels: Sequence[int], start: int, stop: int
+    ) -> Float[np.ndarray, "channels samples"]:
+        facts = self._facts
+        picks = [facts.picks[channel] for channel in channels]
+        # All channels are read to get any. And MNE misreads across Nihon Kohden's data blocks.
+        step = max(1, _BLOCK_VALUES // len(facts.contents.labels))
+        joins = (join for join in facts.breaks.joins if start < join < stop)
+        samples = np.empty((len(picks), stop - start))
+        for low, high in itertools.pairwise(sorted({*range(start, stop, step), *joins, stop})):
+            samples[:, low - start : high - start] = self._microvolts(picks, low, high)
+        return facts.breaks.blank(finite_or_nan(samples), start)
+
+    def _microvolts(self, picks: list[int], start: int, stop: int) -> Float[np.ndarray, "picks n"]:
+        contents = self._facts.contents
+        if contents.matrix:
+            offset, dtype = contents.matrix
+            frame = len(contents.labels) * np.dtype(dtype).itemsize
+            with open_binary(self._path) as file:
+                data = read_exactly(file, offset + start * frame, (stop - start) * frame)
+            return np.frombuffer(data, dtype).reshape(stop - start, -1).T[picks]
+        with _mne(self._path) as (mne, _):
+            raw = self._raw = self._open(mne) if self._raw is None else self._raw
+            volts = raw.get_data(picks=picks, start=start, stop=stop)
+        if np.iscomplexobj(volts):
+            raise InputError(f"{self._path}: It holds complex numbers. Give the real signal.")
+        return volts * UV_PER_VOLT
+
+    def _open(self, mne: Any) -> Any:
+        if vendor_files.ending(self._path) != ".fif.gz" or self.files[1:]:
+            return _open(mne, self._path)[0]
+        # For each block, MNE would unpack all that comes before it again.
+        with _scratch() as (folder, owners):
+            with gzip.open(self._path) as packed, (folder / "raw.fif").open("wb") as unpacked:
+                shutil.copyfileobj(packed, unpacked)
+            owners.append(mne.io.read_raw_fif(folder / "raw.fif", allow_maxshield="yes"))
+            return owners[0]
+
+
+def is_later_part(path: Path) -> bool:
+    """Whether a FIF file continues another. Its name is trusted only if that one cannot be read."""
+    first = vendor_files.first_part(path)
+    try:
+        return first is not None and any(file.name == path.name for file in MneFile(first).files)
+    except InputError:
+        return first is not None and first.exists()
+
+
+def _facts(path: Path) -> _Facts:
+    """Remembered for as long as none of the recording's files changes."""
+    memory = _memory(path.absolute())
+    if memory:
+        watched, stamp, facts = memory[0]
+        if _stamp(watched) == stamp:
+            return facts
+    facts = _read_facts(path)
+    watched = [path, *facts.contents.companions, *facts.contents.absent]
+    memory[:] = [(watched, _stamp(watched), facts)]
+    return facts
+
+
+@functools.lru_cache(maxsize=8192)
+def _memory(path: Path) -> list[tuple[list[Path], _Stamp, _Facts]]:
+    return []
+
+
+def _stamp(files: Sequence[Path]) -> _Stamp:
+    stamp: _Stamp = []
+    for file in files:
+        try:
+            state = file.stat()
+            stamp.append((state.st_size, state.st_mtime_ns, state.st_ctime_ns))
+        except OSError:
+            stamp.append(None)
+    return stamp
+
+
+def _read_facts(path: Path) -> _Facts:
+    with open_binary(path):
+        if vendor_files.ending(path) == ".eeg" and not vendor_files.is_nihon_kohden(path):
+            raise InputError(
+                f"{path}: It is not a Nihon Kohden file. If it is BrainVision's data, its header "
+                f"{path.stem}.vhdr is missing: put that beside it. Export other formats as EDF+."
+            )
+    with _mne(path) as (mne, said):
+        raw, contents = _open(mne, path)
+        rate_hz, length = float(raw.info["sfreq"]), int(raw.n_times)
+        if not contents.matrix:
+            _check_end(raw, path, contents)
+    check_rate(rate_hz, f"{path}: The sampling rate")
+    check_duration(path, length / rate_hz)
+    if len(contents.labels) > MAX_CHANNELS:
+        raise InputError(f"{path}: It has over {MAX_CHANNELS} channels. Export fewer.")
+    _apply_bids_channels(path, contents)
+    # A depth contact or an eye channel that is called C3 or F7 must not pass for the scalp's.
+    others = {
+        index: f"{label} ({kind})"
+        for index, (label, kind) in enumerate(zip(contents.labels, contents.kinds, strict=True))
+        if kind != "eeg" and electrodes.parse_label(label)
+    }
+    picks = [index for index in range(len(contents.labels)) if index not in others]
+    left_out = f"Left out, as their type is not EEG: {', '.join(others.values()):.200}."
+    if not picks:
+        raise InputError(f"{path}: {left_out} If they are scalp EEG, correct their type.")
+    breaks = Breaks.of(contents.notes, rate_hz, length, contents.joins_s)
+    header = Header(
+        channels=tuple(contents.labels[index] for index in picks),
+        rates_hz=(rate_hz,) * len(picks),
+        units=tuple(contents.units[index] for index in picks),
+        duration_s=length / rate_hz,
+        start=contents.start,
+        start_time=contents.start_time,
+        gaps=breaks.gaps_s,
+        warnings=(*contents.warnings, *said, *breaks.warnings, *[left_out] * bool(others)),
+        joins_s=breaks.joins_s,
+    )
+    return _Facts(header, contents, picks, length, breaks, left_out if others else "")
+
+
+def _check_end(raw: Any, path: Path, contents: Contents) -> None:
+    """Reads the last sample, so that a file that is cut short is refused before it is used."""
+    vendor = vendor_files.vendor_of(path)
+    if vendor == vendor_files.NIHON_KOHDEN:
+        try:
+            raw.get_data(picks=[0], start=int(raw.n_times) - 1)
+        except (ValueError, AssertionError):
+            raise InputError(f"{path}: The file is cut short. Copy or export it again.") from None
+    elif raw.n_times < 1:
+        data = next(iter(contents.companions), path)
+        raise InputError(f"{path}: {data.name} holds no samples. Copy or export it again.")
+
+
+def _apply_bids_channels(path: Path, contents: Contents) -> None:
+    """Takes the types and the bad channels from a `_channels.tsv` beside a BIDS recording."""
+    name = vendor_files.bare(path).name
+    if not name.endswith("_eeg"):
+        return
+    table = path.with_name(name.removesuffix("eeg") + "channels.tsv")
+    if not table.is_file():
+        contents.absent.append(table)
+        return
+    contents.companions.append(table)
+    lines = vendor_files.read_text(table).splitlines()
+    rows = {row.get("name"): row for row in csv.DictReader(lines, delimiter="\t", restval="")}
+    for index, label in enumerate(contents.labels):
+        row = rows.get(label) or rows.get(label.rpartition("-")[0], {})
+        if (kind := row.get("type", "").strip().lower()) not in ("", "n/a"):
+            contents.kinds[index] = "eeg" if kind == "ref" else kind
+        if row.get("status", "").strip().lower() == "bad":
+            contents.bad.add(label)
+
+
+def _open(mne: Any, path: Path) -> tuple[Any, Contents]:
+    with _scratch() as (folder, owners):
+        opener = OPENERS[vendor_files.VENDORS[vendor_files.ending(path)]]
+        raw, contents = opener(mne.io, path.absolute(), folder)
+        owners.append(raw)
+    return raw, contents
+
+
+@contextlib.contextmanager
+def _scratch() -> Iterator[tuple[Path, list[Any]]]:
+    """A temporary folder, which lasts as long as the object that is put in the list."""
+    folder = Path(tempfile.mkdtemp(prefix="jaxsz-"))
+    owners: list[Any] = []
+    try:
+        yield folder, owners
+    finally:
+        if owners:
+            weakref.finalize(owners[0], shutil.rmtree, folder, ignore_errors=True)
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _mne(path: Path) -> Iterator[tuple[Any, list[str]]]:
+    """MNE, silenced, and a list that afterwards has its warnings. Its errors become ours."""
+    vendor = vendor_files.VENDORS[vendor_files.ending(path)]
+    said: list[str] = []
+    failure = None
+    with _LOCK:
+        try:
+            import mne
+        except ImportError:
+            raise InputError(
+                f"{path}: {vendor} files are read with MNE, which is not installed. In a clone of "
+                'jaxsz, run pip install ".[mne]".'
+            ) from None
+        with (
+            warnings.catch_warnings(record=True) as caught,
+            contextlib.redirect_stdout(io.StringIO()),
+            mne.use_log_level("warning"),
+        ):
+            warnings.simplefilter("always", RuntimeWarning)
+            try:
+                yield mne, said
+            except (InputError, MemoryError):
+                raise
+            except Exception as error:  # MNE raises whatever a damaged file leads to.
+                failure = f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
+    # MNE issues its warnings in the name of its caller. Those of other threads are not its own.
+    here = Path(__file__).parent
+    for warning in (w for w in caught if w.category is RuntimeWarning):
+        text = " ".join(str(warning.message).split())
+        if _CUT_SHORT.search(text):
+            part = re.search(r"[^/\\ ]+\.fif(-\d+)?(\.gz)?", text)
+            name = part[0] if part else path.name
+            raise InputError(f"{path}: {name} is cut short. Copy or export it again.")
+        if Path(warning.filename).parent == here and not _IRRELEVANT.search(text):
+            hint = " The data file may be cut short." if text.startswith("Omitted") else ""
+            said.append(f"MNE: {text}{hint}")
+    if failure:
+        raise InputError(
+            f"{path}: MNE cannot read it as {vendor} ({failure}). If it or a companion is cut "
+            "short, copy it again. Or export it as EDF+."
+        )

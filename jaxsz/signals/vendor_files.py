@@ -1,0 +1,146 @@
+"""Which files are recordings in the formats that MNE reads, and which only accompany one.
+
+Nothing here needs MNE.
+"""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxsz.errors import InputError
+from jaxsz.signals.source import decode, open_binary
+
+BRAINVISION, EEGLAB, FIF = "BrainVision", "EEGLAB", "FIF"
+NIHON_KOHDEN, PERSYST = "Nihon Kohden", "Persyst"
+VENDORS = {
+    ".eeg": NIHON_KOHDEN,
+    ".vhdr": BRAINVISION,
+    ".lay": PERSYST,
+    ".set": EEGLAB,
+    ".fif": FIF,
+    ".fif.gz": FIF,
+}
+"""By the ending of the file that a recording goes by."""
+
+COMPANIONS = {
+    ".vhdr": (".eeg", ".vmrk", ".dat"),
+    ".set": (".fdt",),
+    ".lay": (".dat",),
+    ".eeg": (".21E", ".PNT", ".LOG"),
+}
+
+_EDF_STARTS = (b"0       ", b"\xffBIOSEMI")
+_NIHON_START = re.compile(rb"(EEG|QI|DAE)-\d")
+_MAX_TEXT_BYTES = 1 << 26
+# MNE follows a.fif with a-1.fif, a.fif.gz with a.fif-1.gz, and in BIDS split-01 with split-02.
+_LATER_PART = re.compile(r"-\d+(?=\.fif(\.gz)?$)|(?<=\.fif)-\d+(?=\.gz$)", re.IGNORECASE)
+_BIDS_PART = re.compile(r"_split-(\d+)(?=_[a-z]+\.fif)", re.IGNORECASE)
+
+
+def ending(path: Path) -> str:
+    """The extension in lower case, which may be `.fif.gz`."""
+    return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
+
+
+def bare(path: Path) -> Path:
+    """A recording's path without its extension, and without the number of a FIF part in BIDS."""
+    name = _BIDS_PART.sub("", path.name)
+    return path.with_name(name[: len(name) - len(ending(path))])
+
+
+def vendor_of(path: Path) -> str | None:
+    """The format, if MNE is to read the file. An EDF file is one under any name."""
+    vendor = VENDORS.get(ending(path))
+    return None if vendor is None or _head(path).startswith(_EDF_STARTS) else vendor
+
+
+def main_file(path: Path) -> Path:
+    """The file that a recording goes by, given that one or a companion of the same name."""
+    for main, others in COMPANIONS.items():
+        if ending(path) in map(str.lower, others) and (found := beside(path, main)):
+            head = _head(path)
+            if not head.startswith(_EDF_STARTS) and not (main != ".eeg" and is_nihon_kohden(path)):
+                return found
+    return path
+
+
+def is_recording(eeg: Path) -> bool:
+    """Whether a `.eeg` file is Nihon Kohden's, or else BrainVision's data that lost its header."""
+    if is_nihon_kohden(eeg):
+        return True
+    if beside(eeg, ".vhdr") or not any(beside(eeg, end) for end in (".vmrk", ".21E", ".PNT")):
+        return False
+    for header in (path for path in _neighbours(eeg) if ending(path) == ".vhdr"):
+        with contextlib.suppress(InputError):
+            if named_file(header, read_text(header), "DataFile").lower() == eeg.name.lower():
+                return False
+    return True
+
+
+def is_nihon_kohden(path: Path) -> bool:
+    """Whether a file begins with the name of one of that maker's devices."""
+    return bool(_NIHON_START.match(_head(path)))
+
+
+def first_part(path: Path) -> Path | None:
+    """Where a split FIF recording would begin, if the file is named like a later part of one."""
+    if (match := _BIDS_PART.search(path.name)) and int(match[1]) > 1:
+        return path.with_name(_BIDS_PART.sub(f"_split-{1:0{len(match[1])}}", path.name))
+    first = path.with_name(_LATER_PART.sub("", path.name))
+    return first if first != path and os.path.lexists(first) else None
+
+
+def beside(path: Path, suffix: str) -> Path | None:
+    """The file of the same name with another extension, in either case."""
+    spellings = (path.with_suffix(suffix.lower()), path.with_suffix(suffix.upper()))
+    return next(filter(os.path.lexists, spellings), None)
+
+
+def read_text(path: Path) -> str:
+    """A header or marker file, in whichever encoding it has."""
+    with open_binary(path) as file:
+        data = file.read(min(path.stat().st_size, _MAX_TEXT_BYTES) + 1)
+    if len(data) > _MAX_TEXT_BYTES:
+        raise InputError(f"{path}: It is too large to be a header. Name the recording's header.")
+    return decode(data).removeprefix("\ufeff").replace("\r\n", "\n")
+
+
+def field(text: str, key: str) -> str:
+    """The value in the first line `key=value`, or nothing."""
+    match = re.search(rf"^{key}[ \t]*=(.*)$", text, re.IGNORECASE | re.MULTILINE)
+    return match[1].strip() if match else ""
+
+
+def named_file(header: Path, text: str, key: str) -> str:
+    """The name that a header gives, without the folders of the machine that wrote it."""
+    return re.split(r"[/\\]", field(text, key))[-1].replace("$b", header.stem)
+
+
+def companion(header: Path, text: str, key: str, suffix: str) -> Path:
+    """The file that a header names. It is never guessed, since the wrong one may well be read."""
+    name = named_file(header, text, key)
+    if not name:
+        raise InputError(f"{header}: It has no line {key}=, so it is no whole header of an EEG.")
+    found = header.with_name(name)
+    if not os.path.lexists(found):
+        found = next((p for p in _neighbours(header) if p.name.lower() == name.lower()), found)
+    if not os.path.lexists(found):
+        remedy = "Put it beside this file."
+        if twin := beside(header, suffix):
+            remedy = f"If it was renamed {twin.name}, write {key}={twin.name} in {header.name}."
+        raise InputError(f"{header}: Its companion {name} is missing. {remedy}")
+    with open_binary(found):
+        return found
+
+
+def _neighbours(path: Path) -> Iterator[Path]:
+    with contextlib.suppress(OSError):
+        yield from sorted(path.parent.iterdir())
+
+
+def _head(path: Path) -> bytes:
+    with contextlib.suppress(InputError), open_binary(path) as file:
+        return file.read(16)
+    return b""

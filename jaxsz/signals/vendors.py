@@ -1,0 +1,325 @@
+"""Opening each vendor's format with MNE, and what must be checked or told beside MNE's reading.
+
+MNE is strict about the spelling of names and the encoding of text, and stops at patient details
+that are blank. So it is given a scratch folder with links to the data and tidied copies of headers.
+"""
+
+import contextlib
+import itertools
+import re
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import datetime, time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsz.errors import InputError
+from jaxsz.signals import electrodes, vendor_files
+from jaxsz.signals.edf_annotations import Note
+from jaxsz.signals.mne_raw import notes_of, start_of
+from jaxsz.signals.source import open_binary, read_exactly
+from jaxsz.signals.vendor_files import beside, companion, read_text
+
+_COPY_AGAIN = "Copy or export it again."
+_FIFF_VOLT = 107
+_BRAINVISION_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+_PERSYST_BYTES = {"0": 2, "7": 4}
+_PERSYST_DATES = ("%m/%d/%Y", "%m/%d/%y", "%Y.%m.%d", "%Y/%m/%d", "%Y-%m-%d", "%d-%m-%Y")
+# A recorder's clock drifts against its samples, and may be noted in whole seconds.
+_PERSYST_JITTER_S = 1.0
+_MAT_HEADER_BYTES, _MAT_MATRIX = 128, 14
+_MAT_NUMBERS = {7: "<f4", 9: "<f8"}
+
+
+@dataclass
+class Contents:
+    """What a recording holds, apart from its samples. Lists have an item for each channel."""
+
+    companions: list[Path]
+    labels: list[str]
+    units: list[str]
+    kinds: list[str]
+    """MNE's types, where the file states them, and otherwise `eeg`."""
+    bad: set[str]
+    start: datetime | None
+    start_time: time | None
+    notes: list[Note]
+    joins_s: list[float] = field(default_factory=list)
+    """Where the recording was interrupted, beyond what its notes say."""
+    warnings: list[str] = field(default_factory=list)
+    absent: list[Path] = field(default_factory=list)
+    """Companions that it can do without."""
+    without_notes: str = ""
+    """Why it cannot have annotations, if so."""
+    matrix: tuple[int, str] | None = None
+    """The offset and type of time-major microvolts in the file itself, if they lie there plain."""
+
+
+def _contents(raw: Any, companions: list[Path], *, typed: bool) -> Contents:
+    start = start_of(raw)
+    # These formats give a mark the length 0 or of one sample, where EDF+ gives it none.
+    point_s = 1.5 / raw.info["sfreq"]
+    return Contents(
+        companions=companions,
+        labels=list(map(str, raw.ch_names)),
+        units=["V" if not typed or ch["unit"] == _FIFF_VOLT else "n/a" for ch in raw.info["chs"]],
+        kinds=raw.get_channel_types() if typed else ["eeg"] * len(raw.ch_names),
+        bad=set(raw.info["bads"]),
+        start=start,
+        start_time=start and start.time(),
+        notes=[
+            Note(round(onset_s, 6), round(span_s, 6) if span_s and span_s > point_s else None, text)
+            for onset_s, span_s, text in notes_of(raw)
+        ],
+    )
+
+
+def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+    text = read_text(path)
+    files = [data := companion(path, text, "DataFile", ".eeg")]
+    tidy = _set_field(text, "DataFile", _link(data, scratch / "data.eeg").name)
+    if vendor_files.field(text, "MarkerFile"):
+        files.append(companion(path, text, "MarkerFile", ".vmrk"))
+        if "[marker infos]" not in (markers := read_text(files[1])).lower():
+            raise InputError(
+                f"{path}: {files[1].name} is cut short or no marker file. {_COPY_AGAIN}"
+            )
+        _write(scratch / "markers.vmrk", _set_field(markers, "Codepage", "UTF-8"))
+        tidy = _set_field(tidy, "MarkerFile", "markers.vmrk")
+    tidy = _set_field(tidy, "Codepage", "UTF-8")
+    # Neither positions nor the amplifier's settings are needed, and MNE fails on some of each.
+    tidy = re.sub(r"(?ms)^\[Coordinates\].*?(?=^\[|\Z)", "", tidy.partition("[Comment]")[0])
+    # MNE knows the micro sign, and not the Greek letter.
+    tidy = re.sub(r"(?m),[μuµ][Vv][ \t]*(?=,|$)", ",µV", tidy)
+    raw = io.read_raw_brainvision(_write(scratch / "header.vhdr", tidy))
+    contents = _contents(raw, files, typed=False)
+    if not files[1:]:
+        contents.without_notes = "it names no marker file"
+
+    if width := _BRAINVISION_BYTES.get(vendor_files.field(text, "BinaryFormat")):
+        stated = vendor_files.field(text, "DataPoints")
+        fault = _size_fault(data, width * len(raw.ch_names), int(stated or 0))
+        if fault and vendor_files.field(text, "DataOrientation") == "VECTORIZED":
+            raise InputError(f"{path}: {fault} Its channels cannot be told apart. {_COPY_AGAIN}")
+        contents.warnings += [f"{fault} Every whole sample is read."] * bool(fault)
+
+    names = {electrodes.parse_label(label) for label in contents.labels}
+    lines = [vendor_files.field(tidy, f"Ch{n + 1}").split(",") for n in range(len(raw.ch_names))]
+    for index, (_, reference, _, unit, *_) in enumerate([*line, "", "", ""] for line in lines):
+        contents.units[index] = unit.replace("Â", "") or "µV"
+        own, other = map(electrodes.parse_label, (contents.labels[index], reference))
+        # A reference that has a channel of its own, and serves all others, adds nothing.
+        is_plain = other in names and all(line[1:2] == [reference] for line in lines)
+        if own and other and own[1] == other[1] == electrodes.UNNAMED and not is_plain:
+            contents.labels[index] += f"-{reference}"
+    contents.notes = [note._replace(text=_marker_text(note.text)) for note in contents.notes]
+    return raw, contents
+
+
+def _marker_text(text: str) -> str:
+    """MNE joins a marker's type and description with a slash. `Comment` says nothing."""
+    kind, _, description = text.partition("/")
+    return description if kind == "Comment" and description else f"{kind} {description}".strip()
+
+
+def _eeglab(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+    try:
+        raw = io.read_raw_eeglab(path)
+    except FileNotFoundError as error:
+        names = dict.fromkeys(re.findall(r"[^/\\]+?\.fdt\b", str(error).rpartition("tried")[2]))
+        raise InputError(
+            f"{path}: Its companion {next(iter(names), path.stem + '.fdt')} is missing. Put it "
+            "beside this file."
+        ) from None
+    except TypeError as error:
+        if "trials" not in str(error):
+            raise
+        raise InputError(
+            f"{path}: It holds epochs, not a continuous recording. Give the dataset from which "
+            "they were cut."
+        ) from None
+    except NotImplementedError as error:
+        if "7.3" not in str(error):
+            raise
+        raise InputError(
+            f"{path}: It is a MATLAB 7.3 file, for which MNE needs `pip install pymatreader`."
+        ) from None
+    data = Path(raw.filenames[0])
+    contents = _contents(raw, [] if data.samefile(path) else [data], typed=True)
+    contents.units = ["µV"] * len(raw.ch_names)
+    if not contents.companions:
+        contents.matrix = _plain_matrix(path, len(raw.ch_names) * int(raw.n_times))
+    elif fault := _size_fault(data, 4 * len(raw.ch_names), int(raw.n_times)):
+        raise InputError(f"{path}: {fault} {_COPY_AGAIN}")
+    return raw, contents
+
+
+def _plain_matrix(path: Path, values: int) -> tuple[int, str] | None:
+    """Where a MATLAB file keeps its variable `data`, unless that is compressed or nested.
+
+    MNE would load all of it to read any of it.
+    """
+    from scipy.io import matlab
+
+    if matlab.matfile_version(str(path))[0] != 1:
+        return None
+    names = [name for name, _, _ in matlab.whosmat(str(path))]
+    if "data" not in names:
+        return None
+    with open_binary(path) as file:
+        if read_exactly(file, _MAT_HEADER_BYTES - 2, 2) != b"IM":
+            return None
+        # Each variable is a type, a size and that many bytes. Its numbers end it, in the same form.
+        end = _MAT_HEADER_BYTES
+        for _ in range(names.index("data") + 1):
+            kind, size = struct.unpack("<II", read_exactly(file, end, 8))
+            end += 8 + size
+        if end > path.stat().st_size:
+            raise InputError(f"{path}: The file is cut short. {_COPY_AGAIN}")
+        for code, dtype in _MAT_NUMBERS.items():
+            needed = values * np.dtype(dtype).itemsize
+            offset, tag = end - needed - -needed % 8, struct.pack("<II", code, needed % 2**32)
+            if kind == _MAT_MATRIX and needed < size and read_exactly(file, offset - 8, 8) == tag:
+                return offset, dtype
+    return None
+
+
+def _fif(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+    if (first := vendor_files.first_part(path)) and not first.exists():
+        raise InputError(f"{path}: Its first part, {first.name}, is missing. Put it beside it.")
+    try:
+        raw = io.read_raw_fif(path, allow_maxshield="yes")
+    except ValueError as error:
+        if match := re.search(r"next file (.*) does not exist", str(error)):
+            raise InputError(
+                f"{path}: Its part {Path(match[1]).name} is missing. Put it beside this file, "
+                "under that name."
+            ) from None
+        if re.search("No raw data|Could not find measurement", str(error)):
+            raise InputError(
+                f"{path}: It holds no continuous recording, but epochs, averages or other results. "
+                "Give the raw file."
+            ) from None
+        raise
+    return raw, _contents(raw, [Path(file) for file in raw.filenames[1:]], typed=True)
+
+
+def _nihon_kohden(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+    losses = {
+        ".21E": "the channels have the maker's default names",
+        ".PNT": "the start is not known",
+        ".LOG": "there are no annotations",
+    }
+    found = {suffix: file for suffix in losses if (file := beside(path, suffix))}
+    for suffix, file in found.items():
+        with open_binary(file):
+            _link(file, scratch / f"{path.stem}{suffix}")
+        if suffix != ".21E" and not vendor_files.is_nihon_kohden(file):
+            raise InputError(f"{path}: {file.name} is cut short or damaged. {_COPY_AGAIN}")
+    # MNE drops a note that is not in the encoding given. Latin-1 keeps every byte.
+    can_choose = "encoding" in io.read_raw_nihon.__code__.co_varnames
+    options = {"encoding": "latin-1"} if can_choose else {}
+    raw = io.read_raw_nihon(_link(path, scratch / f"{path.stem}.EEG"), **options)
+    # MNE guesses the types from the names, and takes FZ, CZ and PZ for other signals.
+    contents = _contents(raw, list(found.values()), typed=False)
+    contents.notes = [note._replace(text=_as_utf8(note.text).strip()) for note in contents.notes]
+    for suffix in (suffix for suffix in losses if suffix not in found):
+        contents.absent += [path.with_suffix(suffix), path.with_suffix(suffix.lower())]
+        contents.warnings.append(f"{path.stem}{suffix} is missing, so {losses[suffix]}.")
+    if ".LOG" not in found:
+        contents.without_notes = f"its companion {path.stem}.LOG is missing"
+    return raw, contents
+
+
+def _as_utf8(text: str) -> str:
+    with contextlib.suppress(UnicodeError):
+        text = text.encode("latin-1").decode()
+    return text.replace("\0", "")
+
+
+def _persyst(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+    parts = re.split(r"(?m)^\[(.+)\][ \t]*$", read_text(path))
+    sections = dict(zip(map(str.lower, parts[1::2]), parts[2::2], strict=True))
+    about, patient = sections.get("fileinfo", ""), sections.get("patient", "")
+    data = companion(path, about, "File", ".dat")
+    # MNE reads any file as bare interleaved samples, in the order in which the channels are listed.
+    kind, skip = (vendor_files.field(about, key) for key in ("FileType", "HeaderLength"))
+    if kind.lower() not in ("", "interleaved") or skip not in ("", "0"):
+        raise InputError(
+            f"{path}: {data.name} has FileType={kind} and HeaderLength={skip or 0}, and MNE reads "
+            f"only Interleaved and 0. Name {data.name} itself, or export it as EDF+."
+        )
+    channels = sorted(
+        re.findall(r"(?m)^(.+)=[ \t]*(\d+)[ \t]*$", sections.get("channelmap", "")),
+        key=lambda channel: int(channel[1]),
+    )
+    tidy = [
+        "[FileInfo]" + _set_field(about, "File", _link(data, scratch / "data.dat").name),
+        "[ChannelMap]",
+        *(f"{number}={number}" for _, number in channels),
+        "[Patient]\nSex=\nHand=\nBirthDate=-\nTestDate=2000.01.01\nTestTime=00:00:00",
+        "[Comments]" + sections.get("comments", ""),
+    ]
+    raw = io.read_raw_persyst(_write(scratch / "layout.lay", "\n".join(tidy)))
+    contents = _contents(raw, [data], typed=False)
+    contents.labels = [label.strip() for label, _ in channels]
+    day = _moment(vendor_files.field(patient, "TestDate"), _PERSYST_DATES)
+    clock = _moment(
+        vendor_files.field(patient, "TestTime"), ("%H:%M:%S", "%H:%M:%S.%f", "%H.%M.%S")
+    )
+    contents.start_time = clock and clock.time()
+    contents.start = day and clock and datetime.combine(day.date(), clock.time())
+    frame = _PERSYST_BYTES[vendor_files.field(about, "DataType")] * len(channels)
+    if fault := _size_fault(data, frame, 0):
+        contents.warnings.append(f"{fault} Every whole sample is read.")
+    # Each line of SampleTimes gives a sample and its time, which may start again at midnight.
+    times = re.findall(r"(?m)^(\d+)=[ \t]*([\d.]+)", sections.get("sampletimes", ""))
+    times_s = [(int(sample) / raw.info["sfreq"], float(clock_s)) for sample, clock_s in times]
+    for (before_s, clock_s), (at_s, next_clock_s) in itertools.pairwise(times_s):
+        lost_s = (next_clock_s - clock_s - (at_s - before_s) + 43_200) % 86_400 - 43_200
+        if abs(lost_s) > _PERSYST_JITTER_S:
+            contents.joins_s.append(at_s)
+    return raw, contents
+
+
+def _moment(text: str, forms: tuple[str, ...]) -> datetime | None:
+    for form in forms:
+        with contextlib.suppress(ValueError):
+            return datetime.strptime(text, form)
+    return None
+
+
+def _size_fault(data: Path, frame_bytes: int, samples: int) -> str:
+    """A sentence if a data file lacks whole samples, or the number stated. 0 means not stated."""
+    size = data.stat().st_size
+    if samples and size != samples * frame_bytes:
+        fault = "is cut short" if size < samples * frame_bytes else "is too long"
+        return f"{data.name} {fault}: it has {size:,} bytes, not {samples * frame_bytes:,}."
+    return f"{data.name} is cut short within a sample." if size % frame_bytes else ""
+
+
+def _set_field(text: str, key: str, value: str) -> str:
+    return re.sub(rf"(?im)^{key}[ \t]*=.*$", f"{key}={value}", text)
+
+
+def _link(target: Path, link: Path) -> Path:
+    link.symlink_to(target.absolute())
+    return link
+
+
+def _write(path: Path, text: str) -> Path:
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+OPENERS: dict[str, Callable[[Any, Path, Path], tuple[Any, Contents]]] = {
+    vendor_files.BRAINVISION: _brainvision,
+    vendor_files.EEGLAB: _eeglab,
+    vendor_files.FIF: _fif,
+    vendor_files.NIHON_KOHDEN: _nihon_kohden,
+    vendor_files.PERSYST: _persyst,
+}
+"""Each takes `mne.io`, the file and a scratch folder, and gives a `Raw` that is not yet loaded."""
