@@ -11,6 +11,7 @@ from jaxsz.annotations.tables import has_columns, read_table
 from jaxsz.annotations.text import quote, read_text
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
+from jaxsz.signals.vendor_files import bare
 
 _STEM = re.compile(r"sub-([^_]+)(_.*)?_eeg", re.IGNORECASE)
 _EVENTS = "_events.tsv"
@@ -26,7 +27,7 @@ class Bids(Reader):
 
     @staticmethod
     def claims(path: Path) -> bool:
-        return bool(_STEM.fullmatch(path.stem))
+        return bool(_STEM.fullmatch(bare(path).name))
 
     @staticmethod
     def ignores(path: Path) -> bool:
@@ -36,7 +37,7 @@ class Bids(Reader):
         return path.stem.partition("_")[0][len("sub-") :]
 
     def annotation(self, path: Path) -> Annotation:
-        name = path.stem[: -len("_eeg")] + _EVENTS
+        name = bare(path).name[: -len("_eeg")] + _EVENTS
         events = self.folder.find(path.with_name(name))
         if events is None:
             raise InputError(
@@ -46,7 +47,7 @@ class Bids(Reader):
         return read_events(events)
 
     def annotated(self) -> Iterable[Path]:
-        present = {path.with_suffix("") for path in self.folder.signals}
+        present = set(map(bare, self.folder.signals))
         events = (path for path in self.folder.files if path.name.endswith(_EVENTS))
         stems = (path.with_name(path.name.removesuffix(_EVENTS) + "_eeg") for path in events)
         absent = (stem for stem in stems if stem not in present and stem.parent.name == "eeg")

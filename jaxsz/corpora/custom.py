@@ -10,8 +10,9 @@ from jaxsz.annotations.text import quote
 from jaxsz.corpora.own_table import OwnTable
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
-from jaxsz.signals.eeg import read_annotations
+from jaxsz.signals.eeg import read_annotations, why_no_annotations
 from jaxsz.signals.source import decode, open_binary
+from jaxsz.signals.vendor_files import bare
 
 
 class Custom(Reader):
@@ -50,8 +51,8 @@ class Custom(Reader):
         if self.folder.seizure_text:
             notes = read_annotations(path)
             marked, doubts = seizures_in_notes(notes, self.folder.seizure_text, str(path))
-            if not notes and _edf_plus_patient(path) is None:
-                raise InputError(f"{path} is not EDF+ or BDF+: it cannot hold annotations.")
+            if not notes and (cause := why_no_annotations(path)):
+                raise InputError(f"{path} {cause}: it cannot hold annotations.")
             self._notes_matched |= bool(marked)
             self._other_notes.update(text for _, _, text in notes)
             rows, warnings = rows + marked, warnings + doubts
@@ -70,7 +71,7 @@ def guess_patient(root: Path, path: Path) -> str:
     """The EDF+ patient code, or else the subfolder of `root`, or else the file's name."""
     first, *below = path.relative_to(root).parts
     code = _edf_plus_patient(path)
-    return code if code and code != "X" else first if below else path.stem
+    return code if code and code != "X" else first if below else bare(path).name
 
 
 def _edf_plus_patient(path: Path) -> str | None:

@@ -1,9 +1,11 @@
 """A user's table of seizures: where it lies, and which recording each of its rows means."""
 
 import contextlib
+import math
 import os
 from collections import defaultdict
 from dataclasses import replace
+from datetime import datetime, time
 from functools import cached_property
 from pathlib import Path
 
@@ -21,7 +23,8 @@ from jaxsz.annotations.text import normalise, quote, read_text
 from jaxsz.annotations.workbooks import is_workbook
 from jaxsz.corpora.reader import Folder
 from jaxsz.errors import InputError
-from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_header
+from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_header, second_copies
+from jaxsz.signals.vendor_files import COMPANIONS, bare, ending
 
 _NAMES_SOUGHT_ABOVE = ("seizures.csv", "seizures.tsv", "seizures.xlsx")
 
@@ -69,7 +72,16 @@ class OwnTable:
             if entry.onset is not None:
                 if entry.onset_has_colons and self._has_times_of_day:
                     entry = replace(entry, presumes_elapsed=False)
-                seizure, doubts = entry.place(read_header(path) if os.path.lexists(path) else None)
+                header = read_header(path) if os.path.lexists(path) else None
+                seizure, doubts = entry.place(header)
+                by_clock = any(
+                    isinstance(at, time | datetime) for at in (entry.onset, entry.offset)
+                )
+                if by_clock and header and seizure.offset_s > min(header.joins_s, default=math.inf):
+                    raise InputError(
+                        f"{entry.where}: {path.name} was interrupted at {header.joins_s[0]:g} s, "
+                        "so a later time of day cannot be placed. Write seconds from the start."
+                    )
                 rows.append((entry.where, seizure))
                 warnings += doubts
         return rows, warnings
@@ -149,7 +161,8 @@ class _Names:
         self._moved_from: dict[Path, Entry] = {}
         self._by_ending: dict[tuple[str, ...], list[Path]] = defaultdict(list)
         for path in folder.signals:
-            for parts in (_parts(str(path)), _parts(str(path.with_suffix("")))):
+            data = (path.with_suffix(end) for end in COMPANIONS.get(ending(path), ()))
+            for parts in {_parts(str(name)) for name in (path, bare(path), *data)}:
                 for start in range(len(parts)):
                     self._by_ending[parts[start:]].append(path)
 
@@ -163,6 +176,8 @@ class _Names:
         if self._lies_beside(name):
             return None
         found = self._by_ending.get(_parts(name)) or self._moved(name, entry)
+        copies = second_copies(found)
+        found = [path for path in found if path not in copies]
         if len(found) > 1 and entry.patient:
             own = _parts(entry.patient)
             found = [path for path in found if set(own) <= set(_parts(str(path.parent)))] or found
@@ -176,7 +191,10 @@ class _Names:
         if os.path.isfile(self._table_folder / name):  # noqa: PTH113 (never raises)
             if name.lower().endswith(tuple(SIGNAL_SUFFIXES)):
                 return None
-            raise InputError(f"{entry.where}: {quote(entry.file)} is not an EDF or BDF file.")
+            raise InputError(
+                f"{entry.where}: {quote(entry.file)} is not an EDF or BDF file, nor in "
+                "another format that is read."
+            )
         return self._root.joinpath(*(part for part in name.split("/") if part != ".."))
 
     def _lies_beside(self, name: str) -> bool:

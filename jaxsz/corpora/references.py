@@ -12,6 +12,7 @@ from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.corpora.registry import READERS
 from jaxsz.errors import InputError
 from jaxsz.folders import walk
+from jaxsz.signals.vendor_files import bare
 from jaxsz.storage import user_path
 
 _ENDINGS = tuple(end if end.startswith(".") else f"_{end}" for end in ANNOTATION_SUFFIXES)
@@ -59,7 +60,7 @@ class References:
             reader = self._reader(root, self._kind(path))
             return reader.annotation(reader.folder.root / path.relative_to(root))
         others = {file.resolve() for file in ignored}
-        stems = (path.stem, path.stem.removesuffix("_eeg"))
+        stems = (bare(path).name, bare(path).name.removesuffix("_eeg"))
         for file in (path.with_name(stem + ending) for ending in _ENDINGS for stem in stems):
             if os.path.lexists(file) and file.resolve() not in others:
                 return read_events(file)

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,8 @@ from jaxsz.corpora.tusz import Tusz
 from jaxsz.errors import InputError
 from jaxsz.folders import find_files, walk
 from jaxsz.signals.edf_events import is_annotation_file
-from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_header
+from jaxsz.signals.eeg import SIGNAL_SUFFIXES, is_signal_file, read_header, second_copies
+from jaxsz.signals.vendor_files import VENDORS, ending, first_part, main_file, vendor_of
 from jaxsz.storage import user_path
 from jaxsz.user_code import explain, resolve
 
@@ -46,11 +47,33 @@ OwnReader = str | type[Reader] | Callable[[Path], Corpus]
 
 def find_signal_files(paths: Iterable[str | Path]) -> list[Path]:
     """Each of `paths` that is a file, and the EEG files below those that are folders."""
-    files = find_files(paths, SIGNAL_SUFFIXES, "EEG")
+    files = _without_companions([user_path(path) for path in paths])
     recordings = [path for path in files if not is_annotation_file(path)]
     if files and not recordings:
         raise InputError(f"{files[0]} holds annotations only. Name the file with the signals.")
     return recordings
+
+
+def _without_companions(paths: Sequence[Path]) -> list[Path]:
+    """What is named, with a companion standing for its recording, and the recordings below."""
+    named = {path for path in paths if not path.is_dir()}
+    files = find_files(paths, SIGNAL_SUFFIXES, "EEG")
+    kept = [path for path in files if not vendor_of(path) or is_signal_file(path) or path in named]
+    present = set(kept)
+    kept = [path for path in kept if first_part(path) not in present or is_signal_file(path)]
+    copies = second_copies(path for path in kept if path not in named)
+    for doubt in _passed_over(copies):
+        warn(doubt)
+    if files and not kept:
+        raise InputError(f"{files[0]} is no recording that can be read, and no other was found.")
+    return list(dict.fromkeys(main_file(path) for path in kept if path not in copies))
+
+
+def _passed_over(copies: Mapping[Path, Path]) -> list[str]:
+    return [
+        f"{copy} is passed over, as another form of {original.name}. If it is not, rename it."
+        for copy, original in copies.items()
+    ]
 
 
 def open_corpus(
@@ -145,10 +168,13 @@ def _users_code(reader: Any) -> Iterator[None]:
 
 def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
     folder = reader.folder
-    absent = {path for path in reader.annotated() if reader.claims(path) and not folder.find(path)}
+    listed = set(reader.annotated())
+    absent = {path for path in listed if reader.claims(path) and not folder.find(path)}
     recordings, skipped = [], []
-    warnings: list[str] = []
-    for path in [only] if only else sorted({*folder.signals, *absent}):
+    copies = second_copies([] if only else folder.signals)
+    copies = {copy: original for copy, original in copies.items() if copy not in listed}
+    warnings = _passed_over(copies)
+    for path in [only] if only else sorted({*folder.signals, *absent} - copies.keys()):
         if reader.ignores(path):
             continue
         outcome, doubts = _read_recording(reader, kind, path)
@@ -202,6 +228,10 @@ def _list_folder(
 
 
 def _recognise(folder: Folder, signals: Sequence[Path]) -> str:
+    # A few files in a vendor's format among EDF files do not decide what the corpus is.
+    others = [path for path in signals if ending(path) in VENDORS]
+    native = [path for path in signals if ending(path) not in VENDORS and not Bids.ignores(path)]
+    signals = native if others and len(native) >= len(others) else signals
     examples = {
         kind: example.relative_to(folder.root)
         for kind, reader in READERS.items()

@@ -28,6 +28,7 @@ from jaxsz.inference.windows import DROPOUT, GAP, SHORT, ScoredWindows
 from jaxsz.reports.recording import write_recording_page
 from jaxsz.scoring.alarms import AlarmRule, find_alarms, smooth
 from jaxsz.signals.eeg import LeadReader
+from jaxsz.signals.vendor_files import bare
 from jaxsz.storage import make_folder, write_csv
 
 
@@ -106,7 +107,7 @@ def predict_file(
 
 def _reference(references: References | None, path: Path, duration_s: float) -> Annotation | None:
     """The recording's annotated seizures. A fault in them is no reason to lose its scores."""
-    beside = path.with_suffix("")
+    beside = bare(path)
     own = [ending_in(beside, FORMATS[name].ending) for name in own_formats(beside)]
     try:
         annotation = references.of(path, ignored=own) if references else None

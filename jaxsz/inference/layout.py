@@ -10,6 +10,7 @@ from jaxsz.corpora.bids import Bids
 from jaxsz.corpora.tusz import Tusz
 from jaxsz.errors import InputError
 from jaxsz.inference.event_formats import FORMATS
+from jaxsz.signals.vendor_files import bare
 
 WINDOWS, PAGE = "_windows.csv", ".html"
 
@@ -26,15 +27,15 @@ def output_stems(recordings: Sequence[Path], out: Path, layout: str = "flat") ->
     top = os.path.commonpath([path.parent for path in paths])
     if layout == "bids":
         stems = [
-            out / (_bids_stem(path) if Bids.claims(path) else path.relative_to(top).with_suffix(""))
+            out / (_bids_stem(path) if Bids.claims(path) else bare(path.relative_to(top)))
             for path in paths
         ]
         _check_bids(paths, stems)
     else:
-        names = Counter(path.stem.casefold() for path in paths)
+        names = Counter(bare(path).name.casefold() for path in paths)
         stems = [
-            out / (p.parent.relative_to(top) if names[p.stem.casefold()] > 1 else "") / p.stem
-            for p in paths
+            out / (p.parent.relative_to(top) if names[p.name.casefold()] > 1 else "") / p.name
+            for p in map(bare, paths)
         ]
     if twice := [stem for stem, count in Counter(stems).items() if count > 1]:
         raise InputError(
@@ -84,7 +85,7 @@ def formats_to_write(recording: Path, stem: Path, asked: Collection[str]) -> lis
 
 
 def _bids_stem(path: Path) -> Path:
-    name = path.stem[: -len("_eeg")]
+    name = bare(path).name[: -len("_eeg")]
     if subject := _subject_folder(path):
         return path.parent.relative_to(subject.parent) / name
     # A file that was taken out of its tree still says where it lay.

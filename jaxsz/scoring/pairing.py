@@ -9,7 +9,9 @@ from pathlib import Path
 from jaxsz.errors import InputError
 
 _WINDOW_SCORES = "_windows.csv"
-_ENDING = re.compile(r"(_eeg)?([_.-]?events)?\.[^.]*$", re.IGNORECASE)
+_ENDING = re.compile(
+    r"(_split-\d+(?=_eeg\.fif))?(_eeg)?([_.-]?events)?(\.fif\.gz|\.[^.]*)$", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)

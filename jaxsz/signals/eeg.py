@@ -124,11 +124,11 @@ def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
 
 
 def why_no_annotations(path: Path) -> str:
-    """Why a recording cannot hold annotations. Empty if it can, whether or not it has any."""
+    """Why a recording cannot hold annotations, in words to follow its name. Empty if it can."""
     if file := _mne_file(path):
         return file.without_notes
     with open_binary(path) as binary:
-        return "" if binary.read(196)[192:] in (b"EDF+", b"BDF+") else "it is not EDF+ or BDF+"
+        return "" if binary.read(196)[192:] in (b"EDF+", b"BDF+") else "is not EDF+ or BDF+"
 
 
 def is_signal_file(path: Path) -> bool:
@@ -233,7 +233,7 @@ class LeadReader:
             )
         self.unused = sorted(set(range(len(header.channels))) - set(used))
         """The positions in the header of the channels that are in no lead."""
-        self._measured = weights.any(axis=1)
+        self._measured = np.count_nonzero(weights, axis=1) > 0
         self._warnings = self._check(used)
         rates_hz = sorted({header.rates_hz[channel] for channel in used})
         self.rate_hz = rates_hz[-1] if rate_hz is None else rate_hz

@@ -74,7 +74,7 @@ def numbered_contacts(labels: Sequence[str]) -> dict[str, str]:
     it is a scalp position.
     """
     numbers, is_scalp = _numbers(labels), scalp_electrodes(labels) >= _ELECTRODES_OF_A_SCALP
-    contacts = {}
+    contacts: dict[str, str] = {}
     for letters, own in numbers.items():
         high = {name: number for name, number in own.items() if number > _LARGEST_SCALP_NUMBER}
         if high:

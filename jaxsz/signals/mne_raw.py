@@ -130,7 +130,7 @@ class RawSamples(Samples):
             units=("V",) * len(labels),
             duration_s=self._length / rate_hz,
             start=start,
-            start_time=start and start.time(),
+            start_time=start.time() if start else None,
             gaps=self._breaks.gaps_s,
             warnings=marked + self._breaks.warnings,
             joins_s=self._breaks.joins_s,

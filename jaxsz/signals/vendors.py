@@ -69,7 +69,7 @@ def _contents(raw: Any, companions: list[Path], *, typed: bool) -> Contents:
         kinds=raw.get_channel_types() if typed else ["eeg"] * len(raw.ch_names),
         bad=set(raw.info["bads"]),
         start=start,
-        start_time=start and start.time(),
+        start_time=start.time() if start else None,
         notes=[
             Note(round(onset_s, 6), round(span_s, 6) if span_s and span_s > point_s else None, text)
             for onset_s, span_s, text in notes_of(raw)
@@ -97,7 +97,7 @@ def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     raw = io.read_raw_brainvision(_write(scratch / "header.vhdr", tidy))
     contents = _contents(raw, files, typed=False)
     if not files[1:]:
-        contents.without_notes = "it names no marker file"
+        contents.without_notes = "names no marker file"
 
     if width := _BRAINVISION_BYTES.get(vendor_files.field(text, "BinaryFormat")):
         stated = vendor_files.field(text, "DataPoints")
@@ -230,7 +230,7 @@ def _nihon_kohden(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
         contents.absent += [path.with_suffix(suffix), path.with_suffix(suffix.lower())]
         contents.warnings.append(f"{path.stem}{suffix} is missing, so {losses[suffix]}.")
     if ".LOG" not in found:
-        contents.without_notes = f"its companion {path.stem}.LOG is missing"
+        contents.without_notes = f"lacks its companion {path.stem}.LOG"
     return raw, contents
 
 
@@ -270,7 +270,7 @@ def _persyst(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     clock = _moment(
         vendor_files.field(patient, "TestTime"), ("%H:%M:%S", "%H:%M:%S.%f", "%H.%M.%S")
     )
-    contents.start_time = clock and clock.time()
+    contents.start_time = clock.time() if clock else None
     contents.start = day and clock and datetime.combine(day.date(), clock.time())
     frame = _PERSYST_BYTES[vendor_files.field(about, "DataType")] * len(channels)
     if fault := _size_fault(data, frame, 0):

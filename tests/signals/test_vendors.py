@@ -201,7 +201,7 @@ def test_nihon_kohden_without_its_log(tmp_path):
     assert eeg.why_no_annotations(path) == ""
     (tmp_path / "a.log").unlink()
     assert read_header(path).warnings == ("a.LOG is missing, so there are no annotations.",)
-    assert "a.LOG is missing" in eeg.why_no_annotations(path)
+    assert "lacks its companion a.LOG" in eeg.why_no_annotations(path)
 
 
 def test_what_is_no_continuous_recording_is_refused(tmp_path):
