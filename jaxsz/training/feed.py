@@ -113,7 +113,10 @@ class Feed:
     def training_batches(
         self, stage: Stage, start: int, teacher_logits: Lookup | None
     ) -> Iterator[Iterator[tuple[Batch, Controls]]]:
-        """The same updates one by one, as `Program.update` takes them, for a loop of one's own."""
+        """The same updates one by one, as `Program.update` takes them, for a loop of one's own.
+
+        They hold no mined background.
+        """
         controls = stage.controls(self._fits)
 
         def batches(calls: Iterator[Call]) -> Iterator[tuple[Batch, Controls]]:

@@ -58,6 +58,8 @@ def check_model(config: ConfigDict) -> Architecture | None:
         raise InputError(
             f"Model {spec.name!r} detects seizures as it types them. Set task=detection."
         )
+    if "classes" not in config.train.balance or config.task != "detection":
+        _warn_if_set(config, "No batch balances seizures and background", ("train.seizure_share",))
     if not any(stage.teacher for stage in stages):
         _warn_if_set(config, "No stage has a teacher", ("distill.",))
     *_, last = outlines = outline_stages(config, spec).values()
