@@ -32,6 +32,8 @@ SHUFFLED = {
 }
 # Small enough for a CPU.
 SHARED = {"cv.stratify": True, "train.max_validation_windows": 2000, "train.mining_windows": 4096}
+# A bare threshold, so that no fitted alarm rule hides what training changes.
+SHARED |= {"detection.fit_rule": False, "detection.merge_s": 0.0, "detection.min_duration_s": 0.0}
 
 
 def recipes(updates: int) -> dict[str, dict[str, Any]]:
@@ -50,7 +52,7 @@ def measure(run: Path, results: dict[str, Any]) -> dict[str, str]:
     with (run / "predictions.csv").open(newline="") as file:
         rows = [(float(r["p_seizure"]), r["label"] == "seizure") for r in csv.DictReader(file)]
     probability, ictal = np.mean(rows, axis=0)
-    delay_s = metrics["alarm_delay_s"]["value"]
+    delay_s = metrics["event_delay_s"]["value"]
     return {
         "Updates": f"{results['folds'][0]['stages'][-1]['steps']:,}",
         "Seizures found": f"{events['hits']:.0f} of {events['hits'] + events['misses']:.0f}",
