@@ -61,14 +61,24 @@ def test_a_checkpoint_moves_from_a_padded_mesh_to_one_device(on_one, small_corpu
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["causal", "detector:cnn1d_lstm"])
 def test_a_run_passes_through_one_to_four_devices(source, small_corpus, tmp_path):
-    """The detector is stopped within its slices, so its carry moves too."""
-    settings = {**UNEVEN, "train.folds_at_once": 3, "optimizer.learning_rate": 1e-4}
+    """The detector is stopped within its slices, so its carry moves too.
+
+    It is plain SGD, because Adam turns the rounding in a gradient of 0 into whole steps.
+    """
+    settings = {**UNEVEN, "train.folds_at_once": 3, "train.max_steps": 12}
+    settings |= {"optimizer.name": "optax:sgd", "optimizer.learning_rate": 1e-3}
     run(source, small_corpus, tmp_path / "one", settings)
-    for devices, mesh_folds, stop in ((1, 0, 9), (2, 2, 18), (3, 1, 30), (4, 2, 0)):
+    for devices, mesh_folds, stop in ((1, 0, 3), (2, 2, 6), (3, 1, 9), (4, 2, 0)):
         own = {**settings, "train.mesh_folds": mesh_folds}
         ended = on_devices(devices, train_until, source, small_corpus, tmp_path / "all", own, stop)
         assert ended == ("stopped" if stop else "finished")
-    np.testing.assert_allclose(*(out_of_fold(tmp_path / x) for x in ("all", "one")), atol=5e-3)
+    folders = tmp_path / "all", tmp_path / "one"
+    losses = [
+        [fold["stages"][0]["history"][0]["train_loss"] for fold in results_of(folder)["folds"]]
+        for folder in folders
+    ]
+    np.testing.assert_allclose(*losses, atol=1e-4)
+    np.testing.assert_allclose(*map(out_of_fold, folders), atol=1e-3)
 
 
 @pytest.mark.slow
