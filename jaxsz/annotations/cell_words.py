@@ -176,7 +176,7 @@ def denies(remark: str) -> bool:
         roles = {word.role for word in read_words(clause, None)}
         # `postictal confusion` and `no further seizures` deny nothing of the row itself.
         is_short = roles <= {*_PLAIN, Role.NOT, Role.MIMIC, Role.DOUBT, Role.EEG}
-        is_short = is_short and not re.search(r"\b(further|more|another|new)\b", clause)
+        is_short = is_short and not re.search(r"\b(further|more|another|new|free)\b", clause)
         if is_short and judge(clause).meaning in (Meaning.DENIED, Meaning.DOUBTED):
             return True
     return bool(_DENIAL.search(fold(remark)))

@@ -110,6 +110,9 @@ def _reading(column: Column, layout: Layout, entries: Sequence[Entry]) -> tuple[
         if first != column:
             return "ignore", f"not used; it agrees with {first.name!r}"
         return role, f"the {role}"
+    is_clock = any(e.onset_has_colons or isinstance(e.onset, time) for e in entries)
+    if role in ("date", "end_date", "start") and not is_clock:
+        return "ignore", "not used; no time is a time of day"
     if role == "ignore":
         return role, "ignored" if column.chosen else "not used; another column was chosen"
     if role in ("start", "empty") or role not in _ROLES:

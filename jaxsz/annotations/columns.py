@@ -17,6 +17,7 @@ _SINGLE = ("file", "patient", "split", "date", "end_date", "rate", "count", "sta
 _OTHER_UNIT = re.compile(
     r"\b(in (ms|msec|milliseconds|mins?|minutes|samples)|(unit|units|time|times)\W+"
     r"(ms|msec|milliseconds|mins?|minutes|samples))\b"
+    r"|(^|[(\[,;|])(ms|min|minutes|samples)($|[)\],;|])"
 )
 
 

@@ -44,6 +44,7 @@ def check_spare_columns(layout: Layout, counts: Sequence[int]) -> None:
     for column in layout.having("other", "remark"):
         _check_contrast(layout, column, counts)
     _check_pairs(layout)
+    _check_zones(layout)
 
 
 def _is_against(column: Column, cell: str, has_seizure: bool, file_is_free: bool) -> bool:
@@ -87,11 +88,12 @@ def _check_values(layout: Layout, column: Column, counts: Sequence[int]) -> None
         where, cell = next(row for row in timed if not flag(row[1]))
         raise _refusal(layout, column, where, cell, "say whether the row is a seizure")
     kinds = [kind(cell) if cell else None for _, cell in timed]
+    has_labels = _has_labels(timed)
     for (where, cell), said in zip(timed, kinds, strict=True):
         is_other = said in (Kind.NONE, Kind.ACTIVITY) and not cell_words.is_state(cell)
-        is_other = is_other and len(cell.split()) < 3
+        is_other = is_other and len(cell.split()) < 3 and "free" not in cell.lower()
         is_other = is_other and (cell.lower() != "normal" or Kind.TYPE in kinds)
-        is_contrast = Kind.SEIZURE in kinds and said not in (Kind.SEIZURE, Kind.TYPE)
+        is_contrast = has_labels and said not in (Kind.SEIZURE, Kind.TYPE)
         if is_other or is_contrast or said is Kind.EDGE:
             raise _refusal(layout, column, where, cell, "be the kind of event")
 
@@ -100,10 +102,16 @@ def _check_contrast(layout: Layout, column: Column, counts: Sequence[int]) -> No
     """Under any heading, a column that calls some rows `seizure` may list other events."""
     rows = zip(layout.grid.rows, counts, strict=True)
     timed = [(where, filled(cells[column.index])) for (where, cells), count in rows if count]
-    if any(kind(cell) is Kind.SEIZURE for _, cell in timed):
+    if _has_labels(timed):
         for where, cell in timed:
             if cell and kind(cell) is not Kind.TYPE and not cell_words.mentions_seizure(cell):
                 raise _refusal(layout, column, where, cell, "be the kind of event")
+
+
+def _has_labels(rows: Sequence[tuple[str, str]]) -> bool:
+    """`Seizure` and `sz 2` are labels, where `typical seizure` is a remark."""
+    words = (cell for _, cell in rows if len(re.findall(r"[^\W\d]+", cell)) == 1)
+    return any(kind(cell) is Kind.SEIZURE for cell in words)
 
 
 def _is_row_number(cells: Sequence[str], column: Column) -> bool:
@@ -125,6 +133,19 @@ def _check_pairs(layout: Layout) -> None:
             continue
         if all(_magnitude(start) < _magnitude(end) for _, start, end in pairs):
             raise _refusal(layout, first, *pairs[0][:2], f"be a time, as could {second.name!r}")
+
+
+def _check_zones(layout: Layout) -> None:
+    """A header's start has no time zone, so one in the table cannot be applied."""
+    for column in layout.having("unknown", "other", "time"):
+        if re.search(r"\b(time ?zone|tz|utc)\b", fold(column.name)):
+            for where, cells in layout.grid.rows:
+                if ":" in layout.cell(cells, "onset") and filled(cells[column.index]):
+                    raise InputError(
+                        f"{where}: the column {quote(column.name)} could shift the times. Write "
+                        "them by the clock of the recordings, and set it aside: "
+                        f"{hint(f'{column.name}=ignore')}."
+                    )
 
 
 def _magnitude(cell: str) -> float:

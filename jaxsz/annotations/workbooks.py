@@ -107,18 +107,18 @@ def _lines(sheet: Any, formulas: Any) -> list[list[str]]:
 
 
 def _possible_headers(lines: list[list[str]], sheet: Any) -> Iterator[tuple[int, list[str]]]:
-    """Each early row, joined with the one above if that groups it, as `Seizure 1` does `Start`."""
+    """Each early row, joined with the next if it groups that, as `Seizure 1` does `Start`."""
     groups = {
         merged.max_row
         for merged in sheet.merged_cells.ranges
         if 1 < merged.min_col < merged.max_col
     }
     for index, line in enumerate(lines[:LINES_SEARCHED]):
-        if index in groups:
-            pairs = zip(lines[index - 1], line, strict=True)
-            yield index, [" ".join(dict.fromkeys(pair)).strip() for pair in pairs]
-        if index + 1 not in groups:
-            yield index, line
+        below = lines[index + 1] if index + 1 in groups and index + 1 < len(lines) else []
+        if below and not any(re.fullmatch(r"[\d:., -]+", cell) for cell in below):
+            pairs = zip(line, below, strict=True)
+            yield index + 1, [" ".join(dict.fromkeys(pair)).strip() for pair in pairs]
+        yield index, line
 
 
 def _text(cell: Any, written: Any) -> str:

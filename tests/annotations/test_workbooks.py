@@ -87,6 +87,11 @@ def test_merged_headings_and_cells(root):
     assert times(root) == {"a.edf": [(1, 2), (5, 6), (8, 9)]}
 
 
+def test_a_heading_merged_over_two_columns_of_remarks(root):
+    book(root, lambda sheet: sheet.merge_cells("D1:E1"), Sheet=[[*HEADER, "Notes"], ["a", 1, 2]])
+    assert times(root) == {"a.edf": [(1, 2)]}
+
+
 def test_a_formula_is_read_by_its_stored_result(root):
     path = book(root, Sheet=[HEADER, ["a", 200, "=B2+40"]])
     with pytest.raises(InputError, match="row 2: a formula has no stored result"):

@@ -67,6 +67,12 @@ def test_a_block_with_a_seizure_of_unknown_length_is_skipped(root):
         ),
         (
             "own.csv",
+            "patient,start,duration,is_seizure\nFR_123,2011-04-05 23:00:10,20,1\n"
+            "FR_123,2011-04-05 23:00:40,5,0\n",
+            "seiz",
+        ),
+        (
+            "own.csv",
             "patient;onset;offset;type\nFR_123;2011-04-05 23:00:10;2011-04-05 23:00:30;sp\n"
             "FR_123;2011-04-05 23:00:40;2011-04-05 23:00:45;bckg\n"
             "FR_45;2011-04-05 23:00:50;2011-04-05 23:00:55;cp\n",
