@@ -88,8 +88,13 @@ def first_part(path: Path) -> Path | None:
     """Where a split FIF recording would begin, if the file is named like a later part of one."""
     if (match := _BIDS_PART.search(path.name)) and int(match[1]) > 1:
         return path.with_name(_BIDS_PART.sub(f"_split-{1:0{len(match[1])}}", path.name))
-    first = path.with_name(_LATER_PART.sub("", path.name))
+    first = unnumbered(path)
     return first if first != path and os.path.lexists(first) else None
+
+
+def unnumbered(path: Path) -> Path:
+    """`a.fif` for `a-1.fif`."""
+    return path.with_name(_LATER_PART.sub("", path.name))
 
 
 def beside(path: Path, suffix: str) -> Path | None:

@@ -79,7 +79,7 @@ def _contents(raw: Any, companions: list[Path], *, typed: bool) -> Contents:
 
 def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     text = read_text(path)
-    files = [data := companion(path, text, "DataFile", ".eeg")]
+    files, markers = [data := companion(path, text, "DataFile", ".eeg")], ""
     tidy = _set_field(text, "DataFile", _link(data, scratch / "data.eeg").name)
     if vendor_files.field(text, "MarkerFile"):
         files.append(companion(path, text, "MarkerFile", ".vmrk"))
@@ -87,7 +87,7 @@ def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
             raise InputError(
                 f"{path}: {files[1].name} is cut short or no marker file. {_COPY_AGAIN}"
             )
-        _write(scratch / "markers.vmrk", _set_field(markers, "Codepage", "UTF-8"))
+        _write(scratch / "markers.vmrk", _set_field(_escape_commas(markers), "Codepage", "UTF-8"))
         tidy = _set_field(tidy, "MarkerFile", "markers.vmrk")
     tidy = _set_field(tidy, "Codepage", "UTF-8")
     # Neither positions nor the amplifier's settings are needed, and MNE fails on some of each.
@@ -96,6 +96,11 @@ def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     tidy = re.sub(r"(?m),[μuµ][Vv][ \t]*(?=,|$)", ",µV", tidy)
     raw = io.read_raw_brainvision(_write(scratch / "header.vhdr", tidy))
     contents = _contents(raw, files, typed=False)
+    # MNE takes the first segment's marker for the start, wherever it lies.
+    segments = [int(at) for at in re.findall(r"(?m)^Mk\d+=New Segment,[^,]*,(\d+),", markers)]
+    contents.joins_s = [(at - 1) / raw.info["sfreq"] for at in segments]
+    if min(segments, default=1) > 1:
+        contents.start = contents.start_time = None
     if not files[1:]:
         contents.without_notes = "names no marker file"
 
@@ -117,6 +122,12 @@ def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
             contents.labels[index] += f"-{reference}"
     contents.notes = [note._replace(text=_marker_text(note.text)) for note in contents.notes]
     return raw, contents
+
+
+def _escape_commas(markers: str) -> str:
+    """Some programs, pybv among them, leave the commas in a description as they are."""
+    loose = r"(?m)^(Mk\d+=[^,\n]*,)(?![^,\n]*,\d+,)(.*)(,\d+,\d*,-?\d+)[ \t]*$"
+    return re.sub(loose, lambda line: line[1] + line[2].replace(",", r"\1") + line[3], markers)
 
 
 def _marker_text(text: str) -> str:
@@ -204,7 +215,12 @@ def _fif(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
                 "Give the raw file."
             ) from None
         raise
-    return raw, _contents(raw, [Path(file) for file in raw.filenames[1:]], typed=True)
+    contents = _contents(raw, [Path(file) for file in raw.filenames[1:]], typed=True)
+    if raw.first_samp and not first and (whole := vendor_files.unnumbered(path)) != path:
+        contents.warnings.append(
+            f"It may be a later part of {whole.name}, which is missing. Times count from this part."
+        )
+    return raw, contents
 
 
 def _nihon_kohden(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
@@ -217,7 +233,8 @@ def _nihon_kohden(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     for suffix, file in found.items():
         with open_binary(file):
             _link(file, scratch / f"{path.stem}{suffix}")
-        if suffix != ".21E" and not vendor_files.is_nihon_kohden(file):
+        is_damaged = suffix != ".21E" and not vendor_files.is_nihon_kohden(file)
+        if is_damaged or (suffix == ".LOG" and not _is_whole_log(file)):
             raise InputError(f"{path}: {file.name} is cut short or damaged. {_COPY_AGAIN}")
     # MNE drops a note that is not in the encoding given. Latin-1 keeps every byte.
     can_choose = "encoding" in io.read_raw_nihon.__code__.co_varnames
@@ -232,6 +249,17 @@ def _nihon_kohden(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     if ".LOG" not in found:
         contents.without_notes = f"lacks its companion {path.stem}.LOG"
     return raw, contents
+
+
+def _is_whole_log(path: Path) -> bool:
+    """Whether a log has all the notes that its blocks count. MNE would give those that are left."""
+    with open_binary(path) as file:
+        log = file.read()
+    try:
+        starts = [struct.unpack_from("<I", log, 146 + 20 * block)[0] for block in range(log[145])]
+        return all(start + 20 + 45 * log[start + 18] <= len(log) for start in starts if start)
+    except (IndexError, struct.error):
+        return False
 
 
 def _as_utf8(text: str) -> str:

@@ -119,6 +119,27 @@ def test_joins_are_blanked_and_reported(tmp_path):
         np.testing.assert_allclose(after, SIGNAL[:, 2561:3000], atol=0.05)
 
 
+def test_a_first_segment_marker_that_is_not_at_the_start_is_a_join(tmp_path):
+    path = write.brainvision(tmp_path / "a", SIGNAL)
+    edit(path.with_suffix(".vmrk"), b"New Segment,,1,", b"New Segment,,2561,")
+    assert (missing(path), read_header(path).start) == ([2560], None)
+
+
+def test_vectorised_brainvision(tmp_path):
+    path = write.brainvision(tmp_path / "a", SIGNAL)
+    edit(path, b"DataOrientation=MULTIPLEXED", b"DataOrientation=VECTORIZED\nDataPoints=5120")
+    (SIGNAL * 8).astype("<f4").tofile(tmp_path / "a.eeg")
+    np.testing.assert_allclose(read_eeg(path).signal, SIGNAL, atol=1e-4)
+    cut(tmp_path / "a.eeg", 19 * 4)
+    with pytest.raises(InputError, match=r"a\.eeg is cut short"):
+        read_header(path)
+
+
+def test_a_fif_part_without_its_first(tmp_path):
+    write.fif_parts(tmp_path / "a", SIGNAL).unlink()
+    assert "later part of a.fif, which is missing" in read_header(tmp_path / "a-1.fif").warnings[0]
+
+
 def test_an_acquisition_skip_is_a_gap(tmp_path):
     path = write.fif(tmp_path / "a", SIGNAL, [(4, 2, "BAD_ACQ_SKIP")])
     assert read_header(path).gaps == ((4, 6),)
@@ -199,6 +220,10 @@ def test_bare_samples_that_are_cut_short_are_read_with_a_warning(tmp_path, write
 def test_nihon_kohden_without_its_log(tmp_path):
     path = write.nihon_kohden(tmp_path / "a", SIGNAL)
     assert eeg.why_no_annotations(path) == ""
+    write.nihon_kohden(tmp_path / "a", SIGNAL, [(1, 0, "awake"), (2, 0, "seizure")])
+    cut(tmp_path / "a.log", 45)
+    with pytest.raises(InputError, match=r"a\.log is cut short"):
+        read_header(path)
     (tmp_path / "a.log").unlink()
     assert read_header(path).warnings == ("a.LOG is missing, so there are no annotations.",)
     assert "lacks its companion a.LOG" in eeg.why_no_annotations(path)
@@ -236,7 +261,7 @@ def test_a_companion_or_an_edf_file_opens_under_its_own_name(tmp_path):
 
 def test_brainvisions_references_units_and_encodings(tmp_path):
     labels = ["Fp1", "F7", "T7", "GSR"]
-    path = write.brainvision(tmp_path / "a", SIGNAL[:4], [(1, 0, "Übelkeit")], labels)
+    path = write.brainvision(tmp_path / "a", SIGNAL[:4], [(1, 0, "Übelkeit, 2/3")], labels)
     for name in labels[:3]:
         edit(path, f"={name},,".encode(), f"={name},Cz,".encode())
     edit(path, "GSR,,0.125,µV".encode(), b"GSR,,0.125,uS")
@@ -244,7 +269,7 @@ def test_brainvisions_references_units_and_encodings(tmp_path):
     for file in (path, path.with_suffix(".vmrk")):
         file.write_bytes(file.read_text().replace("UTF-8", "ANSI").encode("cp1252"))
     np.testing.assert_allclose(read_eeg(path, "FP1-CZ,CZ-F7").signal, SIGNAL[:2] * [[1], [-1]])
-    assert read_annotations(path) == ((1, None, "Übelkeit"),)
+    assert read_annotations(path) == ((1, None, "Übelkeit, 2/3"),)
     with pytest.raises(InputError, match="'GSR' has the unit 'uS'"):
         read_eeg(path, ["GSR"])
 
