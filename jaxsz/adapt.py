@@ -32,11 +32,12 @@ _SEIZURE_ROWS = {"found": "seizures found", "coverage": "share of them under ala
 @entry_point
 def main(arguments: Sequence[str]) -> None:
     options = _parser().parse_args(arguments)
-    how = {name: getattr(options, name) for name in ("table", "columns", "seizure_text", "reader")}
+    names = ("table", "columns", "seizure_text", "marks", "reader")
+    how = {name: getattr(options, name) for name in names}
     if options.seizure_free and any(how.values()):
         raise InputError(
             "--seizure-free is for recordings without annotations. Leave out it, or --table, "
-            "--seizure-text and --reader."
+            "--seizure-text, --marks and --reader."
         )
     keep_freed_memory()
     use_compilation_cache()

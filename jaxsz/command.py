@@ -64,9 +64,7 @@ def add_corpus_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="HEADING=ROLE,...",
         help="what the table's columns hold, as in 'Begin=onset:ms,kind=seizure:sz,notes=ignore'",
     )
-    parser.add_argument(
-        "--seizure-text", metavar="TEXT", help="your own data: the EDF+ text that marks a seizure"
-    )
+    add_mark_arguments(parser)
     parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")
     parser.add_argument("--strict", action="store_true", help="stop if a recording is unusable")
     parser.add_argument(
@@ -74,6 +72,21 @@ def add_corpus_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         metavar="N",
         help="windows in a call, on all devices together (default: chosen for them)",
+    )
+
+
+def add_mark_arguments(parser: argparse._ActionsContainer) -> None:
+    """How the notes in recordings and the rows of BIDS are read."""
+    parser.add_argument(
+        "--seizure-text",
+        metavar="TEXT",
+        help="your word for a seizure in EDF+ annotations or BIDS rows; join several with |",
+    )
+    parser.add_argument(
+        "--marks",
+        metavar="TEXT=MEANING,...",
+        help="overrule how texts are read, as in 'GTC=seizure,Push*=ignore'; the meanings are "
+        "seizure, start, end, remark, denied and ignore",
     )
 
 

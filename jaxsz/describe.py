@@ -8,7 +8,7 @@ jaxsz describe night.edf
 import sys
 from collections.abc import Sequence
 
-from jaxsz.command import entry_point, make_parser
+from jaxsz.command import add_mark_arguments, entry_point, make_parser
 from jaxsz.storage import user_path
 
 
@@ -35,9 +35,7 @@ def main(arguments: Sequence[str]) -> None:
         metavar="HEADING=ROLE,...",
         help="what the table's columns hold, as in 'Begin=onset:ms,kind=seizure:sz,notes=ignore'",
     )
-    parser.add_argument(
-        "--seizure-text", metavar="TEXT", help="the text of EDF+ annotations that mark seizures"
-    )
+    add_mark_arguments(parser)
     parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     options = parser.parse_args(arguments)
@@ -53,6 +51,7 @@ def main(arguments: Sequence[str]) -> None:
         table=options.table,
         columns=options.columns,
         seizure_text=options.seizure_text,
+        marks=options.marks,
         reader=options.reader,
     )
     print(to_json(summary) if options.json else render(summary))

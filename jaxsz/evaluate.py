@@ -44,6 +44,7 @@ def main(arguments: Sequence[str]) -> None:
             table=options.table,
             columns=options.columns,
             seizure_text=options.seizure_text,
+            marks=options.marks,
             reader=options.reader,
         ),
         labels=options.labels,

@@ -14,7 +14,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from jaxsz.allocator import keep_freed_memory
-from jaxsz.command import add_model_arguments, entry_point, make_parser, model_of
+from jaxsz.command import (
+    add_mark_arguments,
+    add_model_arguments,
+    entry_point,
+    make_parser,
+    model_of,
+)
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError, unknown
@@ -110,9 +116,7 @@ def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
     )
     files.add_argument("--table", help="reference seizures for the page: a table of them")
     files.add_argument("--columns", metavar="HEADING=ROLE,...", help="what its columns hold")
-    files.add_argument(
-        "--seizure-text", metavar="TEXT", help="or the text of the EDF+ annotations that mark them"
-    )
+    add_mark_arguments(files)
 
 
 def _outputs(options: argparse.Namespace, is_detector: bool) -> "Outputs":
@@ -120,7 +124,7 @@ def _outputs(options: argparse.Namespace, is_detector: bool) -> "Outputs":
     from jaxsz.inference.event_formats import FORMATS
     from jaxsz.inference.files import Outputs
 
-    for name in ("events", "table", "columns", "seizure_text"):
+    for name in ("events", "table", "columns", "seizure_text", "marks"):
         flag = f"--{name.replace('_', '-')}"
         if getattr(options, name) and not is_detector:
             raise InputError(f"{flag} needs a detector, and {options.model} is a type model.")
@@ -132,7 +136,7 @@ def _outputs(options: argparse.Namespace, is_detector: bool) -> "Outputs":
             raise unknown("--events format", name, FORMATS)
     if options.no_page and options.layout != "bids":
         return Outputs(formats)
-    stated = options.table, options.seizure_text, options.columns
+    stated = options.table, options.seizure_text, options.columns, options.marks
     return Outputs(formats, References(options.paths, *stated))
 
 

@@ -9,12 +9,13 @@ Prints OVLP, TAES and EPOCH by NEDC's rules, MARGIN, onset latency and SzCORE.
 """
 
 import argparse
+import dataclasses
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxsz.command import entry_point, make_parser
+from jaxsz.command import add_mark_arguments, entry_point, make_parser
 from jaxsz.console import progress, warn
 from jaxsz.errors import InputError
 from jaxsz.scoring.pairing import Pairing, pair_files, some
@@ -22,6 +23,7 @@ from jaxsz.storage import to_json, user_path
 
 if TYPE_CHECKING:
     from jaxsz.annotations.seizure import Seizure
+    from jaxsz.annotations.seizure_text import MarkReader
     from jaxsz.scoring.files import EventFile
 
 FORMAT = 1
@@ -32,10 +34,12 @@ _MOST_WARNINGS = 20
 def main(arguments: Sequence[str]) -> None:
     """Pairs, reads and scores the files."""
     options = _parse(arguments)
+    from jaxsz.annotations.seizure_text import MarkReader
     from jaxsz.scoring.files import score_files
     from jaxsz.scoring.files_text import format_file_scores
 
-    pairing, listed = _references(options.ref, options.hyp, options.columns)
+    reader = MarkReader(options.seizure_text, options.marks)
+    pairing, listed = _references(options)
     warnings = _check(pairing, options)
     paths: list[tuple[Path, Path | None]] = [*pairing.pairs]
     if options.missing == "empty":
@@ -43,7 +47,7 @@ def main(arguments: Sequence[str]) -> None:
     pairs = []
     with progress("Reading", len(paths)) as advance:
         for reference, hypothesis in paths:
-            truth = listed.get(reference) or _read(reference, warnings)
+            truth = listed.get(reference) or _with_duration(_read(reference, warnings, reader))
             pairs.append((truth, _read(hypothesis, warnings) if hypothesis else None))
             advance()
 
@@ -73,6 +77,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         metavar="HEADING=ROLE,...",
         help="what the reference table's columns hold, as in 'Begin=onset:ms,notes=ignore'",
     )
+    add_mark_arguments(parser.add_argument_group("the reference's notes or rows"))
     parser.add_argument(
         "--missing",
         choices=("error", "empty", "skip"),
@@ -89,9 +94,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def _references(
-    reference: Path, hypothesis: Path, columns: str | None
-) -> tuple[Pairing, dict[Path, "EventFile"]]:
+def _references(options: argparse.Namespace) -> tuple[Pairing, dict[Path, "EventFile"]]:
     """Annotation files, or else the recordings of a corpus that lists its seizures elsewhere."""
     from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES
     from jaxsz.annotations.seizure_table import is_seizure_table
@@ -101,6 +104,7 @@ def _references(
     from jaxsz.scoring.files import EventFile
     from jaxsz.signals.eeg import is_signal_file
 
+    reference, hypothesis, columns = options.ref, options.hyp, options.columns
     hypotheses = _hypotheses(hypothesis)
     is_table = reference.is_file() and (
         columns or is_workbook(reference) or is_seizure_table(reference)
@@ -113,7 +117,8 @@ def _references(
             pairing = _pair(reference, hypothesis, hypotheses)
             if pairing.pairs or not has_eeg:
                 return pairing, {}
-    corpus = open_corpus(table.parent if table else reference, table=table, columns=columns)
+    how = {"columns": columns, "seizure_text": options.seizure_text, "marks": options.marks}
+    corpus = open_corpus(table.parent if table else reference, table=table, **how)
     listed = {
         each.path: EventFile(each.path, _spans(each.seizures), each.duration_s, each.patient)
         for each in corpus
@@ -175,10 +180,10 @@ def _check(pairing: Pairing, options: argparse.Namespace) -> list[str]:
     ]
 
 
-def _read(path: Path, warnings: list[str]) -> "EventFile":
+def _read(path: Path, warnings: list[str], reader: "MarkReader | None" = None) -> "EventFile":
     from jaxsz.annotations.event_files import read_events
     from jaxsz.annotations.events import annotate
-    from jaxsz.annotations.seizure_text import seizures_in_notes
+    from jaxsz.annotations.seizure_text import MarkReader
     from jaxsz.scoring.files import EventFile
     from jaxsz.signals.edf_events import is_annotation_file
     from jaxsz.signals.eeg import read_annotations
@@ -188,12 +193,20 @@ def _read(path: Path, warnings: list[str]) -> "EventFile":
         notes = [
             (at, length, text.partition(":")[0]) for at, length, text in read_annotations(path)
         ]
-        rows, doubts = seizures_in_notes(notes, "seizure", str(path))
+        alarms = MarkReader("seizure", {"Seizure alarm*": "seizure"})
+        rows, doubts = alarms.seizures(notes, str(path))
         annotation = annotate(rows).warn(*doubts)
     else:
-        annotation = read_events(path)
+        annotation = read_events(path, reader)
     warnings += annotation.warnings
     return EventFile(path, _spans(annotation.seizures), annotation.duration_s)
+
+
+def _with_duration(reference: "EventFile") -> "EventFile":
+    from jaxsz.corpora.bids import duration_beside
+
+    duration_s = reference.duration_s or duration_beside(reference.path)
+    return dataclasses.replace(reference, duration_s=duration_s)
 
 
 def _spans(seizures: Sequence["Seizure"]) -> list[tuple[float, float, str]]:

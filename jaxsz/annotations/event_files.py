@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
+from jaxsz.annotations.bids_events import read_bids_events
 from jaxsz.annotations.events import Annotation, annotate, clip
 from jaxsz.annotations.labels import is_background, seizure_code
 from jaxsz.annotations.seizure import UNTYPED, Seizure
+from jaxsz.annotations.seizure_text import MarkReader
 from jaxsz.annotations.tables import read_table
 from jaxsz.annotations.text import Notation, Text, quote, read_text
 from jaxsz.errors import InputError
@@ -24,16 +26,7 @@ _CSV_COLUMNS = {
     "offset": ("stop_time",),
     "label": ("label",),
 }
-_TSV_COLUMNS = {
-    "onset": ("onset",),
-    "duration": ("duration",),
-    "label": ("eventType", "trial_type", "HED_annotations", "value"),
-    "channel": ("channel",),
-    "length": ("recordingDuration",),
-}
 _DURATION_LINE = re.compile(r'\s*"?#\s*duration\s*[=:](.*)', re.IGNORECASE)
-# HED-SCORE spells seizures out, as in `Focal-onset-epileptic-seizure`.
-_HED_SEIZURE = re.compile(r"(?<!non-)\bepileptic-seizure\b", re.IGNORECASE)
 _LBL_ROW = re.compile(r"label\s*=\s*\{([^[]*)\[([^]]*)\]\s*\};?", re.IGNORECASE)
 _LBL_SYMBOL = re.compile(r"(\d{1,4})\s*:\s*'([^']*)'", re.ASCII)
 
@@ -48,7 +41,8 @@ class _Row:
 
 @dataclass(frozen=True)
 class _Contents:
-    rows: list[_Row]
+    seizures: list[tuple[str, Seizure]]
+    warnings: list[str]
     duration_s: float | None = None
     per_channel: bool = False
 
@@ -58,14 +52,15 @@ def find_annotation_files(paths: Iterable[str | Path]) -> list[Path]:
     return find_files(paths, ANNOTATION_SUFFIXES, "annotation files")
 
 
-def read_events(path: str | Path) -> Annotation:
-    """The seizures in one annotation file, merged over channels and cut to its stated duration."""
+def read_events(path: str | Path, reader: MarkReader | None = None) -> Annotation:
+    """The seizures in one annotation file, merged over channels and cut to its stated duration.
+
+    `reader` brings the user's settings for the rows of BIDS, and counts their texts.
+    """
     path = user_path(path)
-    contents = _parse(path)
-    rows, warnings = _seizure_rows(contents.rows)
-    if not contents.rows:
-        warnings.append(f"{path} has no rows; read as free of seizures.")
-    annotation = annotate(rows, per_channel=contents.per_channel).warn(*warnings)
+    contents = _parse(path, reader)
+    merged = annotate(contents.seizures, per_channel=contents.per_channel)
+    annotation = merged.warn(*contents.warnings)
     if contents.duration_s is None:
         return replace(clip(annotation, float("inf"), path), duration_s=None)
     if contents.duration_s <= 0:
@@ -75,20 +70,28 @@ def read_events(path: str | Path) -> Annotation:
 
 def read_seizure_rows(path: Path) -> tuple[list[Seizure], list[str]]:
     """The seizure rows of a file as they stand, one for each channel, and any warnings."""
-    rows, warnings = _seizure_rows(_parse(path).rows)
+    contents = _parse(path)
+    rows = contents.seizures
     # Merging finds reversed and empty rows. The types are the caller's to weigh.
     merged = annotate(((at, replace(row, type=UNTYPED)) for at, row in rows), per_channel=True)
-    return [row for _, row in rows], [*warnings, *merged.warnings]
+    return [row for _, row in rows], [*contents.warnings, *merged.warnings]
 
 
-def _parse(path: Path) -> _Contents:
+def _parse(path: Path, reader: MarkReader | None = None) -> _Contents:
+    if path.suffix.lower() == ".tsv":
+        text = read_text(path)
+        events = read_bids_events(text, reader or MarkReader())
+        duration_s = _single(events.durations_s, text)
+        return _Contents(events.seizures, events.warnings, duration_s, events.per_channel)
     parse = _PARSERS.get(path.suffix.lower().removesuffix("_bi"))
     if parse is None:
         raise InputError(f"{path} is not an annotation file: {', '.join(ANNOTATION_SUFFIXES)}.")
     return parse(read_text(path))
 
 
-def _seizure_rows(rows: list[_Row]) -> tuple[list[tuple[str, Seizure]], list[str]]:
+def _contents(
+    text: Text, rows: list[_Row], duration_s: float | None = None, per_channel: bool = False
+) -> _Contents:
     seizures = []
     strangers: dict[str, list[str]] = {}
     for row in rows:
@@ -96,11 +99,14 @@ def _seizure_rows(rows: list[_Row]) -> tuple[list[tuple[str, Seizure]], list[str
             seizures.append((row.where, Seizure(row.onset_s, row.offset_s, code)))
         elif not is_background(row.label):
             strangers.setdefault(row.label, []).append(row.where)
-    return seizures, [
+    warnings = [
         f"{places[0]}: unknown label {quote(label)} in {len(places)} of {len(rows)} rows; "
         "not counted as a seizure. Seizures are seiz, sz, sz_... or a TUSZ type."
         for label, places in strangers.items()
     ]
+    if not rows:
+        warnings.append(f"{text.path} has no rows; read as free of seizures.")
+    return _Contents(seizures, warnings, duration_s, per_channel)
 
 
 def _csv(text: Text) -> _Contents:
@@ -118,25 +124,7 @@ def _csv(text: Text) -> _Contents:
         if (match := _DURATION_LINE.match(line))
     }
     per_channel = any(row["channel"].upper() not in ("TERM", "") for row in table.rows)
-    return _Contents(rows, _single(durations, text), per_channel)
-
-
-def _tsv(text: Text) -> _Contents:
-    table = read_table(text, _TSV_COLUMNS, ["onset", "duration", "label"])
-    notation = table.notation("onset", "duration", "length")
-    rows = []
-    for row in table.rows:
-        label = row.cells.get("label")
-        if not label:
-            raise InputError(f"{row.where} has no event type. Write bckg, sz or a seizure type.")
-        label = UNTYPED if _HED_SEIZURE.search(label) else label
-        if seizure_code(label) and not row["duration"]:
-            raise InputError(f"{row.where}: the seizure has no duration. Give it in seconds.")
-        onset_s = notation.seconds(row["onset"], row.where)
-        duration_s = notation.seconds(row["duration"] or "0", row.where)
-        rows.append(_Row(row.where, onset_s, round(onset_s + duration_s, 6), label))
-    durations = {notation.seconds(row["length"], row.where) for row in table.rows if row["length"]}
-    return _Contents(rows, _single(durations, text), "channel" in table.fields)
+    return _contents(text, rows, _single(durations, text), per_channel)
 
 
 def _single(durations: set[float], text: Text) -> float | None:
@@ -172,7 +160,7 @@ def _tse(text: Text) -> _Contents:
     # The format has no duration, but rows that tile the recording end where it does.
     edges = [(0.0, 0.0), *sorted((row.onset_s, row.offset_s) for row in rows)]
     tiles = edges[-1][1] > 0 and all(abs(a[1] - b[0]) < 1e-3 for a, b in pairwise(edges))
-    return _Contents(rows, edges[-1][1] if tiles else None)
+    return _contents(text, rows, edges[-1][1] if tiles else None)
 
 
 def _lbl(text: Text) -> _Contents:
@@ -193,7 +181,7 @@ def _lbl(text: Text) -> _Contents:
                 )
             onset_s, offset_s = (Notation().seconds(field, where) for field in fields[2:4])
             rows.append(_Row(where, onset_s, offset_s, _likeliest(symbols, weights, where)))
-    return _Contents(rows, per_channel=True)
+    return _contents(text, rows, per_channel=True)
 
 
 def _likeliest(labels: list[str], probabilities: list[str], where: str) -> str:
@@ -206,7 +194,6 @@ def _likeliest(labels: list[str], probabilities: list[str], where: str) -> str:
 
 _PARSERS: dict[str, Callable[[Text], _Contents]] = {
     ".csv": _csv,
-    ".tsv": _tsv,
     ".tse": _tse,
     ".lbl": _lbl,
 }

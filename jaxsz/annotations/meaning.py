@@ -11,7 +11,7 @@ from jaxsz.annotations.labels import is_background, seizure_code
 from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.annotations.text import normalise
 from jaxsz.annotations.vocabulary import Role
-from jaxsz.annotations.words import Word, fold, read_words, seizure_names
+from jaxsz.annotations.words import Word, fold, is_joined, read_words, seizure_names
 
 
 class Meaning(StrEnum):
@@ -52,15 +52,20 @@ class Verdict:
     """Whether it tells of signs, as `sz left arm jerks` does, and so may be a remark."""
     has_edge: bool = False
     """Whether it has a word for start or end, whatever that word is about."""
+    disputes: bool = False
+    """Whether it speaks against a seizure that another mark puts at the same time."""
 
 
 _EDGES = {Role.START: Meaning.START, Role.END: Meaning.END}
 _VIEWS = {Role.EEG: "eeg", Role.CLINICAL: "clinical"}
 _KINDS = {Role.KIND, Role.TYPE}
 _MODIFIERS = {*_KINDS, *_VIEWS, Role.REAL, Role.FILLER, Role.NUMBER, Role.OF, Role.SEIZURE}
+_OTHER_SUBJECTS = {Role.ACTIVITY, Role.SWITCH, Role.TOPIC, Role.PROGRAM}
 _PREPOSITIONS = {Role.LINK, Role.DURING, Role.BEFORE_OR_AFTER}
 # These are an edge only as the last word: not in `over left temporal` or `final seizure`.
 _EDGES_IF_LAST = {"on": Role.START, "over": Role.END, "off": Role.END, "final": Role.END}
+# These may deny the next word alone, as in `non-focal seizure`.
+_ADJECTIVE_NEGATIONS = ("non", "not", "nicht", "niet", "nie", "не", "非")
 _LONGEST_TEXT = 1000
 
 
@@ -79,13 +84,16 @@ def judge(text: str, seizure_text: str | None = None) -> Verdict:
     at = next(i for i, word in enumerate(words) if word.role is Role.SEIZURE)
     views = {_VIEWS[role] for role in _roles(words) & set(_VIEWS)}
     is_code = bool(re.fullmatch(r"sz([_-]\w+)+", text.strip().lower()))
+    meaning = _meaning(words, at, is_code) if len(text) <= _LONGEST_TEXT else Meaning.UNCLEAR
+    has_signs = _roles(words) & {Role.SIGN, Role.REMARK, Role.ACTIVITY}
     return Verdict(
-        meaning=_meaning(words, at, is_code) if len(text) <= _LONGEST_TEXT else Meaning.UNCLEAR,
+        meaning=meaning,
         type=_type(text, seizure_text),
         number=_number(words, at),
         view=views.pop() if len(views) == 1 else "",
-        describes=bool(_roles(words) & {Role.SIGN, Role.REMARK, Role.ACTIVITY}),
+        describes=bool(has_signs or _roles(_clause(words[at:])) & _KINDS) and not is_code,
         has_edge=bool(_roles(words) & set(_EDGES)),
+        disputes=meaning is Meaning.DENIED and Role.MIMIC in _roles(words),
     )
 
 
@@ -106,13 +114,15 @@ def _without_the_word(text: str, words: list[Word], seizure_text: str | None) ->
         return replace(judge(fold(text).replace(codes[0], "sz")), type=codes[0])
     roles = _roles(words)
     if Role.MIMIC in roles:
-        return Verdict(Meaning.DENIED)
+        # `PNES` is about a seizure. `Rejected` and `functional` may be about anything.
+        is_diagnosis = re.search("epilep|pne[sae]|psych", fold(text))
+        return Verdict(Meaning.DENIED, disputes=bool(is_diagnosis))
     # A text that is narrower than a word for a seizure leaves the others out on purpose.
     if set(names) <= set(seizure_names(None)):
         usual = judge(text).meaning if seizure_text else Meaning.OTHER
         is_type = Role.TYPE in roles and roles <= {*_MODIFIERS, *_EDGES, Role.BREAK}
         if is_type or usual in (Meaning.SEIZURE, Meaning.START, Meaning.END):
-            return Verdict(Meaning.UNMATCHED)
+            return Verdict(Meaning.UNMATCHED, has_edge=bool(roles & set(_EDGES)) and not is_type)
     return Verdict(Meaning.OTHER)
 
 
@@ -130,8 +140,18 @@ def _settle_edges(words: list[Word]) -> list[Word]:
                 role = Role.FILLER if word.text == "final" else Role.LINK
         elif word.text == "onset" and i and words[i - 1].role is Role.KIND:
             role = Role.KIND
+        elif _says_nothing(words, i):
+            role = Role.FILLER
         settled.append(Word(word.text, role))
     return settled
+
+
+def _says_nothing(words: list[Word], i: int) -> bool:
+    """`Focal or generalised seizure` has no doubt in it, and `ein Anfall` switches nothing on."""
+    if i == len(words) - 1:
+        return False
+    is_among_kinds = i > 0 and {words[i - 1].role, words[i + 1].role} <= {*_KINDS, *_VIEWS}
+    return words[i].text == "ein" or (words[i].text == "or" and is_among_kinds)
 
 
 def _meaning(words: list[Word], at: int, is_code: bool) -> Meaning:
@@ -141,9 +161,15 @@ def _meaning(words: list[Word], at: int, is_code: bool) -> Meaning:
     after = list(takewhile(lambda word: word.role not in _PREPOSITIONS, clause))
     phrase = _roles([*before, *after])
     edges = {_EDGES[w.role] for i, w in enumerate(words) if w.role in _EDGES and _is_its(words, i)}
+    # The first word after the name, as in `seizure onset zone`, may change the subject.
+    head = [word for word in after if word.role not in _EDGES][:1]
+    if _roles([*before, *head]) & {Role.PROGRAM, Role.TOPIC}:
+        return Meaning.UNRELATED
     if objection := _program(words, phrase) or _objection(words, at, edges):
         return objection
-    if Role.BEFORE_OR_AFTER in _roles(before) or _roles(clause[-1:]) == {Role.BEFORE_OR_AFTER}:
+    # Chinese, Japanese and Korean put the word behind the name.
+    behind = [word for word in clause[:1] if is_joined(word.text) or len(clause) == 1]
+    if Role.BEFORE_OR_AFTER in _roles([*before, *behind]):
         # In `after HV seizure`, the word is about something else.
         nearest = next((w.role for w in before[::-1] if w.role not in _MODIFIERS), None)
         return Meaning.DENIED if nearest in (Role.BEFORE_OR_AFTER, None) else Meaning.UNCLEAR
@@ -154,7 +180,9 @@ def _meaning(words: list[Word], at: int, is_code: bool) -> Meaning:
     essential = _roles([*before, *named])
     if Role.REMARK in (essential if edges else phrase):
         return Meaning.REMARK
-    if essential & {Role.ACTIVITY, Role.SWITCH} or (Role.UNKNOWN in essential and not is_code):
+    if essential & _OTHER_SUBJECTS or (Role.UNKNOWN in essential and not is_code):
+        return Meaning.UNCLEAR
+    if not edges and any(word.text == "0" for word in words):  # `Seizures: 0`
         return Meaning.UNCLEAR
     if len(edges) == 2 and sum(word.role is Role.SEIZURE for word in words) > 1:
         return Meaning.UNCLEAR
@@ -164,15 +192,12 @@ def _meaning(words: list[Word], at: int, is_code: bool) -> Meaning:
 def _program(words: list[Word], phrase: set[Role]) -> Meaning | None:
     """A detector that is switched on is no event. Whether its alarm is one, the user must say."""
     roles = _roles(words)
-    if phrase & {Role.PROGRAM, Role.TOPIC}:
-        return Meaning.UNRELATED
     if Role.DETECTION in phrase and not roles & {Role.NOT, Role.MIMIC}:
         is_alarm = any(word.text in ("detected", "auto", "automatic") for word in words)
         switched = roles & {Role.SWITCH, Role.PROGRAM, *_EDGES}
         return Meaning.UNRELATED if switched and not is_alarm else Meaning.UNCLEAR
-    if roles & {Role.PROGRAM, Role.DETECTION} and roles & {Role.SWITCH, Role.PROGRAM}:
-        return Meaning.UNCLEAR
-    return None
+    is_automatic = Role.DETECTION in roles and not roles & {Role.NOT, Role.MIMIC}
+    return Meaning.UNCLEAR if is_automatic or Role.PROGRAM in roles else None
 
 
 def _objection(words: list[Word], at: int, edges: set[Meaning]) -> Meaning | None:
@@ -184,28 +209,37 @@ def _objection(words: list[Word], at: int, edges: set[Meaning]) -> Meaning | Non
         elif word.role is Role.DOUBT:
             found.add(_doubt(words, i, at))
         elif word.role is Role.MIMIC:
-            is_negated = Role.NOT in _roles(_clause(words[:i][::-1])[:2]) and i > at
-            found.add(Meaning.UNCLEAR if is_negated else Meaning.DENIED)
+            # Neither `Seizure, not PNES` nor `Seizure with pseudo-periodic spikes` denies it.
+            is_aside = i > at and _roles(_around(words, i)) & {Role.NOT, Role.LINK, Role.UNKNOWN}
+            found.add(Meaning.UNCLEAR if is_aside else Meaning.DENIED)
         elif word.role is Role.NOT_ICTAL and edges != {Meaning.END}:
             is_apart = _roles(words[min(i, at) : max(i, at)]) & {Role.BREAK, Role.LINK}
             found.add(Meaning.UNCLEAR if is_apart else Meaning.DENIED)
-        elif word.text.startswith(("artef", "artif")) or (i > at and is_background(word.text)):
-            found.add(None if edges else Meaning.UNCLEAR)
+        elif is_background(word.text) and not edges:  # `Seizure (artifact)`
+            is_alone = _roles(_around(words, i)) <= {Role.FILLER, Role.SEIZURE}
+            found.add(Meaning.UNCLEAR if is_alone else None)
     order = (Meaning.UNCLEAR, Meaning.DOUBTED, Meaning.DENIED, Meaning.REMARK)
     return next((meaning for meaning in order if meaning in found), None)
 
 
+def _around(words: list[Word], i: int) -> list[Word]:
+    """The other words of the clause that holds `words[i]`."""
+    return [*_clause(words[:i][::-1]), *_clause(words[i + 1 :])]
+
+
 def _negation(words: list[Word], i: int, at: int) -> Meaning | None:
-    rest = _clause(words[i + 1 :])
+    rest = [word for word in _clause(words[i + 1 :]) if word.text not in ("a", "an")]
     if Role.SEIZURE in _roles(rest):
         between = _roles(list(takewhile(lambda word: word.role is not Role.SEIZURE, rest)))
+        if words[i].text in _ADJECTIVE_NEGATIONS and between - {Role.REAL}:
+            return Meaning.UNCLEAR
         is_sign_of = between - _MODIFIERS == {Role.SIGN} and Role.OF in between
         if between <= _MODIFIERS or is_sign_of:
             # `Electrographic seizure, no clinical seizure` denies only one of the two.
             return Meaning.DENIED if i < at else Meaning.UNCLEAR
         return Meaning.REMARK if Role.DURING in between else Meaning.UNCLEAR
     roles = _roles(rest)
-    if roles <= {Role.REAL, Role.FILLER, Role.NUMBER, Role.DETECTION}:
+    if roles <= {Role.REAL, Role.DETECTION}:
         # In `Seizure, aura: no`, the answer is to another question.
         between = _roles(words[min(i, at) + 1 : max(i, at)])
         is_alone = between <= {*_MODIFIERS, *_EDGES, Role.BREAK, Role.DETECTION}
@@ -219,8 +253,11 @@ def _negation(words: list[Word], i: int, at: int) -> Meaning | None:
 def _doubt(words: list[Word], i: int, at: int) -> Meaning | None:
     between = _roles(words[min(i, at) : max(i, at)])
     if not between & {Role.BREAK, *_PREPOSITIONS}:
-        return Meaning.DOUBTED
-    own = _roles([*_clause(words[:i][::-1]), *_clause(words[i + 1 :])]) - {Role.DOUBT, Role.FILLER}
+        # `Seizure onset unclear` and `Seizure left temporal?` may doubt no more than a detail.
+        is_edge = between & set(_EDGES) and words[i].text != "?"
+        has_detail = is_edge or (between | _roles(_clause(words[i:]))) & {*_KINDS, Role.SIGN}
+        return Meaning.UNCLEAR if i > at and has_detail else Meaning.DOUBTED
+    own = _roles(_around(words, i)) - {Role.DOUBT, Role.FILLER}
     if own <= {Role.REAL, Role.SEIZURE, Role.MIMIC} and not between & _PREPOSITIONS:
         return Meaning.DOUBTED
     # `Seizure, probably focal` doubts the type alone.

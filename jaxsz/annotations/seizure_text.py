@@ -1,71 +1,146 @@
-"""Seizures that are marked in the free text of EDF+ annotations."""
+"""Seizures that are marked in free text, with the user's word for them and the user's rulings."""
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from jaxsz.annotations.labels import seizure_code
+from jaxsz.annotations.marks import Mark, pair_marks
+from jaxsz.annotations.meaning import Meaning, Verdict, judge
 from jaxsz.annotations.seizure import UNTYPED, Seizure
-from jaxsz.annotations.text import normalise, quote
-from jaxsz.errors import InputError
+from jaxsz.annotations.text import quote
+from jaxsz.annotations.words import fold, seizure_names
+from jaxsz.errors import InputError, unknown
 
-_START = re.compile(r"(?<![a-z])(onset|start|starts|begin|begins)(?![a-z])")
-_END = re.compile(r"(?<![a-z])(offset|off|end|ends|ended|stop|stops)(?![a-z])")
-_DENIAL = re.compile(r"(?<![a-z])(no|non|not|pre|post|free)(?![a-z])(?!\.? ?\d)|\?")
-_KIND_OF_SEIZURE = re.compile(
-    r"non[ -](motor|convulsive|clinical|responsive)"
-    r"|no (clinical|motor) (sign|correlate|change|symptom|manifestation)"
-)
+MarkSetting = str | Mapping[str, str]
+"""What texts mean, as `"GTC=seizure:tcsz,Push*=ignore"` or as a mapping of the same."""
+
+Notes = Iterable[tuple[float, float | None, str]]
+"""The annotations of a recording, as (onset_s, duration_s, text)."""
+
+ONE_SAMPLE_S = 0.02
+"""Formats that count in samples give a point in time this duration or less."""
+
+_RULINGS = ("seizure", "start", "end", "remark", "denied", "ignore")
+_ENTRY = re.compile(r"(.+?)=\s*([^\W\d_]+(?::[^,;=]*)?)\s*(?:[,;]|$)", re.DOTALL)
+_TEXTS_SHOWN = 30
+
+
+@dataclass(frozen=True)
+class TextReading:
+    """How one distinct text of a corpus's notes or rows was read."""
+
+    text: str
+    count: int
+    read_as: str
+    """A value of `Meaning`."""
+    type: str | None = None
+    chosen: bool = False
+    """Whether the `marks` setting gave the meaning."""
+
+
+class MarkReader:
+    """Judges the texts of one corpus, and keeps count of them.
+
+    Args:
+        seizure_text: The words for a seizure, joined by `|`. None stands for the usual ones.
+        marks: The user's rulings, which come before any other reading.
+    """
+
+    def __init__(self, seizure_text: str | None = None, marks: MarkSetting | None = None) -> None:
+        seizure_names(seizure_text)
+        self.seizure_text = seizure_text
+        self._rulings = dict(_parse(marks or {}))
+        self._unused = dict.fromkeys(self._rulings)
+        self._seen: Counter[TextReading] = Counter()
+
+    def ruling(self, text: str) -> Verdict | None:
+        """What the user says of `text`: by an entry for just that text, or else by a pattern."""
+        if not self._rulings:
+            return None
+        key = fold(text)
+        patterns = [key] if key in self._rulings else self._rulings
+        if (pattern := next((p for p in patterns if _matches(p, key)), None)) is None:
+            return None
+        self._unused.pop(pattern, None)
+        meaning, kind = self._rulings[pattern]
+        own = judge(text, self.seizure_text)
+        return Verdict(meaning, kind or own.type, own.number, own.view)
+
+    def count(self, text: str, verdict: Verdict) -> None:
+        """Notes that `text` occurred once more, and was read so."""
+        is_typed = verdict.meaning in (Meaning.SEIZURE, Meaning.START) and verdict.type != UNTYPED
+        kind, chosen = verdict.type if is_typed else None, self.ruling(text) is not None
+        self._seen[TextReading(text, 0, verdict.meaning.value, kind, chosen)] += 1
+
+    def seizures(self, notes: Notes, source: str) -> tuple[list[tuple[str, Seizure]], list[str]]:
+        """The seizures among the notes of one recording, each with its place; and any warnings."""
+        marks = []
+        for onset_s, duration_s, text in notes:
+            verdict = self.ruling(text) or judge(text, self.seizure_text)
+            self.count(text, verdict)
+            length_s = duration_s if duration_s and abs(duration_s) > ONE_SAMPLE_S else 0.0
+            where = f"{source}, {quote(text)} at {onset_s:.10g} s"
+            marks.append(Mark(where, onset_s, length_s, text, verdict))
+        return pair_marks(marks)
+
+    def readings(self) -> tuple[TextReading, ...]:
+        """Every distinct text so far: those that bear on seizures first, then by their count."""
+        order: list[str] = sorted(Meaning, key=lambda meaning: meaning is Meaning.OTHER)
+        counted = (replace(reading, count=count) for reading, count in self._seen.items())
+        return tuple(sorted(counted, key=lambda each: (order.index(each.read_as), -each.count)))
+
+    def unused(self) -> list[str]:
+        """A warning for each ruling that no text has matched."""
+        return [f"--marks (data.marks): no note or row reads {quote(t)}." for t in self._unused]
 
 
 def seizures_in_notes(
-    notes: Iterable[tuple[float, float | None, str]], seizure_text: str, source: str
+    notes: Notes, seizure_text: str, source: str
 ) -> tuple[list[tuple[str, Seizure]], list[str]]:
-    """The seizures among `(onset_s, duration_s, text)`, each with its place; and any warnings.
+    """The seizures among `(onset_s, duration_s, text)`, each with its place; and any warnings."""
+    return MarkReader(seizure_text).seizures(notes, source)
 
-    An annotation counts if a word of it begins with `seizure_text`, or with one of several texts
-    joined by `|`. It gives a duration, or else is followed by one that says `end`.
-    """
-    choices = [re.escape(part) for part in map(_plain, seizure_text.split("|")) if part]
-    if not choices:
-        raise InputError(f"The seizure text {seizure_text!r} is empty. Give a word, like seizure.")
-    pattern = re.compile(rf"(?<![^\W\d_])({'|'.join(choices)})")
-    rows: list[tuple[str, Seizure]] = []
-    warnings = []
-    opened: tuple[str, float, str] | None = None
-    for onset_s, duration_s, written in sorted(notes, key=lambda note: note[0]):
-        text, where = _plain(written), f"{source}, {quote(written)} at {onset_s:.10g} s"
-        if not pattern.search(text):
-            continue
-        is_end = _END.search(text) and not _START.search(text)
-        if _DENIAL.search(pattern.sub("", _KIND_OF_SEIZURE.sub("", text))):
-            warnings.append(f"{where} denies or doubts a seizure; not counted as one.")
-        elif is_end and opened:
-            rows.append((opened[0], Seizure(opened[1], onset_s, opened[2])))
-            opened = None
-        elif is_end:
-            if not rows or abs(rows[-1][1].offset_s - onset_s) > 1:
-                raise InputError(f"{where} ends a seizure whose onset is not marked.")
-        elif opened:
-            break
-        elif duration_s:
-            rows.append((where, Seizure(onset_s, round(onset_s + duration_s, 6), _type(text))))
-        else:
-            opened = where, onset_s, _type(text)
-    if opened:
+
+def text_lines(readings: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """The text form of readings that have been turned into dictionaries."""
+    # No text that bears on seizures is left off.
+    count = max(_TEXTS_SHOWN, sum(reading["read_as"] != "other" for reading in readings))
+    meanings = [
+        ":".join(filter(None, [each["read_as"], each["type"]])) + " (as set)" * each["chosen"]
+        for each in readings[:count]
+    ]
+    if meanings:
+        width = max(len("Read as"), *map(len, meanings))
+        yield from ("", f"Count  {'Read as':<{width}}  Text (--marks overrules a reading)")
+        for meaning, reading in zip(meanings, readings, strict=False):
+            yield f"{reading['count']:>5}  {meaning:<{width}}  {reading['text']}"
+    if len(readings) > count:
+        yield f"and {len(readings) - count} more that say nothing of seizures; --json lists all."
+
+
+def _matches(pattern: str, text: str) -> bool:
+    """`*` stands for anything. `?` and brackets occur in notes, and stand for themselves."""
+    return bool(re.fullmatch(".*".join(map(re.escape, pattern.split("*"))), text))
+
+
+def _parse(setting: MarkSetting) -> Iterator[tuple[str, tuple[Meaning, str]]]:
+    if isinstance(setting, str) and not _ENTRY.sub("", setting).strip():
+        entries = _ENTRY.findall(setting)
+    elif isinstance(setting, Mapping):
+        entries = [(str(text), str(meaning)) for text, meaning in setting.items()]
+    else:
         raise InputError(
-            f"{opened[0]} has no duration, and the next annotation with {seizure_text!r} does not "
-            "say 'end'. Mark the end, choose a narrower text, or list the seizures in a table."
+            f"Cannot read --marks (data.marks) {setting!r}. Write TEXT=MEANING with commas between "
+            f"entries, as in 'GTC=seizure,Push*=ignore'. The meanings are {', '.join(_RULINGS)}."
         )
-    return rows, warnings
-
-
-def _plain(text: str) -> str:
-    return " ".join(normalise(text).lower().split())
-
-
-def _type(text: str) -> str:
-    """A TUSZ or SzCORE code in the text, or else what follows a colon."""
-    words = [word for word in re.findall(r"[\w-]+", text) if not _START.search(word)]
-    codes = [code for code in map(seizure_code, words) if code and code != UNTYPED]
-    named = text.partition(": ")[2]
-    return codes[0] if codes else named if named and not _START.fullmatch(named) else UNTYPED
+    seen: dict[str, str] = {}
+    for text, value in entries:
+        meaning, _, kind = (part.strip() for part in value.partition(":"))
+        if meaning.lower() not in _RULINGS:
+            raise unknown(f"meaning of {quote(text)} in --marks (data.marks):", meaning, _RULINGS)
+        if seen.setdefault(fold(text), fold(value)) != fold(value):
+            raise InputError(f"--marks (data.marks) gives {quote(text)} two meanings. Keep one.")
+        yield fold(text), (Meaning(meaning.lower()), seizure_code(kind) or kind.lower())

@@ -36,6 +36,11 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", bare).split())
 
 
+def is_joined(word: str) -> bool:
+    """Whether `word` is in a script that puts no spaces between words."""
+    return bool(re.match(f"[{_JOINED}]", word))
+
+
 def seizure_names(seizure_text: str | None) -> tuple[str, ...]:
     """The texts between the `|` of `seizure_text`, or for None the usual words for a seizure."""
     given = SEIZURE_WORDS.split() if seizure_text is None else seizure_text.split("|")

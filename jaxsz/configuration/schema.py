@@ -23,6 +23,7 @@ def base_config() -> ConfigDict:
     data.table = ""  # Your own data: the CSV, TSV or .xlsx file that lists the seizures.
     data.columns = ""  # Your own data: what its columns hold, as in "Begin=onset:ms,notes=ignore".
     data.seizure_text = ""  # Your own data: the EDF+ annotation text that marks a seizure.
+    data.marks = ""  # What texts of notes and BIDS rows mean, as in "GTC=seizure,Push*=ignore".
     data.reader = ""  # Your own kind of corpus: "package.module:Class", a `Reader`.
     data.strict = False  # Stop at a recording that cannot be used, instead of skipping it.
     data.cache = ""  # The signal cache's folder. Empty: below $JAXSZ_CACHE or ~/.cache/jaxsz.

@@ -11,14 +11,24 @@ from typing import Any
 from jaxsz.annotations.events import Annotation, annotate, clip, span
 from jaxsz.annotations.labels import PARTS, is_background, seizure_code
 from jaxsz.annotations.seizure import UNTYPED, Seizure
-from jaxsz.annotations.seizure_text import seizures_in_notes
+from jaxsz.annotations.seizure_text import MarkReader
 from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus, Recording, patients_in_two_parts
 from jaxsz.errors import InputError, unknown
 from jaxsz.signals.arrays import Samples
 from jaxsz.signals.mne_raw import RawSamples, samples_of
 
-_KEYS = ("signal", "channels", "rate_hz", "patient", "seizures", "seizure_text", "name", "split")
+_KEYS = (
+    "signal",
+    "channels",
+    "rate_hz",
+    "patient",
+    "seizures",
+    "seizure_text",
+    "marks",
+    "name",
+    "split",
+)
 _REQUIRED = {
     "signal": "Give an array of shape (channels, samples) in µV, or an MNE Raw.",
     "patient": "Name who was recorded, as splits keep each patient on one side.",
@@ -41,9 +51,10 @@ def corpus_from_arrays(
             each row and `rate_hz` is the sampling rate; a `Raw` takes neither. `patient` is a name
             or a number. `seizures` lists `(onset_s, offset_s)` or `(onset_s, offset_s, type)`, in
             seconds from the first sample, and is `[]` if there are none. For a `Raw`,
-            `seizure_text` can name the annotations that mark them instead. `name` is optional,
-            and by default like `p1/0` for the first recording of patient `p1`. `split` is
-            optional: `train`, `dev` or `eval`, for `cv.split=official`.
+            `seizure_text` can name the annotations that mark them instead, with `marks` as in
+            `open_corpus`. `name` is optional, and by default like `p1/0` for the first recording
+            of patient `p1`. `split` is optional: `train`, `dev` or `eval`, for
+            `cv.split=official`.
         synthetic: Whether the signals are simulated, which results and models then say.
 
     Returns:
@@ -122,7 +133,7 @@ def _annotation(given: Mapping[str, Any], samples: Samples) -> Annotation:
                 f"{name}: seizure_text is a word in a Raw's annotations, and takes the place of "
                 "seizures. Give only one of the two."
             )
-        rows, doubts = seizures_in_notes(samples.annotations(), text, name)
+        rows, doubts = MarkReader(text, given.get("marks")).seizures(samples.annotations(), name)
         return annotate(rows).warn(*doubts)
     if isinstance(listed, str | Mapping) or not isinstance(listed, Iterable):
         raise InputError(

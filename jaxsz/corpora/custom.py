@@ -1,11 +1,10 @@
 """A user's own recordings, with their seizures in a table or in EDF+ annotations."""
 
-from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
 from jaxsz.annotations.events import Annotation, annotate
-from jaxsz.annotations.seizure_text import seizures_in_notes
+from jaxsz.annotations.marks import BOUNDARIES
 from jaxsz.annotations.text import quote
 from jaxsz.corpora.own_table import OwnTable
 from jaxsz.corpora.reader import Folder, Reader
@@ -23,8 +22,6 @@ class Custom(Reader):
         self._table = OwnTable(folder)
         self.warnings += self._table.warnings
         self.columns = self._table.columns
-        self._other_notes: Counter[str] = Counter()
-        self._notes_matched = False
 
     @staticmethod
     def claims(path: Path) -> bool:
@@ -50,17 +47,16 @@ class Custom(Reader):
         rows, warnings = self._table.seizures(path)
         if self.folder.seizure_text:
             notes = read_annotations(path)
-            marked, doubts = seizures_in_notes(notes, self.folder.seizure_text, str(path))
+            marked, doubts = self.mark_reader.seizures(notes, str(path))
             if not notes and (cause := why_no_annotations(path)):
                 raise InputError(f"{path} {cause}: it cannot hold annotations.")
-            self._notes_matched |= bool(marked)
-            self._other_notes.update(text for _, _, text in notes)
             rows, warnings = rows + marked, warnings + doubts
         return annotate(rows).warn(*warnings)
 
     def leftovers(self) -> Iterable[str]:
-        if self.folder.seizure_text and not self._notes_matched:
-            seen = ", ".join(quote(text) for text, _ in self._other_notes.most_common(8))
+        texts = sorted(self.mark_reader.readings(), key=lambda each: -each.count)
+        if self.folder.seizure_text and not any(each.read_as in BOUNDARIES for each in texts):
+            seen = ", ".join(quote(each.text) for each in texts[:8])
             yield (
                 f"No annotation marks a seizure with {self.folder.seizure_text!r}, so none was "
                 f"found. The commonest texts are: {seen or 'none'}."

@@ -45,4 +45,5 @@ def join_corpora(corpora: Sequence[Corpus]) -> Corpus:
         warnings=tuple(warnings),
         synthetic=any(corpus.synthetic for corpus in corpora),
         columns=tuple(column for corpus in corpora for column in corpus.columns),
+        texts=tuple(text for corpus in corpora for text in corpus.texts),
     )

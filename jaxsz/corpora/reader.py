@@ -9,6 +9,7 @@ from pathlib import Path
 from jaxsz.annotations.column_choices import ColumnSetting
 from jaxsz.annotations.column_readings import ColumnReading
 from jaxsz.annotations.events import Annotation
+from jaxsz.annotations.seizure_text import MarkReader, MarkSetting
 from jaxsz.signals.eeg import is_signal_file
 
 
@@ -21,6 +22,7 @@ class Folder:
     table: Path | None = None
     seizure_text: str | None = None
     columns: ColumnSetting | None = field(default=None, hash=False)
+    marks: MarkSetting | None = field(default=None, hash=False)
 
     @cached_property
     def signals(self) -> tuple[Path, ...]:
@@ -58,6 +60,11 @@ class Reader(ABC):
         self.folder = folder
         self.warnings: list[str] = []
         """What concerns the corpus as a whole."""
+
+    @cached_property
+    def mark_reader(self) -> MarkReader:
+        """Reads notes and rows of BIDS by the user's settings, and counts their texts."""
+        return MarkReader(self.folder.seizure_text, self.folder.marks)
 
     @staticmethod
     @abstractmethod

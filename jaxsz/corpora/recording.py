@@ -7,6 +7,7 @@ from pathlib import Path
 
 from jaxsz.annotations.column_readings import ColumnReading
 from jaxsz.annotations.seizure import Seizure
+from jaxsz.annotations.seizure_text import TextReading
 from jaxsz.errors import InputError
 from jaxsz.signals.arrays import Samples
 
@@ -59,6 +60,8 @@ class Corpus:
     synthetic: bool = False
     columns: tuple[ColumnReading, ...] = ()
     """How each column of a user's table of seizures was read."""
+    texts: tuple[TextReading, ...] = ()
+    """How each distinct text of its notes, or of its rows in BIDS, was read."""
 
     def __iter__(self) -> Iterator[Recording]:
         return iter(self.recordings)

@@ -3,10 +3,13 @@
 import contextlib
 import os
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, read_events
 from jaxsz.annotations.events import Annotation
+from jaxsz.annotations.seizure_text import MarkReader, MarkSetting
+from jaxsz.corpora.bids import Bids, is_marked_in_rows
 from jaxsz.corpora.custom import Custom
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.corpora.registry import READERS
@@ -33,7 +36,10 @@ class References:
         table: str | Path | None = None,
         seizure_text: str | None = None,
         columns: str | None = None,
+        marks: MarkSetting | None = None,
     ) -> None:
+        self._marks, self._mark_reader = marks, MarkReader(seizure_text or None, marks)
+        self._in_rows: dict[Path, bool] = {}
         named = [user_path(path) for path in paths]
         self._trees = {path for path in named if path.is_dir()}
         self._table, self._text = user_path(table) if table else None, seizure_text or None
@@ -44,7 +50,7 @@ class References:
             root = named[0] if named[0] in self._trees else named[0].parent
             signals = [named[0]] if root != named[0] else self._folder(root).signals
             for signal in signals[:1]:
-                self._reader(root, self._kind(signal))
+                self._reader(root, self._kind(root, signal))
 
     def of(self, path: Path, ignored: Collection[Path] = ()) -> Annotation | None:
         """The seizures by the recording's corpus, or else by an annotation file beside it.
@@ -57,17 +63,21 @@ class References:
         root = next((folder for folder in path.parents if folder in self._trees), path.parent)
         stated = self._table or self._text or self._columns
         with contextlib.nullcontext() if stated else contextlib.suppress(InputError):
-            reader = self._reader(root, self._kind(path))
+            reader = self._reader(root, self._kind(root, path))
             return reader.annotation(reader.folder.root / path.relative_to(root))
         others = {file.resolve() for file in ignored}
         stems = (bare(path).name, bare(path).name.removesuffix("_eeg"))
         for file in (path.with_name(stem + ending) for ending in _ENDINGS for stem in stems):
             if os.path.lexists(file) and file.resolve() not in others:
-                return read_events(file)
+                return read_events(file, self._mark_reader)
         return None
 
-    def _kind(self, path: Path) -> type[Reader]:
+    def _kind(self, root: Path, path: Path) -> type[Reader]:
         kind = next((reader for reader in READERS.values() if reader.claims(path)), Custom)
+        if kind is Bids and self._text:
+            if root not in self._in_rows:
+                self._in_rows[root] = is_marked_in_rows(self._folder(root))
+            return Bids if self._in_rows[root] else Custom
         return Custom if self._text or (self._table and not kind.takes_table) else kind
 
     def _folder(self, root: Path) -> Folder:
@@ -75,9 +85,8 @@ class References:
             files = walk(root.resolve(), recursive=root in self._trees)
             # Scores are no table of seizures, and there may be thousands of them.
             kept = tuple(file for file in files if not file.name.endswith("_windows.csv"))
-            self._folders[root] = Folder(
-                root.resolve(), kept, self._table, self._text, columns=self._columns
-            )
+            folder = Folder(root.resolve(), kept, self._table, self._text, columns=self._columns)
+            self._folders[root] = replace(folder, marks=self._marks)
         return self._folders[root]
 
     def _reader(self, root: Path, kind: type[Reader]) -> Reader:

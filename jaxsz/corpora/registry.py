@@ -9,8 +9,10 @@ from typing import Any
 
 from jaxsz.annotations.column_choices import ColumnSetting
 from jaxsz.annotations.events import clip
+from jaxsz.annotations.marks import UnreadMarks
+from jaxsz.annotations.seizure_text import MarkSetting
 from jaxsz.console import warn
-from jaxsz.corpora.bids import Bids
+from jaxsz.corpora.bids import Bids, is_marked_in_rows
 from jaxsz.corpora.chbmit import ChbMit
 from jaxsz.corpora.custom import Custom
 from jaxsz.corpora.epilepsiae import Epilepsiae
@@ -47,11 +49,15 @@ OwnReader = str | type[Reader] | Callable[[Path], Corpus]
 
 def find_signal_files(paths: Iterable[str | Path]) -> list[Path]:
     """Each of `paths` that is a file, and the EEG files below those that are folders."""
-    files = _without_companions([user_path(path) for path in paths])
+    named = [user_path(path) for path in paths]
+    files = _without_companions(named)
     recordings = [path for path in files if not is_annotation_file(path)]
     if files and not recordings:
         raise InputError(f"{files[0]} holds annotations only. Name the file with the signals.")
-    return recordings
+    eeg = [path for path in recordings if path in named or not Bids.ignores(path)]
+    if recordings and not eeg:
+        raise InputError(f"{recordings[0]} holds no EEG, by its name, and no other file was found.")
+    return eeg
 
 
 def _without_companions(paths: Sequence[Path]) -> list[Path]:
@@ -83,6 +89,7 @@ def open_corpus(
     seizure_text: str | None = None,
     reader: OwnReader | None = None,
     columns: ColumnSetting | None = None,
+    marks: MarkSetting | None = None,
 ) -> Corpus:
     """Reads the headers and annotations of a corpus, or of any folder inside one.
 
@@ -91,17 +98,19 @@ def open_corpus(
     Args:
         root: The folder. Its kind is recognised from its contents.
         table: A table of seizures, for one's own recordings.
-        seizure_text: A pattern for the EDF+ annotations that mark seizures in them.
+        seizure_text: The words for a seizure in their notes or in the rows of BIDS, joined by `|`.
         reader: For another kind of corpus: a subclass of `jaxsz.corpora.reader.Reader`, a function
             from the folder to a `Corpus`, or the `package.module:Name` of either.
         columns: What the table's columns hold, where its headings do not tell, as in
             `{"Begin": "onset:ms", "kind": "seizure:sz|gtc", "notes": "ignore"}`.
+        marks: What the texts of notes or rows mean, where they are misread or not understood, as
+            in `{"GTC": "seizure:tcsz", "Push*": "ignore"}`.
 
     Raises:
         InputError: No recording can be used.
     """
     corpus = read_corpus(
-        root, table=table, seizure_text=seizure_text, reader=reader, columns=columns
+        root, table=table, seizure_text=seizure_text, reader=reader, columns=columns, marks=marks
     )
     if not corpus.recordings:
         raise InputError(
@@ -125,6 +134,7 @@ def read_corpus(
     only: Path | None = None,
     reader: OwnReader | None = None,
     columns: ColumnSetting | None = None,
+    marks: MarkSetting | None = None,
 ) -> Corpus:
     """As `open_corpus`, but silent, and content with a corpus in which everything is skipped.
 
@@ -134,7 +144,7 @@ def read_corpus(
     if own and not (isinstance(own, type) and issubclass(own, Reader)):
         return _from_function(own, user_path(root))
     folder = _list_folder(user_path(root), table, seizure_text, recursive=only is None)
-    folder = replace(folder, columns=columns or None)
+    folder = replace(folder, columns=columns or None, marks=marks or None)
     if not own:
         kind = _recognise(folder, [only] if only else folder.signals)
         return _read_folder(READERS.get(kind, Custom)(folder), kind, only)
@@ -167,7 +177,7 @@ def _users_code(reader: Any) -> Iterator[None]:
 
 
 def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
-    folder = reader.folder
+    folder, mark_reader = reader.folder, reader.mark_reader
     listed = set(reader.annotated())
     absent = {path for path in listed if reader.claims(path) and not folder.find(path)}
     recordings, skipped = [], []
@@ -183,7 +193,7 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
             recordings.append(outcome)
         else:
             skipped.append(outcome)
-    leftovers = () if only else reader.leftovers()
+    leftovers = () if only else [*reader.leftovers(), *mark_reader.unused()]
     if folder.columns and not (reader.columns or folder.table):
         raise InputError(
             f"--columns (data.columns) describes a table of seizures, but {folder.root} is read "
@@ -201,6 +211,7 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
         warnings=tuple(dict.fromkeys(shorten(warning, folder.root) for warning in warnings)),
         synthetic=synthetic,
         columns=reader.columns,
+        texts=mark_reader.readings(),
     )
 
 
@@ -237,7 +248,8 @@ def _recognise(folder: Folder, signals: Sequence[Path]) -> str:
         for kind, reader in READERS.items()
         if (example := next(filter(reader.claims, signals), None))
     }
-    if folder.seizure_text or (folder.table and not all(READERS[k].takes_table for k in examples)):
+    by_notes = folder.seizure_text and not ([*examples] == ["bids"] and is_marked_in_rows(folder))
+    if by_notes or (folder.table and not all(READERS[k].takes_table for k in examples)):
         return "custom"
     if len(examples) > 1:
         found = " and ".join(f"{kind} ({example})" for kind, example in examples.items())
@@ -260,7 +272,8 @@ def _read_recording(
         header = read_header(path)
         patient, split = reader.patient(path), reader.split(path)
     except InputError as error:
-        return Skipped(name, str(error), seizures), ()
+        lost = error.seizures if isinstance(error, UnreadMarks) else seizures
+        return Skipped(name, str(error), lost), ()
     stated_s = annotation.duration_s
     if stated_s is not None and abs(stated_s - header.duration_s) > _DURATION_TOLERANCE_S:
         annotation = annotation.warn(

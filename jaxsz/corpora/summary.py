@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxsz.annotations.column_readings import column_lines
 from jaxsz.annotations.seizure import UNTYPED
+from jaxsz.annotations.seizure_text import text_lines
 from jaxsz.console import progress
 from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.corpora.registry import read_corpus, shorten
@@ -30,6 +31,7 @@ def summarise(
     seizure_text: str | None = None,
     reader: str | None = None,
     columns: str | None = None,
+    marks: str | None = None,
 ) -> dict[str, Any]:
     """Describes a folder or a signal file.
 
@@ -39,14 +41,14 @@ def summarise(
     if montage:
         montage_leads(montage)
     details: dict[str, Any] = {}
+    how: dict[str, Any] = {"table": table, "seizure_text": seizure_text}
+    how |= {"columns": columns, "marks": marks}
     if path.is_file() and not reader:
         header = read_header(path)
-        corpus = _corpus_of_one(path, header, table, seizure_text, columns)
+        corpus = _corpus_of_one(path, header, how)
         details = {"file": _file(path, header, annotated=corpus.kind != "file")}
     else:
-        corpus = read_corpus(
-            path, table=table, seizure_text=seizure_text, reader=reader, columns=columns
-        )
+        corpus = read_corpus(path, reader=reader, **how)
     headers = {recording.path: read_header(recording.source) for recording in corpus}
     montages = {name: _supply(corpus, headers, name) for name in MONTAGES}
     read_samples = read_samples or path.is_file()
@@ -65,6 +67,7 @@ def summarise(
         "rates_hz": {f"{rate:g}": count for rate, count in sorted(rates.items())},
         "parts": {part: _totals([r for r in corpus if r.split == part]) for part in parts},
         "columns": [asdict(column) for column in corpus.columns],
+        "texts": [asdict(text) for text in corpus.texts],
         "montages": montages,
         "skipped": [asdict(skipped) for skipped in corpus.skipped],
         "seizures_lost": sum(skipped.seizures for skipped in corpus.skipped),
@@ -73,24 +76,20 @@ def summarise(
     }
 
 
-def _corpus_of_one(
-    path: Path, header: Header, table: str | None, text: str | None, columns: str | None
-) -> Corpus:
+def _corpus_of_one(path: Path, header: Header, how: Mapping[str, Any]) -> Corpus:
     """The file as its corpus reads it, or bare if it belongs to none."""
     path = path.parent.resolve() / signal_files(path)[-1].name
     bare = Recording(path, path.name, "", header.duration_s, ())
     try:
-        corpus = read_corpus(
-            path.parent, table=table, seizure_text=text, only=path, columns=columns
-        )
+        corpus = read_corpus(path.parent, only=path, **how)
     except InputError:
-        if table or text or columns:
+        if any(how.values()):
             raise
         return Corpus(path, "file", (bare,))
     if corpus.recordings:
         return replace(corpus, root=path)
     reasons = tuple(skipped.reason for skipped in corpus.skipped)
-    return Corpus(path, "file", (bare,), (), reasons, corpus.synthetic)
+    return Corpus(path, "file", (bare,), (), reasons, corpus.synthetic, texts=corpus.texts)
 
 
 def _file(path: Path, header: Header, annotated: bool) -> dict[str, Any]:
@@ -208,6 +207,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
     sizes = {key: key.title() for key in ("patients", "recordings", "hours", "seizures")}
     yield from _table("Official part", summary["parts"].items(), sizes)
     yield from column_lines(summary.get("columns", ()))
+    yield from text_lines(summary.get("texts", ()))
     if file:
         channels = ((channel["label"], channel) for channel in file["channels"])
         yield from _table("Channel", channels, {"rate_hz": "Hz", "unit": "Unit"})

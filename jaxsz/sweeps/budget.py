@@ -81,7 +81,7 @@ class _Estimate:
 
     def _signals(self, config: ConfigDict, network: Architecture | None) -> Signals:
         data, any_leads = config.data, bool(network and network.any_leads)
-        source = data.root, data.table, data.columns, data.seizure_text, data.reader
+        source = data.root, data.table, data.columns, data.seizure_text, data.marks, data.reader
 
         def outline() -> Signals:
             corpus = self._once(functools.partial(open_data, config), *source)

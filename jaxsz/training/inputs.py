@@ -81,5 +81,5 @@ def open_data(config: ConfigDict) -> Corpus:
             "exist. Check the path."
         )
     own = {"table": data.table, "seizure_text": data.seizure_text, "reader": data.reader}
-    own["columns"] = data.columns
+    own |= {"columns": data.columns, "marks": data.marks}
     return join_corpora([open_corpus(root or builtin_corpus(), **own) for root in roots])

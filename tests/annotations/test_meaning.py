@@ -11,7 +11,9 @@ ENGLISH = {
         Seizure, patient not responding; Seizure with left arm jerking; Seizure during breakfast;
         Seizure, probably focal; Subclinical seizure; Patient having a seizure; Seizure after HV;
         sz_foc_ia_m_tonic; sz_gen_nm_typical; fnsz; Seizure (F7); Final seizure; Dr Lee: seizure;
-        sz jerking stops; Seizure, lights off; Seizure: anything; Typical seizure; EEGSeizure""",
+        sz jerking stops; Seizure, lights off; Seizure: anything; Typical seizure; EEGSeizure;
+        Seizure head version; seizure left frontal focus; Seizure with muscle artifact;
+        Negative myoclonic seizure; Non-responsive seizure; Focal or generalised seizure""",
     "start": """sz onset; Seizure start; START OF SEIZURE; sz_onset; SeizureOnset; szstart; sz on;
         Sz onset (fnsz); Seizure 2 begins; Clinical seizure onset; sz EEG onset; Seizure: onset;
         Onset: seizure; sz onset left temporal; seizure onset per Dr Lee; Sz. onset; fnsz start;
@@ -25,7 +27,8 @@ ENGLISH = {
         Seizure (PNES); Psychogenic seizure; Pseudoseizure; No seizure; not a seizure; non-seizure;
         Button: no clinical seizure; seizure free; Seizure: no; No evidence of seizure; pre-seizure;
         post sz; after seizure; Seizure ruled out; no_seizure; NonSeizure; No seizures detected;
-        Functional seizure onset; No signs of seizure; postictal; inter-ictal; preictal start""",
+        Functional seizure onset; No signs of seizure; postictal; inter-ictal; preictal start;
+        Seizure (syncope)""",
     "doubted": """Seizure?; ?sz; possible seizure; Probable sz onset; seizure-like; r/o seizure;
         Seizure (possible); poss. seizure; Seizure vs PNES; Seizure end?""",
     "unrelated": """@SeizuresProcessed(P14); Seizure detection on; Seizure detector started;
@@ -33,7 +36,9 @@ ENGLISH = {
         History of seizures; Antiseizure medication; Seizure alarm disabled""",
     "unclear": """Seizure detected; @SeizureDetected(P14); Seizure blorp; blorp seizure onset;
         Seizure, no EEG change; sz 1 end, sz 2 start; Seizure medication; Seizure (artifact);
-        Electrographic seizure, no clinical seizure; Seizure, not PNES""",
+        Electrographic seizure, no clinical seizure; Seizure, not PNES; Seizures: 0; Seizure (auto);
+        Seizure, not witnessed; Seizure onset unclear; non-focal seizure; Seizure left temporal?;
+        Seizure with pseudo-periodic spikes; Seizure: detector on""",
     "unmatched": "GTC; absence; Tonic-clonic onset",
     "other": "Eyes closed; end of photic; Grosz; size; absence of alpha; Onset",
 }
@@ -62,6 +67,8 @@ def test_english_notes(meaning):
         ("приступ", "Начало приступа; конец приступа; приступа нет; возможный приступ"),
         ("発作", "発作開始; てんかん発作終了; 発作なし; 発作疑い"),
         ("发作", "癫痫发作开始; 发作结束; 发作后; 疑似发作"),
+        ("发作", "发作起始; 发作终止; 发作后状态; 发作？"),
+        ("crisi", "inizio prima crisi; fine della crisi; prima della crisi; crisi?"),
         ("발작", "발작 시작; 발작 종료; 발작 없음; 발작 의심"),
     ],
 )
