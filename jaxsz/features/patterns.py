@@ -91,7 +91,8 @@ def _spike_waves(stock: _Stock, u: _Draws) -> _Wave:
 def _discharge(stock: _Stock, u: _Draws) -> _Wave:
     """The sharply contoured rhythm of a focal seizure: 2.5 to 7.5 Hz."""
     phase = 2 * jnp.pi * _evolving(stock, 2.5 + 5 * u[0], u)
-    return sum((0.6 * u[4]) ** k * jnp.sin((k + 1) * phase + 6 * k * u[5]) for k in range(3))
+    second, third = ((0.6 * u[4]) ** k * jnp.sin((k + 1) * phase + 6 * k * u[5]) for k in (1, 2))
+    return jnp.sin(phase) + second + third
 
 
 def _evolving(stock: _Stock, hz: Array, u: _Draws) -> _Wave:
