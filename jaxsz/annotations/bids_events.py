@@ -80,9 +80,9 @@ def read_bids_events(text: Text, reader: MarkReader) -> Events:
         if abs(duration_s) <= ONE_SAMPLE_S and not row["length"]:
             duration_s = 0.0
         cell = columns.read(row, is_point=not duration_s)
-        if cell.verdict.meaning is not Meaning.OTHER:
-            marks.append(Mark(row.where, onset_s, duration_s, cell.text, cell.verdict))
-        elif cell.text and not (cell.is_explained or is_background(cell.text)):
+        marks.append(Mark(row.where, onset_s, duration_s, cell.text, cell.verdict))
+        is_known = cell.is_explained or cell.verdict.meaning is not Meaning.OTHER
+        if cell.text and not (is_known or is_background(cell.text)):
             strangers[cell.text].append(row.where)
     if damage and strangers:
         raise damage

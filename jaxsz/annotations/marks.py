@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from jaxsz.annotations.meaning import Meaning, Verdict
+from jaxsz.annotations.meaning import Meaning, Verdict, judge
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.text import quote
 from jaxsz.errors import InputError
@@ -21,7 +21,7 @@ _NOT_COUNTED = {
     Meaning.DENIED: "denies a seizure, or tells of another state; not counted as one.",
     Meaning.DOUBTED: "denies or doubts a seizure; not counted as one.",
     Meaning.UNRELATED: "tells of no event; not counted as a seizure.",
-    Meaning.UNMATCHED: "seems to name a seizure, but not by the seizure text; not counted as one.",
+    Meaning.UNMATCHED: "is not the seizure text; taken for a remark on the seizure around it.",
     Meaning.UNCLEAR: "was not understood; taken for a remark on the seizure around it.",
 }
 
@@ -85,7 +85,8 @@ def pair_marks(marks: Iterable[Mark]) -> tuple[list[tuple[str, Seizure]], list[s
     pairs, unpaired = _pair([mark for mark in boundaries if not mark.duration_s], spans)
     found = sorted([*spans, *pairs], key=lambda each: each.onset_s)
     others = [mark for mark in ordered if mark.verdict.meaning not in BOUNDARIES]
-    if faults := unpaired + [(mark, why) for mark in others if (why := _fault(mark, found))]:
+    faults = unpaired + [(mark, why) for mark in others if (why := _fault(mark, found))]
+    if faults := faults + [fault for pair in pairs for fault in _hidden_gap(pair, others)]:
         # What was not understood comes first, because it is often why a mark has no partner.
         mark, fault = max(faults, key=lambda each: each[0].verdict.meaning is Meaning.UNCLEAR)
         raise UnreadMarks(
@@ -160,7 +161,7 @@ def _continues(opened: list[Mark], mark: Mark, spans: list[_Found]) -> bool:
     if any(mark.onset_s - each.onset_s <= _REPEAT_S for each in opened):
         return True
     is_numbered = verdict.number is not None and verdict.number == first.verdict.number
-    if is_numbered or verdict.view not in {each.verdict.view for each in opened}:
+    if is_numbered or gap_s <= _lag_s(opened, mark):
         return gap_s <= _NEAR_S
     if verdict.meaning is Meaning.START:
         return False
@@ -174,14 +175,21 @@ def _also_ends(mark: Mark, seizure: _Found) -> bool:
     late_s = mark.onset_s - seizure.offset_s
     if mark.onset_s <= seizure.onset_s or not _numbers_agree(seizure.starts + seizure.ends, mark):
         return False
-    views = {each.verdict.view for each in seizure.ends or seizure.starts}
-    return abs(late_s) <= _REPEAT_S or (mark.verdict.view not in views and late_s <= _NEAR_S)
+    return abs(late_s) <= _REPEAT_S or late_s <= _lag_s(seizure.ends or seizure.starts, mark)
+
+
+def _lag_s(earlier: list[Mark], mark: Mark) -> float:
+    """How late `mark` may give the clinical time after the EEG time, or the reverse."""
+    views = {each.verdict.view for each in earlier}
+    if mark.verdict.view in views:
+        return float("-inf")
+    return _NEAR_S if mark.verdict.view and any(views) else _NEAR_S / 2
 
 
 def _fault(mark: Mark, found: list[_Found]) -> str | None:
     """Why a mark that delimits no seizure casts doubt on those that were found."""
     verdict = mark.verdict
-    if verdict.meaning is Meaning.UNMATCHED and not found:
+    if verdict.meaning is Meaning.UNMATCHED and not any(s.holds(mark) for s in found):
         return "it seems to name a seizure, but not by the seizure text (--seizure-text)."
     if verdict.meaning is Meaning.REMARK and not any(s.holds(mark, _NEAR_S) for s in found):
         return "it tells of a seizure whose start and end are not marked."
@@ -200,6 +208,18 @@ def _fault(mark: Mark, found: list[_Found]) -> str | None:
         if any(verdict.disputes or not s.starts[0].duration_s for s in inside):
             return "it lies in a marked seizure, and puts that seizure or its times in doubt."
     return None
+
+
+def _hidden_gap(pair: _Found, others: list[Mark]) -> list[tuple[Mark, str]]:
+    """A bare `End` and then a bare `Onset`, which may make two seizures of `pair`."""
+    end = None
+    for mark in others:
+        if mark.verdict.meaning is Meaning.OTHER and pair.onset_s < mark.onset_s < pair.offset_s:
+            meaning = judge(f"sz {mark.text}").meaning
+            if end and meaning is Meaning.START:
+                return [(end, "it may end the seizure around it, since another onset follows.")]
+            end = mark if meaning is Meaning.END else end
+    return []
 
 
 def _count(found: list[_Found]) -> int:

@@ -145,6 +145,7 @@ WORDS = {
         reported occurs occurred yes approx sec secs seconds min mins minutes hz stimulus note
         comment bad very full whole entire total single isolated spontaneous provoked expert manual
         reviewed annotated scored labelled labeled duration moment point all unwitnessed zu prima
-        eine erster das die la le les el il un une una uma het een typisch* kurz* 期 あり 有""",
+        eine erster das die la le les el il un une una uma het een typisch* kurz* 期 あり 有
+        marks indicates denotes""",
 }
 """The words for each role, in about twenty languages."""

@@ -56,6 +56,7 @@ def times(annotation):
         "100 Seizure 1 start; 130 Seizure 1 start; 160 Seizure 1 end",
         "100+60 Seizure; 100 sz onset; 110 sz clinical onset; 160 sz end",
         "100+60 sz onset",
+        "100 sz onset; 110 Clinical onset; 120+20 GTC; 150 Clinical end; 160 sz end",
         "100+1 sz onset; 160+1 sz offset",
         "100+1 Seizure; 160 Seizure end",
         "100+10 sz onset; 160+10 sz offset",
@@ -108,6 +109,9 @@ def test_what_is_not_counted_is_reported(read, text, warning):
         ("100+60 @SeizureDetected(P14)", "not understood", 0),
         ("100 sz button pressed", "start and end are not marked", 0),
         ("100+60 GTC", "seems to name a seizure", 0),
+        ("100+60 Seizure; 400+60 GTC", "seems to name a seizure", 1),
+        ("100 sz onset; 160 sz end; 270 EEG sz end", "onset is not marked", 2),
+        ("100 sz onset; 160 EEG end; 300 Clinical onset; 360 sz end", "may end the seizure", 1),
     ],
 )
 def test_marks_that_leave_doubt_are_refused(read, script, message, lost):
