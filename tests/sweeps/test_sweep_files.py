@@ -28,7 +28,7 @@ TRIALS = {
     "lee_windows": 8,
     "lee_shifts": 5,
     "lee_repeats": 5,
-    "causal_ablations": 8,
+    "causal_ablations": 10,
 }
 
 
