@@ -7,6 +7,7 @@ from jaxsz.configuration.schema import base_config
 from jaxsz.corpora.references import References
 from jaxsz.corpora.registry import find_signal_files, open_corpus, read_corpus
 from jaxsz.errors import InputError
+from jaxsz.signals.edf_events import write_annotation_file
 from jaxsz.training.inputs import open_data
 from tests.corpus_files import edf, says, spans, write
 
@@ -109,3 +110,12 @@ def test_score_finds_the_duration_beside_the_reference(
     assert score.main([*folders, "--marks=x=seizure", "--json"]) == 0
     (row,) = json.loads(capsys.readouterr().out)["per_file"]
     assert (row["duration_s"], row["ovlp"]["hits"]) == (duration_s, 1)
+
+
+def test_score_counts_the_alarms_that_predict_writes_as_notes(tmp_path, capsys):
+    reference = write(tmp_path / "a_events.tsv", f"{HEADER}100\t60\tsz\n")
+    alarms = [(110, 20, "Seizure alarm 0.93: end"), (250, 1, "Seizure alarm 0.50")]
+    write_annotation_file(tmp_path / "a_events.edf", alarms, None, None, "jaxsz")
+    assert score.main([f"--ref={reference}", f"--hyp={tmp_path / 'a_events.edf'}", "--json"]) == 0
+    (row,) = json.loads(capsys.readouterr().out)["per_file"]
+    assert (row["ovlp"]["hits"], row["ovlp"]["false_alarms"]) == (1, 1)
