@@ -3,15 +3,17 @@
     python -m jaxsz.train --config configs/causal.py --config.data.root=CORPUS,OTHER_CORPUS
 
 It gives the seizure probability, a score for each lead and, where the training data have types,
-the type. Each recording contributes the leads of `data.montage` that it can supply.
+the type. Each recording contributes the leads of `data.montage` that it can supply. The
+variant `:starter` is the recipe of the detector that comes with the package.
 """
 
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.schema import base_config, stage
+from jaxsz.errors import unknown
 
 
-def get_config() -> ConfigDict:
+def get_config(variant: str = "default") -> ConfigDict:
     config = base_config()
     config.task = "detection"
     config.model.name = "causal"
@@ -31,16 +33,25 @@ def get_config() -> ConfigDict:
     config.data.shift_s = 1.0
     config.detection.reset_windows = 0
     config.cv.folds = 5
+    config.cv.stratify = True
 
     config.augment.lead_dropout = 0.2
     config.augment.patterns = 0.1
 
     config.train.stages = ("fit",)
-    config.stages.fit = stage(epochs=3)
+    config.stages.fit = stage(epochs=3, min_updates=300, max_updates=10_000, validations=8)
+    config.train.balance = ("classes", "patients", "corpora")
+    config.train.hard_share = 0.25
     config.train.select_by = "score"
     config.train.calibrate = True
 
     config.optimizer.learning_rate = 1e-3
     config.optimizer.schedule = "warmup_cosine"
     config.optimizer.l2 = 1e-2
+
+    if variant == "starter":
+        config.data.labels = "seizure=*"  # Too few of its patients have types to learn them.
+        config.train.calibrate = False  # A fold has too few validation patients for it.
+    elif variant != "default":
+        raise unknown("variant", variant, ["default", "starter"])
     return config

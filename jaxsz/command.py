@@ -44,7 +44,12 @@ def make_parser(verb: str, description: str | None) -> argparse.ArgumentParser:
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     """The arguments of `load_model`."""
-    parser.add_argument("--model", required=True, metavar="RUN", help="a run folder")
+    parser.add_argument(
+        "--model",
+        required=True,
+        metavar="RUN",
+        help="a run folder, or starter for the bundled detector",
+    )
     parser.add_argument(
         "--fold", type=int, metavar="N", help="use one fold, from 0 (default: the mean of all)"
     )

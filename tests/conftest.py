@@ -101,6 +101,7 @@ def causal_run(tmp_path_factory, small_corpus):
         "data.montage": "banana18",
         "train.batch_size": 32,
         "stages.fit.epochs": 15,
+        "stages.fit.min_updates": 0,
     }
     run("causal", small_corpus, folder, settings)
     return folder

@@ -93,7 +93,9 @@ class TimeReader:
         if unit != "samples":
             scale = SECONDS_IN.get(unit or "s", 1.0)
             decimals = len(re.sub(r"^[^.,]*.?", "", cell))
-            return Written(round(amount * scale, 6), step_s=max(1.0, scale / 10**decimals))
+            return Written(
+                round(amount * scale, 6), step_s=max(1.0, scale / 10 ** min(decimals, 9))
+            )
         rate_hz = column.rate_hz or self._rate_hz(where, cells)
         return Written(round(amount / rate_hz, 6) if rate_hz else Samples(amount))
 

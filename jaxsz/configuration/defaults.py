@@ -52,6 +52,12 @@ CHANGES = (
     Change("augment.tilt_db", 1.5, "causal"),
     Change("augment.alpha_uv", 60.0, "causal"),
     Change("augment.patterns", 0.0, "causal", added=True),
+    Change("cv.stratify", False, "causal"),
+    Change("train.balance", (), "causal"),
+    Change("train.hard_share", 0.0, "causal"),
+    Change("stages.fit.min_updates", 0, "causal"),
+    Change("stages.fit.max_updates", 0, "causal"),
+    Change("stages.fit.validations", 0, "causal"),
 )
 REVISION = len(CHANGES)
 

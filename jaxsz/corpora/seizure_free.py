@@ -4,15 +4,19 @@ import contextlib
 from pathlib import Path
 
 from jaxsz.annotations.events import Annotation, span
+from jaxsz.annotations.seizure_table import is_seizure_table, open_seizure_table
 from jaxsz.annotations.seizure_text import seizures_in_notes
+from jaxsz.annotations.workbooks import WORKBOOK_SUFFIXES
 from jaxsz.corpora.custom import guess_patient
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.corpora.recording import Corpus
 from jaxsz.corpora.references import References
 from jaxsz.corpora.registry import READERS, open_corpus
 from jaxsz.errors import InputError
+from jaxsz.folders import walk
 from jaxsz.signals.eeg import read_annotations
 
+_TABLES = (".csv", ".tsv", *WORKBOOK_SUFFIXES)
 _REMEDY = "Move it out of the folder, or annotate the recordings and leave out --seizure-free."
 
 
@@ -51,6 +55,13 @@ def open_seizure_free(root: str | Path) -> Corpus:
         InputError: An annotation file, a table or an EDF+ annotation gives one of them a seizure.
     """
     corpus = open_corpus(root, reader=SeizureFree)
+    for table in walk(corpus.root, recursive=False):
+        # `References` passes over a table that it cannot read.
+        if table.suffix.lower() in _TABLES and is_seizure_table(table):
+            try:
+                open_seizure_table(table)
+            except InputError as error:
+                raise InputError(f"{table} may list seizures: {error} {_REMEDY}") from None
     references = References([corpus.root])
     for path in (recording.path for recording in corpus):
         try:

@@ -91,6 +91,7 @@ def describe(
         "model": card.spec.name,
         "task": card.task,
         "synthetic": card.synthetic,
+        "notice": card.notice,
         "folds": len(card.folds),
         "leads": card.spec.leads,
         "unit": "uV",

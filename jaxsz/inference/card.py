@@ -59,6 +59,8 @@ class ModelCard:
     """Fitted to the mean score of the folds. None: the mean of the folds' thresholds."""
     adaptations: tuple[dict[str, Any], ...] = ()
     """What each use of `jaxsz adapt` refitted the alarm rule on, the latest last."""
+    notice: str = ""
+    """What every user of the model must be told, such as its limits and whose data it learnt."""
 
     @property
     def joint_thresholds(self) -> Thresholds | None:
@@ -113,10 +115,10 @@ class ModelCard:
         fields: dict[str, Any] = asdict(self) | {"rule": self.rule.as_dict()}
         for fold, stored in zip(self.folds, fields["folds"], strict=True):
             stored["thresholds"] = fold.thresholds and fold.thresholds.as_dict()
-        if self.thresholds:
+        if self.thresholds or self.notice:
             write_document(path, FORMAT, fields)
         else:
-            del fields["thresholds"], fields["adaptations"]
+            del fields["thresholds"], fields["adaptations"], fields["notice"]
             write_document(path, 2 if is_import_path(self.spec.name) else 1, fields)
 
     @classmethod

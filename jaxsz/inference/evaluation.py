@@ -87,6 +87,7 @@ def evaluate(
         "task": card.task,
         "synthetic": corpus.synthetic,
         "trained_on_synthetic": card.synthetic,
+        "notice": card.notice,
         "classes": card.classes,
         "protocol": {"split": "evaluate", "trained_with": card.split, "folds": len(card.folds)},
         **summary,

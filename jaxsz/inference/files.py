@@ -177,6 +177,7 @@ def _write_page(
         reference=spans if reference else None,
         model=model.card.spec.name,
         synthetic=model.card.synthetic,
+        notice=model.card.notice,
         duration_s=reader.duration_s,
         start_s=windows.start_s,
         scores=smooth(windows.start_s, windows.score, detection.rule.smooth_s),

@@ -34,6 +34,9 @@ from jaxsz.signals.montage import montage_leads
 from jaxsz.storage import read_arrays, to_json, user_path, write_arrays
 from jaxsz.user_code import is_import_path
 
+STARTER = Path(__file__).parents[1] / "starter" / "model"
+"""The folder of the detector that comes with the package."""
+
 BATCH_SIZE = 32
 """Of a classical model's features, in training and after it: another would round them otherwise."""
 
@@ -261,7 +264,7 @@ def load_model(
     """Loads a run folder, or its `model` folder.
 
     Args:
-        run: The folder.
+        run: The folder, or `starter` for the detector that comes with the package.
         fold: The one fold to use. By default all, as their mean.
         montage: For a model that takes any leads, those to read instead of its own montage's.
         precision: Of the network's products. `float32` is true float32 on any hardware. `default`
@@ -275,6 +278,8 @@ def load_model(
     card = ModelCard.read(folder / "model.json")
     if not trust_code:
         card.refuse_code(run, "pass --trust-code, or trust_code=True in Python")
+    if card.notice:
+        warn(card.notice)
     if montage is not None:
         if not card.any_leads:
             raise InputError(
@@ -316,11 +321,13 @@ def check_weights_fit(architecture: Architecture, weights: Mapping[str, np.ndarr
 
 
 def find_model(run: Path) -> Path:
-    """The folder that holds `model.json`."""
+    """The folder that holds `model.json`. `starter` is bundled, unless a run has that name."""
     for folder in (run / "model", run):
         if (folder / "model.json").is_file():
             return folder
     if (run / "config.json").is_file():
         raise InputError(f"The run in {run} has not finished. Repeat its train command to resume.")
+    if run == Path("starter"):
+        return STARTER
     cause = "holds no model" if run.exists() else "does not exist"
-    raise InputError(f"{run} {cause}. Name the folder that `jaxsz train` wrote.")
+    raise InputError(f"{run} {cause}. Name the folder that `jaxsz train` wrote, or starter.")

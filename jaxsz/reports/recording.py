@@ -40,6 +40,7 @@ def write_recording_page(
     warnings: Sequence[str] = (),
     reference: Sequence[tuple[float, float, str | None]] | None = None,
     rule: AlarmRule | None = None,
+    notice: str = "",
 ) -> None:
     """Writes one HTML file that opens offline.
 
@@ -47,7 +48,7 @@ def write_recording_page(
     are listed and the most confident are drawn, so `read` is asked for a few minutes at most.
     `synthetic` says that the model was trained on synthetic data. `reference` has the annotated
     seizures as (onset_s, offset_s, type), or is None if they are not known. `rule` is the one
-    that made the events from `threshold`.
+    that made the events from `threshold`. `notice` is the model's own, and heads the page.
     """
     start_s, scores = np.asarray(start_s, dtype=float), np.asarray(scores, dtype=float)
     spans_s = np.array([event[:2] for event in events], dtype=float).reshape(-1, 2)
@@ -75,6 +76,7 @@ def write_recording_page(
         warnings=warnings,
         model=model,
         synthetic=synthetic,
+        notice=notice,
         duration_s=duration_s,
         window_s=window_s,
         windows=len(scores),

@@ -1,6 +1,7 @@
 """Hard-negative mining: finding the training background that a network takes for seizures."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -50,8 +51,14 @@ class Miner:
             return list(pools)
         windows = [s.windows_of(own) for s, own in zip(self._balanced, contenders, strict=True)]
         rows = [own.ravel() for own, _ in windows]
+        back: list[Any] = [slice(None)] * len(rows)
+        if self._balanced[0].sequence_steps == 1:  # A small corpus offers each window many times.
+            rows, back = map(
+                list, zip(*(np.unique(x, return_inverse=True) for x in rows), strict=True)
+            )
         restarts = [np.arange(len(own)) % self._balanced[0].sequence_steps == 0 for own in rows]
         outputs = self._feed.predict(weights, rows, advance, restarts)
+        outputs = [output[places] for output, places in zip(outputs, back, strict=True)]
         mined = []
         for examples, (_, counted), output in zip(contenders, windows, outputs, strict=True):
             log_odds = (output[:, 1] - output[:, 0]).reshape(counted.shape)

@@ -107,6 +107,13 @@ def test_an_edf_annotation_contradicts_the_users_word(trained, tmp_path):
         jaxsz.adapt_model(trained, tmp_path / "data", tmp_path / "out", seizure_free=True)
 
 
+def test_so_may_a_table_that_cannot_be_read(trained, tmp_path):
+    write(tmp_path / "data/night.edf", loud(0))
+    (tmp_path / "data/seizures.csv").write_text("file,onset,offset\nnight.edf,soon,8\n")
+    with pytest.raises(jaxsz.InputError, match="may list seizures"):
+        jaxsz.adapt_model(trained, tmp_path / "data", tmp_path / "out", seizure_free=True)
+
+
 def test_no_other_folder_is_touched_and_a_failure_leaves_the_old(trained, tmp_path, monkeypatch):
     site, own = jaxsz.corpus_from_arrays([loud(0)]), tmp_path / "own"
     jaxsz.adapt_model(trained, site, own)
