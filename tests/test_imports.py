@@ -12,7 +12,7 @@ import jaxsz
 PACKAGE = Path(jaxsz.__file__).parent
 BASE = {"errors", "storage", "console", "allocator", "compilation", "locks", "disk", "folders"}
 BASE |= {"user_code"}
-GROUND = {"signals", "annotations", "kernels", "scoring"}
+GROUND = ("signals", "annotations", "kernels", "scoring")
 MAY_USE = {
     **{name: set() for name in GROUND},
     "corpora": {"signals", "annotations"},

@@ -26,7 +26,7 @@ _DURATIONS_S = (0.0, 2.0, 3.0, 5.0, 7.0, 10.0)
 
 # A rule that hardly ever rests finds every seizure, with few alarms. These rule it out.
 END_QUANTILE = 0.8
-START_QUANTILE = 0.9
+START_QUANTILE = 0.95
 """Of the background's scores: the least that each threshold may be."""
 _SCORES = (1e-5, 1 - 1e-6)
 
