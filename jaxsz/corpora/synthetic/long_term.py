@@ -16,6 +16,7 @@ from jaxsz.corpora.synthetic.seizures import TYPES, add_seizure
 from jaxsz.corpora.synthetic.waves import Span
 from jaxsz.corpora.synthetic.writer import AVERAGE, write_annotations, write_edf
 from jaxsz.errors import InputError
+from jaxsz.storage import user_path
 
 # Patients take these in turn, so one in four has no seizures.
 _DIAGNOSES = (
@@ -31,7 +32,7 @@ _LOWEST_RATE_HZ = 128
 
 
 def write_long_corpus(
-    root: Path, *, patients: int = 12, hours: int = 1, seed: int = 0, rate_hz: int = 128
+    root: str | Path, *, patients: int = 12, hours: int = 1, seed: int = 0, rate_hz: int = 128
 ) -> None:
     """Writes a corpus with under 1 % of ictal time into the new or empty folder `root`.
 
@@ -47,6 +48,7 @@ def write_long_corpus(
         raise InputError(f"A long synthetic corpus needs 1 or more hours a patient, not {hours}.")
     if rate_hz < _LOWEST_RATE_HZ:
         raise InputError(f"rate_hz must be {_LOWEST_RATE_HZ} or more, not {rate_hz}.")
+    root = user_path(root)
     begin_corpus(root, patients, seed, hours=hours, rate_hz=rate_hz)
     for index in range(patients):
         # Other people than those of the default corpus, so that the two can be joined.
