@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float32, Int
@@ -23,8 +22,8 @@ class WindowReader:
 
     def __init__(self, signals: Signals, samples: int, block: int) -> None:
         self._signals, self._samples, self._block = signals, samples, block
-        self._lengths = np.array(signals.lengths, np.int64)
         self._entries = getattr(signals, "_entries", ())  # Signals in memory have none.
+        self._lengths = np.array([entry.samples for entry in self._entries], np.int64)
         self._leads = np.array([entry.leads for entry in self._entries])
         self._place = np.zeros(len(self._entries), int)
         """Each recording's number among those with as many leads."""
@@ -36,13 +35,17 @@ class WindowReader:
     ) -> Float32[np.ndarray, "windows samples leads"]:
         """Samples outside a recording, and leads that it lacks, are zeros."""
         files, width = self._mapped(), len(self._signals.leads)
+        if not files:
+            return self._read_in_turn(recording, start)
         if whole := self.whole():
             windows = whole.read(recording, start, self._samples)
         else:
             windows = aligned_empty((len(recording), self._samples, width))
-            for rows, at, part in self._parts(files, recording, start):
-                windows[rows, at, : part.shape[-1]] = part
-                windows[rows, at, part.shape[-1] :] = 0
+            for leads, group in files.items():
+                rows = np.flatnonzero(self._leads[recording] == leads)
+                own = self._place[recording[rows]]
+                windows[rows, :, :leads] = group.read(own, start[rows], self._samples)
+                windows[rows, :, leads:] = 0
         left = self._lengths[recording] - start
         for row in np.flatnonzero((start < 0) | (left < self._samples)):
             windows[row, : max(0, -start[row])] = windows[row, left[row] :] = 0
@@ -53,21 +56,15 @@ class WindowReader:
         files = self._mapped()
         return files.get(len(self._signals.leads)) if len(files) == 1 else None
 
-    def _parts(
-        self,
-        files: dict[int, MappedFiles],
-        recording: Int[np.ndarray, "windows"],
-        start: Int[np.ndarray, "windows"],
-    ) -> Iterator[tuple[np.ndarray | int, slice, Float32[np.ndarray, "... samples leads"]]]:
-        """Rows of the result, a range of their samples, and the values there."""
-        for leads, group in files.items():
-            rows = np.flatnonzero(self._leads[recording] == leads)
-            own = self._place[recording[rows]]
-            yield rows, slice(None), group.read(own, start[rows], self._samples)
-        for row, (number, first) in enumerate(() if files else zip(recording, start, strict=True)):
+    def _read_in_turn(
+        self, recording: Int[np.ndarray, "windows"], start: Int[np.ndarray, "windows"]
+    ) -> Float32[np.ndarray, "windows samples leads"]:
+        windows = np.zeros((len(recording), self._samples, len(self._signals.leads)), np.float32)
+        for window, number, first in zip(windows, recording.tolist(), start.tolist(), strict=True):
             before = max(0, -first)
             piece = self._signals.array(number).T[first + before : first + self._samples]
-            yield row, slice(before, before + len(piece)), piece
+            window[before : before + len(piece), : piece.shape[1]] = piece
+        return windows
 
     def _mapped(self) -> dict[int, MappedFiles]:
         """The recordings by their number of leads, mapped on first use. Empty if that fails."""

@@ -19,9 +19,9 @@ def test_it_finds_synthetic_seizures_and_says_what_it_has_seen(small_corpus, tmp
     recordings = [each for each in jaxsz.open_corpus(small_corpus) if each.seizures][:3]
     paths = [str(each.path) for each in recordings]
     assert main(["predict", "--model=starter", *paths, f"--out={tmp_path}"]) == 0
-    notice = jaxsz.load_model("starter").card.notice
+    said, notice = capsys.readouterr().err, jaxsz.load_model("starter").card.notice
     assert "very little EEG" in notice and "Detti" in notice
-    assert capsys.readouterr().err.count(notice) == 1
+    assert said.count(notice) == 1
     found = 0
     for recording in recordings:
         assert notice in html.unescape((tmp_path / f"{recording.path.stem}.html").read_text())

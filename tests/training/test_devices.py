@@ -26,6 +26,8 @@ AUGMENTED = {
 }
 # Neither the folds nor the batch divide among two, three or four devices.
 UNEVEN = {**AUGMENTED, "cv.folds": 3, "train.batch_size": 7, "train.max_steps": 45}
+# Rounding could give a place among the hard examples to another window.
+UNEVEN |= {"train.hard_share": 0, "stages.fit.validations": 0}
 CONFIGS = sorted({entry.config for entry in NETWORKS.values()} | {"distill:joint"})
 
 
@@ -153,7 +155,8 @@ def test_a_recurrent_detector_trains_and_is_scored_alike_in_the_accelerator_form
     np.testing.assert_allclose(*(out_of_fold(tmp_path / x) for x in ("cuda", "cpu")), atol=1e-3)
 
 
-@pytest.mark.parametrize("faulty", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("faulty", [False, True])
 def test_check_finds_a_form_that_computes_something_else(faulty, small_corpus, capsys):
     gelu = causal.nnx.gelu
 

@@ -71,13 +71,11 @@ def accelerator_dry_run(source, changes):
 @pytest.mark.parametrize(
     ("source", "devices"),
     [
-        ("causal", 8),
         ("cnn", 4),
         *(
             pytest.param(source, devices, marks=SLOW)
             for source in [*FAMILIES, "distill:joint"]
             for devices in (4, 8)
-            if (source, devices) != ("causal", 8)
         ),
     ],
 )

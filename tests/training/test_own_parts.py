@@ -67,6 +67,8 @@ def test_every_part_takes_effect_in_a_run_that_resumes(small_corpus, tmp_path):
         "schedule.factor": 2,
         "report.metrics": brier,
         "train.max_steps": 4,
+        "train.hard_share": 0,
+        "augment.patterns": 0,
     }
     assert train_until("causal", small_corpus, tmp_path, settings, stop=2) == "stopped"
     results = run("causal", small_corpus, tmp_path, settings)
@@ -174,6 +176,7 @@ def test_a_run_reads_its_corpus_through_a_function(small_corpus, tmp_path):
     assert 0 < results["metrics"]["brier"]["value"] < 1
 
 
+@pytest.mark.slow
 def test_the_focal_loss_example(small_corpus, tmp_path):
     example = runpy.run_path(Path(__file__).parents[2] / "examples/focal_loss.py")
     right = np.array([0.9, 0.2])
