@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsz.features.seconds import centred, moments, without_mains
 from jaxsz.kernels.exact import exact_matmul
 from jaxsz.kernels.hardware import unfused
+from jaxsz.kernels.spectra import dft_bins
 
 BANDS_HZ = ((1, 4), (2, 8), (4, 13), (8, 25))
 PERIODS_S = ((0.09, 0.15), (0.15, 0.28), (0.28, 0.5), (0.5, 1.01))
@@ -79,8 +80,7 @@ def measure(
     # Smoothed, which keeps most muscle out of it.
     slope = unfused(lambda x: x[..., 3:] + x[..., 2:-1] - x[..., 1:-2] - x[..., :-3], clean)
     traces = unfused(_tapered, x, centred(jnp.abs(slope)))
-    spectra = jnp.fft.rfft(traces)[..., tables.bins] / windows.shape[-1]
-    real, imaginary = spectra.real, spectra.imag
+    real, imaginary = (part / windows.shape[-1] for part in dft_bins(traces, tables.bins))
     power = real**2 + imaginary**2 + _TINY
     level = jnp.log(exact_matmul(power[0], tables.level_mean)).mean(-1, keepdims=True)
     power *= np.stack([tables.hz, np.ones_like(tables.hz)])[:, None, None]

@@ -92,3 +92,20 @@ def frame_levels(
     """max(0, log10 |DFT|) of half-overlapping frames under a symmetric taper, from bin 1 up."""
     power = frame_power(signal, taper, len(taper), range(1, len(taper) // 2 + 1))
     return (jnp.log10(jnp.maximum(power, 1)) / 2).transpose(0, 3, 2, 1)
+
+
+def _bins_by_fft(
+    signal: Float[Array, "*batch samples"], bins: slice
+) -> tuple[Float[Array, "*batch bins"], Float[Array, "*batch bins"]]:
+    spectrum = jnp.fft.rfft(signal)[..., bins]
+    return spectrum.real, spectrum.imag
+
+
+@with_cpu_form(_bins_by_fft)
+def dft_bins(
+    signal: Float[Array, "*batch samples"], bins: slice
+) -> tuple[Float[Array, "*batch bins"], Float[Array, "*batch bins"]]:
+    """The real and imaginary parts of some bins of the DFT. As a product, it converts to ONNX."""
+    samples = signal.shape[-1]
+    angle = 2 * np.pi * np.outer(np.arange(samples), np.arange(samples // 2 + 1)[bins]) / samples
+    return exact_matmul(signal, np.cos(angle)), exact_matmul(signal, -np.sin(angle))

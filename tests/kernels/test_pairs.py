@@ -89,6 +89,7 @@ CASES = {
     "pooling.max_pool": [(given(), (5, 7, 8, 2))],
     "pooling.mix_and_halve": [(given(), IMAGES, (3, 2))],
     "products.product": [(given(), (5, 2), (2, 9)), (given(), (5, 9), (9, 2))],
+    "spectra.dft_bins": [(lambda form, x: jnp.stack(form(x, slice(1, 4))), (5, 8))],
     "spectra.frame_levels": [(given(4 * np.hanning(8)), (5, 2, 16))],
     "spectra.short_dft": [(short_dft, (5, 8)), (short_dft, (5, 9))],
 }
