@@ -153,7 +153,8 @@ def _training_set(source: str, folder: Path) -> tuple[Stage, list[Fit]]:
         (corpus / f"{number}.edf").hardlink_to(recording.path)
     table = [[f"{n}.edf", f"p{n // 10}", *(("", "") if n % 2 else (30, 45))] for n in range(FILES)]
     write_csv(corpus / "seizures.csv", ["file", "patient", "onset", "offset"], table)
-    config = load_config(source, {"data.root": str(corpus), "data.cache": str(folder / "cache")})
+    settings = {"data.root": str(corpus), "data.cache": str(folder / "cache")}
+    config = load_config(source, settings | {"train.balance": (), "train.hard_share": 0.0})
     index = build_index(config, open_data(config), check_model(config))
     folds = folds_of(config, index)
     (stage,) = build_stages(config, network_spec(config, 2), index, folds)
