@@ -50,7 +50,17 @@ SETTINGS = {
     "augment.tilt_db": "0",
     "augment.lead_dropout": "0",
     "augment.alpha_uv": "0",
+    "augment.patterns": "0",
+    "model.level_weight": "0",
+    "model.smooth_logits": "false",
+    "model.smooth_s": "4",
+    "cv.stratify": "false",
+    "detection.fit_rule": "false",
+    "train.balance": "",
+    "train.hard_share": "0",
     "train.batch_size": "512",
+    "stages.fit.min_updates": "0",
+    "stages.fit.validations": "0",
     "stages.fit.epochs": "0.3",
 }
 # Each phase is the time in these functions, less that in any other phase which they call.

@@ -20,6 +20,8 @@ from jaxsz.sweeps.schema import base_sweep
 from jaxsz.training.workdir import FREE_KEYS
 
 FOLDER = "configs/sweeps"
+_FORMER = "former_trials"
+"""In a packaged sweep whose grid has changed: the last revision of the old grid, and that grid."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ def load_sweep(
     revision = defaults.REVISION if revision is None else revision
     path, file = run_file(source, FOLDER)
     _check(file, path)
+    if _FORMER in file and revision <= file[_FORMER][0]:
+        file.trials = file[_FORMER][1]
     found: dict[str, tuple[ConfigDict, dict[str, Any]]] = {}
     for point in file.trials:
         config = defaults.as_of(_config_of(point, overrides or {}, path), revision)
@@ -105,7 +109,7 @@ def _check(file: ConfigDict, path: Path) -> None:
             f"{path} is not a sweep. Start from jaxsz.sweeps.schema.base_sweep(), or run a single "
             "experiment with `jaxsz train`."
         )
-    if extra := [key for key in file if key not in known]:
+    if extra := [key for key in file if key not in (*known, _FORMER)]:
         raise InputError(f"{path}: {unknown('sweep key', extra[0], known)}")
     if file.trials_at_once < 1:
         raise InputError(f"{path}: trials_at_once must be 1 or more, not {file.trials_at_once}.")
