@@ -60,10 +60,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add_trust_argument(parser)
 
 
-def add_corpus_arguments(parser: argparse.ArgumentParser) -> None:
-    """Which labelled recordings a saved model scores, and how."""
-    parser.add_argument("--data", required=True, metavar="DIR", help="a corpus, or part of one")
-    parser.add_argument("--table", metavar="FILE", help="your own data: the table of seizures")
+def add_label_arguments(parser: argparse.ArgumentParser) -> None:
+    """How the labels of the user's own corpus are read."""
     parser.add_argument(
         "--columns",
         metavar="HEADING=ROLE,...",
@@ -71,6 +69,13 @@ def add_corpus_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_mark_arguments(parser)
     parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")
+
+
+def add_corpus_arguments(parser: argparse.ArgumentParser) -> None:
+    """Which labelled recordings a saved model scores, and how."""
+    parser.add_argument("--data", required=True, metavar="DIR", help="a corpus, or part of one")
+    parser.add_argument("--table", metavar="FILE", help="your own data: the table of seizures")
+    add_label_arguments(parser)
     parser.add_argument("--strict", action="store_true", help="stop if a recording is unusable")
     parser.add_argument(
         "--batch-size",

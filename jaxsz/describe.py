@@ -8,7 +8,7 @@ jaxsz describe night.edf
 import sys
 from collections.abc import Sequence
 
-from jaxsz.command import add_mark_arguments, entry_point, make_parser
+from jaxsz.command import add_label_arguments, entry_point, make_parser
 from jaxsz.storage import user_path
 
 
@@ -30,13 +30,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--table", help="a CSV, TSV or .xlsx table of seizures: file, patient, onset, offset, type"
     )
-    parser.add_argument(
-        "--columns",
-        metavar="HEADING=ROLE,...",
-        help="what the table's columns hold, as in 'Begin=onset:ms,kind=seizure:sz,notes=ignore'",
-    )
-    add_mark_arguments(parser)
-    parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")
+    add_label_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     options = parser.parse_args(arguments)
 

@@ -128,7 +128,9 @@ def prepare(
     if missing:
         builder = _Builder(folder, rate_hz)
         jobs = [(corpus[index], own[index], path) for index, path in missing.items()]
-        for index, result in zip(missing, builder.run(jobs, workers or _cores()), strict=True):
+        for index, result in zip(
+            missing, builder.run(jobs, workers or usable_cores()), strict=True
+        ):
             if isinstance(result, Entry):
                 entries[index] = result
             else:
@@ -193,7 +195,7 @@ def _survey(
 ) -> tuple[dict[int, Entry], dict[int, _Unusable], dict[int, Path]]:
     """By position: the recordings that have an entry, that can have none, and that need one."""
     # Looking up an array hashes it, which releases the interpreter's lock.
-    pool = ThreadPoolExecutor(_cores() if any(each.samples for each in corpus) else 1)
+    pool = ThreadPoolExecutor(usable_cores() if any(each.samples for each in corpus) else 1)
     try:
         found = list(
             pool.map(lambda each, own: _look_up(folder, each, own, rate_hz), corpus, leads)
@@ -295,7 +297,7 @@ class _Builder:
             return _unreadable(recording, error)
 
 
-def _cores() -> int:
+def usable_cores() -> int:
     """The cores that this process may use, which on a cluster are fewer than the machine's."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

@@ -1,11 +1,12 @@
 """Reading batches ahead of the device with Grain."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import grain
+
+from jaxsz.data.cache import usable_cores
 
 Batch = TypeVar("Batch")
 
@@ -21,8 +22,7 @@ def prefetched(
 
     There is no iterator state to checkpoint: a run resumes by starting from its step.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(max(2, cores or 1), _MOST_THREADS)
+    threads = min(max(2, usable_cores()), _MOST_THREADS)
     options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=threads + 2)
     batches = iter(grain.MapDataset.range(start, stop).map(make_batch).to_iter_dataset(options))
     try:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from flax import nnx
 from jaxtyping import Array, Bool, Float
 
 from jaxsz.kernels.products import products_in
@@ -15,10 +16,12 @@ def encode(network: Network, windows: Windows) -> Float[Array, "windows ..."]:
     return network.encode(features_of(network, windows), None)
 
 
-def features_of(network: Network, windows: Windows) -> Float[Array, "windows ..."]:
+def features_of(
+    network: Network, windows: Windows, rngs: nnx.Rngs | None = None
+) -> Float[Array, "windows ..."]:
     """The network's transform of the signal, in true float32 whatever the layers' precision."""
     with products_in("float32"):
-        return network.features(windows, None)
+        return network.features(windows, rngs)
 
 
 def classify_in_order(

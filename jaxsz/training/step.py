@@ -19,12 +19,12 @@ from ml_collections import ConfigDict
 
 from jaxsz.errors import InputError
 from jaxsz.features.augmentation import Augmentation, augment
-from jaxsz.inference.forward import classify_in_order, encode
+from jaxsz.inference.forward import classify_in_order, encode, features_of
 from jaxsz.kernels import products
 from jaxsz.kernels.batch import Division, divided, total, without_padding
 from jaxsz.kernels.hardware import tuned_for_cpu, unfused
 from jaxsz.models.architecture import Architecture, Weights, names_under
-from jaxsz.models.network import Carry, Logits, Network, Windows
+from jaxsz.models.network import Carry, Logits, Windows
 from jaxsz.signals.montage import mirror_matrix
 from jaxsz.training.losses import Distillation, type_losses, window_losses
 from jaxsz.training.mesh import BY_BATCH, BY_FOLD, DATA, Placement, batch_on
@@ -271,12 +271,12 @@ class Program:
             network = self.architecture.bind(weights)
             x, encoder_rngs = batch.inputs, None if self._freeze else rngs
             if not self.encoded_inputs:
-                x = network.encode(_features(network, x, encoder_rngs), encoder_rngs)
+                x = network.encode(features_of(network, x, encoder_rngs), encoder_rngs)
             logits, new_carry = network.classify(x, carry, rngs)
             statistics, taught = self.architecture.statistics(network), batch.teacher_logits
             if self.teacher:
                 teacher = self.teacher.bind({n: weights[TEACHER + n] for n in self.teacher.shapes})
-                x = teacher.encode(_features(teacher, batch.inputs, rngs), rngs)
+                x = teacher.encode(features_of(teacher, batch.inputs, rngs), rngs)
                 taught, _ = teacher.classify(x, teacher.initial_carry(len(x)), rngs)
                 statistics |= of_teacher(self.teacher.statistics(teacher))
             logits, extra = jnp.split(logits, [spec.classes], axis=1)
@@ -329,11 +329,6 @@ class Program:
         in_runs = encoded.reshape(runs, -1, *encoded.shape[1:])
         output, carry = jax.vmap(classify)(in_runs, restart.reshape(runs, -1), carry[:, None])
         return output.reshape(len(encoded), -1), carry[:, 0]
-
-
-def _features(network: Network, windows: Windows, rngs: nnx.Rngs | None) -> Array:
-    with products.products_in("float32"):
-        return network.features(windows, rngs)
 
 
 def of_teacher(weights: Weights) -> Weights:
