@@ -51,6 +51,7 @@ class Architecture:
         self.memory_size = outline.memory_size
         self.hop_samples = outline.hop_samples
         self.any_leads = outline.any_leads
+        self.masks_padding = outline.masks_padding
         self.carry_size = outline.carry_size
         self.encoder_parts = outline.encoder_parts
         self.training_shifts = outline.training_shifts

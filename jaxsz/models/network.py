@@ -69,6 +69,9 @@ class Network(nnx.Module):
     """Width of what `advance` keeps of the past, which starts as zeros."""
     any_leads: bool = False
     """Whether the weights fit any number of leads in any order, and a lead may be NaN or flat."""
+    masks_padding: bool = False
+    """Whether it ignores the zeros that end a window, as `features.padding.recorded` finds them.
+    Augmentation then leaves those at zero."""
     carry_size: int = 0
     """Width of the carry, which starts as zeros. 0 for a stateless network."""
     encoder_parts: tuple[str, ...] = ()

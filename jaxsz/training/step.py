@@ -19,6 +19,7 @@ from ml_collections import ConfigDict
 
 from jaxsz.errors import InputError
 from jaxsz.features.augmentation import Augmentation, augment
+from jaxsz.features.padding import recorded
 from jaxsz.inference.forward import classify_in_order, encode, features_of
 from jaxsz.kernels import products
 from jaxsz.kernels.batch import Division, divided, total, without_padding
@@ -304,6 +305,8 @@ class Program:
             windows = augment(windows, key, settings, spec.rate_hz, mirrored, ictal)
         if self._own_augmentation:
             windows = self._own_augmentation(windows, jax.random.fold_in(key, _OWN_AUGMENTATION))
+        if self.architecture.masks_padding:
+            windows = jnp.where(recorded(batch.inputs)[..., None, :], windows, 0)
         return windows
 
     def _encode(self, weights: Weights, windows: Windows) -> Float[Array, "batch ..."]:
