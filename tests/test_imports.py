@@ -52,6 +52,16 @@ def test_it_imports_only_what_lies_below(name):
     assert {pair for pair in used if pair[1] not in allowed} == set()
 
 
+def test_no_private_module_of_a_library_is_imported_but_for_the_coordinators_store():
+    private = {
+        (path.name, ".".join(parts))
+        for path in PACKAGE.rglob("*.py")
+        for parts in imported(path)
+        if parts[0] != "jaxsz" and any(part[0] == "_" and part[-1] != "_" for part in parts)
+    }
+    assert private == {("cluster.py", "jax._src.distributed")}
+
+
 def test_reading_scoring_and_help_do_not_load_jax():
     modules = ["corpora.registry", "signals.eeg", "scoring.detection", "__main__"]
     code = (

@@ -8,17 +8,48 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend import core
+
+from jaxsz.console import warn
+
+Prepare = Callable[[Any], list[jax.Array]]
 
 
-def hoist(
-    function: Callable[..., Any], weights: Any, *inputs: Any
-) -> tuple[Callable[[Any], list[jax.Array]], Callable[..., Any]]:
+def hoist(function: Callable[..., Any], weights: Any, *inputs: Any) -> tuple[Prepare, Any]:
     """`prepare` and a jitted `run`, for arguments of these shapes.
 
-    `run(prepare(weights), *inputs)` equals `function(weights, *inputs)`.
+    `run(prepare(weights), *inputs)` equals `function(weights, *inputs)`. The function is traced
+    now, so the precision and the platform that are in force now hold for every later call.
+
+    A function with side effects stays whole, since their order matters. So does one that cannot be
+    split, with a warning: `jax.extend` is public, but may change with any release of JAX.
     """
     traced, outline = jax.make_jaxpr(function, return_shape=True)(weights, *inputs)
+    try:
+        if not traced.effects:
+            return _split(traced, jax.tree.structure(outline), weights, inputs)
+    except Exception as error:
+        warn(
+            "The work on the weights alone is repeated in every call, which is slower. It could "
+            f"not be split off with JAX {jax.__version__} ({type(error).__name__}: {error})."
+        )
+    return _whole(function, weights, inputs)
+
+
+def _whole(
+    function: Callable[..., Any], weights: Any, inputs: tuple[Any, ...]
+) -> tuple[Prepare, Any]:
+    """The plain program, through JAX's stable interface alone."""
+    traced, constants = jax.closure_convert(function, weights, *inputs)
+    structure = jax.tree.structure(weights)
+
+    def run(prepared: list[jax.Array], *inputs: Any) -> Any:
+        return traced(jax.tree.unflatten(structure, prepared), *inputs, *constants)
+
+    return jax.tree.leaves, jax.jit(run)
+
+
+def _split(traced: Any, results: Any, weights: Any, inputs: tuple[Any, ...]) -> tuple[Prepare, Any]:
     count = len(jax.tree.leaves(weights))
     of_weights, of_inputs = traced.jaxpr.invars[:count], traced.jaxpr.invars[count:]
 
@@ -46,9 +77,7 @@ def hoist(
     derived = [variable for variable in needed if variable in fixed and variable not in given]
 
     def part(**fields: Any) -> Callable[..., Any]:
-        names = traced.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-        jaxpr = traced.jaxpr.replace(debug_info=names, **fields)
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, traced.consts))
+        return core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr.replace(**fields), traced.consts))
 
     derive = jax.jit(part(invars=of_weights, eqns=early, outvars=derived))
     finish = part(invars=[*given, *derived, *of_inputs], eqns=late[::-1])
@@ -57,11 +86,14 @@ def hoist(
         arrays = dict(zip(of_weights, jax.tree.leaves(weights), strict=True))
         return [*(arrays[variable] for variable in given), *derive(*arrays.values())]
 
+    @jax.jit
     def run(*arguments: Any) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(outline), finish(*jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(results, finish(*jax.tree.leaves(arguments)))
 
-    return prepare, jax.jit(run)
+    # A fault in either part shows here, while the plain program can still take its place.
+    run.eval_shape(jax.eval_shape(prepare, weights), *inputs)
+    return prepare, run
 
 
 def _variables(atoms: Any) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]

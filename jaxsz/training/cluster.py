@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax._src import distributed
 from jax.experimental import multihost_utils
 
+from jaxsz.console import warn
 from jaxsz.errors import InputError
 from jaxsz.storage import to_json
 from jaxsz.training import gpus
@@ -113,16 +113,23 @@ def _connect(coordinator: str | None, processes: int | None, process_id: int | N
 
 def _take_own_gpus() -> None:
     """Left alone, JAX gives each process all GPUs, or under a scheduler exactly one."""
-    # The coordinator's store has no public name. A collective would open the GPUs first.
-    state: Any = distributed.global_state
-    own = to_json(dataclasses.asdict(gpus.local_view()))
-    state.client.key_value_set(f"jaxsz/gpus/{state.process_id}", own)
-    texts = (
-        state.client.blocking_key_value_get(f"jaxsz/gpus/{number}", 1000 * _LISTING_TIMEOUT_S)
-        for number in range(state.num_processes)
-    )
+    try:
+        # The coordinator's store has no public name. A collective would open the GPUs first.
+        from jax._src import distributed
+
+        state: Any = distributed.global_state
+        put, get = state.client.key_value_set, state.client.blocking_key_value_get
+        process_id, processes = state.process_id, state.num_processes
+    except (ImportError, AttributeError):
+        warn(
+            f"With JAX {jax.__version__}, processes on one host cannot divide its GPUs. "
+            "Give each its own with JAX_LOCAL_DEVICE_IDS."
+        )
+        return
+    put(f"jaxsz/gpus/{process_id}", to_json(dataclasses.asdict(gpus.local_view())))
+    texts = (get(f"jaxsz/gpus/{number}", 1000 * _LISTING_TIMEOUT_S) for number in range(processes))
     views = [gpus.View(**json.loads(text)) for text in texts]
-    if visible := gpus.share(views, state.process_id):
+    if visible := gpus.share(views, process_id):
         jax.config.update("jax_cuda_visible_devices", visible)
         jax.config.update("jax_rocm_visible_devices", visible)
 

@@ -8,6 +8,7 @@ from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.inference.flops import count_flops
 from jaxsz.inference.hoisting import hoist
 from jaxsz.inference.predictor import NetworkPredictor
+from jaxsz.kernels.products import matmul, products_in
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.network import NetworkSpec
 
@@ -32,6 +33,45 @@ def test_hoisting_leaves_only_the_work_that_depends_on_the_input():
             np.testing.assert_allclose(run(prepared, x)[name], expected, atol=1e-5)
     assert sorted(array.size for array in prepared) == [1, 3, 3, 9]
     assert count_flops(run, prepared, x) == 2 * 50 * 3 * 3
+
+
+def _refuse(*_, **__):
+    raise TypeError("changed")
+
+
+@pytest.mark.parametrize(
+    ("name", "changed"),
+    [("ClosedJaxpr", _refuse), ("jaxpr_as_fun", lambda _: _refuse), ("Literal", None)],
+)
+def test_a_program_that_cannot_be_split_runs_whole_at_its_precision(
+    monkeypatch, capsys, name, changed
+):
+    def function(weights, x):
+        return {"y": matmul(x, weights["a"] @ weights["a"])}
+
+    weights, x = {"a": RNG.standard_normal((3, 3), np.float32)}, RNG.random((50, 3), np.float32)
+    monkeypatch.setattr(jax.extend.core, name, changed)
+    with products_in("bfloat16"):
+        prepare, run = hoist(function, weights, jax.ShapeDtypeStruct(x.shape, x.dtype))
+        rounded = function(weights, x)["y"]
+    assert "could not be split off" in capsys.readouterr().err
+    assert count_flops(run, prepare(weights), x) == 2 * (50 + 3) * 3 * 3
+    np.testing.assert_allclose(run(prepare(weights), x)["y"], rounded, atol=1e-5)
+    assert np.abs(rounded - function(weights, x)["y"]).max() > 1e-3
+
+
+def test_side_effects_survive_hoisting(capsys):
+    seen = []
+
+    def function(weights, x):
+        jax.debug.callback(seen.append, weights)
+        return 2 * weights + x
+
+    prepare, run = hoist(function, np.float32(3), np.float32(1))
+    prepared = prepare(np.float32(3))
+    assert [run(prepared, np.float32(x)) for x in (1, 2)] == [7, 8]
+    jax.effects_barrier()
+    assert seen == [3, 3] and not capsys.readouterr().err
 
 
 @pytest.fixture(scope="module")

@@ -94,7 +94,21 @@ def test_joining_overrules_the_one_gpu_that_jax_gives_a_slurm_task(
     )
     state = SimpleNamespace(client=client, process_id=1, num_processes=2)
     monkeypatch.setattr(cluster, "jax", jax)
-    monkeypatch.setattr(cluster, "distributed", SimpleNamespace(global_state=state))
+    monkeypatch.setattr("jax._src.distributed.global_state", state)
     monkeypatch.setattr(gpus, "local_view", lambda: own)
     cluster.join(None, None, None)
     assert settings["jax_cuda_visible_devices"] == expected
+
+
+def test_joining_leaves_the_gpus_to_jax_if_its_store_has_moved(monkeypatch, capsys):
+    settings = {}
+    jax = SimpleNamespace(
+        __version__="9.9",
+        config=SimpleNamespace(update=settings.__setitem__),
+        distributed=SimpleNamespace(initialize=lambda **_: None),
+    )
+    monkeypatch.setattr(cluster, "jax", jax)
+    monkeypatch.delattr("jax._src.distributed.global_state")
+    cluster.join(None, None, None)
+    assert "jax_cuda_visible_devices" not in settings
+    assert "JAX_LOCAL_DEVICE_IDS" in capsys.readouterr().err
