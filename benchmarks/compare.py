@@ -1,8 +1,10 @@
-"""Times jaxsz beside PyTorch, ONNX Runtime and SciPy, in float32 on the same cores.
+"""Times jaxsz beside PyTorch, ONNX Runtime, OpenVINO and SciPy on the same cores.
 
     pip install -r benchmarks/requirements.txt
-    python benchmarks/compare.py                    # every case: about 25 minutes
+    pip install --no-deps openvino==2026.5.1        # without its telemetry package
+    python benchmarks/compare.py                    # every case
     python benchmarks/compare.py latency train/hybrid --json
+    python benchmarks/compare.py latency/cnn2d_lstm --peers openvino --seconds 2
 
 A ratio is the peer's time over ours. docs/performance.md describes the cases.
 """
@@ -18,16 +20,38 @@ from typing import Any
 
 from jaxsz.allocator import keep_freed_memory
 
-# The cores of each group, and its cases.
-GROUPS = {
-    "latency": (1, ("cnn2d_lstm", "cnn2d_lstm_bands", "resnet_lstm", "hybrid")),
-    "train": (2, ("hybrid", "cnn2d_lstm", "densenet121")),
-    "features": (2, ("stft", "saliency", "fft_correlation")),
-    "feed": (2, ("causal", "cnn2d_lstm")),
-    "authors": (1, ("detectors",)),
-    "crossval": (2, ("hybrid",)),
+CORES = {"latency": 1, "latency_bf16": 1, "authors": 1}
+"""Of a group of cases. The others get two."""
+_DEPLOYED = ("torch", "onnxruntime", "openvino")
+_TRAINED = (
+    "torch_best",
+    "torch",
+    "torch_channels_last",
+    "torch_compile",
+    "torch_channels_last_compile",
+)
+CASES = {
+    "latency/cnn2d_lstm": _DEPLOYED,
+    "latency/cnn2d_lstm_bands": ("torch",),
+    "latency/resnet_lstm": _DEPLOYED,
+    "latency/hybrid": ("torch",),
+    "latency_bf16/cnn2d_lstm": ("openvino",),
+    "latency_bf16/resnet_lstm": ("openvino",),
+    "offline/cnn2d_lstm": ("onnxruntime",),
+    "train/hybrid": _TRAINED,
+    "train/cnn2d_lstm": _TRAINED,
+    "train/densenet121": _TRAINED,
+    "features/stft": ("scipy",),
+    "features/saliency": ("scipy",),
+    "features/fft_correlation": ("scipy",),
+    "feed/causal": ("torch",),
+    "feed/cnn2d_lstm": ("torch",),
+    "authors/detectors": ("scaled",),
+    "crossval/hybrid": ("torch",),
 }
-CASES = [f"{group}/{name}" for group, (_, names) in GROUPS.items() for name in names]
+"""The peers of each case. A group is the module of `cases` that measures it."""
+GROUPS = list(dict.fromkeys(case.split("/")[0] for case in CASES))
+PEERS = list(dict.fromkeys(peer for peers in CASES.values() for peer in peers))
 
 
 def main() -> None:
@@ -35,6 +59,14 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"or a group: {', '.join(CASES)}")
+    parser.add_argument(
+        "--peers",
+        nargs="+",
+        choices=PEERS,
+        default=PEERS,
+        metavar="PEER",
+        help=f"to time only these: {', '.join(PEERS)}",
+    )
     parser.add_argument("--seconds", type=float, default=6, help="to time a case for (default: 6)")
     parser.add_argument(
         "--updates", type=int, default=70, help="of each stage in crossval (default: 70)"
@@ -47,16 +79,28 @@ def main() -> None:
         parser.error("--updates must be 1 or more.")
     if not hasattr(os, "sched_setaffinity"):
         parser.error("Pinning to cores needs Linux.")
+    chosen = {
+        case: peers
+        for case, offered in CASES.items()
+        if not options.cases or {case, case.split("/")[0]} & set(options.cases)
+        if (peers := [peer for peer in offered if peer in options.peers])
+    }
+    if not chosen:
+        parser.error("None of these cases has one of these peers. Leave out --peers.")
     if not all(map(importlib.util.find_spec, ("torch", "onnx", "onnxruntime"))):
         parser.error("The peers are missing. Run: pip install -r benchmarks/requirements.txt")
+    if any("openvino" in peers for peers in chosen.values()):
+        if importlib.util.find_spec("openvino_telemetry"):
+            parser.error("OpenVINO would send telemetry. Run: pip uninstall openvino-telemetry")
+        if not importlib.util.find_spec("openvino"):
+            parser.error("OpenVINO is missing. Run: pip install --no-deps openvino")
 
     rows = []
-    for case in CASES:
-        if options.cases and not {case, case.split("/")[0]} & set(options.cases):
-            continue
+    for case, peers in chosen.items():
+        own = argparse.Namespace(**vars(options) | {"peers": peers})
         # XLA sizes its thread pool once, so each case gets a process of its own.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
-            for row in worker.submit(measure, case, options).result():
+            for row in worker.submit(measure, case, own).result():
                 print(line(row), file=sys.stderr if options.json else sys.stdout, flush=True)
                 rows.append(row)
     if options.json:
@@ -66,25 +110,17 @@ def main() -> None:
 def measure(case: str, options: argparse.Namespace) -> list[dict[str, Any]]:
     """Runs both sides of a case in this process, with one allocator and on the same cores."""
     group, name = case.split("/")
-    cores = sorted(os.sched_getaffinity(0))[-GROUPS[group][0] :]
+    cores = sorted(os.sched_getaffinity(0))[-CORES.get(group, 2) :]
     os.sched_setaffinity(0, cores)
     os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     keep_freed_memory()
 
-    import cases
-    import crossval
-    import feed
     import torch
 
     torch.set_num_threads(len(cores))
     torch.set_flush_denormal(True)  # As XLA does.
-    if group == "crossval":
-        rows = crossval.hybrid(options.updates)
-    elif group == "feed":
-        rows = feed.feed(name, options.seconds)
-    else:
-        rows = getattr(cases, group)(name, options.seconds)
+    rows = importlib.import_module(f"cases.{group}").measure(name, options)
     return [{"case": case, "cores": len(cores)} | row for row in rows]
 
 

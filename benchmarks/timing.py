@@ -8,23 +8,26 @@ import jax
 import numpy as np
 
 Call = Callable[[], object]
+Rows = list[dict[str, Any]]
 OURS = "jaxsz"
 
 _TURN_S = 0.15
-_FEWEST_ROUNDS = 5
 _MATRIX_SIZE = 1024
 
 
-def in_turns(calls: Mapping[str, Call], seconds: float) -> dict[str, np.ndarray]:
-    """Each call's median seconds in each round. A round gives every call one short turn."""
+def in_turns(calls: Mapping[Any, Call], seconds: float, rounds: int = 5) -> dict[Any, np.ndarray]:
+    """Each call's median seconds in each round, which gives every call one short turn.
+
+    There are at least `rounds`, and more until `seconds` have passed.
+    """
     for call in calls.values():
         call()
         call()
-    rounds: list[list[float]] = []
+    times_s: list[list[float]] = []
     deadline = time.perf_counter() + seconds
-    while len(rounds) < _FEWEST_ROUNDS or time.perf_counter() < deadline:
-        rounds.append([_turn(call) for call in calls.values()])
-    return dict(zip(calls, np.transpose(rounds), strict=True))
+    while len(times_s) < rounds or time.perf_counter() < deadline:
+        times_s.append([_turn(call) for call in calls.values()])
+    return dict(zip(calls, np.transpose(times_s), strict=True))
 
 
 def _turn(call: Call) -> float:
@@ -36,9 +39,7 @@ def _turn(call: Call) -> float:
     return float(np.median(np.diff(marks)))
 
 
-def race(
-    ours: Call, peers: Mapping[str, Call], seconds: float, flops: int | None = None
-) -> list[dict[str, Any]]:
+def race(ours: Call, peers: Mapping[str, Call], seconds: float, flops: int | None = None) -> Rows:
     """A row for each peer. `flops` are those of one of our calls."""
     matrix, product = jax.numpy.ones((_MATRIX_SIZE, _MATRIX_SIZE)), jax.jit(jax.numpy.matmul)
     yardstick = {"matmul": lambda: product(matrix, matrix).block_until_ready()}

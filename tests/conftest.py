@@ -7,6 +7,7 @@ import pytest
 from jaxsz.allocator import keep_freed_memory
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime reads it on import.
 
 
 def pytest_configure(config):

@@ -15,6 +15,7 @@ import resource
 import tempfile
 import time
 import warnings
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -109,7 +110,7 @@ def first_operation(stage: Stage, fits: Sequence[Fit], dataset: Windows) -> Call
     return lambda: jax.block_until_ready(stage.program.batch_of(*next(places)))
 
 
-def feed(name: str, seconds: float) -> list[dict[str, Any]]:
+def measure(name: str, options: Namespace) -> list[dict[str, Any]]:
     """The time for 1,000 windows."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # The peer keeps every file open.
@@ -129,7 +130,8 @@ def feed(name: str, seconds: float) -> list[dict[str, Any]]:
         tried = {workers: seconds_per_window(start) for workers, start in peers.items()}
         best = min(tried, key=tried.__getitem__)
         rivals = [*(partial(ours, stage, own) for own in forms.values()), peers[best]]
-        rounds = [list(map(seconds_per_window, rivals)) for _ in range(max(5, round(seconds / 4)))]
+        count = max(5, round(options.seconds / 4))
+        rounds = [list(map(seconds_per_window, rivals)) for _ in range(count)]
     *ours_s, peer_s = np.transpose(rounds) + np.array([[cutting_s], [0], [0]])
     return [
         row("torch", 1000 * own_s, 1000 * peer_s)

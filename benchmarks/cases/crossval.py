@@ -8,6 +8,7 @@ three after, so that a drift in the machine's speed reaches both.
 import copy
 import tempfile
 import time
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,9 @@ from jaxsz.training.plan import Plan
 from jaxsz.training.stages import build_stages
 
 
-def hybrid(updates: int) -> list[dict[str, Any]]:
-    """Every stage takes `updates` updates in each of five folds."""
-    settings = {"train.max_steps": updates, "optimizer.learning_rate": 1e-3}
+def measure(_: str, options: Namespace) -> list[dict[str, Any]]:
+    """Every stage takes `options.updates` updates in each of five folds."""
+    settings = {"train.max_steps": options.updates, "optimizer.learning_rate": 1e-3}
     settings |= {f"stages.{name}.patience": 0 for name in ("cnn", "rnn", "head", "finetune")}
     config = load_config("hybrid:paper", settings, demo=False)
     index = build_index(config, open_data(config), None)

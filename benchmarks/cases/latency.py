@@ -1,0 +1,27 @@
+"""One window, from NumPy to NumPy, with the state that the window before it left."""
+
+from argparse import Namespace
+from functools import partial
+
+from runtimes import in_runtime, in_torch
+from timing import Rows, race
+
+from cases.subject import Subject, in_jaxsz, noise
+
+
+def measure(name: str, options: Namespace, precision: str = "float32") -> Rows:
+    """Each row also has both sides' worst error in a log-probability, against ours in float32."""
+    subject = Subject(name)
+    model = subject.model if precision == "float32" else subject.load(precision)
+    window, ours = noise(1, *subject.architecture.input_shape), in_jaxsz(model)
+    peers = {
+        peer: in_torch(subject.twin)
+        if peer == "torch"
+        else in_runtime(peer, subject.twin, window, precision)
+        for peer in options.peers
+    }
+    our_error = subject.check(ours, precision)
+    errors = {peer: subject.check(step, precision) for peer, step in peers.items()}
+    calls = {peer: partial(step, window) for peer, step in peers.items()}
+    rows = race(partial(ours, window), calls, options.seconds, model.predictor.flops(window.shape))
+    return [row | {"ours_error": our_error, "peer_error": errors[row["peer"]]} for row in rows]

@@ -1,0 +1,78 @@
+"""One update from raw windows on the host: features, gradient, clipping and Adam."""
+
+import copy
+from argparse import Namespace
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+import torch
+from runtimes import in_torch
+from timing import Call, Rows, race
+
+from cases.subject import Subject, noise
+from jaxsz.inference.flops import count_flops
+from jaxsz.training.step import Program
+
+_FORMS = ("torch", "torch_channels_last", "torch_compile", "torch_channels_last_compile")
+
+
+def measure(name: str, options: Namespace) -> Rows:
+    """A row for each form of PyTorch. That of the fastest is repeated as `torch_best`."""
+    subject = Subject(name)
+    size = subject.config.train.batch_size
+    windows = noise(size, *subject.architecture.input_shape)
+    labels = np.arange(size, dtype=np.int32) % subject.architecture.spec.classes
+    ours, flops = our_update(subject, windows, labels)
+    forms = [form for form in _FORMS if {form, "torch_best"} & set(options.peers)]
+    peers = {form: their_update(subject, windows, labels, form) for form in forms}
+    rows = race(ours, peers, options.seconds, flops)
+    if "torch_best" in options.peers:
+        best = min(rows, key=lambda row: row["ratio"])
+        rows.append(best | {"peer": "torch_best", "peer_form": best["peer"]})
+    return rows
+
+
+def their_update(subject: Subject, windows: np.ndarray, labels: np.ndarray, form: str) -> Call:
+    """With PyTorch's fused Adam."""
+    twin, settings, state = copy.deepcopy(subject.twin), subject.config.optimizer, None
+    if "channels_last" in form:
+        twin = twin.to(memory_format=torch.channels_last)
+    if "compile" in form:
+        twin = torch.compile(twin, dynamic=False)
+    subject.check(in_torch(twin))
+    adam = torch.optim.Adam(
+        twin.train().parameters(), settings.learning_rate, weight_decay=settings.l2, fused=True
+    )
+
+    def update() -> None:
+        nonlocal state
+        adam.zero_grad()
+        logits, state = twin(torch.from_numpy(windows), state)
+        torch.nn.functional.cross_entropy(logits, torch.from_numpy(labels).long()).backward()
+        if settings.clip_norm:
+            torch.nn.utils.clip_grad_norm_(twin.parameters(), settings.clip_norm)
+        adam.step()
+
+    return update
+
+
+def our_update(subject: Subject, windows: np.ndarray, labels: np.ndarray) -> tuple[Call, int]:
+    """The trainer's own update for one fold, and its operations."""
+    program = Program(subject.architecture, subject.config)
+    outline = program.update_outline(folds=1)
+    state, batch, controls = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), outline)
+    state = state._replace(weights={name: x[None] for name, x in subject.weights.items()})
+    state = program.state_to_devices(state)
+    ones = np.ones_like(batch.loss_weights)
+    batch = batch._replace(inputs=windows[None], labels=labels[None], loss_weights=ones)
+    settings: Mapping[str, float] = subject.config.optimizer
+    numbers = {name: np.float32([settings[name]]) for name in ("learning_rate", "clip_norm", "l2")}
+    controls = controls._replace(**numbers)
+
+    def update() -> None:
+        nonlocal state, controls
+        controls = controls._replace(step=controls.step + 1)
+        state, _ = jax.block_until_ready(program.update(state, batch, controls))
+
+    return update, count_flops(program.update, *outline)
