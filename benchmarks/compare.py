@@ -35,6 +35,7 @@ CASES = {
     "latency/cnn2d_lstm_bands": ("torch",),
     "latency/resnet_lstm": _DEPLOYED,
     "latency/hybrid": ("torch",),
+    "latency/seizurenet": _DEPLOYED,
     "latency_bf16/cnn2d_lstm": ("openvino",),
     "latency_bf16/resnet_lstm": ("openvino",),
     "offline/cnn2d_lstm": ("onnxruntime",),

@@ -29,7 +29,8 @@ _TWINS: dict[str, tuple[str, dict[str, Any], Callable[[], Any]]] = {
     "cnn2d_lstm_bands": ("detector:cnn2d_lstm", _BANDS, detectors.cnn2d_lstm_bands),
     "resnet_lstm": ("detector:resnet_lstm", {}, detectors.resnet_lstm),
     "hybrid": ("hybrid", {}, partial(hybrid.hybrid, leads=19, classes=8)),
-    "densenet121": ("seizurenet", _ONE_MEMBER, partial(densenet.DenseNet121, 48, 224, classes=7)),
+    "densenet121": ("seizurenet", _ONE_MEMBER, densenet.densenet121),
+    "seizurenet": ("seizurenet", {}, densenet.seizurenet),
 }
 
 

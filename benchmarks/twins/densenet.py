@@ -1,4 +1,6 @@
-"""The DenseNet-121 of SeizureNet (Asif et al. 2020), on the saliency image of a window."""
+"""SeizureNet (Asif et al. 2020): DenseNets, each on its own saliency image of a window."""
+
+import math
 
 import numpy as np
 import torch
@@ -7,28 +9,63 @@ from torch.nn import functional
 
 from twins.weights import Weights, load_layer, put_kernel, put_norm
 
-GROWTH = 32
+# The layers of each block, the growth rate, and the channels of the stem.
+DENSENET_121 = (6, 12, 24, 16), 32, 64
+DENSENET_169 = (6, 12, 32, 32), 32, 64
+DENSENET_161 = (6, 12, 36, 24), 48, 96
 
 
-def saliency_image(windows: Tensor, bins: int, size: int) -> Tensor:
-    """For windows in which no FFT bin is exactly zero."""
+class SaliencyImage(nn.Module):
+    """For windows of 250 samples in which no FFT bin is exactly zero.
 
-    def smoothed(x: Tensor, taps: Tensor) -> Tensor:
-        padded = functional.pad(x, [len(taps) // 2] * 4, "replicate")
-        return functional.conv2d(padded, taps.outer(taps)[None, None] / taps.sum() ** 2)
+    PyTorch's FFTs do not convert to ONNX, so these short ones are products.
+    """
 
-    spectrum = torch.fft.rfft(windows)[:, None, :, 1 : bins + 1]
-    ft = spectrum.abs().log10()
-    residual = spectrum * (-smoothed(spectrum.abs().log(), torch.ones(3))).exp()
-    bell = torch.signal.windows.gaussian(7)
-    salient = smoothed(torch.fft.ifft(residual).abs().square(), bell)
-    around = functional.pad(ft, [4] * 4, "replicate").unfold(2, 9, 1).unfold(3, 9, 1)
-    offsets = torch.arange(-4.0, 5)
-    distance = offsets[:, None].hypot(offsets)
-    surround = sum(ft - around[..., distance <= radius].amin(-1) for radius in (2, 3, 4))
-    maps = torch.cat([ft, salient, surround], dim=1).mT
-    low, high = maps.amin((2, 3), keepdim=True), maps.amax((2, 3), keepdim=True)
-    return functional.interpolate((maps - low) / (high - low), size, mode="bilinear")
+    def __init__(self, bins: int, size: int) -> None:
+        super().__init__()
+        self.size = size
+        forwards = np.fft.fft(np.eye(250))[:, 1 : bins + 1]
+        back = np.fft.ifft(np.eye(bins))
+        bell = torch.signal.windows.gaussian(7).numpy()
+        constants = {
+            "dft": np.hstack([forwards.real, forwards.imag]),
+            "inverse": np.block([[back.real, back.imag], [-back.imag, back.real]]),
+            "box": np.full((1, 1, 3, 3), 1 / 9),
+            "bell": np.outer(bell, bell)[None, None] / bell.sum() ** 2,
+        }
+        for name, array in constants.items():
+            self.register_buffer(name, torch.tensor(array, dtype=torch.float32))
+
+    def forward(self, windows: Tensor) -> Tensor:
+        spectrum = windows[:, None] @ self.dft
+        log = _power(spectrum).log() / 2
+        residual = spectrum * (-_smoothed(log, self.box)).exp().repeat(1, 1, 1, 2)
+        salient = _smoothed(_power(residual @ self.inverse), self.bell)
+        ft = log / math.log(10)
+        maps = torch.cat([ft, salient, _centre_surround(ft)], dim=1).transpose(2, 3)
+        low, high = maps.amin((2, 3), keepdim=True), maps.amax((2, 3), keepdim=True)
+        return functional.interpolate((maps - low) / (high - low), self.size, mode="bilinear")
+
+
+def _power(spectrum: Tensor) -> Tensor:
+    real, imaginary = spectrum.chunk(2, dim=-1)
+    return real * real + imaginary * imaginary
+
+
+def _smoothed(x: Tensor, kernel: Tensor) -> Tensor:
+    reach = int(kernel.shape[-1]) // 2
+    return functional.conv2d(functional.pad(x, [reach] * 4, "replicate"), kernel)
+
+
+def _centre_surround(ft: Tensor) -> Tensor:
+    padded, (leads, bins) = functional.pad(ft, [4] * 4, "replicate"), map(int, ft.shape[2:])
+    distance = np.hypot(*np.mgrid[-4:5, -4:5])
+    lowest, total = ft, 3 * ft
+    for inner, radius in (0, 2), (2, 3), (3, 4):
+        for i, j in np.argwhere((inner < distance) & (distance <= radius)).tolist():
+            lowest = torch.minimum(lowest, padded[..., i : i + leads, j : j + bins])
+        total = total - lowest
+    return total
 
 
 def _unit(inputs: int, outputs: int, size: int) -> list[nn.Module]:
@@ -37,11 +74,11 @@ def _unit(inputs: int, outputs: int, size: int) -> list[nn.Module]:
 
 
 class DenseBlock(nn.ModuleList):
-    def __init__(self, inputs: int, depth: int) -> None:
+    def __init__(self, inputs: int, depth: int, growth: int) -> None:
         super().__init__(
             nn.Sequential(
-                *_unit(inputs + GROWTH * number, 4 * GROWTH, 1),
-                *_unit(4 * GROWTH, GROWTH, 3),
+                *_unit(inputs + growth * number, 4 * growth, 1),
+                *_unit(4 * growth, growth, 3),
                 nn.Dropout(0.2),
             )
             for number in range(depth)
@@ -65,10 +102,11 @@ class DenseBlock(nn.ModuleList):
         return moments
 
 
-class DenseNet121(nn.Module):
-    def __init__(self, bins: int, size: int, classes: int) -> None:
+class DenseNet(nn.Module):
+    def __init__(self, shape: tuple, bins: int, size: int, classes: int) -> None:
         super().__init__()
-        self.bins, self.size, width = bins, size, 64
+        depths, growth, width = shape
+        self.image = SaliencyImage(bins, size)
         self.stem = nn.Sequential(
             nn.Conv2d(3, width, 7, 2, 3, bias=False),
             nn.BatchNorm2d(width),
@@ -76,22 +114,22 @@ class DenseNet121(nn.Module):
             nn.AvgPool2d(3, 2, 1),
         )
         self.blocks, self.exits = nn.ModuleList(), nn.ModuleList()
-        for depth in (6, 12, 24, 16):
-            self.blocks.append(DenseBlock(width, depth))
-            inputs = width + GROWTH * depth
+        for depth in depths:
+            self.blocks.append(DenseBlock(width, depth, growth))
+            inputs = width + growth * depth
             width = inputs // 2
             self.exits.append(nn.Sequential(*_unit(inputs, width, 1), nn.AvgPool2d(2)))
         self.exits[-1] = self.exits[-1][:2]
         self.output = nn.Linear(inputs, classes)
 
-    def forward(self, windows: Tensor, state: None = None) -> tuple[Tensor, None]:
-        x = self.stem(saliency_image(windows, self.bins, self.size))
+    def forward(self, windows: Tensor) -> Tensor:
+        x = self.stem(self.image(windows))
         for block, leave in zip(self.blocks, self.exits, strict=True):
             x = leave(block(x))
-        return self.output(x.mean((2, 3))), state
+        return self.output(x.mean((2, 3)))
 
-    def load(self, weights: Weights) -> None:
-        member = _under(weights, "members/0/")
+    def load(self, weights: Weights, index: int) -> None:
+        member = _under(weights, f"members/{index}/")
         put_kernel(self.stem[0].weight, member["stem"])
         put_norm(self.stem[1], *member["affine"], *member["moments"])
         for number, (block, leave) in enumerate(zip(self.blocks, self.exits, strict=True)):
@@ -99,7 +137,26 @@ class DenseNet121(nn.Module):
             put_norm(leave[0], *own["exit_affine"], *block.load(own))
             if number:
                 put_kernel(self.exits[number - 1][2].weight, own["transition"])
-        load_layer(self.output, weights, "outputs/0")
+        load_layer(self.output, weights, f"outputs/{index}")
+
+
+class Ensemble(nn.ModuleList):
+    def forward(self, windows: Tensor, state: None = None) -> tuple[Tensor, None]:
+        return torch.stack([member(windows) for member in self]).mean(0), state
+
+    def load(self, weights: Weights) -> None:
+        for index, member in enumerate(self):
+            member.load(weights, index)
+
+
+def densenet121() -> Ensemble:
+    return Ensemble([DenseNet(DENSENET_121, bins=48, size=224, classes=7)])
+
+
+def seizurenet() -> Ensemble:
+    """With the frequency limits of `configs/seizurenet.py`."""
+    members = zip((DENSENET_121, DENSENET_169, DENSENET_161), (48, 24, 96), strict=True)
+    return Ensemble(DenseNet(shape, bins, size=224, classes=7) for shape, bins in members)
 
 
 def _under(weights: Weights, prefix: str) -> Weights:
