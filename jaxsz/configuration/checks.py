@@ -14,10 +14,11 @@ from jaxsz.user_code import is_import_path
 
 _CHOICES = {
     "task": ("type", "detection"),
+    "data.ictal_rule": ("code", "paper"),
     "cv.split": ("patient", "seizure", "window", "official", "none"),
     "loss.name": ("cross_entropy",),
     "augment.name": ("",),
-    "optimizer.name": ("adam", "adamw"),
+    "optimizer.name": ("adam", "adamw", "radam"),
     "train.precision": PRECISIONS,
     "train.select_by": ("loss", "score"),
     "optimizer.schedule": ("constant", "warmup_cosine", "steps"),
@@ -30,6 +31,7 @@ _POSITIVE = {
     "temperature",
     "folds",
     "folds_at_once",
+    "frame_s",
     "learning_rate",
     "learning_rate_scale",
     "mining_windows",
@@ -118,6 +120,8 @@ def _check_balance(config: ConfigDict) -> None:
             raise unknown("entry of train.balance", name, BALANCES)
     if not 0 < train.seizure_share < 1:
         raise InputError(f"train.seizure_share must be between 0 and 1, not {train.seizure_share}.")
+    if len(train.window_kinds) != 3 or min(train.window_kinds) <= 0:
+        raise InputError(f"train.window_kinds must be 3 numbers above 0, not {train.window_kinds}.")
     if train.hard_share and config.task != "detection":
         raise InputError("train.hard_share mines background, so it needs task=detection.")
     if train.hard_share and not train.balance:

@@ -26,7 +26,7 @@ EXTENSIONS = {
     "optimizer.schedule": Extension("schedule", 2),
     "augment.name": Extension("augment", 2),
 }
-_SHORT_NAMES = {("optimizer.name", "adamw"): "optax:adamw"}
+_SHORT_NAMES = {("optimizer.name", name): f"optax:{name}" for name in ("adamw", "radam")}
 _WITHOUT_KEYWORDS = ("data.reader", "report.metrics")
 
 

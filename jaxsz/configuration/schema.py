@@ -19,6 +19,9 @@ def base_config() -> ConfigDict:
     data.rate_hz = 250.0
     data.window_s = 1.0
     data.shift_s = 1.0
+    # A detector's window is ictal by Lee et al.'s "code", from max(shift / 2, window / 4) of
+    # seizure, or by their "paper", with more seizure than the shift.
+    data.ictal_rule = "code"
     data.labels = "corpus"  # How seizure types map to classes.
     data.table = ""  # Your own data: the CSV, TSV or .xlsx file that lists the seizures.
     data.columns = ""  # Your own data: what its columns hold, as in "Begin=onset:ms,notes=ignore".
@@ -34,6 +37,8 @@ def base_config() -> ConfigDict:
     cv.repeats = 1
     cv.validation_share = 0.25  # Of each fold's training part.
     cv.stratify = False  # Give each part every corpus's patients with and without seizures.
+    # Deal the folds by the annotations alone, so that they are the same for any windows and leads.
+    cv.from_annotations = False
     cv.load_split = ""  # A run folder, or its split.json, whose folds to use.
 
     config.model = ConfigDict({"name": ""})  # Further keys are the network's own options.
@@ -51,6 +56,9 @@ def base_config() -> ConfigDict:
     train.seizure_share = 0.5  # Of a detector's batch, when the classes are balanced.
     train.hard_share = 0.0  # Of a balanced batch's background, drawn from the hardest found so far.
     train.mining_windows = 16_384  # The training background that a validation scores to find it.
+    # For a network that scores every sample: how its batches divide among windows that hold an
+    # onset or offset, wholly ictal ones, and background.
+    train.window_kinds = (1.0, 0.7, 2.0)
     train.class_weights = True  # Weigh each window's loss by the inverse share of its class.
     train.select_by = "loss"  # The best epoch has the least validation "loss" or best "score".
     train.calibrate = False  # Fit a temperature and class biases to the validation windows.
@@ -81,7 +89,7 @@ def base_config() -> ConfigDict:
     augment.patterns = 0.0  # The chance of adding each of ten synthetic rhythms and artefacts.
 
     config.optimizer = optimizer = ConfigDict()
-    optimizer.name = "adam"  # or "adamw", which adds Optax's keys, such as `weight_decay`
+    optimizer.name = "adam"  # or "adamw" or "radam", with Optax's keys, such as `weight_decay`
     optimizer.learning_rate = 1e-4
     # Or "steps": a tenth from half-way, and a hundredth from three quarters. Or "warmup_cosine":
     # up to √batch_size times the rate over the first 5 %, and then down to 0.
@@ -93,6 +101,8 @@ def base_config() -> ConfigDict:
     config.detection = detection = ConfigDict()
     # A recurrent state restarts after so many windows. 0: never. -1: as in training.
     detection.reset_windows = -1
+    # For a network that scores every sample: the longest stretch that gets one mean score.
+    detection.frame_s = 0.25
     detection.smooth_s = 0.0  # Causal moving mean of the scores.
     # Fit the whole alarm rule, for each fold and for their mean: see docs/alarms.md. False: each
     # fold fits one threshold, and the mean of folds takes the mean of those.

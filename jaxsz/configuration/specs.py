@@ -1,5 +1,6 @@
 """What a config says about the network and its windows."""
 
+import math
 from dataclasses import replace
 
 from ml_collections import ConfigDict
@@ -16,6 +17,10 @@ def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Win
     """The config's grid of windows, with what a network reads around them."""
     data = config.data
     grid = Windowing.of(data.rate_hz, data.window_s, data.shift_s)
+    if network and network.scores_samples:
+        return _frames(grid, config.detection.frame_s, network.reads_standardised)
+    if config.task == "detection" and data.get("ictal_rule") == "paper":
+        grid = replace(grid, ictal=grid.shift + 1)
     if network is None:
         return grid
     if network.hop_samples not in (0, grid.shift):
@@ -29,6 +34,20 @@ def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Win
         grid,
         context=network.context_samples,
         incremental=bool(network.hop_samples),
+    )
+
+
+def _frames(spans: Windowing, frame_s: float, standardised: bool) -> Windowing:
+    """The longest frames of at most `frame_s` that divide both the window and the shift."""
+    common, longest = math.gcd(spans.length, spans.shift), max(1, round(frame_s * spans.rate_hz))
+    frame = max(size for size in range(1, min(common, longest) + 1) if common % size == 0)
+    return Windowing(
+        spans.rate_hz,
+        frame,
+        frame,
+        span=spans.length,
+        stride=spans.shift,
+        standardised=standardised,
     )
 
 

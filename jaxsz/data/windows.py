@@ -12,6 +12,7 @@ from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.corpora.recording import Recording
 from jaxsz.data.cache import Signals
 from jaxsz.data.reading import WindowReader
+from jaxsz.data.spans import SpanReader
 from jaxsz.signals.dropouts import piece_samples
 
 DETECTION_CLASSES = ("background", "seizure")
@@ -33,6 +34,15 @@ class Windowing:
     """Samples that a network reads beyond each end of a window; zeros outside the recording."""
     incremental: bool = False
     """Whether a stream passes only the new samples of each window."""
+    ictal: int = 0
+    """The samples of seizure that make a detector's window ictal. 0: max(shift / 2, length / 4)."""
+    span: int = 0
+    """Above 0, the network reads so many samples at once and scores each of them. The windows are
+    then the frames that those scores are averaged over, as `data.spans` describes."""
+    stride: int = 0
+    """The samples from one span to the next in training. In scoring they lie end to end."""
+    standardised: bool = False
+    """Whether each lead of a span is standardised over its whole recording."""
 
     @classmethod
     def of(cls, rate_hz: float, window_s: float, shift_s: float, context: int = 0) -> "Windowing":
@@ -42,7 +52,26 @@ class Windowing:
     @property
     def step_samples(self) -> int:
         """What a stream passes to the network for one window."""
-        return self.shift if self.incremental else self.length + 2 * self.context
+        return self.shift if self.incremental else self.input_samples
+
+    @property
+    def input_samples(self) -> int:
+        """All that the network reads for one window."""
+        return self.span or self.length + 2 * self.context
+
+    @property
+    def step_s(self) -> float:
+        """The time from one call of the network to the next."""
+        return (self.span or self.shift) / self.rate_hz
+
+    @property
+    def frames_in_span(self) -> int:
+        return self.span // self.length
+
+    @property
+    def ictal_samples(self) -> float:
+        """The least seizure in a detector's ictal window."""
+        return min(self.ictal or max(self.shift / 2, self.length / 4), self.length)
 
     @property
     def window_s(self) -> float:
@@ -86,39 +115,49 @@ class WindowIndex:
         return sorted({self.signals.recordings[r].patient for r in np.unique(self.recording[rows])})
 
     def read(self, rows: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape leads samples"]:
-        """The raw windows in µV, with their context. Leads that a recording lacks are zeros."""
+        """The raw windows in µV, with their context. Leads that a recording lacks are zeros.
+
+        For a frame it gives the whole span that the frame is scored in.
+        """
         return np.ascontiguousarray(self.read_time_major(rows).swapaxes(-1, -2))
 
     def read_time_major(
-        self, rows: Int[np.ndarray, "*shape"]
+        self, rows: Int[np.ndarray, "*shape"], stride: int = 0
     ) -> Float[np.ndarray, "*shape samples leads"]:
         """`read` as the cache lays it out. Transposing takes a host longer than reading does."""
-        windows = self.reader.read(self.recording[rows.ravel()], self._starts(rows.ravel()))
+        flat = rows.ravel()
+        windows = self.reader.read(self.recording[flat], self.starts(flat, stride))
         return windows.reshape(*rows.shape, *windows.shape[1:])
 
     def blocks(self) -> Float[np.ndarray, "blocks values"] | None:
         """All the signals as one array, in which a time-major window is consecutive rows.
 
-        None if some windows need zeros, for context or missing leads, or if mapping fails.
+        None if some windows need zeros, for context, spans or missing leads, or if mapping fails.
         """
-        whole = self.reader.whole()
-        return whole.blocks if whole and not self.windowing.context else None
+        whole, grid = self.reader.whole(), self.windowing
+        return whole.blocks if whole and not (grid.context or grid.span) else None
 
     def first_blocks(self, rows: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
         """The row of `blocks` at which each window starts."""
         if not (whole := self.reader.whole()):
             raise ValueError("These signals are not one array of blocks.")
-        return whole.block_at(self.recording[rows], self._starts(rows)).astype(np.int32)
+        return whole.block_at(self.recording[rows], self.starts(rows)).astype(np.int32)
 
-    def _starts(self, rows: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
-        return self.position[rows].astype(np.int64) * self.windowing.shift - self.windowing.context
+    def starts(self, rows: Int[np.ndarray, "*shape"], stride: int = 0) -> Int[np.ndarray, "*shape"]:
+        """The first sample that the network reads. A span starts at a multiple of any `stride`."""
+        grid = self.windowing
+        start = self.position[rows].astype(np.int64) * grid.shift
+        return start - (start % (stride or grid.span) if grid.span else grid.context)
 
     @cached_property
     def reader(self) -> WindowReader:
         """What reads this grid's windows. It maps the files on first use."""
         grid = self.windowing
         block = math.gcd(grid.length, grid.shift, grid.context)
-        return WindowReader(self.signals, grid.length + 2 * grid.context, block)
+        if grid.span:
+            block = math.gcd(grid.span, grid.stride)
+            return SpanReader(self.signals, grid.span, block, grid.standardised)
+        return WindowReader(self.signals, grid.input_samples, block)
 
     def on_grids(
         self, rows: Rows, shifts: Sequence[int], allowed: Rows
@@ -151,9 +190,9 @@ def index_windows(
 ) -> WindowIndex:
     """Labels every usable window.
 
-    For `detection`, a window is ictal from max(shift / 2, window / 4) seconds of seizure, as in
-    Lee et al. For `type`, only windows wholly inside a seizure are kept; `class_of` maps its type
-    to a class, and the classes are those found unless `classes` is given.
+    For `detection`, a window is ictal from `windowing.ictal_samples` of seizure. For `type`, only
+    windows wholly inside a seizure are kept; `class_of` maps its type to a class, and the classes
+    are those found unless `classes` is given.
     """
     tables, unusable = [np.empty((4, 0), np.int32)], 0
     names: dict[str, int] = {}
@@ -246,6 +285,8 @@ def _usable(
     def touching(start: int, stop: int) -> slice:
         return slice(max(0, (start - grid.length) // grid.shift + 1), math.ceil(stop / grid.shift))
 
+    if grid.span:  # A frame may be shorter than a piece.
+        gaps, dropouts = [*gaps, *dropouts], []
     for start, stop in gaps:
         usable[touching(start - grid.context, stop + grid.context)] = False
     for start, stop in dropouts:
@@ -267,5 +308,5 @@ def _seizure_of(
         overlap = np.maximum(0, np.minimum(start + grid.length, offset) - np.maximum(start, onset))
         seizure[overlap > most] = which
         most, total = np.maximum(most, overlap), total + overlap
-    enough = min(max(grid.shift / 2, grid.length / 4), grid.length)
-    return np.where(total >= enough if task == "detection" else most == grid.length, seizure, -1)
+    is_ictal = total >= grid.ictal_samples if task == "detection" else most == grid.length
+    return np.where(is_ictal, seizure, -1)

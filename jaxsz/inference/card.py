@@ -14,9 +14,11 @@ from jaxsz.signals.montage import cannot_supply, fitting_leads, missing_leads, s
 from jaxsz.storage import read_document, write_document
 from jaxsz.user_code import is_at_hand, is_import_path
 
-FORMAT = 3
-"""Format 2 may name the user's code, and format 3 holds an alarm rule that was fitted as a whole.
-A model is written in the oldest format that can hold it, so that older versions open it."""
+FORMAT = 4
+"""Format 2 may name the user's code, format 3 holds an alarm rule that was fitted as a whole, and
+format 4 further fields of `Windowing`. A model is written in the oldest format that can hold it, so
+that older versions open it."""
+_FIRST_WINDOWING = ("rate_hz", "length", "shift", "context", "incremental")
 
 
 @dataclass(frozen=True)
@@ -115,8 +117,12 @@ class ModelCard:
         fields: dict[str, Any] = asdict(self) | {"rule": self.rule.as_dict()}
         for fold, stored in zip(self.folds, fields["folds"], strict=True):
             stored["thresholds"] = fold.thresholds and fold.thresholds.as_dict()
-        if self.thresholds or self.notice:
+        grid = fields["windowing"]
+        fields["windowing"] = {k: v for k, v in grid.items() if v or k in _FIRST_WINDOWING}
+        if len(fields["windowing"]) > len(_FIRST_WINDOWING):
             write_document(path, FORMAT, fields)
+        elif self.thresholds or self.notice:
+            write_document(path, 3, fields)
         else:
             del fields["thresholds"], fields["adaptations"], fields["notice"]
             write_document(path, 2 if is_import_path(self.spec.name) else 1, fields)

@@ -1,8 +1,9 @@
 """Scoring a model on a labelled corpus. Cross-validation reports its folds in the same way."""
 
 from collections import deque
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.data.cache import prepare
 from jaxsz.data.loading import prefetched
+from jaxsz.data.spans import Tiling
 from jaxsz.data.windows import Rows, WindowIndex, index_windows, with_types
 from jaxsz.errors import InputError
 from jaxsz.inference.batching import PADDING, Layout, arrange, in_order
@@ -21,6 +23,7 @@ from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.model import Model
 from jaxsz.inference.parallel import BATCHES_AHEAD
 from jaxsz.inference.predictor import NetworkPredictor, Predictor
+from jaxsz.inference.spans import frame_probabilities
 from jaxsz.scoring.detection import summarise_detection
 from jaxsz.scoring.predictions import Predictions, Reference
 from jaxsz.scoring.seizure_types import summarise_types
@@ -112,10 +115,25 @@ def file_key(recording: Recording) -> tuple[str, int]:
 
 def score_rows(model: Model, index: WindowIndex, rows: Rows) -> Float[np.ndarray, "rows outputs"]:
     """The model's probabilities of its classes, and then of its types, for windows of an index."""
+    grid, width = index.windowing, len(model.classes) + len(model.types)
+    if not grid.span:
+        return _score(model, index, rows, (width,), lambda output: output[:, :width])
+    tiling, in_frames = Tiling.of(index, rows), partial(frame_probabilities, frame=grid.length)
+    spans = _score(model, index, tiling.rows, (grid.frames_in_span, width), in_frames)
+    return spans[tiling.span, tiling.place]
+
+
+def _score(
+    model: Model,
+    index: WindowIndex,
+    rows: Rows,
+    shape: tuple[int, ...],
+    kept: Callable[[np.ndarray], np.ndarray],
+) -> Float[np.ndarray, "rows ..."]:
+    """What `kept` takes of the network's output, which has `shape` for each row."""
     restart = index.restarts(rows, model.card.reset_windows)
     predictor, slots = _plan(model, restart)
-    width = len(model.classes) + len(model.types)
-    output, state = np.empty((len(rows), width), np.float32), predictor.initial_state()
+    output, state = np.empty((len(rows), *shape), np.float32), predictor.initial_state()
     sent: deque[tuple[np.ndarray, Any]] = deque()
     with (
         console.progress("Scoring windows", len(slots)) as advance,
@@ -128,7 +146,7 @@ def score_rows(model: Model, index: WindowIndex, rows: Rows) -> Float[np.ndarray
             while len(sent) > (BATCHES_AHEAD if number < len(slots) else 0):
                 done, probabilities = sent.popleft()
                 real = done != PADDING
-                output[done[real]] = np.asarray(probabilities)[real, :width]
+                output[done[real]] = kept(np.asarray(probabilities)[real])
                 advance()
     return output
 
@@ -138,7 +156,7 @@ def _plan(
 ) -> tuple[Predictor, Int[np.ndarray, "calls batch"]]:
     """What scores the batches, and the positions among the rows that each batch holds."""
     grid, predictor = model.card.windowing, model.predictor
-    samples = grid.length + 2 * grid.context
+    samples = grid.input_samples
     devices, share = model.devices_and_share(samples)
     layout = Layout(devices, share)
     if not isinstance(predictor, NetworkPredictor):
@@ -239,6 +257,8 @@ def describe_data(corpus: Corpus, index: WindowIndex) -> dict[str, Any]:
         "rate_hz": grid.rate_hz,
         "window_s": grid.window_s,
         "shift_s": grid.shift_s,
+        **({"ictal_s": grid.ictal_samples / grid.rate_hz} if index.task == "detection" else {}),
+        **({"span_s": grid.step_s, "standardised": grid.standardised} if grid.span else {}),
         "patients": len(index.patients(np.arange(len(index)))),
         "recordings": len(signals.recordings),
         "seizures": seizures.shape[1],

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsz import console
 from jaxsz.annotations.events import Annotation, clip
@@ -17,6 +18,7 @@ from jaxsz.inference.event_formats import FORMATS, Findings, leads_showing
 from jaxsz.inference.events import Event, typed, with_type
 from jaxsz.inference.layout import (
     PAGE,
+    SAMPLES,
     WINDOWS,
     ending_in,
     formats_to_write,
@@ -29,7 +31,7 @@ from jaxsz.reports.recording import write_recording_page
 from jaxsz.scoring.alarms import AlarmRule, find_alarms, smooth
 from jaxsz.signals.eeg import LeadReader
 from jaxsz.signals.vendor_files import bare
-from jaxsz.storage import make_folder, write_csv
+from jaxsz.storage import atomic_open, make_folder, write_csv
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ def predict_file(
     if detection is None:
         return f"{len(windows):,} window(s)"
 
+    _write_samples(ending_in(stem, SAMPLES), windows.sample_scores)
     grid, rule = model.card.windowing, detection.rule
     start_s, duration_s = windows.start_s, reader.duration_s
     alarms = find_alarms(
@@ -155,6 +158,14 @@ def _write_windows(path: Path, model: Model, leads: Sequence[str], windows: Scor
             yield [*times, window.status, *(values if known else [""] * len(values))]
 
     write_csv(path, header, rows())
+
+
+def _write_samples(path: Path, scores: Float[np.ndarray, "samples"] | None) -> None:
+    if scores is None:
+        path.unlink(missing_ok=True)  # An earlier model's would contradict the new windows.
+        return
+    with atomic_open(path, binary=True) as file:
+        np.save(file, scores)
 
 
 def _write_page(

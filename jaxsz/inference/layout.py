@@ -12,7 +12,7 @@ from jaxsz.errors import InputError
 from jaxsz.inference.event_formats import FORMATS
 from jaxsz.signals.vendor_files import bare
 
-WINDOWS, PAGE = "_windows.csv", ".html"
+WINDOWS, SAMPLES, PAGE = "_windows.csv", "_samples.npy", ".html"
 
 _HEAD_BYTES = 4096
 
@@ -70,9 +70,9 @@ def formats_to_write(recording: Path, stem: Path, asked: Collection[str]) -> lis
     own = own_formats(stem)
     taken = [FORMATS[name].ending for name in asked if name not in own]
     if not holds_a_detectors_scores(stem):
-        # These two have no mark of their own. The scores that are about to be written vouch for
+        # These have no mark of their own. The scores that are about to be written vouch for
         # them, so they must not be there already, whether or not they are asked for.
-        taken += [FORMATS["tsv"].ending, PAGE]
+        taken += [FORMATS["tsv"].ending, SAMPLES, PAGE]
     for file in filter(os.path.lexists, (ending_in(stem, ending) for ending in taken)):
         raise InputError(f"{file} exists, and predict did not write it. Choose another --out.")
     is_beside = stem.parent.resolve() == recording.parent.resolve()

@@ -14,6 +14,7 @@ import numpy as np
 from jaxsz.console import Advance, warn
 from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.corpora.registry import open_corpus
+from jaxsz.data.spans import LeadLevels
 from jaxsz.errors import InputError
 from jaxsz.inference.batching import Layout, periodic_layout
 from jaxsz.inference.card import FoldCard, ModelCard
@@ -22,6 +23,7 @@ from jaxsz.inference.parallel import BATCHES_AHEAD, scoring_devices
 from jaxsz.inference.points import attach_points
 from jaxsz.inference.predictor import NetworkPredictor, Predictor
 from jaxsz.inference.scorers import WindowScorer
+from jaxsz.inference.spans import SpanScorer
 from jaxsz.inference.stream import Stream
 from jaxsz.inference.windows import ScoredWindows
 from jaxsz.models.architecture import Architecture
@@ -129,7 +131,7 @@ class Model:
             warn(f"{name}: {warning}")
         return LeadReader(path, leads, self.rate_hz)
 
-    def scorer(self, reader: LeadReader) -> WindowScorer:
+    def scorer(self, reader: LeadReader) -> WindowScorer | SpanScorer:
         """What scores pieces of a recording that `open` gave. A network uses all local devices.
 
         Every batch is filled to one size, so no recording causes a compile.
@@ -145,6 +147,9 @@ class Model:
                 share = min(share, -(-_LONGEST_CHAIN // devices))
             layout = periodic_layout(devices, share, card.reset_windows)
         parallel = predictor.on_all_devices(layout, samples)
+        if card.windowing.span:
+            levels = LeadLevels.of(reader.blocks(), leads) if card.windowing.standardised else None
+            return SpanScorer(card, parallel, layout.size, BATCHES_AHEAD, levels)
         return WindowScorer(card, parallel, leads, layout.size, BATCHES_AHEAD)
 
     def devices_and_share(self, samples: int) -> tuple[int, int]:
@@ -232,6 +237,9 @@ class Model:
 
         Returns:
             The `Stream`.
+
+        Raises:
+            InputError: The channels cannot supply the leads, or the model needs a whole recording.
         """
         return Stream(self.card, self.predictor, channels, rate_hz)
 

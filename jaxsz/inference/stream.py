@@ -10,6 +10,7 @@ from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
 from jaxsz.inference.predictor import Predictor
 from jaxsz.inference.scorers import WindowScorer
+from jaxsz.inference.spans import SpanScorer
 from jaxsz.inference.windows import Window
 from jaxsz.scoring.live import Alarm, LiveAlarms
 from jaxsz.signals.pipeline import LeadPipeline
@@ -29,14 +30,25 @@ class Stream:
         ):
             raise InputError(f"channels must be a list of labels, not {channels!r}.")
         grid = card.windowing
+        if grid.standardised:
+            raise InputError(
+                f"Model {card.spec.name!r} standardises each lead over its whole recording, so it "
+                "cannot score a live signal. Use `predict` once the recording has ended, or train "
+                f"it with model.standardise=window, which answers every {grid.step_s:g} s."
+            )
         self.leads = card.leads_for(channels)
         """Those in use, in the order of each window's `lead_scores`."""
         self._pipeline = LeadPipeline(channels, rate_hz, self.leads, grid.rate_hz)
         for warning in card.lead_warnings(self.leads) + low_rate(rate_hz, grid.rate_hz):
             warn(f"The stream: {warning}")
         self._opening: Float[np.ndarray, "leads n"] | None = np.empty((len(self.leads), 0), "f")
-        self._scorer = WindowScorer(card, predictor, len(self.leads), batch_size=1)
-        self.delay_s = self._pipeline.delay_s + grid.context / grid.rate_hz
+        self._scorer: WindowScorer | SpanScorer
+        if grid.span:
+            warn(f"This model is not causal. Its scores and alarms come every {grid.step_s:g} s.")
+            self._scorer, waited = SpanScorer(card, predictor, 1), grid.span - grid.length
+        else:
+            self._scorer, waited = WindowScorer(card, predictor, len(self.leads), 1), grid.context
+        self.delay_s = self._pipeline.delay_s + waited / grid.rate_hz
         """A window is returned, at the latest, once the signal reaches this far past its end."""
         self.alarms: list[Alarm] = []
         """A detector's alarms that started or ended in the latest `push` or `flush`, in order."""

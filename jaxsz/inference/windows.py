@@ -26,6 +26,8 @@ class Window:
     """Given that it is a seizure, in the order of the model's `types`. Empty if it has none."""
     lead_scores: Float[np.ndarray, "leads"]
     """A seizure score for each lead in use, NaN for a flat one. Empty if the model gives none."""
+    sample_scores: Float[np.ndarray, "samples"] | None = None
+    """The seizure probability of each of its samples, from a model that scores those."""
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,14 @@ class ScoredWindows:
     status: Shaped[np.ndarray, "windows"]
     type_probabilities: Float[np.ndarray, "windows types"]
     lead_scores: Float[np.ndarray, "windows leads"]
+    sample_scores: Float[np.ndarray, "samples"] | None = None
+    """From a model that scores every sample: the seizure probability of all the windows' samples
+    in a row, at the model's rate. NaN in a gap or a dropout."""
 
     @classmethod
     def join(cls, parts: Sequence["ScoredWindows"]) -> "ScoredWindows":
         columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*(np.concatenate(column) for column in columns))
+        return cls(*(np.concatenate(column) for column in columns if column[0] is not None))
 
     def __len__(self) -> int:
         return len(self.start_s)
@@ -58,6 +63,7 @@ class ScoredWindows:
                 self.status.item(row),
                 self.type_probabilities[row],
                 self.lead_scores[row],
+                self._samples_of(row, row),
             )
 
     def during(self, onset_s: float, offset_s: float) -> "ScoredWindows":
@@ -71,4 +77,14 @@ class ScoredWindows:
         chosen = (onset_s <= centre_s) & (centre_s <= offset_s)
         if not chosen.any():
             chosen = (onset_s < self.end_s) & (self.start_s < offset_s)
-        return ScoredWindows(*(column[chosen] for column in vars(self).values()))
+        *columns, _ = vars(self).values()
+        rows = np.flatnonzero(chosen)
+        samples = self._samples_of(rows[0], rows[-1]) if len(rows) else None
+        return ScoredWindows(*(column[rows] for column in columns), sample_scores=samples)  # type: ignore[misc]
+
+    def _samples_of(self, first: int, last: int) -> Float[np.ndarray, "samples"] | None:
+        if self.sample_scores is None:
+            return None
+        rate_hz = len(self.sample_scores) / (self.end_s[-1] - self.start_s[0])
+        times_s = self.start_s[first] - self.start_s[0], self.end_s[last] - self.start_s[0]
+        return self.sample_scores[slice(*(round(seconds * rate_hz) for seconds in times_s))]

@@ -52,6 +52,8 @@ class Architecture:
         self.hop_samples = outline.hop_samples
         self.any_leads = outline.any_leads
         self.masks_padding = outline.masks_padding
+        self.scores_samples = outline.scores_samples
+        self.reads_standardised = outline.reads_standardised
         self.carry_size = outline.carry_size
         self.encoder_parts = outline.encoder_parts
         self.training_shifts = outline.training_shifts

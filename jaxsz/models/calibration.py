@@ -23,8 +23,8 @@ def calibrate(
 ) -> Float[Array, "windows outputs"]:
     """Recomputes the log-probabilities of the classes, and leaves any further outputs alone."""
     scale, bias = calibration[0], calibration[1:]
-    logits = scale * output[:, : len(bias)].clip(_LEAST_LOG) + bias
-    return output.at[:, : len(bias)].set(jax.nn.log_softmax(logits))
+    logits = scale * output[..., : len(bias)].clip(_LEAST_LOG) + bias
+    return output.at[..., : len(bias)].set(jax.nn.log_softmax(logits))
 
 
 def calibrated(

@@ -72,6 +72,12 @@ class Network(nnx.Module):
     masks_padding: bool = False
     """Whether it ignores the zeros that end a window, as `features.padding.recorded` finds them.
     Augmentation then leaves those at zero."""
+    scores_samples: bool = False
+    """Whether it is a detector whose logits are (batch, samples, 2). Zeros fill its last window of
+    a recording, and it keeps no carry."""
+    reads_standardised: bool = False
+    """With `scores_samples`: whether each lead comes with a mean of 0 and a standard deviation of 1
+    over its whole recording, instead of in µV. Such a network cannot score a live signal."""
     carry_size: int = 0
     """Width of the carry, which starts as zeros. 0 for a stateless network."""
     encoder_parts: tuple[str, ...] = ()

@@ -11,6 +11,7 @@ from jaxsz.models.bilinear.networks import SpectrogramNetwork
 from jaxsz.models.causal import CausalNetwork
 from jaxsz.models.detectors import DETECTORS
 from jaxsz.models.network import Network, NetworkSpec
+from jaxsz.models.seizure_transformer import SeizureTransformer
 from jaxsz.models.seizurenet.ensemble import SeizureNet
 from jaxsz.models.seizurenet.resnets import ResNet8, ResNet50
 from jaxsz.models.user_network import UserNetwork
@@ -44,6 +45,9 @@ NETWORKS: dict[str, Registered] = {
     "resnet50": Registered(ResNet50, "baseline:resnet50", 7),
     **{name: Registered(build, f"detector:{name}", 2) for name, build in DETECTORS.items()},
     "causal": Registered(CausalNetwork, "causal", 2, tells_types=True),
+    "seizure_transformer": Registered(
+        partial(UserNetwork, SeizureTransformer), "seizure_transformer", 2
+    ),
 }
 
 

@@ -16,7 +16,13 @@ from jaxsz.models.stock_layers import adapt_layers, batch_axes_found, reseed, se
 from jaxsz.user_code import explain, keyword_defaults, place_of
 
 _STEPS = ("features", "encode", "classify")
-_OF_PLAIN_MODULES = ("context_samples", "encoder_parts")
+_OF_PLAIN_MODULES = (
+    "context_samples",
+    "encoder_parts",
+    "masks_padding",
+    "scores_samples",
+    "reads_standardised",
+)
 """The attributes of `Network` that a plain module may have too."""
 
 
@@ -33,6 +39,7 @@ class UserNetwork(Network):
 
     def __init__(self, code: Callable[..., Any], spec: NetworkSpec, rngs: nnx.Rngs) -> None:
         self.code, self.name, self.classes = code, spec.name, spec.classes
+        self.samples = spec.window_samples
         with self._explained("could not be built"):
             module = _construct(code, spec, rngs)
             if not isinstance(module, nnx.Module):
@@ -113,7 +120,10 @@ class UserNetwork(Network):
     def _logits(self, method: str, output: Any, windows: int) -> Logits:
         shape: tuple[int, ...] = getattr(output, "shape", ())
         has_more = not self.is_plain and _overrides(self.module, "log_probabilities")
-        if shape != (windows, self.classes) and not (
+        if self.scores_samples:
+            if shape != (expected := (windows, self.samples, self.classes)):
+                raise self._wrong(method, output, f"logits for each sample, here {expected}")
+        elif shape != (windows, self.classes) and not (
             has_more and len(shape) == 2 and shape[0] == windows and shape[1] > self.classes
         ):
             wanted = f"logits of shape (batch, spec.classes), here {(windows, self.classes)}"
@@ -136,6 +146,14 @@ class UserNetwork(Network):
                 f"{subject} is a Network without {', '.join(lacks)}. Define all three steps, or "
                 "subclass nnx.Module and define __call__(self, windows)."
             )
+        has_past = self.context_samples or self.hop_samples or self.carry_size
+        if self.scores_samples and (has_past or self.any_leads or self.training_shifts):
+            raise InputError(
+                f"{subject} scores samples, so it reads whole windows of fixed leads. Leave out "
+                "context_samples, hop_samples, carry_size, any_leads and training_shifts."
+            )
+        if self.reads_standardised and not self.scores_samples:
+            raise InputError(f"{subject} has reads_standardised, which needs scores_samples too.")
         if absent := [part for part in self.encoder_parts if not hasattr(self.module, part)]:
             raise InputError(
                 f"{subject} has no attribute {absent[0]!r}. Make encoder_parts a tuple of the "

@@ -1,10 +1,10 @@
 """From window scores to events.
 
-A window is labelled ictal from max(shift / 2, window / 4) seconds of seizure. A run of positive
-windows therefore places each end of the seizure within a range one shift long, and the event gets
-the one multiple of the shift in that range. With 4 s windows every second, it runs from 3 s after
-the start of the first window to 1 s after the start of the last. Perfect labels give back
-annotations exactly where those lie on the grid of shifts, and within one shift elsewhere.
+A window is labelled ictal from some seconds of seizure, by default max(shift / 2, window / 4). A
+run of positive windows therefore places each end of the seizure within a range one shift long, and
+the event gets the one multiple of the shift in that range. With 4 s windows every second, it runs
+from 3 s after the start of the first window to 1 s after the start of the last. Perfect labels give
+back annotations exactly where those lie on the grid of shifts, and within one shift elsewhere.
 
 A run too short to come from any seizure becomes an event one shift long at its centre. A run that
 includes a recording's first or last window reaches that end of the recording.
@@ -12,7 +12,7 @@ includes a recording's first or last window reaches that end of the recording.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -35,6 +35,12 @@ class AlarmRule:
     end_threshold: float | None = None
     """A run of positive windows starts at the threshold, and lasts while scores are at least this.
     None, or a value above the threshold, ends it at the threshold."""
+    ictal_s: float | None = None
+    """The seconds of seizure from which a window was labelled ictal, which place an event's edges.
+    None: max(shift / 2, window / 4)."""
+    span_s: float | None = None
+    """For a network that reads consecutive spans of this length: an alarm is known only when the
+    span that decides it has ended. None: when the window has."""
 
     def __post_init__(self) -> None:
         for name in ("smooth_s", "merge_s", "min_duration_s"):
@@ -44,12 +50,18 @@ class AlarmRule:
             raise InputError(f"end_threshold is {self.end_threshold}. Give a score from 0 to 1.")
 
     def as_dict(self) -> dict[str, float]:
-        """As it is stored: without `end_threshold` if it has none."""
+        """As it is stored: without the parts that are None."""
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def end_for(self, threshold: float) -> float:
         """The score below which a run ends, if it starts at `threshold`."""
         return threshold if self.end_threshold is None else min(threshold, self.end_threshold)
+
+    def known_s(self, end_s: Any, duration_s: Any) -> Any:
+        """When a live system has the scores of windows that end at these times."""
+        if self.span_s is None:
+            return end_s
+        return np.minimum(np.ceil(end_s / self.span_s - TOLERANCE_S) * self.span_s, duration_s)
 
 
 class Runs(NamedTuple):
@@ -94,7 +106,7 @@ class SmoothedScores:
         self._recording, self._start_s = recording, np.asarray(start_s, dtype=float)
         self._window_s, self._shift_s, self._durations_s = window_s, shift_s, durations_s
         self._rule = rule
-        self._to_onset_s, self._to_offset_s = edge_offsets_s(window_s, shift_s)
+        self._to_onset_s, self._to_offset_s = edge_offsets_s(window_s, shift_s, rule.ictal_s)
         self._follows = (np.diff(recording) == 0) & (np.diff(self._start_s) <= 1.5 * shift_s)
         if rule.smooth_s > shift_s:
             for part in np.split(np.arange(len(scores)), np.flatnonzero(np.diff(recording)) + 1):
@@ -149,7 +161,7 @@ class SmoothedScores:
             recording[kept],
             np.column_stack([onset_s, offset_s])[kept],
             confidence[kept],
-            start_s[deciding][kept] + self._window_s,
+            rule.known_s(start_s[deciding] + self._window_s, self._durations_s[recording])[kept],
         )
 
     def _times(
@@ -169,9 +181,11 @@ class SmoothedScores:
         return onset_s, np.where(is_last, duration_s, np.minimum(offset_s, duration_s))
 
 
-def edge_offsets_s(window_s: float, shift_s: float) -> tuple[float, float]:
+def edge_offsets_s(
+    window_s: float, shift_s: float, ictal_s: float | None = None
+) -> tuple[float, float]:
     """From the start of a run's first window to its onset, and of its last to its offset."""
-    ictal_s = max(shift_s / 2, window_s / 4)
+    ictal_s = ictal_s or max(shift_s / 2, window_s / 4)
     return (
         shift_s * max(0, math.floor((window_s - ictal_s) / shift_s + 1e-9)),
         shift_s * math.ceil(ictal_s / shift_s - 1e-9),

@@ -23,7 +23,7 @@ class Alarm(NamedTuple):
     confidence: float
     """The mean smoothed score of the alarm's positive windows so far."""
     known_s: float
-    """The end of the window, or of the signal, that decided it."""
+    """The end of the window, of the span or of the signal that decided it."""
 
 
 @dataclass(slots=True)
@@ -46,7 +46,7 @@ class LiveAlarms:
     def __init__(self, threshold: float, rule: AlarmRule, window_s: float, shift_s: float) -> None:
         self._threshold, self._end_threshold, self._rule = threshold, rule.end_for(threshold), rule
         self._window_s, self._shift_s = window_s, shift_s
-        self._to_onset_s, self._to_offset_s = edge_offsets_s(window_s, shift_s)
+        self._to_onset_s, self._to_offset_s = edge_offsets_s(window_s, shift_s, rule.ictal_s)
         self._begin()
 
     def push(self, start_s: float, score: float) -> list[Alarm]:
@@ -68,7 +68,8 @@ class LiveAlarms:
         else:
             next_s = start_s + self._shift_s
             self._end_before(self._times(next_s, next_s)[0], now_s, alarms)
-        return alarms
+        known_s = float(self._rule.known_s(now_s, self._duration_s))
+        return [alarm._replace(known_s=known_s) for alarm in alarms]
 
     def flush(self, duration_s: float, windows: Iterable[tuple[float, float]] = ()) -> list[Alarm]:
         """Ends the signal, after its last `windows` as (start_s, score). A new one may follow."""

@@ -7,7 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from jaxsz.data.splits import Fold
-from jaxsz.data.windows import WindowIndex
+from jaxsz.data.windows import WindowIndex, Windowing
 from jaxsz.inference.evaluation import predictions_of
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
@@ -15,10 +15,19 @@ from jaxsz.scoring.rule_fitting import RuleGoal
 from jaxsz.training.outcome import FoldOutcome
 
 
-def configured_rule(config: ConfigDict) -> AlarmRule:
-    """The times that the config sets, with 0 for each that is left to be fitted."""
+def configured_rule(config: ConfigDict, grid: Windowing | None = None) -> AlarmRule:
+    """The times that the config sets, with 0 for each that is left to be fitted.
+
+    The `grid` of windows adds how they were labelled, and when their scores are known.
+    """
     given = config.detection
-    return AlarmRule(given.smooth_s, max(0.0, given.merge_s), max(0.0, given.min_duration_s))
+    return AlarmRule(
+        given.smooth_s,
+        max(0.0, given.merge_s),
+        max(0.0, given.min_duration_s),
+        ictal_s=grid.ictal_samples / grid.rate_hz if grid and grid.ictal else None,
+        span_s=grid.step_s if grid and grid.span else None,
+    )
 
 
 def goal_of(config: ConfigDict) -> RuleGoal | None:

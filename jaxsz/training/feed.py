@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ from jaxsz.configuration.specs import reset_period
 from jaxsz.console import Advance
 from jaxsz.data.loading import prefetched
 from jaxsz.data.samplers import Sampler
+from jaxsz.data.spans import NO_LABEL, Tiling, sample_labels
 from jaxsz.data.windows import Rows
 from jaxsz.kernels.hardware import tuned_for_cpu
 from jaxsz.models.architecture import Weights
@@ -84,7 +86,8 @@ class Feed:
         if self._program.is_light and not self._encodings:
             most_gb = self._fits[0].config.train.device_data_gb
             blocks = resident_blocks(self._index, self._placement, most_gb)
-        read = self._index.read_time_major if blocks is None else self._index.first_blocks
+        copy = functools.partial(self._index.read_time_major, stride=self._index.windowing.stride)
+        read = copy if blocks is None else self._index.first_blocks
         inputs = self._encodings or (lambda rows, folds: read(self._for_members(rows, folds)))
         length = self._chunk_length(is_resident=blocks is not None)
         samplers = samplers or [fit.sampler(stage.seed_name) for fit in self._fits]
@@ -152,7 +155,11 @@ class Feed:
             output, carry = self._program.predict(weights, inputs, restart, carry)
             return output
 
-        return self._map(predict, rows, restarts if size else None, runs, advance)
+        if not self._index.windowing.span:
+            return self._map(predict, rows, restarts if size else None, runs, advance)
+        tilings = [Tiling.of(self._index, own) for own in rows]
+        spans = self._map(predict, [tiling.rows for tiling in tilings], None, runs, advance)
+        return [own[each.span, each.place] for own, each in zip(spans, tilings, strict=True)]
 
     def encode(
         self, weights: Weights, rows: Sequence[Rows], advance: Advance | None = None
@@ -200,8 +207,12 @@ class Feed:
             for part in zip(*draws, strict=True)
         )
         labels, types = self._index.label[rows], self._index.type_label
-        # Scaled so that the mean over the batch is the mean over its unmasked windows.
-        mask = counted * self._batch_size / np.maximum(1, counted.sum(-1, keepdims=True))
+        if self._index.windowing.span:
+            labels = sample_labels(self._index, rows)
+            labels, counted = np.maximum(labels, 0, dtype=np.int32), labels != NO_LABEL
+        # Scaled so that the mean over the batch is the mean over its unmasked windows or samples.
+        in_batch = counted.sum(tuple(range(2, counted.ndim)), keepdims=True)
+        mask = counted * self._batch_size / np.maximum(1, in_batch)
         weights = [fit.class_weights[own] for fit, own in zip(self._fits, labels, strict=True)]
 
         def shard(stack: np.ndarray, load: Load = lambda x, _: x) -> Any:

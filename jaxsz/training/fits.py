@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.specs import reset_period
 from jaxsz.data.balanced import Balanced
 from jaxsz.data.samplers import BalancedSlices, Sampler, ShuffledWindows, cap_rows, thin_rows
+from jaxsz.data.spans import SpansByKind
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.models.calibration import fit_calibration, fit_with_prior, shifting
@@ -42,7 +43,8 @@ class Fit:
             return fit
         # Slices stay whole, and so do the steps along which an ensemble's members move a window.
         block_s = max((train.slice_s, *config.model.get("step_s", ())))
-        block = max(1, round(block_s / config.data.shift_s))
+        grid = index.windowing
+        block = max(1, round(block_s / config.data.shift_s), grid.stride // grid.shift)
         rows = thin_rows(index, fold.train, train.data_share, block, fit.seed("share"))
         return replace(fit, fold=replace(fold, train=rows))
 
@@ -128,6 +130,7 @@ class Fit:
         most = self.config.train.max_validation_windows
         run = round(max(_RUN_S, self.config.train.slice_s) / self.index.windowing.shift_s)
         block = reset_period(self.config) or max(1, min(run, most // _FEWEST_RUNS))
+        block = self.index.windowing.frames_in_span or block
         return cap_rows(self.index, self.fold.validation, most, block, self.seed("validation"))
 
 
@@ -136,6 +139,8 @@ def make_sampler(
 ) -> Sampler:
     """The sampler that the config asks for."""
     train = config.train
+    if index.windowing.span:
+        return SpansByKind(index, rows, train.window_kinds, train.batch_size, seed)
     if train.balance:
         return balanced_sampler(index, rows, config, seed)
     if train.slice_s:

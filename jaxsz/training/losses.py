@@ -22,18 +22,18 @@ class Distillation(NamedTuple):
 
 def window_losses(
     logits: Logits,
-    labels: Int[Array, "batch"],
+    labels: Int[Array, "batch *samples"],
     teacher: Logits | None,
     mix: Distillation,
     loss: Loss | None = None,
-) -> Float[Array, "batch"]:
+) -> Float[Array, "batch *samples"]:
     """Cross-entropy, or with a teacher α·CE(teacher) + β·CE(student) + γ·T²·KL(teacher ‖ student).
 
     The teacher learns from the labels alone, never from its student. A `loss` takes the place of
-    both cross-entropies.
+    both cross-entropies. It gets samples that have labels of their own as one long batch.
     """
     loss = loss or optax.softmax_cross_entropy_with_integer_labels
-    own = loss(logits, labels)
+    own = loss(logits.reshape(labels.size, -1), labels.ravel()).reshape(labels.shape)
     if teacher is None:
         return own
     divergence = optax.losses.kl_divergence_with_log_targets(

@@ -39,6 +39,7 @@ def check_model(config: ConfigDict) -> Architecture | None:
     spec = network_spec(config, classes=5 if is_users and config.task == "type" else 2)
     if config.task != "detection":
         _warn_if_set(config, "Without task=detection there are no events", ("detection.",))
+        _warn_if_set(config, "Without task=detection every window is ictal", ("data.ictal_rule",))
     if spec.name in CLASSICAL:
         _check_own_keys(config, [f"baseline:{spec.name}"])
         check_classical(spec)
@@ -69,9 +70,44 @@ def check_model(config: ConfigDict) -> Architecture | None:
             network = networks.get(name) or other_network(spec, name)
             check_shapes(network)
             check_windows_independent(network)
+    if any(network.scores_samples for network in networks.values()):
+        _check_sample_scores(config, list(networks.values()))
+    else:
+        cause, keys = (
+            "The network scores whole windows",
+            ("train.window_kinds", "detection.frame_s"),
+        )
+        _warn_if_set(config, cause, keys)
     windowing_of(config, last.architecture)
     check_own_parts(config, last.architecture)
     return last.architecture
+
+
+def _check_sample_scores(config: ConfigDict, networks: Sequence[Architecture]) -> None:
+    """Refuses what cannot work with a label and a score for each sample."""
+    subject = f"Model {config.model.name!r} scores every sample"
+    stages = [config.stages[name] for name in config.train.stages]
+    if len({(x.scores_samples, x.reads_standardised) for x in networks}) > 1:
+        raise InputError("Only some stages' networks score every sample. Train them apart.")
+    if any(stage.teacher for stage in stages):
+        raise InputError(f"{subject}, and cannot be distilled. Leave out the stage's teacher.")
+    if config.task != "detection":
+        raise InputError(f"{subject} as seizure or background. Set task=detection.")
+    if config.cv.split == "window":
+        raise InputError(f"{subject} of long windows. Set cv.split to patient or seizure.")
+    causes = {
+        "train.balance": "and train.window_kinds makes up its batches",
+        "train.slice_s": "and keeps no state from one window to the next",
+        "data.ictal_rule": "and each sample has a label of its own",
+        "augment.time_shift_s": "and the labels would not move with the signal",
+    }
+    if networks[0].reads_standardised:
+        in_uv = (f"augment.{name}" for name in ("noise_uv", "hum_uv", "alpha_uv", "patterns"))
+        causes |= dict.fromkeys(in_uv, "of standardised leads, which are not in µV")
+    usual = base_config()
+    for key, cause in causes.items():
+        if config[key] != usual[key]:
+            raise InputError(f"{subject} {cause}. Leave out {key}.")
 
 
 def _check_own_keys(config: ConfigDict, sources: Iterable[str]) -> None:

@@ -17,10 +17,12 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, UInt32
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.specs import windowing_of
 from jaxsz.errors import InputError
 from jaxsz.features.augmentation import Augmentation, augment
 from jaxsz.features.padding import recorded
 from jaxsz.inference.forward import classify_in_order, encode, features_of
+from jaxsz.inference.spans import frame_log_probabilities
 from jaxsz.kernels import products
 from jaxsz.kernels.batch import Division, divided, total, without_padding
 from jaxsz.kernels.hardware import tuned_for_cpu, unfused
@@ -52,8 +54,9 @@ class Batch(NamedTuple):
 
     inputs: Float[Array, "batch ..."]
     """Raw windows, or the stored outputs of a frozen encoder."""
-    labels: Int[Array, "batch"]
-    loss_weights: Float[Array, "batch"]
+    labels: Int[Array, "batch *samples"]
+    """One for each window, or for each sample if the network scores those."""
+    loss_weights: Float[Array, "batch *samples"]
     teacher_logits: Logits | None = None
     """Of a frozen teacher."""
     types: Int[Array, "batch"] | None = None
@@ -135,6 +138,7 @@ class Program:
             )
         batch_size, precision = config.train.batch_size, config.train.precision
         self._augmentation = Augmentation(*(config.augment[key] for key in Augmentation._fields))
+        self._frame = architecture.scores_samples and windowing_of(config, architecture).length
         self._all_ictal = config.task == "type"
         self._own_augmentation, self._loss = own_augmentation(config), own_loss(config)
         self._optimiser = own_optimiser(config)
@@ -192,9 +196,10 @@ class Program:
 
         key, step, number = of_fold(2, dtype=jnp.uint32), of_fold(dtype=jnp.int32), of_fold()
         windows = of_window(*([len(shifts)] if shifts else []), *self.architecture.input_shape)
+        samples = [self.architecture.spec.window_samples] if self._frame else []
         return (
             self.start.eval_shape(key, {})[0],
-            Batch(windows, of_window(dtype=jnp.int32), of_window()),
+            Batch(windows, of_window(*samples, dtype=jnp.int32), of_window(*samples)),
             Controls(key, step, step, number, number, number, Distillation(*[number] * 4)),
         )
 
@@ -280,7 +285,7 @@ class Program:
                 x = teacher.encode(features_of(teacher, batch.inputs, rngs), rngs)
                 taught, _ = teacher.classify(x, teacher.initial_carry(len(x)), rngs)
                 statistics |= of_teacher(self.teacher.statistics(teacher))
-            logits, extra = jnp.split(logits, [spec.classes], axis=1)
+            logits, extra = jnp.split(logits, [spec.classes], axis=-1)
             taught = None if taught is None else taught[:, : spec.classes]
             losses = window_losses(logits, batch.labels, taught, controls.distillation, self._loss)
             if batch.types is not None:
@@ -301,6 +306,7 @@ class Program:
         key = jax.random.fold_in(jax.random.wrap_key_data(~controls.key), controls.sequence_start)
         mirrored = mirror_matrix(spec.leads) if settings.mirror else None
         windows, ictal = batch.inputs, (batch.labels > 0) | self._all_ictal
+        ictal = ictal.any(axis=1) if self._frame else ictal
         if any(settings):
             windows = augment(windows, key, settings, spec.rate_hz, mirrored, ictal)
         if self._own_augmentation:
@@ -327,6 +333,9 @@ class Program:
             with products.products_in(self._scoring_precision):
                 return classify_in_order(self.architecture.bind(weights), encoded, restart, carry)
 
+        if self._frame:
+            output, _ = classify(encoded, restart, carry)
+            return frame_log_probabilities(output, self._frame), carry
         if (runs := len(carry)) == 1:
             return classify(encoded, restart, carry)
         in_runs = encoded.reshape(runs, -1, *encoded.shape[1:])
