@@ -60,6 +60,8 @@ class Signals:
     dropouts: tuple[tuple[tuple[int, int], ...], ...]
     """For each recording, the ranges of samples in which all leads are flat."""
     _entries: tuple[Entry, ...] = field(repr=False)
+    corpus: tuple[Recording, ...] = field(default=(), repr=False)
+    """All the recordings that were offered, usable or not."""
 
     def array(self, index: int) -> Float32[np.ndarray, "leads samples"]:
         """A read-only, memory-mapped view of a recording. Its transpose is C-contiguous."""
@@ -159,6 +161,7 @@ def prepare(
         gaps=tuple(entries[index].gaps for index in usable),
         dropouts=tuple(entries[index].dropouts for index in usable),
         _entries=tuple(entries[index] for index in usable),
+        corpus=tuple(corpus),
     )
     _report(signals, _advice(corpus, unusable, leads))
     return signals
@@ -181,7 +184,9 @@ def outline_signals(
     _, unusable, missing = _survey(folder, corpus, own, rate_hz)
     usable = tuple(each for index, each in enumerate(corpus) if index not in unusable)
     lengths, whole = tuple(round(r.duration_s * rate_hz) for r in usable), ((),) * len(usable)
-    signals = Signals(leads, rate_hz, any_leads, usable, (), (), lengths, whole, whole, ())
+    signals = Signals(
+        leads, rate_hz, any_leads, usable, (), (), lengths, whole, whole, (), tuple(corpus)
+    )
     jobs = [(corpus[index], own[index], path) for index, path in missing.items()]
     return signals, _need(folder, jobs, rate_hz)
 

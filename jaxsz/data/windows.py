@@ -224,6 +224,7 @@ def index_windows(
         warnings.append(f"{short} recording(s) are shorter than one window, and have none.")
     if task == "detection":
         classes = DETECTION_CLASSES
+        warnings += _brief_seizures(signals.recordings, windowing)
     else:
         classes = tuple(sorted(names) if classes is None else classes)
         label = np.array([classes.index(name) for name in names], np.int32)[label]
@@ -259,6 +260,16 @@ def with_types(
         return index
     labels = np.array([types.index(n) if n in types else -1 for n in names] + [-1], np.int16)
     return replace(index, types=tuple(types), type_label=labels[seizure])
+
+
+def _brief_seizures(recordings: Sequence[Recording], grid: Windowing) -> list[str]:
+    """A warning about those that are too short to make any window ictal."""
+    least_s = grid.ictal_samples / grid.rate_hz
+    count = sum(s.offset_s - s.onset_s < least_s - 1e-6 for r in recordings for s in r.seizures)
+    return [
+        f"{count} seizure(s) are shorter than the {least_s:.3g} s that make a window ictal, so "
+        "their windows are background. They still count as events. See data.ictal_rule."
+    ] * bool(count)
 
 
 def _why_left_out(

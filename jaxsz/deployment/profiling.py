@@ -66,7 +66,7 @@ def untrained_weights(architecture: Architecture) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(0)
 
     def draw(name: str, shape: tuple[int, ...]) -> np.ndarray:
-        if name.endswith(("variance", "scale")):
+        if name.endswith(("variance", "var", "scale")):
             return rng.uniform(0.5, 1.5, shape)
         if name.endswith(("moments", "affine")):  # SeizureNet keeps batch norms' values in pairs.
             centres = np.array([[0], [1]] if name.endswith("moments") else [[1], [0]])
@@ -111,8 +111,8 @@ def profile(
         "p95_ms": p95,
         "p99_ms": p99,
         "max_ms": float(times_ms.max()),
-        "shift_s": grid.shift_s,
-        "real_time_factor": p50 / batch_size / (1000 * grid.shift_s),
+        "shift_s": grid.step_s,
+        "real_time_factor": p50 / batch_size / (1000 * grid.step_s),
         "compile_s": max(0, first_ms - p50) / 1000,
     }
     if isinstance(predictor, NetworkPredictor):

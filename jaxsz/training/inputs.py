@@ -1,6 +1,8 @@
 """From a config to its corpus, windows and folds."""
 
+import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from ml_collections import ConfigDict
@@ -15,7 +17,7 @@ from jaxsz.corpora.synthetic import builtin_corpus
 from jaxsz.data.cache import Signals, prepare
 from jaxsz.data.split_files import SavedSplit
 from jaxsz.data.splits import Fold, make_folds
-from jaxsz.data.windows import WindowIndex, index_windows, with_types
+from jaxsz.data.windows import WindowIndex, Windowing, index_windows, with_types
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import registered
@@ -51,9 +53,33 @@ def folds_of(config: ConfigDict, index: WindowIndex) -> list[Fold]:
     cv = config.cv
     if cv.load_split:
         return SavedSplit.read(Path(cv.load_split)).apply(index, cv.split, cv.folds, cv.repeats)
-    return make_folds(
-        index, cv.split, cv.folds, cv.repeats, cv.validation_share, config.seed, cv.stratify
+    dealt = _annotated_seconds(config, index) if cv.from_annotations else index
+    folds = make_folds(
+        dealt, cv.split, cv.folds, cv.repeats, cv.validation_share, config.seed, cv.stratify
     )
+    if dealt is index:
+        return folds
+    try:
+        return SavedSplit.of(dealt, cv.split, folds).apply(index, cv.split, cv.folds, cv.repeats)
+    except InputError:
+        raise InputError(
+            "With cv.from_annotations, a part of a fold has no window of this model. Shorten "
+            "data.window_s, lower cv.folds, or choose leads that more recordings have."
+        ) from None
+
+
+def _annotated_seconds(config: ConfigDict, index: WindowIndex) -> WindowIndex:
+    """Every second of the whole corpus, whatever its signal and whichever leads it has."""
+    if config.cv.split == "window":
+        raise InputError("cv.split=window deals a model's windows. Leave out cv.from_annotations.")
+    recordings = index.signals.corpus
+    seconds = tuple(math.ceil(each.duration_s) for each in recordings)
+    none = ((),) * len(recordings)
+    signals = replace(
+        index.signals, recordings=recordings, lengths=seconds, gaps=none, dropouts=none
+    )
+    class_of = label_map(config.data.labels)
+    return index_windows(signals, Windowing(1, 1, 1), index.task, class_of)
 
 
 def open_data(config: ConfigDict) -> Corpus:
