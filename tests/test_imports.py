@@ -26,7 +26,7 @@ MAY_USE = {
 MAY_USE["training"] = set(MAY_USE)
 MAY_USE["deployment"] = set(MAY_USE) - {"training"}
 MAY_USE["starter"] = {"command", "configuration", "inference", "training"}
-MAY_USE["sweeps"] = set(MAY_USE) - {"deployment"}
+MAY_USE["sweeps"] = set(MAY_USE)
 
 
 def imported(path):

@@ -74,18 +74,24 @@ def window_curves(curves: Mapping[str, Any]) -> str:
 
 def alarm_curve(curve: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
     """Event sensitivity against false alarms, with the operating point that was `chosen`."""
+    false, found = (np.array(curve[key], float) for key in ("false_alarms_per_24h", "sensitivity"))
+    point = chosen["false_alarms_per_24h"], chosen["sensitivity"]
+    figure, axes = alarm_axes(max(point[0], *false))
+    axes.plot(false, found, ".-", color=BLUE, label="as the threshold falls")
+    axes.plot(*point, "D", color=RED, label="threshold chosen on validation data")
+    axes.legend(frameon=False, fontsize=9)
+    return data_uri(figure)
+
+
+def alarm_axes(most_per_24h: float) -> tuple[Figure, Axes]:
+    """An empty plot of event sensitivity against false alarms, up to such a rate."""
     figure, (axes,) = new_figure(
         ("False alarms per 24 h (OVLP)", "Share of seizures detected"), height_in=3.2
     )
-    false, found = (np.array(curve[key], float) for key in ("false_alarms_per_24h", "sensitivity"))
-    axes.plot(false, found, ".-", color=BLUE, label="as the threshold falls")
-    point = chosen["false_alarms_per_24h"], chosen["sensitivity"]
-    axes.plot(*point, "D", color=RED, label="threshold chosen on validation data")
     axes.set_xscale("symlog", linthresh=1, linscale=0.5)
-    axes.set(xlim=(-0.1, 1.5 * max(1, point[0], *false)), ylim=(-0.03, 1.05))
+    axes.set(xlim=(-0.1, 1.5 * max(1, most_per_24h)), ylim=(-0.03, 1.05))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
-    axes.legend(frameon=False, fontsize=9)
-    return data_uri(figure)
+    return figure, axes
 
 
 def embedding(points: Sequence[Sequence[float]], label: Sequence[int]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxsz.reports import detectors
 from jaxsz.reports.page import write_page
 from jaxsz.reports.plots import BLUE, RED, data_uri, new_figure
 from jaxsz.reports.run import HEADLINES, metric_title
@@ -16,6 +17,7 @@ from jaxsz.scoring.text import format_number
 
 _Row = Mapping[str, Any]
 _MOST_TICKS = 12
+_MOST_CURVES = 8
 
 
 def write_report(path: Path, table: Mapping[str, Any]) -> None:
@@ -42,8 +44,13 @@ def _view(group: Mapping[str, Any], rows: Sequence[_Row], table: Mapping[str, An
     ] or [0, 1]
     scale = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(min(scores) - 1e-3, max(scores) + 1e-3)
     ticks = np.unique(np.clip(scale, 0, 1).round(6))
+    with_events = [row for row in rows if row.get("events")]
+    drawn = with_events if len(with_events) <= _MOST_CURVES else []
     return {
         **group,
+        "detectors": [(row, detectors.cells(row)) for row in with_events],
+        "detector_columns": detectors.COLUMNS,
+        "trade_offs": drawn and detectors.trade_offs(drawn),
         "rows": rows,
         "varied": varied,
         "others": [name for name in HEADLINES[group["task"]] if name != metric],

@@ -12,6 +12,8 @@ from jaxtyping import Float
 from jaxsz.errors import InputError
 from jaxsz.scoring.intervals import mean_of_defined
 from jaxsz.scoring.significance import corrected_t_test, holm, mann_whitney
+from jaxsz.sweeps.detectors import event_summary
+from jaxsz.sweeps.timing import read_latency
 from jaxsz.training.results import read_results
 
 
@@ -55,6 +57,8 @@ class Scores:
                     "windows": results["data"]["windows"],
                     "skipped_recordings": len(results["data"]["skipped"]),
                     "notes": results["notes"],
+                    "events": event_summary(results),
+                    "latency": read_latency(run),
                 },
             )
         except (KeyError, TypeError, ValueError) as error:

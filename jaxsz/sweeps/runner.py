@@ -5,12 +5,14 @@ import shutil
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError
 from jaxsz.sweeps.folder import Stack, SweepFolder
+from jaxsz.sweeps.timing import measure_latency
 from jaxsz.sweeps.trials import digest
 from jaxsz.training import agreement, cluster
 from jaxsz.training.experiment import Run, train_together
@@ -56,7 +58,17 @@ def run_stacks(folder: SweepFolder, stacks: Sequence[Stack]) -> list[Failure]:
             if trials := [trial for trial, flag in zip(stack, wanted, strict=True) if flag]:
                 say("\n  ".join([f"[stack {number} of {len(stacks)}]", *(t.label for t in trials)]))
                 failures += _train(folder, trials)
+        if folder.sweep.measure_latency:
+            cluster.on_leader(partial(_time, folder, stack))
     return failures
+
+
+def _time(folder: SweepFolder, stack: Stack) -> None:
+    for trial in filter(folder.is_finished, stack):
+        try:
+            measure_latency(folder.run_folder(trial))
+        except InputError as error:
+            warn(f"The latency of {trial.label} is not known: {error}")
 
 
 def _wanted(folder: SweepFolder, stack: Stack) -> list[bool]:

@@ -18,6 +18,7 @@ def base_sweep() -> ConfigDict:
     sweep.trials = []  # Each maps "config" to FILE[:VARIANT], and dotted keys to their values.
     sweep.trials_at_once = 4  # The most trials under one `vmap`.
     sweep.compare_within = ()  # Keys. Trials are ranked only against those with the same values.
+    sweep.measure_latency = False  # Time each finished trial's model on one window.
     return sweep
 
 

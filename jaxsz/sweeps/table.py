@@ -13,6 +13,7 @@ from jaxsz.reports.sweep import format_p, write_report
 from jaxsz.scoring.text import format_interval, format_table
 from jaxsz.storage import to_json, write_csv, write_document
 from jaxsz.sweeps.comparison import Scores, adjust, against, best_of, nested_score
+from jaxsz.sweeps.detectors import csv_columns, format_detectors
 from jaxsz.sweeps.folder import SweepFolder
 from jaxsz.sweeps.trials import as_text
 
@@ -58,6 +59,8 @@ def format_summary(table: Mapping[str, Any]) -> str:
             f"{protocol['scored_on']} scores of {protocol['folds'] * protocol['repeats']} fold(s), "
             f"split {protocol['split']}{within}\n{format_table(header, lines)}\n"
         )
+        if detectors := [rows[name] for name in group["trials"] if rows[name].get("events")]:
+            parts.append(f"Their events, pooled over the folds:\n{format_detectors(detectors)}\n")
     if parts:
         parts.append("* best on validation data. p: corrected paired t-test against it, by Holm.")
     parts.append(count_statuses(table["trials"]))
@@ -142,4 +145,5 @@ def _record(row: Mapping[str, Any], table: Mapping[str, Any]) -> dict[str, Any]:
         for test, keys in _TESTS.items():
             record |= {f"{test}_{key}": (row.get(test) or {}).get(key) for key in keys}
         record |= {key: row[key] for key in ("parameters", "windows", "skipped_recordings")}
+        record |= csv_columns(row)
     return record | {"reason": row.get("reason")}

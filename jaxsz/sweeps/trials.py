@@ -54,6 +54,7 @@ class Sweep:
     """Of the packaged defaults that its trials have."""
     at_revision: Callable[[int], "Sweep"] | None = field(default=None, compare=False, repr=False)
     """Expands the same file and overrides with the defaults of another revision."""
+    measure_latency: bool = False
 
 
 def load_sweep(
@@ -87,7 +88,8 @@ def load_sweep(
     name = ":".join(filter(None, [path.stem, split_source(source)[1]]))
     reload = partial(load_sweep, source, overrides)
     most, within = file.trials_at_once, file.compare_within
-    return Sweep(name, file.description, trials, varied, most, within, revision, reload)
+    timed = file.get("measure_latency", False)
+    return Sweep(name, file.description, trials, varied, most, within, revision, reload, timed)
 
 
 def digest(value: object) -> str:
@@ -104,7 +106,7 @@ def as_text(value: object) -> str:
 
 def _check(file: ConfigDict, path: Path) -> None:
     known = base_sweep()
-    if any(key not in file for key in known):
+    if any(key not in file for key in known if key != "measure_latency"):
         raise InputError(
             f"{path} is not a sweep. Start from jaxsz.sweeps.schema.base_sweep(), or run a single "
             "experiment with `jaxsz train`."
