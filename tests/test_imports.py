@@ -18,7 +18,7 @@ MAY_USE = {
     "corpora": {"signals", "annotations"},
     "data": {"signals", "annotations", "corpora"},
     "features": {"kernels"},
-    "models": {"features", "kernels"},
+    "models": {"signals", "features", "kernels"},
     "reports": {"scoring"},
     "configuration": {"signals", "annotations", "kernels", "data", "models"},
     "inference": {*GROUND, "corpora", "data", "models", "reports"},

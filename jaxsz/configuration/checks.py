@@ -14,14 +14,14 @@ from jaxsz.user_code import is_import_path
 
 _CHOICES = {
     "task": ("type", "detection"),
-    "data.ictal_rule": ("code", "paper"),
+    "data.ictal_rule": ("code", "paper", "any"),
     "cv.split": ("patient", "seizure", "window", "official", "none"),
     "loss.name": ("cross_entropy",),
     "augment.name": ("",),
     "optimizer.name": ("adam", "adamw", "radam"),
     "train.precision": PRECISIONS,
     "train.select_by": ("loss", "score"),
-    "optimizer.schedule": ("constant", "warmup_cosine", "steps"),
+    "optimizer.schedule": ("constant", "warmup_cosine", "steps", "cosine"),
 }
 # Last parts of the keys that must be above 0. No other number may be below 0.
 _POSITIVE = {
@@ -79,6 +79,7 @@ def check_config(config: ConfigDict) -> None:
     for key in (
         "train.data_share",
         "train.hard_share",
+        "augment.gain",
         "augment.mirror",
         "augment.lead_shuffle",
         "augment.lead_dropout",

@@ -20,7 +20,7 @@ def base_config() -> ConfigDict:
     data.window_s = 1.0
     data.shift_s = 1.0
     # A detector's window is ictal by Lee et al.'s "code", from max(shift / 2, window / 4) of
-    # seizure, or by their "paper", with more seizure than the shift.
+    # seizure, or by their "paper", with more seizure than the shift. Or with "any" seizure.
     data.ictal_rule = "code"
     data.labels = "corpus"  # How seizure types map to classes.
     data.table = ""  # Your own data: the CSV, TSV or .xlsx file that lists the seizures.
@@ -78,6 +78,7 @@ def base_config() -> ConfigDict:
     config.augment = augment = ConfigDict()  # Drawn for each training window, or each slice.
     augment.name = ""  # Your own augmentation, which follows the others.
     augment.gain_db = 0.0  # The most that all leads are made louder or softer.
+    augment.gain = 0.0  # The same as a factor: 0.2 draws it evenly from 0.8 to 1.2.
     augment.tilt_db = 0.0  # The most that the spectrum is tilted about 10 Hz, per decade.
     augment.mirror = 0.0  # The chance of swapping left and right.
     augment.lead_shuffle = 0.0  # The chance of putting the leads in a random order.
@@ -92,7 +93,8 @@ def base_config() -> ConfigDict:
     optimizer.name = "adam"  # or "adamw" or "radam", with Optax's keys, such as `weight_decay`
     optimizer.learning_rate = 1e-4
     # Or "steps": a tenth from half-way, and a hundredth from three quarters. Or "warmup_cosine":
-    # up to √batch_size times the rate over the first 5 %, and then down to 0.
+    # up to √batch_size times the rate over the first 5 %, and then down to 0. Or "cosine":
+    # half a cosine from the rate down to 0.
     optimizer.schedule = "constant"
     optimizer.clip_norm = 0.0  # 0: no clipping.
     optimizer.l2 = 0.0  # Added to the gradient after clipping.

@@ -21,6 +21,8 @@ def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Win
         return _frames(grid, config.detection.frame_s, network.reads_standardised)
     if config.task == "detection" and data.get("ictal_rule") == "paper":
         grid = replace(grid, ictal=grid.shift + 1)
+    if config.task == "detection" and data.get("ictal_rule") == "any":
+        grid = replace(grid, ictal=1)
     if network is None:
         return grid
     if network.hop_samples not in (0, grid.shift):

@@ -36,6 +36,7 @@ class Augmentation(NamedTuple):
     hum_uv: float = 0
     alpha_uv: float = 0
     patterns: float = 0
+    gain: float = 0
 
 
 def augment(
@@ -92,6 +93,8 @@ def _augment(
         windows = _tilted(windows, draw(4) * settings.tilt_db, rate_hz)
     if settings.gain_db:
         windows = windows * _amplitude(draw(5) * settings.gain_db)
+    if settings.gain:
+        windows = windows * (1 + draw(6) * settings.gain)
     present = jnp.any(windows != 0, axis=-1, keepdims=True)
     if settings.noise_uv:
         noise = batch.normal(jax.random.fold_in(key, 6), windows.shape)

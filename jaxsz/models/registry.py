@@ -9,6 +9,7 @@ from flax import nnx
 from jaxsz.errors import InputError, unknown
 from jaxsz.models.bilinear.networks import SpectrogramNetwork
 from jaxsz.models.causal import CausalNetwork
+from jaxsz.models.dcrnn.networks import DCRNN
 from jaxsz.models.detectors import DETECTORS
 from jaxsz.models.network import Network, NetworkSpec
 from jaxsz.models.seizure_transformer import SeizureTransformer
@@ -45,6 +46,7 @@ NETWORKS: dict[str, Registered] = {
     "resnet50": Registered(ResNet50, "baseline:resnet50", 7),
     **{name: Registered(build, f"detector:{name}", 2) for name, build in DETECTORS.items()},
     "causal": Registered(CausalNetwork, "causal", 2, tells_types=True),
+    "dcrnn": Registered(DCRNN, "dcrnn", 4),
     "seizure_transformer": Registered(
         partial(UserNetwork, SeizureTransformer), "seizure_transformer", 2
     ),

@@ -165,8 +165,17 @@ class Feed:
         self, weights: Weights, rows: Sequence[Rows], advance: Advance | None = None
     ) -> list[Float[np.ndarray, "rows ..."]]:
         """The output of each fold's encoder for its own `rows`."""
-        encode, runs = self._program.encode, self._placement.columns
-        return self._map(lambda windows, _: encode(weights, windows), rows, None, runs, advance)
+        return self.apply(lambda windows: self._program.encode(weights, windows), rows, advance)
+
+    def apply(
+        self,
+        function: Callable[[jax.Array], jax.Array],
+        rows: Sequence[Rows],
+        advance: Advance | None = None,
+    ) -> list[Float[np.ndarray, "rows ..."]]:
+        """What a function of stacked batches gives for each of each fold's own `rows`."""
+        runs = self._placement.columns
+        return self._map(lambda windows, _: function(windows), rows, None, runs, advance)
 
     def store_encodings(self, weights: Weights, advance: Advance) -> None:
         """Runs the frozen encoder once. From then on its outputs take the windows' place."""

@@ -19,6 +19,7 @@ from jaxsz.training.mining import Miner
 from jaxsz.training.progress import Progress
 from jaxsz.training.repeats import warn_of_repeats
 from jaxsz.training.stages import Stage
+from jaxsz.training.standardising import standardised
 from jaxsz.training.step import TrainState
 
 
@@ -52,6 +53,8 @@ class StageRun:
             else:
                 console.say(f"{self._title}: up to {stage.plan.steps} updates")
                 state, best = program.start(*origin)
+                weights = standardised(program, fits, state.weights, copied=origin[1])
+                state = state._replace(weights=weights)
             best = self._train(state, best, checkpoints)
         console.say(f"{self._title}: {progress.summary()}")
         return best

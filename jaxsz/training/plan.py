@@ -70,6 +70,8 @@ class Plan:
         share = (step - step % self.sequence_steps) / self.steps
         if self.schedule == "steps":  # Asif et al.
             return 0.1 ** ((share >= 0.5) + (share >= 0.75))
+        if self.schedule == "cosine":  # Tang et al.
+            return (1 + math.cos(math.pi * share)) / 2
         if self.schedule == "warmup_cosine":  # Lee et al.
             peak = math.sqrt(self.batch_size)
             if share < _WARMUP_SHARE:

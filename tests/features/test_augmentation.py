@@ -24,6 +24,12 @@ def test_gain_is_one_number_for_a_window_and_spans_its_range():
     np.testing.assert_allclose([decibels.min(), decibels.max()], [-6, 6], atol=0.2)
 
 
+def test_gain_as_a_factor_is_drawn_evenly():
+    factors = (changed(gain=0.2) / WINDOWS).reshape(400, -1)
+    assert np.ptp(factors, axis=1).max() < 1e-5
+    np.testing.assert_allclose(np.percentile(factors, [0, 50, 100]), [0.8, 1, 1.2], atol=0.02)
+
+
 def test_tilt_turns_the_spectrum_about_10_hz():
     ratio = np.fft.rfft(changed(tilt_db=5)[:, 0]) / np.fft.rfft(WINDOWS[:, 0])
     low, pivot, high = 20 * np.log10(np.abs(ratio[:, [2, 10, 50]])).T

@@ -25,7 +25,8 @@ QUICK = {"hybrid", "causal", "cnn2d_lstm", "cnn1d_blstm", "chrononet", "alexnet"
     [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in NETWORKS],
 )
 def test_shapes_gradients_jit_and_storage(name, tmp_path):
-    config = load_config(NETWORKS[name].config, {"data.montage": "FP1-F7,F7-T3,T3-T5"})
+    one_side = {"data.montage": "FP1-F7,F7-T3,T3-T5", "augment.mirror": 0}
+    config = load_config(NETWORKS[name].config, one_side)
     assert config.model.name == name
     classes = 2 if config.task == "detection" else 3
     spec = network_spec(config, classes, types=2 * NETWORKS[name].tells_types)

@@ -23,7 +23,7 @@ from tests.runs import SMALL, out_of_fold, results_of, run, small_config
 AUGMENTED = {
     f"augment.{name}": 0.3 if name.startswith(("lead", "mirror", "time")) else 3.0
     for name in Augmentation._fields
-}
+} | {"augment.gain": 0.2}
 # Neither the folds nor the batch divide among two, three or four devices.
 UNEVEN = {**AUGMENTED, "cv.folds": 3, "train.batch_size": 7, "train.max_steps": 45}
 # Rounding could give a place among the hard examples to another window.

@@ -47,7 +47,7 @@ def test_update_and_inference_lower_without_host_callbacks(source, accelerator_f
     for step, arguments in steps.items():
         module = jax.export.export(step, platforms=("cuda", "tpu"))(*arguments).mlir_module()
         assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)", module)
-        assert ("stablehlo.convolution" in module) == (source != "causal")
+        assert ("stablehlo.convolution" in module) == (source not in ("causal", "dcrnn"))
         assert ("bf16" in module) == (step is program.update)
         products = re.findall(r"stablehlo.(?:dot_general|convolution)\b.*", module)
         assert products

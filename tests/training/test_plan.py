@@ -30,6 +30,13 @@ def test_schedules_fit_themselves_to_max_steps():
     assert sum(map(plan.validates_at, range(1, 521))) == 5
 
 
+def test_the_cosine_schedule_is_that_of_optax():
+    plan = detector_plan(**{"train.max_steps": 520, "optimizer.schedule": "cosine"})
+    steps = range(0, 520, plan.sequence_steps)
+    expected = optax.cosine_decay_schedule(1, 520)(np.array(steps))
+    np.testing.assert_allclose([*map(plan.rate_factor, steps)], expected, atol=1e-6)
+
+
 def test_an_update_equals_the_optax_chain():
     rng = np.random.default_rng(0)
     ours = theirs = {"w": rng.normal(size=5).astype(np.float32)}

@@ -1,0 +1,68 @@
+"""DCRNN of Tang et al. (2022): a recurrent network on a graph of the leads. See docs/dcrnn.md.
+
+    python -m jaxsz.train --config configs/dcrnn.py --config.data.root=CORPUS
+
+It tells the paper's four classes of seizure apart. The variant `:detection` has the paper's
+schedule for detection, and `:correlation` its other graph. Join variants with a plus, as in
+`:detection+correlation`.
+"""
+
+from ml_collections import ConfigDict
+
+from jaxsz.configuration.schema import base_config, stage
+from jaxsz.errors import unknown
+
+_VARIANTS = ("distance", "correlation", "detection")
+
+
+def get_config(variant: str = "distance") -> ConfigDict:
+    chosen = variant.split("+")
+    for name in chosen:
+        if name not in _VARIANTS:
+            raise unknown("variant", name, _VARIANTS)
+    config = base_config()
+    config.model.name = "dcrnn"
+    config.model.graph = "correlation" if "correlation" in chosen else "distance"
+    config.model.layers = 2
+    config.model.units = 64
+    config.model.dropout = 0.5  # Of the last state.
+
+    config.data.rate_hz = 200.0
+    config.data.window_s = 12.0  # The paper also has clips of 60 s.
+    config.data.shift_s = 12.0
+    config.data.labels = "groups4"
+
+    config.augment.mirror = 0.5
+    config.augment.gain = 0.2
+
+    config.train.stages = ("fit",)
+    config.stages.fit = stage(epochs=60, patience=5)
+    config.train.batch_size = 40
+    config.train.class_weights = False
+    config.train.select_by = "score"
+
+    config.optimizer.learning_rate = 3e-4
+    config.optimizer.schedule = "cosine"
+    config.optimizer.clip_norm = 5.0
+    config.optimizer.l2 = 5e-4
+
+    config.demo = (
+        "data.rate_hz=64",
+        "data.window_s=6",
+        "data.shift_s=3",
+        "model.units=16",
+        "train.batch_size=16",
+        "optimizer.learning_rate=1e-2",
+        "stages.fit.updates=300",
+        "stages.fit.validations=6",
+        "stages.fit.patience=0",
+    )
+
+    if "detection" in chosen:
+        config.task = "detection"
+        config.data.ictal_rule = "any"
+        config.model.dropout = 0.0
+        config.train.balance = ("classes",)
+        config.stages.fit.epochs = 100.0
+        config.optimizer.learning_rate = 1e-4
+    return config

@@ -1,0 +1,1 @@
+"""The diffusion convolutional recurrent network of Tang et al. (2022)."""

@@ -1,0 +1,80 @@
+"""DCRNN, which classifies a clip."""
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from jaxsz.errors import InputError
+from jaxsz.features.amplitudes import log_amplitudes, whole_seconds
+from jaxsz.features.padding import recorded
+from jaxsz.models.dcrnn.cells import State, last_states, stacked_cells
+from jaxsz.models.dcrnn.graphs import (
+    Diffusion,
+    correlation_graph,
+    diffusion,
+    distance_diffusion,
+    random_walks,
+)
+from jaxsz.models.layers import dropout
+from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
+from jaxsz.models.settings import choice, setting
+from jaxsz.models.standardiser import Standardiser, real_steps
+
+Spectra = Float[Array, "batch seconds leads bins"]
+"""Log amplitudes, with zeros for the seconds that pad a short clip."""
+
+_TERMS = {"distance": 3, "correlation": 5}
+
+
+class _Encoder(Network):
+    """Spectra, their scaling, the graph, and layers of cells."""
+
+    def __init__(self, spec: NetworkSpec, layers: int, rngs: nnx.Rngs) -> None:
+        self.seconds = whole_seconds(spec.window_samples, spec.rate_hz)
+        self.leads, self.rate = spec.leads, int(spec.rate_hz)
+        self.graph = choice(spec, "model.graph", _TERMS)
+        if self.graph == "distance":
+            distance_diffusion(self.leads)  # Refuses a lead that has no position.
+        self.bins, self.units = self.rate // 2, _count(spec, "model.units")
+        self.standardiser = Standardiser()
+        self.encoder = stacked_cells(self.bins, self.units, layers, _TERMS[self.graph], rngs)
+
+    def diffusion_of(self, spectra: Spectra) -> Diffusion:
+        if self.graph == "distance":
+            return jnp.asarray(distance_diffusion(self.leads))
+        return diffusion(random_walks(correlation_graph(spectra)))
+
+    def states(self, spectra: Spectra, diffusion: Diffusion) -> list[State]:
+        return last_states(self.encoder, self.standardiser(spectra), real_steps(spectra), diffusion)
+
+
+class DCRNN(_Encoder):
+    """The last state, dropout, ReLU, one linear layer for all leads, and their maximum."""
+
+    masks_padding = True
+    encoder_parts = ("standardiser", "encoder")
+
+    def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
+        super().__init__(spec, _count(spec, "model.layers"), rngs)
+        self.dropout = setting(spec, "model.dropout")
+        if self.dropout >= 1:
+            raise InputError(f"model.dropout must be below 1, not {self.dropout}.")
+        self.head = nnx.Linear(self.units, spec.classes, rngs=rngs)
+
+    def features(self, windows: Windows, rngs: nnx.Rngs | None) -> Spectra:
+        """A second that ends in padding is left out, unless it is the first."""
+        is_whole = recorded(windows)[:, self.rate - 1 :: self.rate] | (np.arange(self.seconds) == 0)
+        return jnp.where(is_whole[..., None, None], log_amplitudes(windows, self.rate), 0)
+
+    def encode(self, features: Spectra, rngs: nnx.Rngs | None) -> State:
+        return self.states(features, self.diffusion_of(features))[-1]
+
+    def classify(self, encoded: State, carry: Carry, rngs: nnx.Rngs | None) -> tuple[Logits, Carry]:
+        return self.head(nnx.relu(dropout(encoded, self.dropout, rngs))).max(axis=1), carry
+
+
+def _count(spec: NetworkSpec, key: str) -> int:
+    if (value := setting(spec, key)) < 1:
+        raise InputError(f"{key} must be 1 or more, not {value}.")
+    return value

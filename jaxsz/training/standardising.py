@@ -1,0 +1,48 @@
+"""The mean and standard deviation of a network's features, from each fold's training data."""
+
+from collections.abc import Collection, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsz import console
+from jaxsz.inference.forward import features_of
+from jaxsz.models.architecture import Weights
+from jaxsz.models.network import Windows
+from jaxsz.models.standardiser import Standardiser, power_sums
+from jaxsz.training.feed import Feed
+from jaxsz.training.fits import Fit
+from jaxsz.training.mesh import BY_BATCH, BY_FOLD
+from jaxsz.training.step import Program
+
+_MEAN, _SCALE = "standardiser/mean", "standardiser/scale"
+_MOST_WINDOWS = 10_000
+_LEAST_SCALE = 1e-3
+
+
+def standardised(
+    program: Program, fits: Sequence[Fit], weights: Weights, copied: Collection[str]
+) -> Weights:
+    """A stack's first weights, with the network's `Standardiser` set unless it has been `copied`.
+
+    It is measured without augmentation on each fold's training windows, or on at most 10,000 that
+    are spread evenly over them.
+    """
+    architecture, placement = program.architecture, program.placement
+    if _MEAN in copied or _MEAN not in weights:
+        return weights
+    if not isinstance(getattr(architecture.bind(weights), "standardiser", None), Standardiser):
+        return weights  # A user's own module of that name.
+
+    def sums_of(weights: Weights, windows: Windows) -> Float[Array, "batch 3"]:
+        return power_sums(features_of(architecture.bind(weights), windows))
+
+    compiled = placement.compile(jax.vmap(sums_of), (BY_FOLD, BY_BATCH), BY_BATCH)
+    rows = [fit.fold.train[:: -(-len(fit.fold.train) // _MOST_WINDOWS)] for fit in fits]
+    with console.progress("Measuring the features", 1) as advance:
+        sums = Feed(fits, program).apply(lambda windows: compiled(weights, windows), rows, advance)
+    count, first, second = np.array([own.sum(0, np.float64) for own in sums]).T
+    mean = first / count
+    scale = np.sqrt(np.maximum(second / count - mean**2, _LEAST_SCALE**2))
+    return weights | placement.stack({_MEAN: np.float32(mean), _SCALE: np.float32(scale)})
