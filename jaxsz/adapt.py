@@ -11,9 +11,13 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxsz.allocator import keep_freed_memory
-from jaxsz.command import add_corpus_arguments, add_model_arguments, entry_point, make_parser
-from jaxsz.compilation import use_compilation_cache
+from jaxsz.command import (
+    add_corpus_arguments,
+    add_model_arguments,
+    entry_point,
+    make_parser,
+    scoring_with_a_model,
+)
 from jaxsz.errors import InputError
 from jaxsz.storage import to_json, user_path
 
@@ -39,9 +43,11 @@ def main(arguments: Sequence[str]) -> None:
             "--seizure-free is for recordings without annotations. Leave out it, or --table, "
             "--seizure-text, --marks and --reader."
         )
-    keep_freed_memory()
-    use_compilation_cache()
+    with scoring_with_a_model(options):
+        _adapt(options, how)
 
+
+def _adapt(options: argparse.Namespace, how: Mapping[str, Any]) -> None:
     from jaxsz.corpora.registry import open_corpus
     from jaxsz.inference.adaptation import adapt_model
 

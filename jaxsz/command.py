@@ -1,13 +1,18 @@
 """What all entry points share: the parser's manners and the exit statuses."""
 
 import argparse
+import contextlib
 import errno
 import functools
+import gc
+import importlib
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
+from jaxsz.allocator import keep_freed_memory
+from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say
 from jaxsz.errors import InputError, Preempted, TrainingError
 from jaxsz.kernels.precision import PRECISIONS
@@ -115,6 +120,35 @@ def add_precision_argument(parser: argparse.ArgumentParser) -> None:
         default="float32",
         help="of the network's products (default: float32)",
     )
+
+
+@contextlib.contextmanager
+def scoring_with_a_model(options: argparse.Namespace) -> Iterator[None]:
+    """Starts JAX for a command that runs a saved model. On short recordings that is most of it.
+
+    Nothing can tell what the user's code depends on, so a command that may run some traces afresh.
+    """
+    from jaxsz.inference.trace_cache import keeping_traces
+
+    keep_freed_memory()
+    use_compilation_cache()
+    runs_own_code = options.trust_code or getattr(options, "reader", None)
+    with contextlib.nullcontext() if runs_own_code else keeping_traces():
+        if "jax" not in sys.modules:
+            _import_for_good("jaxsz.inference.model")
+        yield
+
+
+def _import_for_good(module: str) -> None:
+    """Keeps the garbage collector from walking the libraries' objects: now, later and at exit."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        importlib.import_module(module)
+    finally:
+        gc.freeze()
+        if collects:
+            gc.enable()
 
 
 def model_of(options: argparse.Namespace) -> "Model":

@@ -3,19 +3,19 @@
 jaxsz evaluate --model runs/hybrid --data tusz/edf/eval --json
 """
 
+import argparse
 import dataclasses
 import sys
 from collections.abc import Sequence
 
-from jaxsz.allocator import keep_freed_memory
 from jaxsz.command import (
     add_corpus_arguments,
     add_model_arguments,
     entry_point,
     make_parser,
     model_of,
+    scoring_with_a_model,
 )
-from jaxsz.compilation import use_compilation_cache
 from jaxsz.storage import to_json
 
 
@@ -30,9 +30,11 @@ def main(arguments: Sequence[str]) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print everything as JSON")
     options = parser.parse_args(arguments)
-    keep_freed_memory()
-    use_compilation_cache()
+    with scoring_with_a_model(options):
+        _evaluate(options)
 
+
+def _evaluate(options: argparse.Namespace) -> None:
     from jaxsz.corpora.registry import open_corpus
     from jaxsz.inference.evaluation import evaluate
     from jaxsz.scoring.text import format_scores

@@ -13,15 +13,14 @@ import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from jaxsz.allocator import keep_freed_memory
 from jaxsz.command import (
     add_mark_arguments,
     add_model_arguments,
     entry_point,
     make_parser,
     model_of,
+    scoring_with_a_model,
 )
-from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError, unknown
 from jaxsz.storage import make_folder, user_path
@@ -40,9 +39,11 @@ _RULE = {
 @entry_point
 def main(arguments: Sequence[str]) -> None:
     options = _parser().parse_intermixed_args(arguments)
-    keep_freed_memory()
-    use_compilation_cache()
+    with scoring_with_a_model(options):
+        _predict(options)
 
+
+def _predict(options: argparse.Namespace) -> None:
     from jaxsz.corpora.registry import find_signal_files
     from jaxsz.inference.files import predict_file
     from jaxsz.inference.layout import output_stems

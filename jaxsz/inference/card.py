@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxsz.data.windows import Windowing
 from jaxsz.errors import InputError
-from jaxsz.models.network import NetworkSpec
+from jaxsz.models.spec import NetworkSpec
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.thresholds import Thresholds, mean_thresholds
 from jaxsz.signals.montage import cannot_supply, fitting_leads, missing_leads, substitution

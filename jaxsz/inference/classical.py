@@ -10,7 +10,7 @@ from jaxsz.models.calibration import CALIBRATION, calibrated
 from jaxsz.models.classical import CLASSICAL, check_classical
 from jaxsz.models.classical.estimator import Arrays, Classifier, Features, Probabilities, indices
 from jaxsz.models.classical.features import feature_count, feature_rows
-from jaxsz.models.network import NetworkSpec
+from jaxsz.models.spec import NetworkSpec
 
 FORMAT = 2
 """Of a fold's arrays: `format`, the `classes` that it was trained on, and the estimator's own.

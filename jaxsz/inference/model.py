@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from jaxsz.errors import InputError
 from jaxsz.inference.batching import Layout, periodic_layout
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.classical import ClassicalPredictor
+from jaxsz.inference.kept_programs import architecture_of
 from jaxsz.inference.parallel import BATCHES_AHEAD, scoring_devices
 from jaxsz.inference.points import attach_points
 from jaxsz.inference.predictor import NetworkPredictor, Predictor
@@ -26,7 +27,6 @@ from jaxsz.inference.scorers import WindowScorer
 from jaxsz.inference.spans import SpanScorer
 from jaxsz.inference.stream import Stream
 from jaxsz.inference.windows import ScoredWindows
-from jaxsz.models.architecture import Architecture
 from jaxsz.models.calibration import CALIBRATION
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.signals.arrays import Samples
@@ -35,6 +35,9 @@ from jaxsz.signals.mne_raw import samples_of
 from jaxsz.signals.montage import montage_leads
 from jaxsz.storage import read_arrays, to_json, user_path, write_arrays
 from jaxsz.user_code import is_import_path
+
+if TYPE_CHECKING:
+    from jaxsz.models.architecture import Architecture
 
 STARTER = Path(__file__).parents[1] / "starter" / "model"
 """The folder of the detector that comes with the package."""
@@ -308,12 +311,12 @@ def load_model(
             raise InputError(f"Model {card.spec.name!r} is no network. Leave out the precision.")
         folds = attach_points(folder, folds)
         return Model(card, ClassicalPredictor(card.spec, folds), batch_size)
-    architecture = Architecture(card.spec)
+    architecture = architecture_of(card.spec)
     check_weights_fit(architecture, folds[0])
     return Model(card, NetworkPredictor(architecture, folds, precision), batch_size)
 
 
-def check_weights_fit(architecture: Architecture, weights: Mapping[str, np.ndarray]) -> None:
+def check_weights_fit(architecture: "Architecture", weights: Mapping[str, np.ndarray]) -> None:
     """Raises if the user's class no longer has the weights that were saved from it."""
     if not is_import_path(name := architecture.spec.name):
         return

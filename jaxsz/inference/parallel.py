@@ -1,9 +1,15 @@
-"""A saved network on all local devices, for scoring recordings and corpora."""
+"""A saved network on all local devices, for scoring recordings and corpora.
 
+What tracing needs, Flax above all, is imported on use: a repeated command traces nothing.
+"""
+
+from __future__ import annotations
+
+import json
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +18,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
 from jaxsz.inference.batching import Layout
-from jaxsz.inference.flops import count_flops, largest_array_bytes
-from jaxsz.inference.forward import encode, features_of, from_encoded
-from jaxsz.inference.hoisting import hoist
+from jaxsz.inference.kept_programs import network_program
+from jaxsz.inference.trace_cache import kept
 from jaxsz.kernels.hardware import tuned_for_cpu
-from jaxsz.kernels.products import products_in
-from jaxsz.models.architecture import Architecture, Weights
+
+if TYPE_CHECKING:
+    from jaxsz.models.architecture import Architecture, Weights
 
 BATCHES_AHEAD = 3
 """How many batches a caller leaves with the devices before it waits for the oldest."""
@@ -52,10 +58,16 @@ def suitable_share(architecture: Architecture, samples: int, device: jax.Device)
     def forward(weights: Weights, windows: Array) -> Array:
         return architecture.bind(weights)(windows)[0]
 
-    trial = architecture.shapes, _floats(_SHARE, *architecture.input_shape)
+    def measure() -> bytes:
+        from jaxsz.inference.flops import count_flops, largest_array_bytes
+
+        trial = forward, architecture.shapes, _floats(_SHARE, *architecture.input_shape)
+        return json.dumps([count_flops(*trial), largest_array_bytes(*trial)]).encode()
+
+    flops, largest_bytes = json.loads(kept(("size", architecture.spec), measure))
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY_BYTES)
-    busy = _SHARE * max(1, _FLOPS_IN_CALL / max(1, count_flops(forward, *trial)))
-    fitting = _SHARE * memory / _ARRAYS_IN_MEMORY / largest_array_bytes(forward, *trial)
+    busy = _SHARE * max(1, _FLOPS_IN_CALL / max(1, flops))
+    fitting = _SHARE * memory / _ARRAYS_IN_MEMORY / largest_bytes
     sent = _INPUT_BYTES / (4 * len(architecture.spec.leads) * samples)
     return 2 ** int(math.log2(max(1, min(busy, fitting, sent))))
 
@@ -99,8 +111,7 @@ class ParallelPredictor:
         self._carry = np.zeros((layout.lanes, folds, architecture.carry_size), np.float32)
 
         def hoisted(function: Callable[..., Any], *inputs: Any) -> Any:
-            with products_in(precision):
-                return hoist(partial(function, architecture), turns[0], *inputs)
+            return network_program(function, architecture, precision, turns[0], *inputs)
 
         inputs = _floats(layout.size // len(devices), len(spec.leads), samples), self._hops
         prepare_encoder, encoder = hoisted(_encode, *inputs)
@@ -175,6 +186,9 @@ def _encode(
     earlier: Float[Array, "earlier leads samples"],
 ) -> Float[Array, "batch ..."]:
     """A causal network's folds share their features, and are the result's second axis."""
+    from jaxsz.inference.forward import encode, features_of
+    from jaxsz.kernels.products import products_in
+
     if not architecture.hop_samples:
         return encode(architecture.bind(weights), windows)
     network = architecture.bind({name: stack[0] for name, stack in weights.items()})
@@ -195,6 +209,8 @@ def _classify(
     restart: Bool[Array, "lanes steps"],
     carry: Float[Array, "lanes folds carry_size"],
 ) -> tuple[Float[Array, "batch outputs"], Float[Array, "lanes folds carry_size"]]:
+    from jaxsz.inference.forward import from_encoded
+
     def lane(encoded: Array, restart: Array, carry: Array) -> tuple[Array, Array]:
         if not architecture.hop_samples:
             return from_encoded(architecture, weights, encoded, restart, carry)

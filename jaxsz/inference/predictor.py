@@ -1,7 +1,12 @@
-"""Running the folds of a saved network on raw windows."""
+"""Running the folds of a saved network on raw windows.
+
+What tracing needs, Flax above all, is imported on use: a repeated command traces nothing.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -9,14 +14,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsz.errors import InputError, unknown
 from jaxsz.inference.batching import Layout
-from jaxsz.inference.flops import count_flops
-from jaxsz.inference.forward import mean_probabilities, probabilities
-from jaxsz.inference.hoisting import hoist
 from jaxsz.inference.parallel import ParallelPredictor, scoring_devices, suitable_share
-from jaxsz.kernels import products
 from jaxsz.kernels.precision import PRECISIONS
-from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.models.calibration import CALIBRATION
+
+if TYPE_CHECKING:
+    from jaxsz.models.architecture import Architecture, Weights
 
 
 class Predictor(Protocol):
@@ -104,6 +107,8 @@ class NetworkPredictor:
 
     def new_program(self, shape: tuple[int, ...]) -> PreparedFolds:
         """The same, traced afresh for the platform that `hardware.targeting` names."""
+        from jaxsz.inference.hoisting import hoist
+
         prepare, run = hoist(self._step, self._turns[0], *self._outline(shape))
         return PreparedFolds(run, [prepare(weights) for weights in self._turns])
 
@@ -126,6 +131,8 @@ class NetworkPredictor:
 
     def flops(self, shape: tuple[int, ...]) -> int:
         """The operations in one call's matrix products and convolutions."""
+        from jaxsz.inference.flops import count_flops
+
         run, folds = self.program(shape)
         return len(folds) * count_flops(run, folds[0], *self._outline(shape))
 
@@ -133,8 +140,11 @@ class NetworkPredictor:
         return jax.default_matmul_precision.value if self.precision == "default" else None
 
     def _step(self, weights: Weights, *inputs: Array) -> tuple[Array, Array]:
+        from jaxsz.inference.forward import mean_probabilities, probabilities
+        from jaxsz.kernels.products import products_in
+
         forward = mean_probabilities if self.architecture.hop_samples else probabilities
-        with products.products_in(self.precision):
+        with products_in(self.precision):
             return forward(self.architecture, weights, *inputs)
 
     def _outline(self, shape: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:

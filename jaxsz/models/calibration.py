@@ -2,8 +2,7 @@
 
 import jax
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy
 from jaxtyping import Array, Float, Int
 
 CALIBRATION = "calibration"

@@ -1,54 +1,17 @@
 """The interface that the trainer and inference expect of every network."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
+
+from jaxsz.models.spec import NetworkSpec as NetworkSpec
 
 Windows = Float[Array, "batch leads samples"]
 """Raw EEG in µV, with the network's `context_samples` on both sides of each window."""
 Logits = Float[Array, "batch classes"]
 Carry = Float[Array, "batch carry_size"]
 """All the recurrent state that passes from a window to the next, packed into one array."""
-
-
-@dataclass(frozen=True)
-class NetworkSpec:
-    """Everything needed to build a network. It is stored with the weights.
-
-    Attributes:
-        name: The config's `model.name`.
-        leads: The names of the input's leads, in order, such as `FP1-F7`.
-        rate_hz: The input's sampling rate.
-        window_samples: The length of a window.
-        classes: How many logits to give. A detector has two: background, then seizure.
-    """
-
-    name: str
-    leads: tuple[str, ...]
-    rate_hz: float
-    window_samples: int
-    classes: int
-    features: Mapping[str, Any] = field(default_factory=dict)
-    """The config's `features` section."""
-    options: Mapping[str, Any] = field(default_factory=dict)
-    """The config's `model` section, without `name`."""
-    types: int = 0
-    """How many seizure types a detector also tells apart."""
-
-    @property
-    def lead_count(self) -> int:
-        """The length of the input's axis of leads."""
-        return len(self.leads)
-
-    @property
-    def window_s(self) -> float:
-        """The length of a window in seconds."""
-        return self.window_samples / self.rate_hz
 
 
 class Network(nnx.Module):

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
-from scipy import signal
 
 from jaxsz.reports.page import clock
 
@@ -21,6 +20,7 @@ LEAD_HEIGHT = 28
 Read = Callable[[int, int], Float[np.ndarray, "leads samples"]]
 """Gives the samples from one position up to another, in µV."""
 
+_FILTER_ORDER = 4
 _SETTLING_S = 3
 _STEPS_PER_LEAD = 4 * LEAD_HEIGHT
 _TICKS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 21600, 43200, 86400)
@@ -109,13 +109,24 @@ def read_filtered(
     if eeg_uv.shape[1] > 1:
         known = np.where(missing, 0, eeg_uv)
         mean_uv = known.sum(axis=1, keepdims=True) / np.maximum(1, (~missing).sum(1, keepdims=True))
-        eeg_uv = signal.sosfiltfilt(
-            signal.butter(4, band_hz(rate_hz), "bandpass", fs=rate_hz, output="sos"),
-            np.where(missing, 0, known - mean_uv),
-            padtype="even",
-            padlen=min(margin, eeg_uv.shape[1] - 1),
-        )
+        eeg_uv = _band_passed(np.where(missing, 0, known - mean_uv), rate_hz)
     return np.where(missing, np.nan, eeg_uv)[:, before : before + stop - start]
+
+
+def _band_passed(
+    eeg_uv: Float[np.ndarray, "leads samples"], rate_hz: float
+) -> Float[np.ndarray, "leads samples"]:
+    """A Butterworth filter run forwards and backwards, over the signal mirrored at both ends.
+
+    That is its squared gain on the spectrum. Importing `scipy.signal` for it would take longer
+    than scoring a short recording does.
+    """
+    mirrored = np.hstack([eeg_uv, eeg_uv[:, -2:0:-1]])
+    warped = np.tan(np.pi * np.fft.rfftfreq(mirrored.shape[1])[1:])
+    low, high = np.tan(np.pi * np.array(band_hz(rate_hz)) / rate_hz)
+    off_centre = (warped**2 - low * high) / (warped * (high - low))
+    gain = np.r_[0, 1 / (1 + off_centre ** (2 * _FILTER_ORDER))]
+    return np.fft.irfft(gain * np.fft.rfft(mirrored))[:, : eeg_uv.shape[1]]
 
 
 def spacing_uv(stretches: Sequence[Float[np.ndarray, "leads samples"]]) -> float:

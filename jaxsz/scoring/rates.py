@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, gammaincinv
+import scipy
 
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
@@ -19,7 +19,7 @@ _HEADROOM = 0.25
 
 def most_per_day(false_alarms: float, hours: float) -> float:
     """The exact one-sided 95 % upper bound of a Poisson rate, from a count in some hours."""
-    return float(gammaincinv(false_alarms + 1, _CONFIDENCE) * 24 / hours)
+    return float(scipy.special.gammaincinv(false_alarms + 1, _CONFIDENCE) * 24 / hours)
 
 
 def hours_needed(per_day: float) -> float:
@@ -89,12 +89,12 @@ def shift_rule(
     hours = timeline.background_s / 3600
     least_end, least_start = np.nanquantile(scores, [END_QUANTILE, START_QUANTILE])
     highest = float(np.nanmax(scores))
-    silent = max(float(expit(log_odds(highest) + _HEADROOM)), highest + 1e-6)
+    silent = max(float(scipy.special.expit(log_odds(highest) + _HEADROOM)), highest + 1e-6)
     levels = levels_between(least_start, silent, _LEVELS)[1:-1]
     drop = log_odds(threshold) - log_odds(rule.end_for(threshold))
 
     def moved(start: float) -> AlarmRule:
-        end = max(float(expit(log_odds(start) - drop)), float(least_end) + 1e-6)
+        end = max(float(scipy.special.expit(log_odds(start) - drop)), float(least_end) + 1e-6)
         return replace(rule, end_threshold=min(start, end))
 
     starts = {start for start in (silent, threshold, *levels.tolist()) if start > least_start}

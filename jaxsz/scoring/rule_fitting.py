@@ -8,9 +8,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy.ndimage import gaussian_filter1d
-from scipy.special import expit, logit
 
 from jaxsz.errors import InputError
 from jaxsz.scoring.alarms import AlarmRule
@@ -83,7 +82,8 @@ def fit_rule(
 
     cost = _cost(counts, len(timeline.reference), goal)
     # Another site moves all scores up or down, so a rule is judged with its neighbours.
-    cost = (cost + gaussian_filter1d(cost, _BLUR_LEVELS, axis=0, mode="nearest")) / 2
+    blurred = scipy.ndimage.gaussian_filter1d(cost, _BLUR_LEVELS, axis=0, mode="nearest")
+    cost = (cost + blurred) / 2
     if goal.false_alarms_per_day:
         allowed = goal.false_alarms_per_day * timeline.background_s / DAY_S
         # Alarms run together at low thresholds, so a rule answers for all higher ones too.
@@ -100,12 +100,12 @@ def fit_rule(
 
 def levels_between(low: float, high: float, count: int) -> Float[np.ndarray, "count"]:
     """Scores that are evenly spaced in log-odds."""
-    return expit(np.linspace(log_odds(low), log_odds(high), count))
+    return scipy.special.expit(np.linspace(log_odds(low), log_odds(high), count))
 
 
 def log_odds(score: float) -> float:
     """Finite even for a score of 0 or 1."""
-    return float(logit(np.clip(score, *_SCORES)))
+    return float(scipy.special.logit(np.clip(score, *_SCORES)))
 
 
 def _thresholds(

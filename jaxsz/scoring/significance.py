@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import stats
 
 _Scores = Float[np.ndarray, "folds"]
 
@@ -43,7 +43,7 @@ def mann_whitney(first: _Scores, second: _Scores) -> RankTest:
         return RankTest(math.nan, math.nan)
     if np.ptp(np.concatenate([first, second])) == 0:
         return RankTest(len(first) * len(second) / 2, 1.0)
-    result = stats.mannwhitneyu(first, second, method="asymptotic")
+    result = scipy.stats.mannwhitneyu(first, second, method="asymptotic")
     return RankTest(float(result.statistic), float(result.pvalue))
 
 
@@ -67,8 +67,9 @@ def corrected_t_test(first: _Scores, second: _Scores, test_per_train: float) -> 
         p = 1.0 if count > 1 and abs(mean) < 1e-12 else math.nan
         return PairedTest(mean, math.nan, math.nan, math.nan, p)
     error = math.sqrt(differences.var(ddof=1) * (1 / count + test_per_train))
-    margin, t = float(stats.t.ppf(0.975, count - 1)) * error, mean / error
-    return PairedTest(mean, mean - margin, mean + margin, t, 2 * stats.t.sf(abs(t), count - 1))
+    margin, t = float(scipy.stats.t.ppf(0.975, count - 1)) * error, mean / error
+    p_value = 2 * scipy.stats.t.sf(abs(t), count - 1)
+    return PairedTest(mean, mean - margin, mean + margin, t, p_value)
 
 
 def holm(p: Float[np.ndarray, "tests"]) -> Float[np.ndarray, "tests"]:

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy.signal
 
 from jaxsz.reports import traces
 from jaxsz.reports.page import clock
@@ -80,6 +81,18 @@ def test_the_display_filter_removes_drift_and_keeps_rhythms_in_place():
         lambda a, b: (rhythm + 3000 + 5 * time_s)[:, a:b], traces.TimeAxis(20, 35), RATE_HZ, 60
     )
     np.testing.assert_allclose(shown, rhythm[:, 4000:7000], atol=1)
+
+
+@pytest.mark.parametrize("rate_hz", [20, 128, 250.5, 1000])
+@pytest.mark.parametrize("start_s", [0, 20, 45])
+def test_the_display_filter_is_scipys_butterworth_in_both_directions(rate_hz, start_s):
+    eeg = 50 * np.random.default_rng(0).standard_normal((2, round(60 * rate_hz)))
+    band = scipy.signal.butter(4, traces.band_hz(rate_hz), "bandpass", fs=rate_hz, output="sos")
+    expected = scipy.signal.sosfiltfilt(band, eeg, padtype="even", padlen=eeg.shape[1] - 1)
+    axis = traces.TimeAxis(start_s, start_s + 15)
+    shown = traces.read_filtered(lambda a, b: eeg[:, a:b], axis, rate_hz, 60)
+    first = round(start_s * rate_hz)
+    np.testing.assert_allclose(shown, expected[:, first : first + shown.shape[1]], atol=0.5)
 
 
 def test_the_score_line_keeps_a_lone_peak_and_breaks_at_gaps():

@@ -7,7 +7,7 @@ from jaxsz.models.classical.estimator import Estimator
 from jaxsz.models.classical.features import feature_count
 from jaxsz.models.classical.knn import KNN
 from jaxsz.models.classical.sgd import SGD
-from jaxsz.models.network import NetworkSpec
+from jaxsz.models.spec import NetworkSpec
 
 CLASSICAL: dict[str, Estimator] = {"knn": KNN, "sgd": SGD, "xgboost": XGBOOST, "adaboost": ADABOOST}
 

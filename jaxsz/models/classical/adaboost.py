@@ -3,9 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
-from sklearn.ensemble import AdaBoostClassifier
-from sklearn.tree import DecisionTreeClassifier
+import scipy
 
 from jaxsz.console import Advance
 from jaxsz.errors import TrainingError
@@ -23,6 +21,9 @@ from jaxsz.models.classical.estimator import (
 
 
 def _fit(data: TrainingSet, options: Options, advance: Advance) -> Arrays:
+    from sklearn.ensemble import AdaBoostClassifier
+    from sklearn.tree import DecisionTreeClassifier
+
     class ReportingTree(DecisionTreeClassifier):
         def fit(self, features: Features, labels: np.ndarray, sample_weight: Any = None) -> Any:
             advance(1 / options["rounds"])
@@ -59,7 +60,7 @@ def _restore(arrays: Arrays, options: Options, width: int, classes: int) -> Clas
         side = (features[:, feature] > threshold).astype(int)
         tally = votes[np.arange(len(feature)), side].sum(1)
         # SAMME counts a vote as 1 for its class and -1 / (K - 1) for the rest, over K - 1.
-        return softmax(tally * classes / (classes - 1) ** 2, axis=1)
+        return scipy.special.softmax(tally * classes / (classes - 1) ** 2, axis=1)
 
     return classify
 

@@ -4,15 +4,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsz.errors import InputError, unknown
-from jaxsz.features.fft import bin_count, fft_correlations, fft_magnitudes
 from jaxsz.models.classical.estimator import Features
-from jaxsz.models.network import NetworkSpec
+from jaxsz.models.spec import NetworkSpec
 
-_METHODS = {"fft_magnitudes": fft_magnitudes, "fft_correlations": fft_correlations}
+_METHODS = ("fft_magnitudes", "fft_correlations")
+"""Functions of `features.fft`. It brings Flax with it, so it is imported on use."""
 
 
 def feature_count(spec: NetworkSpec) -> int:
     """The length of a row. Raises `InputError` if the spec's features cannot be computed."""
+    from jaxsz.features.fft import bin_count
+
     if set(spec.features) != {"name", "f_max_hz"}:
         raise InputError(
             f"The model {spec.name!r} takes features.name and features.f_max_hz, and no others. "
@@ -27,5 +29,8 @@ def feature_count(spec: NetworkSpec) -> int:
 
 def feature_rows(spec: NetworkSpec, windows: Float[np.ndarray, "rows leads samples"]) -> Features:
     """The features of raw windows. Each number of windows compiles once."""
-    features = _METHODS[spec.features["name"]](windows, spec.rate_hz, spec.features["f_max_hz"])
+    from jaxsz.features import fft
+
+    method = getattr(fft, spec.features["name"])
+    features = method(windows, spec.rate_hz, spec.features["f_max_hz"])
     return np.asarray(features).reshape(len(windows), -1)

@@ -1,7 +1,6 @@
 """k nearest neighbours by Euclidean distance. The model is its training data."""
 
 import numpy as np
-from sklearn.neighbors import NearestNeighbors
 
 from jaxsz.console import Advance
 from jaxsz.errors import InputError
@@ -32,6 +31,8 @@ def _fit(data: TrainingSet, options: Options, advance: Advance) -> Arrays:
 
 
 def _restore(arrays: Arrays, options: Options, width: int, classes: int) -> Classifier:
+    from sklearn.neighbors import NearestNeighbors
+
     if "rows" in arrays:  # In format 1, `points` were the fold's own.
         shared = shaped(arrays, "points", None, width)
         arrays = {**arrays, "points": shared[indices(arrays, "rows", None, below=len(shared))]}

@@ -1,9 +1,7 @@
 """A linear one-vs-rest classifier with hinge loss, fitted by stochastic gradient descent."""
 
 import numpy as np
-from scipy.special import softmax
-from sklearn.linear_model import SGDClassifier
-from sklearn.preprocessing import StandardScaler
+import scipy
 
 from jaxsz.console import Advance
 from jaxsz.models.classical.estimator import (
@@ -19,6 +17,9 @@ from jaxsz.models.classical.estimator import (
 
 
 def _fit(data: TrainingSet, options: Options, advance: Advance) -> Arrays:
+    from sklearn.linear_model import SGDClassifier
+    from sklearn.preprocessing import StandardScaler
+
     scaler = StandardScaler()
     for features, _ in data.blocks():
         scaler.partial_fit(features.astype(float))
@@ -44,7 +45,7 @@ def _restore(arrays: Arrays, options: Options, width: int, classes: int) -> Clas
 
     def classify(features: Features) -> Probabilities:
         # Margins reach the hundreds. Their own softmax would round to 0 and 1, and lose the order.
-        return softmax(np.arcsinh(features @ slopes.T + offsets) / 2, axis=1)
+        return scipy.special.softmax(np.arcsinh(features @ slopes.T + offsets) / 2, axis=1)
 
     return classify
 
