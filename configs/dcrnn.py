@@ -30,6 +30,7 @@ def get_config(variant: str = "distance") -> ConfigDict:
     config.data.rate_hz = 200.0
     config.data.window_s = 12.0  # The paper also has clips of 60 s.
     config.data.shift_s = 12.0
+    config.data.one_clip = True
     config.data.labels = "groups4"
 
     config.augment.mirror = 0.5
@@ -60,6 +61,7 @@ def get_config(variant: str = "distance") -> ConfigDict:
 
     if "detection" in chosen:
         config.task = "detection"
+        config.data.one_clip = False
         config.data.ictal_rule = "any"
         config.model.dropout = 0.0
         config.train.balance = ("classes",)

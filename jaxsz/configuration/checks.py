@@ -92,6 +92,8 @@ def check_config(config: ConfigDict) -> None:
         raise InputError("data.window_s and data.shift_s must each be at least one sample long.")
     if 0 < config.train.slice_s < config.data.window_s:
         raise InputError("train.slice_s is shorter than data.window_s. Lengthen the slices.")
+    if config.train.slice_s and config.data.one_clip and config.task == "type":
+        raise InputError("A clip has no windows that follow it. Set train.slice_s=0.")
     if config.augment.time_shift_s >= config.data.window_s:
         raise InputError("augment.time_shift_s must be shorter than data.window_s. Lower it.")
     leads = montage_leads(config.data.montage)

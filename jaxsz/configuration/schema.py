@@ -22,6 +22,9 @@ def base_config() -> ConfigDict:
     # A detector's window is ictal by Lee et al.'s "code", from max(shift / 2, window / 4) of
     # seizure, or by their "paper", with more seizure than the shift. Or with "any" seizure.
     data.ictal_rule = "code"
+    # For types: one clip of each seizure, from 2 s before its onset and cut at its end, in place of
+    # all the windows inside it.
+    data.one_clip = False
     data.labels = "corpus"  # How seizure types map to classes.
     data.table = ""  # Your own data: the CSV, TSV or .xlsx file that lists the seizures.
     data.columns = ""  # Your own data: what its columns hold, as in "Begin=onset:ms,notes=ignore".

@@ -23,6 +23,8 @@ def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Win
         grid = replace(grid, ictal=grid.shift + 1)
     if config.task == "detection" and data.get("ictal_rule") == "any":
         grid = replace(grid, ictal=1)
+    if config.task == "type" and data.get("one_clip"):
+        grid = replace(grid, one_clip=True)
     if network is None:
         return grid
     if network.hop_samples not in (0, grid.shift):

@@ -107,9 +107,8 @@ def units_of(index: WindowIndex, split: str) -> tuple[list[str], Int[np.ndarray,
 
     def name(recording: int, number: int) -> str:
         if split == "window":
-            return (
-                f"{recordings[recording].name} {grid.window_s:g} s at {number * grid.shift_s:.3f}"
-            )
+            start_s = number / grid.rate_hz if grid.one_clip else number * grid.shift_s
+            return f"{recordings[recording].name} {grid.window_s:g} s at {start_s:.3f}"
         if by_seizure:
             onset_s = recordings[recording].seizures[number].onset_s
             return f"{recordings[recording].name} seizure at {onset_s:.3f}"

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.corpora.recording import Recording
 from jaxsz.data.cache import Signals
+from jaxsz.data.clips import clear_of, clip_bounds
 from jaxsz.data.reading import WindowReader
 from jaxsz.data.spans import SpanReader
 from jaxsz.signals.dropouts import piece_samples
@@ -43,6 +44,9 @@ class Windowing:
     """The samples from one span to the next in training. In scoring they lie end to end."""
     standardised: bool = False
     """Whether each lead of a span is standardised over its whole recording."""
+    one_clip: bool = False
+    """Whether training and `evaluate` take one clip of each seizure, as `data.clips` describes, in
+    place of the grid's windows. `predict` and streams keep the grid."""
 
     @classmethod
     def of(cls, rate_hz: float, window_s: float, shift_s: float, context: int = 0) -> "Windowing":
@@ -63,6 +67,11 @@ class Windowing:
     def step_s(self) -> float:
         """The time from one call of the network to the next."""
         return (self.span or self.shift) / self.rate_hz
+
+    @property
+    def position_samples(self) -> int:
+        """The unit of `WindowIndex.position`."""
+        return 1 if self.one_clip else self.shift
 
     @property
     def frames_in_span(self) -> int:
@@ -96,7 +105,7 @@ class WindowIndex:
     classes: tuple[str, ...]
     recording: Int[np.ndarray, "windows"]
     position: Int[np.ndarray, "windows"]
-    """The window's number on its recording's grid."""
+    """The window's number on its recording's grid, or a clip's first sample."""
     label: Int[np.ndarray, "windows"]
     seizure: Int[np.ndarray, "windows"]
     """Position in the recording's seizures; -1 for background."""
@@ -127,15 +136,18 @@ class WindowIndex:
         """`read` as the cache lays it out. Transposing takes a host longer than reading does."""
         flat = rows.ravel()
         windows = self.reader.read(self.recording[flat], self.starts(flat, stride))
+        if self.windowing.one_clip:
+            for window, samples in zip(windows, self.clip_samples[flat], strict=True):
+                window[self.windowing.context + samples :] = 0
         return windows.reshape(*rows.shape, *windows.shape[1:])
 
     def blocks(self) -> Float[np.ndarray, "blocks values"] | None:
         """All the signals as one array, in which a time-major window is consecutive rows.
 
-        None if some windows need zeros, for context, spans or missing leads, or if mapping fails.
+        None if mapping fails, or windows need zeros: for context, spans, clips or missing leads.
         """
         whole, grid = self.reader.whole(), self.windowing
-        return whole.blocks if whole and not (grid.context or grid.span) else None
+        return whole.blocks if whole and not (grid.context or grid.span or grid.one_clip) else None
 
     def first_blocks(self, rows: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
         """The row of `blocks` at which each window starts."""
@@ -146,14 +158,22 @@ class WindowIndex:
     def starts(self, rows: Int[np.ndarray, "*shape"], stride: int = 0) -> Int[np.ndarray, "*shape"]:
         """The first sample that the network reads. A span starts at a multiple of any `stride`."""
         grid = self.windowing
-        start = self.position[rows].astype(np.int64) * grid.shift
+        start = self.position[rows].astype(np.int64) * grid.position_samples
         return start - (start % (stride or grid.span) if grid.span else grid.context)
+
+    @cached_property
+    def clip_samples(self) -> Int[np.ndarray, "windows"]:
+        """With `one_clip`, how much of each window is signal. Zeros fill the rest."""
+        grid, recordings = self.windowing, self.signals.recordings
+        bounds = [clip_bounds(each, grid.rate_hz, grid.length) for each in recordings]
+        pairs = zip(self.recording, self.seizure, strict=True)
+        return np.array([np.ptp(bounds[number][which]) for number, which in pairs], int)
 
     @cached_property
     def reader(self) -> WindowReader:
         """What reads this grid's windows. It maps the files on first use."""
         grid = self.windowing
-        block = math.gcd(grid.length, grid.shift, grid.context)
+        block = math.gcd(grid.length, grid.position_samples, grid.context)
         if grid.span:
             block = math.gcd(grid.span, grid.stride)
             return SpanReader(self.signals, grid.span, block, grid.standardised)
@@ -192,17 +212,24 @@ def index_windows(
 
     For `detection`, a window is ictal from `windowing.ictal_samples` of seizure. For `type`, only
     windows wholly inside a seizure are kept; `class_of` maps its type to a class, and the classes
-    are those found unless `classes` is given.
+    are those found unless `classes` is given. With `windowing.one_clip`, each seizure's clip takes
+    the place of its windows.
     """
     tables, unusable = [np.empty((4, 0), np.int32)], 0
     names: dict[str, int] = {}
     left_out: dict[str, int] = {}
     for number, recording in enumerate(signals.recordings):
-        position = np.arange(windowing.count(signals.lengths[number]))
-        usable = _usable(position, windowing, signals.gaps[number], signals.dropouts[number])
+        flaws = signals.gaps[number], signals.dropouts[number]
+        if windowing.one_clip:
+            bounds = clip_bounds(recording, windowing.rate_hz, windowing.length)
+            usable = _usable_clips(bounds, windowing, *flaws)
+            position, seizure = bounds[usable, 0], np.flatnonzero(usable)
+        else:
+            position = np.arange(windowing.count(signals.lengths[number]))
+            usable = _usable(position, windowing, *flaws)
+            position = position[usable]
+            seizure = _seizure_of(recording, position, windowing, task)
         unusable += int((~usable).sum())
-        position = position[usable]
-        seizure = _seizure_of(recording, position, windowing, task)
         if task == "detection":
             label = (seizure >= 0).astype(int)
         else:
@@ -220,7 +247,8 @@ def index_windows(
     warnings = [f"Left out {count} seizure(s) {reason}." for reason, count in left_out.items()]
     if unusable:
         warnings.append(f"Left out {unusable} window(s) that touch a gap or hold a dropout.")
-    if short := sum(length < windowing.length for length in signals.lengths):
+    short = sum(length < windowing.length for length in signals.lengths)
+    if short and not windowing.one_clip:
         warnings.append(f"{short} recording(s) are shorter than one window, and have none.")
     if task == "detection":
         classes = DETECTION_CLASSES
@@ -306,6 +334,16 @@ def _usable(
         first_piece = np.maximum(start, begins + -begins % piece)
         usable[near] &= first_piece + piece > np.minimum(stop, begins + grid.length)
     return usable
+
+
+def _usable_clips(
+    bounds: Int[np.ndarray, "clips 2"],
+    grid: Windowing,
+    gaps: Sequence[tuple[int, int]],
+    dropouts: Sequence[tuple[int, int]],
+) -> Bool[np.ndarray, "clips"]:
+    usable = clear_of(bounds - [grid.context, 0], gaps, 1) & (bounds[:, 0] < bounds[:, 1])
+    return usable & clear_of(bounds, dropouts, piece_samples(grid.rate_hz))
 
 
 def _seizure_of(

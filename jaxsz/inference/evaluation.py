@@ -13,6 +13,7 @@ from jaxsz import console
 from jaxsz.annotations.labels import label_map
 from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.corpora.recording import Corpus, Recording
+from jaxsz.data import clips
 from jaxsz.data.cache import prepare
 from jaxsz.data.loading import prefetched
 from jaxsz.data.spans import Tiling
@@ -38,10 +39,12 @@ def evaluate(
     labels: str | None = None,
     strict: bool = False,
     authors_variants: bool = False,
+    one_clip: bool | None = None,
 ) -> dict[str, Any]:
     """The model's scores on a corpus, at its stored thresholds. Nothing is fitted.
 
     `labels` maps the corpus's types to the model's classes, if they differ from those in training.
+    `one_clip` scores one clip of each seizure, or all its windows; by default as in training.
     """
     card, fold = model.card, model.as_one_fold
     if authors_variants and card.task != "detection":
@@ -50,9 +53,12 @@ def evaluate(
         raise InputError(
             "This detector tells no types, so it has no use for --labels. Leave it out."
         )
+    if one_clip and card.task != "type":
+        raise InputError("--one-clip scores seizure types, and this is a detector. Leave it out.")
+    grid = card.windowing if one_clip is None else replace(card.windowing, one_clip=one_clip)
     signals = prepare(corpus, model.leads, model.rate_hz, strict=strict, any_leads=card.any_leads)
     class_of = label_map(labels or card.labels)
-    index = index_windows(signals, card.windowing, card.task, class_of, card.classes)
+    index = index_windows(signals, grid, card.task, class_of, card.classes)
     index = with_types(index, class_of, card.types)
     for warning in index.warnings:
         console.warn(warning)
@@ -92,7 +98,12 @@ def evaluate(
         "trained_on_synthetic": card.synthetic,
         "notice": card.notice,
         "classes": card.classes,
-        "protocol": {"split": "evaluate", "trained_with": card.split, "folds": len(card.folds)},
+        "protocol": {
+            "split": "evaluate",
+            "trained_with": card.split,
+            "folds": len(card.folds),
+            **({"one_clip": True, "description": clips.DESCRIPTION} if grid.one_clip else {}),
+        },
         **summary,
         **({"thresholds": fold.thresholds.as_dict()} if fold.thresholds else {}),
         "patients_seen_in_training": seen,
@@ -202,7 +213,7 @@ def predictions_of(
         shift_s=grid.shift_s,
         references=references,
         recording=np.searchsorted(used, index.recording[rows]),
-        start_s=index.position[rows].astype(int) * grid.shift / grid.rate_hz,
+        start_s=index.position[rows].astype(int) * grid.position_samples / grid.rate_hz,
         label=index.label[rows],
         seizure=index.seizure[rows],
         probabilities=probabilities[:, : len(index.classes)],
