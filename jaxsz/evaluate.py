@@ -28,6 +28,11 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "--authors-variants", action="store_true", help="also score events as Lee et al.'s code"
     )
+    parser.add_argument(
+        "--one-clip",
+        action=argparse.BooleanOptionalAction,
+        help="score one clip of each seizure, or all its windows (default: as in training)",
+    )
     parser.add_argument("--json", action="store_true", help="print everything as JSON")
     options = parser.parse_args(arguments)
     with scoring_with_a_model(options):
@@ -52,6 +57,7 @@ def _evaluate(options: argparse.Namespace) -> None:
         labels=options.labels,
         strict=options.strict,
         authors_variants=options.authors_variants,
+        one_clip=options.one_clip,
     )
     if options.json:
         print(to_json(results))
@@ -59,9 +65,10 @@ def _evaluate(options: argparse.Namespace) -> None:
     trained, scored = (
         "synthetic" if results[key] else "real" for key in ("trained_on_synthetic", "synthetic")
     )
+    unit = "clips" if results["protocol"].get("one_clip") else "windows"
     print(
         f"{results['model']}, task {results['task']}, trained on {trained} data: scores on "
-        f"{results['data']['windows']:,} windows of {scored} data"
+        f"{results['data']['windows']:,} {unit} of {scored} data"
     )
     print(format_scores(results))
 

@@ -14,9 +14,7 @@ DESCRIPTION = (
 )
 
 
-def clip_bounds(
-    recording: Recording, rate_hz: float, length: int
-) -> Int[np.ndarray, "seizures 2"]:
+def clip_bounds(recording: Recording, rate_hz: float, length: int) -> Int[np.ndarray, "seizures 2"]:
     """Each clip's first sample, and the one after its last. It has at most `length` samples.
 
     It starts no earlier than the recording does, or than the seizure before it ends.

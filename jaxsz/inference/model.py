@@ -208,6 +208,7 @@ class Model:
         labels: str | None = None,
         strict: bool = False,
         authors_variants: bool = False,
+        one_clip: bool | None = None,
     ) -> dict[str, Any]:
         """Scores the model on a labelled corpus, at its stored thresholds. Nothing is fitted.
 
@@ -217,6 +218,7 @@ class Model:
                 default the map that the model was trained with.
             strict: Whether a recording that would be skipped is an error.
             authors_variants: Whether to also score a detector's events as Lee et al.'s code does.
+            one_clip: Score one clip of each seizure, or all its windows. By default as in training.
 
         Returns:
             What `jaxsz evaluate --json` prints.
@@ -229,6 +231,7 @@ class Model:
         if isinstance(corpus, str | os.PathLike):
             corpus = open_corpus(os.fspath(corpus))
         options: dict[str, Any] = {"strict": strict, "authors_variants": authors_variants}
+        options["one_clip"] = one_clip
         return json.loads(to_json(evaluate(self, as_corpus(corpus), labels=labels, **options)))
 
     def stream(self, channels: Sequence[str], rate_hz: float) -> Stream:
