@@ -53,6 +53,8 @@ def suitable_share(architecture: Architecture, samples: int, device: jax.Device)
     and on the share of its memory that the network's largest array takes.
     """
     if tuned_for_cpu():
+        if architecture.scores_samples:  # One span keeps a CPU busy, and a short file has no more.
+            return 1
         return _CAUSAL_SHARE if architecture.hop_samples else _SHARE
 
     def forward(weights: Weights, windows: Array) -> Array:

@@ -106,9 +106,22 @@ def test_every_config_trains_on_several_devices_with_every_augmentation(
     small = check.FAMILIES.get("seizurenet" if source.startswith("distill") else source, {})
     settings = {**AUGMENTED, **small, "train.batch_size": 3, "train.max_steps": 2}
     settings |= {"cv.split": "none", "data.shift_s": 1 if source == "causal" else 4}
+    if source == "seizure_transformer":
+        source += ":small"
+        settings |= {"model.standardise": "window", "augment.time_shift_s": 0}
     assert on_devices(2, train_until, source, small_corpus, tmp_path, settings) == "finished"
     assert np.ptp(out_of_fold(tmp_path), axis=0).max() > 0
     assert results_of(tmp_path)["folds"][0]["stages"][-1]["steps"] == 2
+
+
+@pytest.mark.slow
+def test_masked_statistics_and_sample_losses_do_not_depend_on_the_devices(small_corpus, tmp_path):
+    source = "seizure_transformer:small"
+    settings = {"cv.split": "none", "train.batch_size": 7, "train.max_steps": 4}
+    settings |= {"optimizer.name": "optax:sgd", "optimizer.learning_rate": 0.1}
+    run(source, small_corpus, tmp_path / "one", settings)
+    on_devices(3, train_until, source, small_corpus, tmp_path / "three", settings)
+    np.testing.assert_allclose(*(out_of_fold(tmp_path / x) for x in ("three", "one")), atol=1e-4)
 
 
 def train_stacked(corpus, folder):

@@ -74,7 +74,7 @@ def accelerator_dry_run(source, changes):
         ("cnn", 4),
         *(
             pytest.param(source, devices, marks=SLOW)
-            for source in [*FAMILIES, "distill:joint"]
+            for source in [*FAMILIES, "distill:joint", "seizure_transformer:small"]
             for devices in (4, 8)
         ),
     ],
