@@ -60,6 +60,9 @@ def desk(tmp_path, monkeypatch, small_corpus):
     for name in ("night.edf", "recording.edf", "more/day.edf"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         shutil.copy(recording, tmp_path / name)
+    for _, code in blocks("python"):
+        if named := re.match(r"# (\w+\.py)\n", code):
+            (tmp_path / named[1]).write_text(code)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     return tmp_path
@@ -69,6 +72,12 @@ def desk(tmp_path, monkeypatch, small_corpus):
 def runs(desk, hybrid_run, detector_run, causal_run):
     for name, run in {"hybrid": hybrid_run, "detector": detector_run, "causal": causal_run}.items():
         shutil.copytree(run / "model", desk / "runs" / name / "model")
+
+
+def stand_in_for_adapted(text):
+    """Supplies the model that an earlier step of a guide writes with `adapt`."""
+    if re.search(r'(--model |load_model\(")runs/ward', text):
+        shutil.copytree("runs/causal", "runs/ward")
 
 
 @pytest.mark.parametrize("words", list(commands("train", "sweep")))
@@ -102,6 +111,7 @@ def test_describe_commands_run(words, desk):
     "words", list(commands("predict", "evaluate", "adapt", "score", "latency", "export"))
 )
 def test_commands_for_trained_models_run(words, runs, request):
+    stand_in_for_adapted(" ".join(words))
     if "runs/eegnet" in words:
         shutil.copytree(request.getfixturevalue("eegnet_run") / "model", "runs/eegnet/model")
     if words[0] == "score":
@@ -135,6 +145,7 @@ def test_python_examples_run(code, runs, desk):
     if "detector.zip" in code or "detector.onnx" in code:
         exec(code, export_for(code))
         return
+    stand_in_for_adapted(code)
     eeg = read_eeg("recording.edf", MONTAGES["referential19"])
     amplifier = np.array_split(eeg.signal, 7, axis=1)
     exec(code, {"channels": eeg.leads, "rate_hz": eeg.rate_hz, "amplifier": amplifier})
