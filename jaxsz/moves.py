@@ -60,6 +60,7 @@ NAMES = {
     "kernels.convlstm": {"convolve_2d": "kernels.convolution_2d:convolve_unpadded"},
     "kernels.convolution_2d": {
         "average_pool": "kernels.pooling:average_pool",
+        "convolve_in_loop": "convolve",
         "max_pool": "kernels.pooling:max_pool",
     },
     "kernels.hardware": {"apart": "unfused"},

@@ -1,17 +1,19 @@
-"""A dense block (Huang et al. 2017) as a few loops over its layers, each of which compiles once.
+"""A dense block (Huang et al. 2017) as loops over its layers, whose bodies compile once.
 
-The layers of a loop write into one buffer. Every batch norm that reads a channel finds the same
-mean and variance, so a channel is standardised once, as it enters the buffer, and its readers keep
-only their scale and bias. A scale and bias of zero hide a channel from a layer.
+The layers write into one buffer. Every batch norm that reads a channel finds the same mean and
+variance, so a channel is standardised once, as it enters the buffer, and its readers keep only
+their scale and bias. A scale and bias of zero hide a channel from a layer.
 
-Both forms run the same loops. The plain one leaves their gradient to JAX, and the tuned one has
-its own.
+The layers of a group read the same channels, so that they can share their code. The plain form
+leaves its gradient to JAX, and the tuned one has its own.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +21,19 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Int, Key
 
-from jaxsz.kernels import batch
-from jaxsz.kernels.convolution_2d import Images, convolve_in_loop, mix, padded_to
-from jaxsz.kernels.hardware import with_cpu_form
+from jaxsz.kernels import batch, winograd
+from jaxsz.kernels.convolution_2d import Images, convolve, mix, padded_to
+from jaxsz.kernels.hardware import unfused, with_cpu_form
 from jaxsz.kernels.hashing import drop
 
 _EPSILON = 1e-5
 _LAYERS_IN_LOOP = 6
 """Longer loops compile sooner, but their early layers read more channels that are still zero."""
+_SIDE_FORWARDS, _SIDE_BACKWARDS = 56, 112
+"""The tuned form's groups have this many layers, divided by the image's height. Reading zeros
+costs most on large images, and a group of the backward pass takes longest to compile."""
+_FEWEST_TILES = 32
+"""With fewer, transforming a kernel costs more than Winograd's algorithm saves."""
 
 Activation = Callable[[Array], Array]
 """Any function that acts on each value alone, and has no parameters."""
@@ -53,7 +60,8 @@ Found = tuple[Moments, Moments]
 """The moments by which a layer standardised its bottleneck and its new channels."""
 Keys = Key[Array, "layers"] | None
 """For dropout in training. `None` in inference."""
-_Kept = tuple[Images, Layer, Keys, Found, Images]
+_Pixels = Float[Array, "batch*height*width channels"]
+_Kept = tuple[Images, _Pixels, Layer, Keys, Found, Float[Array, "layers pixels bottleneck"]]
 
 
 def standardise(x: Images, running: Moments, training: bool) -> tuple[Images, Moments]:
@@ -90,7 +98,7 @@ def only_inputs(x: Images, layers: Layer) -> Images:
 def _grow_with_own_gradient(
     x: Images, layers: Layer, keys: Keys, dropout_rate: float, activation: Activation = jax.nn.relu
 ) -> tuple[Images, Found]:
-    return _in_loops(partial(_fill, dropout_rate, activation), x, layers, keys)
+    return _fill(dropout_rate, activation, x, layers, keys)
 
 
 @with_cpu_form(_grow_with_own_gradient)
@@ -103,128 +111,192 @@ def grow(
     recomputed = partial(jax.checkpoint, policy=jax.checkpoint_policies.dots_saveable)
 
     def step(buffer: Images, inputs: tuple[Layer, Array | None]) -> tuple[Images, Found]:
-        buffer, (found, _) = _add_layer(dropout_rate, activation, buffer, inputs)
-        return buffer, found
+        (layer, key), training = inputs, keys is not None
+        x = activate(buffer[..., : len(layer.squeeze)], layer.affine, activation)
+        x, inner = standardise(mix(x, layer.squeeze), layer.inner_moments, training)
+        x = convolve(activate(x, layer.inner_affine, activation), layer.kernel)
+        x, new = standardise(_dropped(x, dropout_rate, key), layer.new_moments, training)
+        return _with_channels(buffer, layer, x), (inner, new)
 
     def fill(buffer: Images, layers: Layer, keys: Keys) -> tuple[Images, Found]:
         body = step if keys is None else recomputed(step, prevent_cse=False)
         return jax.lax.scan(body, buffer, (layers, keys))
 
-    return _in_loops(fill if keys is None else recomputed(fill), x, layers, keys)
-
-
-def _in_loops(
-    fill: Callable[[Images, Layer, Keys], tuple[Images, Found]],
-    x: Images,
-    layers: Layer,
-    keys: Keys,
-) -> tuple[Images, Found]:
-    """`fill` adds a few layers' channels to a buffer that holds their input, followed by zeros."""
-    depth, growth, found = len(layers.offset), layers.kernel.shape[-1], []
-    for start in range(0, depth, _LAYERS_IN_LOOP):
-        stop = min(depth, start + _LAYERS_IN_LOOP)
-        own, own_keys = jax.tree.map(itemgetter(slice(start, stop)), (layers, keys))
-        read = layers.affine.shape[-1] - (depth - stop + 1) * growth
-        own = own._replace(affine=own.affine[..., :read], squeeze=own.squeeze[:, :read])
-        x, of_loop = fill(padded_to(x, (*x.shape[:3], read + growth)), own, own_keys)
-        found.append(of_loop)
+    found = []
+    for group, width in _groups(layers, _LAYERS_IN_LOOP):
+        own, own_keys = jax.tree.map(itemgetter(slice(group.start, group.stop)), (layers, keys))
+        own = own._replace(affine=own.affine[..., :width], squeeze=own.squeeze[:, :width])
+        x = padded_to(x, (*x.shape[:3], width + layers.kernel.shape[-1]))
+        x, of_group = (fill if keys is None else recomputed(fill))(x, own, own_keys)
+        found.append(of_group)
     return x, jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
 
 
-def _add_layer(
-    dropout_rate: float, activation: Activation, buffer: Images, inputs: tuple[Layer, Array | None]
-) -> tuple[Images, tuple[Found, Images]]:
-    """The buffer with one more layer's channels, the moments used, and the layer's bottleneck."""
-    layer, key = inputs
-    training = key is not None
-    x = mix(activate(buffer[..., : len(layer.squeeze)], layer.affine, activation), layer.squeeze)
-    bottleneck, inner = standardise(x, layer.inner_moments, training)
-    x = convolve_in_loop(activate(bottleneck, layer.inner_affine, activation), layer.kernel)
-    x, new = standardise(_dropped(x, dropout_rate, key), layer.new_moments, training)
+def _groups(layers: Layer, size: int) -> list[tuple[range, int]]:
+    """Even runs of up to `size` layers, each with the number of channels that its last reads."""
+    depth, growth, width = len(layers.offset), layers.kernel.shape[-1], layers.affine.shape[-1]
+    count = math.ceil(depth / max(1, size))
+    ends = itertools.pairwise(depth * index // count for index in range(count + 1))
+    return [(range(start, stop), width - (depth - stop + 1) * growth) for start, stop in ends]
+
+
+def _own_channels(buffer: Array, layer: Layer) -> Array:
+    return jax.lax.dynamic_slice_in_dim(buffer, layer.offset, layer.kernel.shape[-1], axis=-1)
+
+
+def _with_channels(buffer: Array, layer: Layer, x: Array) -> Array:
     # Added, not assigned: a layer that is only padding has offset 0 and must leave no trace.
     x += _own_channels(buffer, layer)
-    buffer = jax.lax.dynamic_update_slice_in_dim(buffer, x, layer.offset, axis=3)
-    return buffer, ((inner, new), bottleneck)
+    return jax.lax.dynamic_update_slice_in_dim(buffer, x, layer.offset, axis=-1)
+
+
+def _dropped(x: Array, rate: float, key: Array | None) -> Array:
+    return x if key is None or rate == 0 else drop(x, rate, nnx.Rngs(key).dropout())
+
+
+# The tuned form. XLA:CPU vectorises a pass over the pixels only if the values for each channel come
+# ready-made, so whatever computes those is `unfused`.
+
+
+def _forwards(
+    dropout_rate: float,
+    activation: Activation,
+    x: Images,
+    layers: Layer,
+    keys: Keys,
+    keep: bool,
+) -> tuple[tuple[Images, Found], _Kept]:
+    """One loop, in which only the 1×1 convolution has a branch for each group.
+
+    No layer changes what an earlier one read, so the gradient needs only the final buffer and the
+    standardised bottlenecks.
+    """
+    shape, training = x.shape[:3], keys is not None
+    groups = _groups(layers, _SIDE_FORWARDS // shape[1])
+    by_winograd = training or len(x) * math.prod(winograd.count_tiles(*shape[1:])) >= _FEWEST_TILES
+
+    def squeeze(width: int, buffer: _Pixels, index: Array) -> _Pixels:
+        read = activate(buffer[:, :width], _at(layers.affine, index, 2, width), activation)
+        return mix(read, _at(layers.squeeze, index, width))
+
+    def moments(x: _Pixels, running: Moments) -> Moments:
+        return jnp.stack(batch.moments(x)) if training else running
+
+    def step(buffer: _Pixels, inputs: tuple) -> tuple[_Pixels, tuple]:
+        index, branch, layer, key = inputs
+        x = jax.lax.switch(branch, [partial(squeeze, width) for _, width in groups], buffer, index)
+        inner = moments(x, layer.inner_moments)
+        bottleneck = _standardised(x, inner) if keep else None
+        affine = unfused(_folded, inner, layer.inner_affine)
+        before, x = partial(activate, affine=affine, activation=activation), x.reshape(*shape, -1)
+        if by_winograd:
+            x = winograd.convolve(before, x, layer.kernel)
+        else:
+            x = convolve(before(x), layer.kernel)
+        x = _dropped(x.reshape(len(buffer), -1), dropout_rate, key)
+        new = moments(x, layer.new_moments)
+        return _with_channels(buffer, layer, _standardised(x, new)), ((inner, new), bottleneck)
+
+    buffer = padded_to(x, (*shape, layers.affine.shape[-1])).reshape(math.prod(shape), -1)
+    branches = np.repeat(np.arange(len(groups)), [len(group) for group, _ in groups])
+    inputs = np.arange(len(branches)), branches, layers, keys
+    filled, (found, bottlenecks) = jax.lax.scan(step, buffer, inputs)
+    return (filled.reshape(*shape, -1), found), (x, filled, layers, keys, found, bottlenecks)
+
+
+def _backwards(
+    dropout_rate: float, activation: Activation, kept: _Kept, gradients: tuple[Images, Found]
+) -> tuple[Images, Layer, None]:
+    """A loop for each group, because a branch that changed the buffer's gradient would copy it."""
+    given, filled, layers, keys, found, bottlenecks = kept
+    shape, training = given.shape[:3], keys is not None
+
+    def before_activation(gradient: _Pixels, x: _Pixels, affine: Affine) -> _Pixels:
+        return jax.vjp(activation, x * affine[0] + affine[1])[1](gradient.reshape(x.shape))[0]
+
+    def step(read: _Pixels, of_buffer: _Pixels, index: Array) -> tuple[_Pixels, Layer]:
+        layer, key, (inner, new) = jax.tree.map(itemgetter(index), (layers, keys, found))
+        of_x, x = _own_channels(of_buffer, layer), _own_channels(filled, layer)
+        of_x = _unstandardise(of_x, x, _sums(of_x, x) * training, _gain(new))
+        of_x = _dropped(of_x, dropout_rate, key).reshape(*shape, -1)
+
+        x, affine = _at(bottlenecks, index), _at(layers.inner_affine, index)
+        before = partial(activate, affine=affine, activation=activation)
+        of_x, of_kernel = winograd.gradients(before, x.reshape(*shape, -1), layer.kernel, of_x)
+        of_x = before_activation(of_x, x, affine)
+        of_inner_affine = _sums(of_x, x)
+        of_x = _unstandardise(of_x, x, of_inner_affine * training, affine[0] * _gain(inner))
+
+        # Both gradients of a product are products. XLA:CPU runs them fastest this way round.
+        width = read.shape[1]
+        affine, squeeze = _at(layers.affine, index, 2, width), _at(layers.squeeze, index, width)
+        of_x, transposed = jax.vjp(partial(mix, of_x), squeeze.T)
+        (of_squeeze,) = transposed(activate(read, affine, activation))
+        of_x = before_activation(of_x, read, affine)
+        of_layer = jax.tree.map(lambda _: None, layer)._replace(
+            affine=_sums(of_x, read),
+            squeeze=of_squeeze.T,
+            inner_affine=of_inner_affine,
+            kernel=of_kernel,
+        )
+        return of_buffer + padded_to(of_x * affine[0], of_buffer.shape), of_layer
+
+    of_buffer, of_groups = gradients[0].reshape(filled.shape), []
+    for group, width in reversed(_groups(layers, _SIDE_BACKWARDS // shape[1])):
+        of_buffer = of_buffer[:, : width + layers.kernel.shape[-1]]
+        own_step = partial(step, filled[:, :width])
+        of_buffer, of_group = jax.lax.scan(own_step, of_buffer, np.array(group), reverse=True)
+        of_groups.append(of_group)
+
+    def joined(whole: Array, *parts: Array | None) -> Array | None:
+        padded = [padded_to(x, (len(x), *whole.shape[1:])) for x in parts if x is not None]
+        return jnp.concatenate(padded) if padded else None
+
+    of_layers = jax.tree.map(joined, layers, *reversed(of_groups))
+    return of_buffer[:, : given.shape[-1]].reshape(given.shape), of_layers, None
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def _fill(
-    dropout_rate: float, activation: Activation, buffer: Images, layers: Layer, keys: Keys
+    dropout_rate: float, activation: Activation, x: Images, layers: Layer, keys: Keys
 ) -> tuple[Images, Found]:
-    """A loop whose gradient needs only the final buffer and the bottlenecks.
-
-    That is enough because no layer changes what an earlier one read.
-    """
-    return _fill_and_keep(dropout_rate, activation, buffer, layers, keys)[0]
+    return _forwards(dropout_rate, activation, x, layers, keys, keep=False)[0]
 
 
-def _fill_and_keep(
-    dropout_rate: float, activation: Activation, buffer: Images, layers: Layer, keys: Keys
-) -> tuple[tuple[Images, Found], _Kept]:
-    step: Callable[..., Any] = partial(_add_layer, dropout_rate, activation)
-    filled, (found, bottlenecks) = jax.lax.scan(step, buffer, (layers, keys))
-    return (filled, found), (filled, layers, keys, found, bottlenecks)
+_fill.defvjp(partial(_forwards, keep=True), _backwards)
 
 
-def _fill_backwards(
-    dropout_rate: float, activation: Activation, kept: _Kept, gradients: tuple[Images, Found]
-) -> tuple[Images, Layer, None]:
-    filled, layers, keys, *per_layer = kept
-
-    def step(of_buffer: Images, inputs: tuple) -> tuple[Images, Layer]:
-        (layer, key, (inner, new), bottleneck), training = inputs, keys is not None
-        of_x, x = _own_channels(of_buffer, layer), _own_channels(filled, layer)
-        of_x = _unstandardise(of_x, x, _sums(of_x, x) * training, new)
-        of_x = _dropped(of_x, dropout_rate, key)
-
-        x, back = _activate_with_gradient(bottleneck, layer.inner_affine, activation)
-        of_x, of_kernel = jax.vjp(convolve_in_loop, x, layer.kernel)[1](of_x)
-        of_x = back(of_x)
-        of_inner_affine, scale = _sums(of_x, bottleneck), layer.inner_affine[0]
-        of_x = scale * _unstandardise(of_x, bottleneck, of_inner_affine * training, inner)
-
-        read = filled[..., : len(layer.squeeze)]
-        x, back = _activate_with_gradient(read, layer.affine, activation)
-        of_x, of_squeeze = jax.vjp(mix, x, layer.squeeze)[1](of_x)
-        of_x = back(of_x)
-        of_layer = jax.tree.map(lambda _: None, layer)._replace(
-            affine=_sums(of_x, read),
-            squeeze=of_squeeze,
-            inner_affine=of_inner_affine,
-            kernel=of_kernel,
-        )
-        return of_buffer + padded_to(of_x * layer.affine[0], of_buffer.shape), of_layer
-
-    return *jax.lax.scan(step, gradients[0], (layers, keys, *per_layer), reverse=True), None
+def _at(stack: Array, index: Array, *lengths: int) -> Array:
+    """`stack[index]`, cut to `lengths` along its first axes."""
+    shape = (*lengths, *stack.shape[1 + len(lengths) :])
+    start: list = [index, *[0] * len(shape)]
+    return unfused(lambda x: jax.lax.dynamic_slice(x, start, (1, *shape))[0], stack)
 
 
-_fill.defvjp(_fill_and_keep, _fill_backwards)
+def _gain(moments: Moments) -> Float[Array, " channels"]:
+    return jax.lax.rsqrt(moments[1] + _EPSILON)
 
 
-def _activate_with_gradient(
-    standardised: Images, affine: Affine, activation: Activation
-) -> tuple[Images, Callable[[Images], Images]]:
-    """`activate`, and the function that takes a gradient back through the activation alone."""
-    x, pull_back = jax.vjp(activation, standardised * affine[0] + affine[1])
-    return x, lambda gradient: pull_back(gradient)[0]
+def _folded(moments: Moments, affine: Affine) -> Affine:
+    """A whole batch norm as one scale and one bias."""
+    gain = affine[0] * _gain(moments)
+    return jnp.stack([gain, affine[1] - moments[0] * gain])
 
 
-def _own_channels(buffer: Images, layer: Layer) -> Images:
-    return jax.lax.dynamic_slice_in_dim(buffer, layer.offset, layer.kernel.shape[-1], axis=3)
+def _standardised(x: _Pixels, moments: Moments) -> _Pixels:
+    gain, shift = unfused(_folded, moments, jnp.array([[1.0], [0.0]]))
+    return x * gain + shift
 
 
-def _dropped(x: Images, rate: float, key: Array | None) -> Images:
-    return x if key is None or rate == 0 else drop(x, rate, nnx.Rngs(key).dropout())
-
-
-def _sums(gradient: Images, standardised: Images) -> Affine:
+def _sums(gradient: _Pixels, standardised: _Pixels) -> Affine:
     """The gradient of a scale and a bias, from that of their result."""
-    return jnp.stack([(gradient * standardised).sum((0, 1, 2)), gradient.sum((0, 1, 2))])
+    # Under a `vmap` of one fold, XLA:CPU takes 15 times as long to sum an elementwise product.
+    return jnp.stack([jnp.einsum("pc,pc->c", gradient, standardised), gradient.sum(0)])
 
 
-def _unstandardise(gradient: Images, standardised: Images, sums: Affine, used: Moments) -> Images:
+def _unstandardise(gradient: _Pixels, standardised: _Pixels, sums: Affine, gain: Array) -> _Pixels:
     """Takes a gradient back through `standardise`. `sums` are zero if its moments were fixed."""
-    count = batch.whole_length(gradient.size // gradient.shape[-1])
-    along, mean = batch.total(sums) / count
-    centred = batch.without_padding(gradient - mean - standardised * along)
-    return centred * jax.lax.rsqrt(used[1] + _EPSILON)
+    along, mean = batch.total(sums) / batch.whole_length(len(gradient))
+    return unfused(
+        lambda x: batch.without_padding(x - mean - standardised * along) * gain, gradient
+    )

@@ -1,5 +1,6 @@
 """Sums and maxima over neighbouring pixels or channels."""
 
+from collections.abc import Callable
 from functools import partial, reduce
 
 import jax
@@ -7,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.kernels.convolution_2d import Images, mix, over_neighbours
+from jaxsz.kernels.convolution_2d import Images, mix
 from jaxsz.kernels.hardware import with_cpu_form
 
 
 def _average_of_shifts(x: Images) -> Images:
-    return over_neighbours(x, 3, 2, partial(reduce, jnp.add)) / 9
+    return _over_neighbours(x, partial(reduce, jnp.add)) / 9
 
 
 @with_cpu_form(_average_of_shifts)
@@ -22,7 +23,7 @@ def average_pool(x: Images) -> Images:
 
 
 def _maximum_of_shifts(x: Images) -> Images:
-    return over_neighbours(x, 3, 2, partial(reduce, jnp.maximum), outside=-np.inf)
+    return _over_neighbours(x, partial(reduce, jnp.maximum), outside=-np.inf)
 
 
 @with_cpu_form(_maximum_of_shifts)
@@ -36,10 +37,26 @@ def max_pool(x: Images) -> Images:
     return x.reshape(*x.shape[:2], -1, channels)
 
 
+@jax.custom_vjp
+def _mean_of_squares(
+    x: Float[Array, "rows 2 columns 2 channels"],
+) -> Float[Array, "rows columns channels"]:
+    """XLA:CPU would fuse a reduction with the product that follows, and slow both down."""
+    return (x[:, 0, :, 0] + x[:, 0, :, 1] + x[:, 1, :, 0] + x[:, 1, :, 1]) / 4
+
+
+def _shared_out(_: None, gradient: Array) -> tuple[Array]:
+    rows, columns, channels = gradient.shape
+    return (jnp.broadcast_to(gradient[:, None, :, None] / 4, (rows, 2, columns, 2, channels)),)
+
+
+_mean_of_squares.defvjp(lambda x: (_mean_of_squares(x), None), _shared_out)
+
+
 def _halve_by_reshaping(x: Images, matrix: Float[Array, "inputs outputs"]) -> Images:
     batch, height, width, channels = x.shape
-    pairs = x.reshape(-1, 2, width // 2, 2, channels)
-    return mix(pairs.mean((1, 3)).reshape(batch, height // 2, width // 2, channels), matrix)
+    means = _mean_of_squares(x.reshape(-1, 2, width // 2, 2, channels))
+    return mix(means.reshape(batch, height // 2, width // 2, channels), matrix)
 
 
 @with_cpu_form(_halve_by_reshaping)
@@ -49,15 +66,10 @@ def mix_and_halve(x: Images, matrix: Float[Array, "inputs outputs"]) -> Images:
     return mix(_mean_at_stride_2(x, size=2), matrix)
 
 
-def _larger_of_two(x: Float[Array, "batch rows *rest"]) -> Float[Array, "batch half *rest"]:
-    pairs = _in_pairs(x)
-    return jnp.maximum(pairs[:, :, 0], pairs[:, :, 1])
-
-
-@with_cpu_form(_larger_of_two)
 def max_of_pairs(x: Float[Array, "batch rows *rest"]) -> Float[Array, "batch half *rest"]:
     """Max-pool of 2 along the second axis; an odd last row is dropped."""
-    return _in_pairs(x).max(2)
+    half = x.shape[1] // 2
+    return x[:, : 2 * half].reshape(len(x), half, 2, *x.shape[2:]).max(2)
 
 
 def divide_by_local_power(
@@ -79,6 +91,12 @@ def _mean_at_stride_2(x: Images, size: int) -> Images:
     return total / size**2
 
 
-def _in_pairs(x: Float[Array, "batch rows *rest"]) -> Float[Array, "batch half 2 *rest"]:
-    half = x.shape[1] // 2
-    return x[:, : 2 * half].reshape(len(x), half, 2, *x.shape[2:])
+def _over_neighbours(
+    x: Images, combine: Callable[[list[Images]], Images], outside: float = 0
+) -> Images:
+    """Combines three pixels of a row at stride 2, and then three results in a column."""
+    for axis in (2, 1):
+        padding = [(1, 1) if i == axis else (0, 0) for i in range(4)]
+        padded, length = jnp.pad(x, padding, constant_values=outside), x.shape[axis]
+        x = combine([jax.lax.slice_in_dim(padded, i, i + length, 2, axis) for i in range(3)])
+    return x

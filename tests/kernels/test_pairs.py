@@ -74,7 +74,6 @@ CASES = {
     ],
     "convolution_1d.convolve_depthwise": [(given(Geometry(3, 2, 1, 2)), (5, 11, 4), (3, 1, 4))],
     "convolution_2d.convolve": [(given(2), IMAGES, (3, 3, 3, 4))],
-    "convolution_2d.convolve_in_loop": [(given(), IMAGES, (3, 3, 3, 2))],
     "convolution_2d.convolve_unpadded": [(given(), IMAGES, (3, 2, 3, 4))],
     "convolution_2d.smooth": [(given(np.array([0.1, 0.2, 0.3, 0.15, 0.25])), (5, 2, 9))],
     "dense_block.grow": [
@@ -85,7 +84,6 @@ CASES = {
     "eigenvalues.eigenvalues": [(eigenvalues, (5, 4, 9))],
     "hardware.unfused": [(lambda form, x: form(jnp.sin, x), (5, 3))],
     "pooling.average_pool": [(given(), (5, 7, 8, 2))],
-    "pooling.max_of_pairs": [(given(), (5, 7, 3))],
     "pooling.max_pool": [(given(), (5, 7, 8, 2))],
     "pooling.mix_and_halve": [(given(), IMAGES, (3, 2))],
     "products.product": [(given(), (5, 2), (2, 9)), (given(), (5, 9), (9, 2))],

@@ -109,6 +109,8 @@ def test_each_member_equals_the_plain_network_built_alone(
     tiny, sizes, members_run, platform, activation, monkeypatch
 ):
     monkeypatch.setattr(dense_block, "_LAYERS_IN_LOOP", 2)
+    monkeypatch.setattr(dense_block, "_SIDE_FORWARDS", 4)
+    monkeypatch.setattr(dense_block, "_SIDE_BACKWARDS", 4)
     monkeypatch.setattr(densenet, "ACTIVATION", activation)
     built, weights = tiny(sizes, members_run=members_run)
 
