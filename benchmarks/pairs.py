@@ -1,0 +1,262 @@
+"""What each tuned form in `jaxsz/kernels` gains over its plain form on this CPU.
+
+    python benchmarks/pairs.py                      # every pair
+    python benchmarks/pairs.py pooling convlstm.recur
+
+Each piece of work is compiled twice: as it is, and with that one pair in its plain form. A gain is
+the second time over the first. It needs nothing but jaxsz.
+"""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from timing import Call, in_turns
+
+from jaxsz.allocator import keep_freed_memory
+from jaxsz.configuration.loading import load_config
+from jaxsz.configuration.specs import network_spec
+from jaxsz.deployment.profiling import untrained_weights
+from jaxsz.features import fft_correlations, log_stft, saliency_maps
+from jaxsz.inference.hoisting import hoist
+from jaxsz.inference.predictor import NetworkPredictor
+from jaxsz.kernels import convolution_2d, dense_block, pooling
+from jaxsz.kernels.hardware import pairs
+from jaxsz.models.architecture import Architecture
+from jaxsz.models.bilinear.extractors import CNNExtractor, ConvLSTMExtractor
+from jaxsz.models.seizurenet.densenet import Block
+
+
+class Work(NamedTuple):
+    """Something that a real model does."""
+
+    label: str
+    build: Callable[[], Call]
+    """Traces and compiles it afresh."""
+
+
+def noise(*shape: int) -> jax.Array:
+    return jnp.asarray(np.random.default_rng(0).standard_normal(shape, np.float32))
+
+
+def _draw(path: Any, outline: jax.ShapeDtypeStruct) -> jax.Array:
+    is_kernel = any(word in str(path) for word in ("kernel", "squeeze", "transition"))
+    return noise(*outline.shape) / 30 + (0 if is_kernel else 0.5)
+
+
+def _timed(function: Any, *arguments: Any) -> Call:
+    compiled = function.lower(*arguments).compile()  # It outlives `jax.clear_caches`.
+    return lambda: jax.block_until_ready(compiled(*arguments))
+
+
+def _call(function: Callable[..., Any], weights: Any, x: jax.Array, folds: int) -> Call:
+    """Without `folds`, as inference runs it. With them, its gradient as the trainer takes it."""
+    if not folds:
+        prepare, run = hoist(partial(function, rngs=None), weights, x)
+        return _timed(run, prepare(weights), x)
+
+    def loss(weights: Any, x: jax.Array) -> jax.Array:
+        return jnp.square(function(weights, x, nnx.Rngs(0))).sum()
+
+    stacks = jax.tree.map(lambda array: jnp.stack([array] * folds), (weights, x))
+    return _timed(jax.jit(jax.vmap(jax.value_and_grad(loss))), *stacks)
+
+
+def _label(what: str, batch: int, folds: int) -> str:
+    use = f"gradient, {folds} fold{'s' * (folds > 1)}" if folds else "forward"
+    return f"{what}, batch {batch}, {use}"
+
+
+def layer(
+    what: str,
+    module: Callable[[], nnx.Module],
+    shape: tuple[int, ...],
+    folds: int = 0,
+    call: Callable[..., jax.Array] = lambda module, x, rngs: module(x, rngs),
+) -> Work:
+    """A part of a network, whose variables are noise."""
+
+    def build() -> Call:
+        graph, state = nnx.split(nnx.eval_shape(module))
+        state = jax.tree.map_with_path(_draw, state)
+        return _call(
+            lambda s, x, rngs: call(nnx.merge(graph, s, copy=True), x, rngs),
+            state,
+            noise(*shape),
+            folds,
+        )
+
+    return Work(_label(what, shape[0], folds), build)
+
+
+def stem(
+    what: str, pool: Callable[[], Callable[..., jax.Array]], batch: int, folds: int = 0
+) -> Work:
+    """A pool between the batch norm that it follows and the sum of a loss."""
+
+    def function(affine: jax.Array, x: jax.Array, rngs: Any) -> jax.Array:
+        return pool()(dense_block.activate(x, affine))
+
+    return Work(
+        _label(what, batch, folds),
+        lambda: _call(function, noise(2, 64), noise(batch, 112, 112, 64), folds),
+    )
+
+
+def network(source: str, batch: int, folds: int = 0, **settings: Any) -> Work:
+    """A whole network, features included."""
+
+    def build() -> Call:
+        config = load_config(source, {f"model.{k}": v for k, v in settings.items()}, demo=False)
+        architecture = Architecture(network_spec(config, 2))
+        weights, x = untrained_weights(architecture), 30 * noise(batch, *architecture.input_shape)
+        if not folds:
+            predictor = NetworkPredictor(architecture, [weights])
+            program, (state,) = predictor.program(x.shape), predictor.initial_state()
+            return _timed(program.run, program.folds[0], x, np.zeros(batch, bool), state)
+
+        def logits(weights: Any, x: jax.Array, rngs: nnx.Rngs) -> jax.Array:
+            bound = architecture.bind(weights)
+            return bound(x, bound.initial_carry(batch), rngs)[0]
+
+        return _call(logits, weights, x, folds)
+
+    return Work(_label(source.split(":")[-1], batch, folds), build)
+
+
+def feature(function: Callable[..., jax.Array], leads: int, **options: float) -> Work:
+    """1,024 windows of 1 s."""
+    return Work(
+        f"{function.__name__}, batch 1024",
+        lambda: _timed(jax.jit(lambda x: function(x, **options)), 30 * noise(1024, leads, 250)),
+    )
+
+
+def _grow(block: Block, x: jax.Array, rngs: nnx.Rngs | None) -> jax.Array:
+    keys = None if rngs is None else jax.random.split(rngs.dropout(), len(block.offsets))
+    return dense_block.grow(x, block.arrays().layers, keys, 0.2)[0]
+
+
+def _transition(block: Block, x: jax.Array, rngs: nnx.Rngs | None) -> jax.Array:
+    x = dense_block.activate(x, block.exit_affine[:, : x.shape[-1]])
+    return pooling.mix_and_halve(x, block.arrays().transition)
+
+
+def _first_convolution(module: nnx.Conv, x: jax.Array, rngs: nnx.Rngs | None) -> jax.Array:
+    return convolution_2d.convolve(x, module.kernel[...], 2)
+
+
+def _uses(make: Callable[..., Work], batch: int, *folds: int) -> list[Work]:
+    """One window forward, and the gradient of a batch for one fold and any other number."""
+    return [make(1, 0), *(make(batch, count) for count in (1, *folds))]
+
+
+def _extractor(name: str, kind: Any) -> Callable[[int, int], Work]:
+    return lambda batch, folds: layer(
+        name, lambda: kind(19, nnx.Rngs(0)), (batch, 32, 9, 19), folds
+    )
+
+
+def _second_block(name: str, side: int, channels: int, call: Any) -> Callable[[int, int], Work]:
+    block = partial(Block, 256, 128, 12, 32)  # Of DenseNet-121.
+    return lambda batch, folds: layer(name, block, (batch, side, side, channels), folds, call)
+
+
+_CNN = _uses(_extractor("CNN extractor", CNNExtractor), 32, 5)
+_CONVLSTM = _uses(_extractor("ConvLSTM extractor", ConvLSTMExtractor), 8)
+_BLOCK = _uses(_second_block("second dense block", 28, 128, _grow), 2)
+_SALIENCY = feature(saliency_maps, 20, rate_hz=250, f_max_hz=48)
+_CORRELATIONS = feature(fft_correlations, 20, rate_hz=250, f_max_hz=48)
+WORK = {
+    "chunks.over_windows": [_CORRELATIONS],
+    "convlstm.five_tap_filter": _CONVLSTM,
+    "convlstm.recur": _uses(_extractor("ConvLSTM extractor", ConvLSTMExtractor), 32),
+    "convolution_1d.convolve": _uses(partial(network, "detector:cnn2d_lstm"), 32),
+    "convolution_1d.convolve_depthwise": _uses(partial(network, "detector:mobilenet_lstm"), 4),
+    "convolution_2d.convolve": _uses(
+        lambda b, f: layer(
+            "stem",
+            lambda: nnx.Conv(3, 64, (7, 7), rngs=nnx.Rngs(0)),
+            (b, 224, 224, 3),
+            f,
+            _first_convolution,
+        ),
+        8,
+        3,
+    ),
+    "convolution_2d.convolve_unpadded": _CNN,
+    "convolution_2d.smooth": [_SALIENCY],
+    "dense_block.grow": _BLOCK,
+    "eigenvalues.eigenvalues": [_CORRELATIONS],
+    "hardware.unfused": _BLOCK,
+    "pooling.average_pool": _uses(
+        partial(stem, "DenseNet's first pool", lambda: pooling.average_pool), 8
+    ),
+    "pooling.max_pool": _uses(partial(stem, "ResNet-50's first pool", lambda: pooling.max_pool), 8),
+    "pooling.mix_and_halve": _uses(_second_block("first transition", 56, 256, _transition), 8),
+    "products.product": [_extractor("ConvLSTM extractor", ConvLSTMExtractor)(32, 1), _CNN[1]],
+    "spectra.dft_bins": [network("causal", 1), network("causal", 32)],
+    "spectra.frame_levels": [feature(log_stft, 19)],
+    "spectra.short_dft": [_SALIENCY, _CORRELATIONS],
+}
+
+
+@contextlib.contextmanager
+def in_plain_form(name: str) -> Iterator[None]:
+    """Puts one pair's plain form in its place, in every module of jaxsz that holds the pair."""
+    plain = pairs()[name].plain
+    with contextlib.ExitStack() as patches:
+        for module in [each for key, each in sys.modules.items() if key.startswith("jaxsz.")]:
+            for key, value in list(vars(module).items()):
+                if getattr(value, "__wrapped__", None) is plain:
+                    patches.enter_context(mock.patch.object(module, key, plain))
+        yield
+
+
+def measure(name: str, work: Work, seconds: float) -> str:
+    """A line with the median gain over the rounds, its quartiles, and both times."""
+    calls, results = {}, []
+    for form, context in ("tuned", contextlib.nullcontext()), ("plain", in_plain_form(name)):
+        jax.clear_caches()  # Jitted functions would keep the form that they first traced.
+        with context:
+            calls[form] = work.build()
+            results.append(jax.tree.leaves(calls[form]())[0])
+    np.testing.assert_allclose(*results, rtol=0, atol=1e-3 * np.abs(results[1]).max())
+    times_s = in_turns(calls, seconds)
+    low, gain, high = np.percentile(times_s["plain"] / times_s["tuned"], [25, 50, 75])
+    tuned_ms, plain_ms = (1e3 * np.median(each) for each in times_s.values())
+    return (
+        f"{name:<34} {gain:5.2f} ({low:.2f}-{high:.2f})  "
+        f"{tuned_ms:7.2f} ms against {plain_ms:7.2f}  {work.label}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="PAIR", help="or a module of pairs")
+    parser.add_argument("--seconds", type=float, default=2, help="for each line (default: 2)")
+    options = parser.parse_args()
+    keep_freed_memory()
+    if missing := set(pairs()) - set(WORK):
+        parser.error(f"Add work for {', '.join(sorted(missing))} to WORK in this file.")
+    known = {part for name in pairs() for part in (name, name.split(".")[0])}
+    for name in set(options.names) - known:
+        parser.error(f"There is no pair {name!r}. Choose from: {', '.join(pairs())}.")
+    for name in pairs():
+        if not options.names or {name, name.split(".")[0]} & set(options.names):
+            for work in WORK[name]:
+                print(measure(name, work, options.seconds), flush=True)
+
+
+if __name__ == "__main__":
+    main()
