@@ -155,6 +155,11 @@ def _check_stages(config: ConfigDict) -> None:
                     f"stages.{name}.start_from has {source!r}, which does not run before it. "
                     "Remove it there, or add its stage to train.stages."
                 )
+    if config.train.freeze_encoder and not config.train.init_from:
+        raise InputError(
+            "train.freeze_encoder needs train.init_from, or it would keep random weights. To "
+            "freeze what an earlier stage trained, set a stage's `freeze`."
+        )
     if not (config.distill.beta or config.distill.gamma):
         raise InputError("With distill.beta and distill.gamma both 0, nothing trains. Raise one.")
     if config.distill.teacher and not any(config.stages[name].teacher for name in names):

@@ -18,7 +18,7 @@ from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
 from jaxsz.storage import cache_home, refuse_url, user_path
 
-_PATHS = ("data.table", "data.cache", "cv.load_split", "distill.teacher")
+_PATHS = ("data.table", "data.cache", "cv.load_split", "distill.teacher", "train.init_from")
 
 
 def load_config(
@@ -60,6 +60,8 @@ def load_config(
         mark_defaults(config, f"{path.stem} demo", chosen=overrides)
     _refuse_urls(config)
     paths = {key: value for key, value in flatten(config).items() if key in _PATHS and value}
+    if config.train.init_from == "starter":  # The bundled model, wherever jaxsz is installed.
+        del paths["train.init_from"]
     apply_overrides(config, {k: str(user_path(v).resolve()) for k, v in paths.items()})
     config.data.root = corpus_roots(config.data.root)
     check_config(config)

@@ -49,6 +49,8 @@ def base_config() -> ConfigDict:
 
     config.train = train = ConfigDict()
     train.stages = ()  # Names in `stages`, in the order they run. The last is the saved model.
+    train.init_from = ""  # A run, or "starter", whose weights to start from: docs/fine-tuning.md
+    train.freeze_encoder = False  # Keep the encoder as `init_from` gives it, and train the rest.
     train.max_steps = 0  # A cap on the updates of each stage. 0: none.
     train.data_share = 1.0  # Of each fold's training windows, class by class.
     train.batch_size = 32

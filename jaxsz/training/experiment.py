@@ -36,8 +36,9 @@ from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.results import is_finished, mend_finished, read_results, write_results
-from jaxsz.training.stages import build_stages
+from jaxsz.training.stages import build_stages, saved_digests
 from jaxsz.training.trainer import train_folds
+from jaxsz.training.transfer import announce
 
 
 @dataclass(frozen=True)
@@ -153,11 +154,17 @@ def train_together(
             parameters = stages[-1].program.architecture.parameter_count
             outcomes = train_folds(stages, fits, checkpoints)
 
+        weights = [saved_digests(stages, own) for own in folds]
+        for taken in filter(None, weights):
+            agreement.check_same(taken, "saved weights", "Give every host a copy of the same run.")
+
         # Before the claim, so that the folder stays free for settings that need less.
         workdirs = [run.workdir for run in runs]
         cluster.on_leader(partial(check_budget, workdirs, fits, stages, checkpoints))
-        for run, record in zip(runs, records, strict=True):
-            cluster.on_leader(partial(run_folder.claim, run.workdir, run.config, index, record))
+        for run, record, taken in zip(runs, records, weights, strict=True):
+            cluster.on_leader(
+                partial(run_folder.claim, run.workdir, run.config, index, record, taken)
+            )
         finished = cluster.is_leader() and all(is_finished(run.workdir) for run in runs)
         if cluster.any_process(finished)[0]:
             say(f"The run in {runs[0].workdir} has already finished.")
@@ -172,13 +179,17 @@ def train_together(
             split = SavedSplit.of(index, config.cv.split, own)
             cluster.on_leader(partial(split.write, run.workdir / "split.json"))
 
+        transfer = stages[-1].transfer if stages else None
+        origins = [transfer.record(own) if transfer else None for own in folds]
+        for record in filter(None, origins):
+            announce(record)
+
         failures = []
-        for run, its_fits, ends in zip(runs, fits, outcomes, strict=True):
+        for run, its_fits, ends, origin in zip(runs, fits, outcomes, origins, strict=True):
             failures.append(next((each.failure for each in ends if each.failure), None))
             if not failures[-1]:
-                cluster.on_leader(
-                    partial(write_results, run.workdir, corpus, spec, parameters, its_fits, ends)
-                )
+                write = partial(write_results, run.workdir, corpus, spec, parameters)
+                cluster.on_leader(partial(write, its_fits, ends, origin))
         return failures
 
 

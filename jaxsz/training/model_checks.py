@@ -19,6 +19,7 @@ from jaxsz.models.user_network import own_options
 from jaxsz.training.extra_metrics import check_metrics
 from jaxsz.training.own_parts import check_own_parts
 from jaxsz.training.stages import other_network, outline_stages
+from jaxsz.training.transfer import check_source
 from jaxsz.user_code import is_import_path, keyword_defaults, resolve
 
 _CLASSICAL_KEYS = (
@@ -45,6 +46,11 @@ def check_model(config: ConfigDict) -> Architecture | None:
         check_classical(spec)
         if any(config.augment.values()):
             raise InputError(f"{spec.name!r} is fitted to fixed features. Leave `augment` at 0.")
+        if config.train.init_from:
+            raise InputError(
+                f"{spec.name!r} is no network, so it cannot start from saved weights. "
+                "Leave out train.init_from."
+            )
         if jax.process_count() > 1:
             raise InputError(f"{spec.name!r} is fitted by one process. Start only one.")
         sections = ("train.", "loss.", "optimizer.", "distill.", "report.")
@@ -78,6 +84,8 @@ def check_model(config: ConfigDict) -> Architecture | None:
             ("train.window_kinds", "detection.frame_s"),
         )
         _warn_if_set(config, cause, keys)
+    if config.train.init_from:
+        check_source(config, [each.architecture for each in outlines])
     windowing_of(config, last.architecture)
     check_own_parts(config, last.architecture)
     return last.architecture

@@ -20,3 +20,5 @@ class FoldOutcome:
     embedding: dict[str, Any] | None = None
     failure: str | None = None
     """Why the fold's run could not go on. The other fields then mean nothing."""
+    inherited: frozenset[str] = frozenset()
+    """The patients behind the saved weights that the fold started from or was taught by."""

@@ -1,7 +1,7 @@
 """What a finished run leaves behind: the model, its predictions, `results.json` and the report."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -63,8 +63,12 @@ def write_results(
     parameters: int | None,
     fits: Sequence[Fit],
     outcomes: Sequence[FoldOutcome],
+    init_from: Mapping[str, Any] | None = None,
 ) -> None:
-    """Scores the folds and writes everything. `results.json` comes last, and marks the end."""
+    """Scores the folds and writes everything. `results.json` comes last, and marks the end.
+
+    `init_from` is the record of what the run took from a saved one.
+    """
     config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
     split, settings = config.cv.split, config.detection
     rule = configured_rule(config)
@@ -85,6 +89,7 @@ def write_results(
         folds=tuple(cards),
         types=index.types,
         any_leads=index.signals.any_leads,
+        notice=_inherited_notice(init_from["notice"] if init_from else ""),
     )
     weights = [outcome.weights for outcome in outcomes]
     weights = detach_points(workdir / "model", weights, config.train.store_points)
@@ -121,6 +126,7 @@ def write_results(
         },
         **summary,
         **record,
+        **({"init_from": init_from} if init_from else {}),
         "data": describe_data(corpus, index),
         "notes": _notes(config, index, folds[0], cards),
         "validation_score": VALIDATION_SCORES[config.task],
@@ -134,6 +140,11 @@ def write_results(
     }
     write_report(workdir / "report.html", {"format": FORMAT, **results})
     write_document(workdir / "results.json", FORMAT, results)
+
+
+def _inherited_notice(notice: str) -> str:
+    preface = "This model started from another, which came with this notice. "
+    return notice and preface + notice.removeprefix(preface)
 
 
 def _held_out(
@@ -151,7 +162,8 @@ def _held_out(
             variants = fit.config.detection.authors_variants
             thresholds = choose_thresholds(validation, rule, variants, goal_of(fit.config))
         counts = np.bincount(index.label[fold.train], minlength=len(index.classes))
-        patients = index.patients(np.concatenate([fold.train, fold.validation]))
+        own = index.patients(np.concatenate([fold.train, fold.validation]))
+        patients = sorted(outcome.inherited.union(own))
         types = np.empty(0, int) if index.type_label is None else index.type_label[fold.train] + 1
         type_counts = np.bincount(types, minlength=1 + len(index.types))[1:]
         cards.append(FoldCard(counts.tolist(), patients, thresholds, type_counts.tolist()))

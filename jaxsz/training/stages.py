@@ -24,8 +24,10 @@ from jaxsz.training.losses import Distillation
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.own_parts import own_schedule
 from jaxsz.training.plan import Plan
+from jaxsz.training.saved_runs import SavedRun
 from jaxsz.training.step import Controls, Program, of_teacher
 from jaxsz.training.teachers import SavedTeacher
+from jaxsz.training.transfer import Transfer
 from jaxsz.user_code import is_import_path
 
 
@@ -55,6 +57,8 @@ class Stage:
     sources: Mapping[str, str]
     """The earlier stage that each copied weight comes from."""
     teacher: Teacher | None
+    transfer: Transfer | None = None
+    """What this stage and the others take from `train.init_from`."""
 
     @property
     def seed_name(self) -> str:
@@ -63,11 +67,19 @@ class Stage:
         return "+".join([self.program.architecture.spec.name, *self.settings.start_from])
 
     def copied(self, earlier: Mapping[str, Weights], fits: Sequence[Fit]) -> Weights:
-        """The weights that this stage starts with, out of the best of the earlier stages."""
+        """The weights that this stage starts with: a saved run's, and earlier stages' best."""
         weights = {name: earlier[stage][name] for name, stage in self.sources.items()}
+        if self.transfer:
+            taken = self.transfer.weights(self.name, [fit.fold for fit in fits])
+            weights |= self.program.placement.stack(taken)
         if self.teacher and self.program.teacher:
             weights |= of_teacher(self.teacher.weights(earlier, fits))
         return weights
+
+    def saved_folds(self, fold: Fold) -> list[tuple[SavedRun, int]]:
+        """The folds of saved runs that `fold` starts from or is taught by."""
+        sources = self.transfer, self.teacher.saved if self.teacher else None
+        return [(source.saved, source.fold_for(fold)) for source in sources if source]
 
     def controls(self, fits: Sequence[Fit]) -> Callable[[int], Controls]:
         """The numbers of each step, for a stack of folds."""
@@ -139,6 +151,9 @@ def build_stages(
     stacked = runs * stack_size(len(folds), config.train.folds_at_once)
     program_of = functools.partial(Program, config=config, folds=stacked)
     networks, saved = outline_stages(config, spec), None
+    transfer = Transfer(config, networks, index, folds) if config.train.init_from else None
+    if transfer:
+        networks = {k: StageNetwork(x.architecture, x.sources) for k, x in transfer.starts.items()}
     names = list(networks)
     if config.distill.teacher:
         named = [config.stages[name].teacher for name in names]
@@ -156,14 +171,25 @@ def build_stages(
         joint = teacher.program.architecture if teacher and config.distill.alpha else None
         # Only the training and validation windows' encodings are stored.
         storable = settings.freeze and name != names[-1] and not (settings.compare or joint)
+        frozen = transfer.starts[name].frozen if transfer else None
         program = program_of(
-            architecture,
-            freeze=settings.freeze,
+            frozen or architecture,
+            freeze=settings.freeze or bool(frozen),
             encoded_inputs=storable and _worth_storing(config, architecture, plan, folds),
             teacher=joint,
         )
-        stages[name] = Stage(name, settings, program, plan, sources, teacher)
+        stages[name] = Stage(name, settings, program, plan, sources, teacher, transfer)
     return list(stages.values())
+
+
+def saved_digests(stages: Sequence[Stage], folds: Sequence[Fold]) -> dict[str, str]:
+    """A digest of the weights that the folds take from each saved run, by the key that names it."""
+    digests = {}
+    for stage in stages:
+        for pairs in zip(*map(stage.saved_folds, folds), strict=True):
+            saved = pairs[0][0]
+            digests[saved.key] = saved.digest([number for _, number in pairs])
+    return digests
 
 
 def outline_programs(

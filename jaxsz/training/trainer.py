@@ -19,6 +19,9 @@ from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.progress import Progress
 from jaxsz.training.stages import Stage
 
+BEFORE = "the starting weights"
+"""What the results call a network that `train.init_from` supplies whole, before any update."""
+
 
 def train_folds(
     stages: Sequence[Stage], runs: Sequence[Sequence[Fit]], folder: Path
@@ -68,21 +71,31 @@ def _train_stack(
             return [FoldOutcome({}, np.empty(0), np.empty(0), [], failure=why) for why in failures]
 
     *earlier, last = stages
+    shapes = last.program.architecture.shapes
     compared = {
         stage.settings.compare: _score(stage, fits, best[stage.name])
         for stage in earlier
         if stage.settings.compare
     }
+    if last.transfer and len(last.transfer.starts[last.name].taken) == len(shapes):
+        taken = last.transfer.weights(last.name, [fit.fold for fit in fits])
+        compared[BEFORE] = _score(last, fits, last.program.placement.stack(taken))
     pictures = embed(last.program, fits, best[last.name])
     weights = last.program.placement.to_host(best[last.name], len(fits))
     return [
         replace(
             outcome,
-            weights={name: weights[name][number] for name in last.program.architecture.shapes},
+            weights={name: weights[name][number] for name in shapes},
             stages=[course.record(number) for course in courses],
             comparisons={name: outcomes[number] for name, outcomes in compared.items()},
             embedding=pictures.get(number),
             failure=failures[number],
+            inherited=frozenset(
+                patient
+                for stage in stages
+                for saved, own in stage.saved_folds(fits[number].fold)
+                for patient in saved.card.folds[own].patients
+            ),
         )
         for number, outcome in enumerate(_score(last, fits, best[last.name]))
     ]

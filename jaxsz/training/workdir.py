@@ -50,7 +50,14 @@ _PLACES = ("data.root", "data.table")
 # Sections whose keys depend on the config file and on the code that it names.
 _OPEN = ("features.", "stages.", *(f"{each.section}." for each in EXTENSIONS.values()))
 # Each host may have its own copy of what these name, or its own value.
-_PER_HOST = (*_PLACES, "data.cache", "cv.load_split", "distill.teacher", "train.checkpoint_every_s")
+_PER_HOST = (
+    *_PLACES,
+    "data.cache",
+    "cv.load_split",
+    "distill.teacher",
+    "train.init_from",
+    "train.checkpoint_every_s",
+)
 
 
 def resumed_config(workdir: Path, config: ConfigDict) -> ConfigDict:
@@ -119,26 +126,40 @@ def locked(workdir: Path) -> Iterator[None]:
 
 
 def claim(
-    workdir: Path, config: ConfigDict, index: WindowIndex, record: Mapping[str, Any] | None = None
+    workdir: Path,
+    config: ConfigDict,
+    index: WindowIndex,
+    record: Mapping[str, Any] | None = None,
+    weights: Mapping[str, str] | None = None,
 ) -> None:
     """Marks the folder as this config's on this data. Call it under the lock.
 
-    `record` is the run's provenance, best taken before the user's code has run.
+    Args:
+        record: The run's provenance, best taken before the user's code has run.
+        weights: A digest of what the run takes from each saved run, by the key that names that.
     """
     record = record or provenance.provenance_of(config)
     check_owner(workdir, config)
     path, digest = workdir / "config.json", data_digest(index)
     if not path.exists():
         provenance.record_start(workdir, record)
-        own = {"data_digest": digest, "defaults_revision": defaults.REVISION}
+        own: dict[str, Any] = {"data_digest": digest, "defaults_revision": defaults.REVISION}
+        own |= {"weight_digests": weights} if weights else {}
         write_document(path, FORMAT, {**config.to_dict(), **own})
-    elif read_document(path, FORMAT)["data_digest"] != digest:
+        return
+    stored = read_document(path, FORMAT)
+    if stored["data_digest"] != digest:
         raise InputError(
             f"The recordings or annotations are others, or have changed since the run in {workdir} "
             f"began, so it cannot be resumed. {_ELSEWHERE}"
         )
-    else:
-        provenance.record_resumption(workdir, record, is_finished(workdir))
+    for key, taken in (weights or {}).items():
+        if stored.get("weight_digests", {}).get(key, taken) != taken:
+            raise InputError(
+                f"{key}={config[key]} gives other weights than when the run in {workdir} began, "
+                "so it cannot be resumed. Restore them, or choose another --workdir."
+            )
+    provenance.record_resumption(workdir, record, is_finished(workdir))
 
 
 def check_same_settings(config: ConfigDict) -> None:

@@ -1,0 +1,105 @@
+"""A finished run that another run takes weights from, and which test data its folds have seen."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxsz.data.split_files import SavedSplit, units_of
+from jaxsz.data.splits import Fold
+from jaxsz.data.windows import WindowIndex
+from jaxsz.errors import InputError
+from jaxsz.inference.card import ModelCard
+from jaxsz.inference.model import find_model
+from jaxsz.models.calibration import CALIBRATION
+from jaxsz.models.classical import CLASSICAL
+from jaxsz.storage import read_arrays, user_path
+from jaxsz.training.results import is_finished, read_results
+
+
+class SavedRun:
+    """The network of a run, as arrays. Opening it imports none of the user's code.
+
+    Args:
+        run: A run folder, its `model` folder, or `starter`.
+        key: The setting that names it, for messages.
+    """
+
+    def __init__(self, run: str | Path, key: str) -> None:
+        self.run, self.key = run, key
+        try:
+            self.folder = find_model(user_path(run))
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        self.card = ModelCard.read(self.folder / "model.json")
+        if self.card.spec.name in CLASSICAL:
+            raise InputError(
+                f"{key} must be a neural network, not {self.card.spec.name!r}. Name another run."
+            )
+        self._digests: dict[int, str] = {}
+
+    def arrays(self, number: int) -> dict[str, np.ndarray]:
+        """A fold's weights, without its calibration. Raises if they changed since the last call."""
+        arrays = read_arrays(self.folder / f"fold-{number}.npz")
+        arrays.pop(CALIBRATION, None)
+        digest = hashlib.sha256()
+        for name, array in sorted(arrays.items()):
+            digest.update(repr((name, array.shape)).encode() + array.tobytes())
+        if self._digests.setdefault(number, digest.hexdigest()) != digest.hexdigest():
+            raise InputError(
+                f"The weights in {self.run} have changed while this run was training. "
+                f"Restore those that {self.key} named, and repeat the command."
+            )
+        return arrays
+
+    def stacked(self, numbers: Sequence[int], names: Iterable[str]) -> dict[str, np.ndarray]:
+        """Some weights of these folds, along a leading axis."""
+        loaded = {number: self.arrays(number) for number in set(numbers)}
+        return {name: np.stack([loaded[number][name] for number in numbers]) for name in names}
+
+    def digest(self, numbers: Sequence[int]) -> str:
+        """Tells the weights of these folds, in this order, from any others."""
+        for number in set(numbers) - self._digests.keys():
+            self.arrays(number)
+        return hashlib.sha256("".join(self._digests[n] for n in numbers).encode()).hexdigest()[:16]
+
+
+class Exposure:
+    """Which of a new run's test patients each fold of a saved run has learnt from, by name.
+
+    Under a split that puts patients on both sides, a saved fold that held out the very same
+    seizures, recordings or windows has seen none.
+    """
+
+    def __init__(self, saved: SavedRun, index: WindowIndex, split: str) -> None:
+        self._index, self._cards = index, saved.card.folds
+        self._held_out = _held_out_units(saved, split)
+        if self._held_out:
+            self._units, self._unit_of = units_of(index, split)
+
+    def seen(self, fold: Fold) -> list[list[str]]:
+        """For each saved fold, those that it has seen of the patients whom `fold` is scored on."""
+        rows = fold.test if len(fold.test) else fold.validation
+        patients = set(self._index.patients(rows))
+        seen = [sorted(patients.intersection(card.patients)) for card in self._cards]
+        if not self._held_out:
+            return seen
+        needed = {self._units[unit] for unit in np.unique(self._unit_of[rows])}
+        return [[] if needed <= own else x for x, own in zip(seen, self._held_out, strict=True)]
+
+
+def _held_out_units(saved: SavedRun, split: str) -> list[set[str]]:
+    """The units that each saved fold never saw. Empty if whole patients must be held out."""
+    run = saved.folder.parent
+    if split not in ("seizure", "window") or not (run / "split.json").exists():
+        return []
+    folds = SavedSplit.read(run / "split.json")
+    if len(folds.folds) != len(saved.card.folds):  # It is another model's.
+        return []
+    held_out = [{folds.units[unit] for unit in fold["test"]} for fold in folds.folds]
+    origin = read_results(run).get("init_from") if is_finished(run) else None
+    for number, fold in enumerate(origin["folds"] if origin else ()):
+        if fold["seen_test_patients"]:
+            held_out[number] = set()
+    return held_out
