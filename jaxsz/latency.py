@@ -1,12 +1,15 @@
 """Measures the time from a window's samples on the host to its probabilities on the host.
 
   jaxsz latency --config detector:cnn2d_lstm --config.features.name=bands --one-core
+  jaxsz latency --model starter --input-rate 256 --alarm-rule --paced --plot latency.png
   jaxsz latency --all --json
 
+It also shows where that time goes, by stage and by group of layers.
 A real-time factor below 1 means that a window takes less time than the shift between windows.
 """
 
 import argparse
+import math
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -37,18 +40,20 @@ _COLUMNS = (
     ("parameters", "parameters", 1, "11,.0f"),
     ("MFLOP", "flops", 1e6, "7,.0f"),
     ("MB", "memory_mb", 1, "6.1f"),
+    ("missed", "missed_deadlines", 1, "6.0f"),
 )
+_SECONDS, _PACED_SECONDS = 2, 20
+_PLOT_ENDINGS = (".png", ".svg", ".pdf")
 
 
 @entry_point
 def main(arguments: Sequence[str]) -> None:
     options, overrides = parse_with_overrides(_parser(), arguments)
-    if options.model and overrides:
-        raise InputError("A saved model has no config to override. Use --config for that.")
-    if options.fold is not None and not options.model:
-        raise InputError("--fold picks a fold of a saved model. Use it with --model.")
-    if min(options.batch_sizes) < 1 or not 0 <= options.seconds < 86400:
-        raise InputError("--batch-sizes must be 1 or more, and --seconds from 0 to a day.")
+    if options.seconds is None:
+        options.seconds = _PACED_SECONDS if options.paced else _SECONDS
+    _check(options, overrides)
+    if options.plot:
+        make_folder(options.plot.parent, "Choose another path with --plot.")
     if options.trace:
         make_folder(options.trace, "Choose another folder with --trace.")
     if options.one_core:
@@ -63,6 +68,34 @@ def main(arguments: Sequence[str]) -> None:
         rows.append(row)
     if options.json:
         print(to_json(rows))
+    elif options.all:
+        print("", *map(_stages_line, rows), sep="\n")
+    else:
+        print("", "\n\n".join(map(_breakdown, rows)), sep="\n")
+    if options.plot:
+        from jaxsz.reports.latency import write_latency_plot
+
+        write_latency_plot(options.plot, rows)
+
+
+def _check(options: argparse.Namespace, overrides: Mapping[str, str]) -> None:
+    if options.model and overrides:
+        raise InputError("A saved model has no config to override. Use --config for that.")
+    if options.fold is not None and not options.model:
+        raise InputError("--fold picks a fold of a saved model. Use it with --model.")
+    if min(options.batch_sizes) < 1 or not 0 <= options.seconds < 86400:
+        raise InputError("--batch-sizes must be 1 or more, and --seconds from 0 to a day.")
+    if options.input_rate is not None:
+        from jaxsz.signals.resample import check_rate
+
+        check_rate(options.input_rate, "--input-rate")
+    if options.deadline_ms is not None and not 0 < options.deadline_ms < math.inf:
+        raise InputError(f"--deadline-ms must be above 0, not {options.deadline_ms:g}.")
+    if options.layer_depth is not None and options.layer_depth < 1:
+        raise InputError(f"--layer-depth must be 1 or more, not {options.layer_depth}.")
+    if options.plot and (options.plot.suffix.lower() not in _PLOT_ENDINGS or options.plot.is_dir()):
+        endings = ", ".join(_PLOT_ENDINGS)
+        raise InputError(f"--plot must name a file that ends in one of {endings}: {options.plot}.")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -76,13 +109,35 @@ def _parser() -> argparse.ArgumentParser:
         "--batch-sizes", type=int, nargs="+", default=[1], metavar="N", help="windows in a call"
     )
     parser.add_argument(
-        "--seconds", type=float, default=2, metavar="S", help="to measure for (default: 2)"
+        "--seconds",
+        type=float,
+        metavar="S",
+        help=f"to measure for (default: {_SECONDS}, or {_PACED_SECONDS} with --paced)",
     )
     add_precision_argument(parser)
     add_trust_argument(parser)
     parser.add_argument("--one-core", action="store_true", help="run on a single CPU core")
-    parser.add_argument("--trace", type=user_path, metavar="DIR", help="write a JAX profiler trace")
-    parser.add_argument("--json", action="store_true", help="print a JSON list")
+    live = parser.add_argument_group("as in a monitor")
+    live.add_argument(
+        "--input-rate", type=float, metavar="HZ", help="include resampling from this rate"
+    )
+    live.add_argument("--alarm-rule", action="store_true", help="include a detector's alarm rule")
+    live.add_argument(
+        "--paced", action="store_true", help="let windows arrive in real time, with cold caches"
+    )
+    live.add_argument(
+        "--deadline-ms",
+        type=float,
+        metavar="MS",
+        help="count the answers that take longer (default: the time until the next call is due)",
+    )
+    output = parser.add_argument_group("output")
+    output.add_argument(
+        "--layer-depth", type=int, metavar="N", help="levels of a layer's name that form a group"
+    )
+    output.add_argument("--plot", type=user_path, metavar="FILE", help="draw a PNG, SVG or PDF")
+    output.add_argument("--trace", type=user_path, metavar="DIR", help="write a JAX profiler trace")
+    output.add_argument("--json", action="store_true", help="print a JSON list")
     return parser
 
 
@@ -94,9 +149,9 @@ def _pin_to_one_core() -> None:
 
 
 def _measure(options: argparse.Namespace, overrides: Mapping[str, str]) -> Iterator[dict[str, Any]]:
-    from jaxsz.deployment.profiling import profile, subjects
+    from jaxsz.deployment.profiling import Conditions, models, profile
 
-    chosen = subjects(
+    chosen = models(
         options.config,
         overrides,
         options.model,
@@ -104,9 +159,28 @@ def _measure(options: argparse.Namespace, overrides: Mapping[str, str]) -> Itera
         options.precision,
         options.trust_code,
     )
-    for subject in chosen:
+    conditions = Conditions(
+        options.input_rate,
+        options.alarm_rule,
+        options.paced,
+        options.deadline_ms,
+        options.layer_depth,
+    )
+    for model in chosen:
+        card = model.card
+        if options.alarm_rule and card.task != "detection" and not options.all:
+            raise InputError(f"--alarm-rule needs a detector, and {card.spec.name} tells types.")
         for size in options.batch_sizes:
-            yield profile(*subject, batch_size=size, seconds=options.seconds, trace=options.trace)
+            yield profile(
+                model.predictor,
+                card.spec,
+                card.windowing,
+                batch_size=size,
+                seconds=options.seconds,
+                trace=options.trace,
+                card=card,
+                conditions=conditions,
+            )
 
 
 def _line(name: str, row: Mapping[str, Any] | None) -> str:
@@ -117,6 +191,33 @@ def _line(name: str, row: Mapping[str, Any] | None) -> str:
         known = row is not None and row.get(key) is not None
         cells.append(format(row[key] / unit, style) if row and known else text.rjust(width))
     return " ".join(cells)
+
+
+def _stages_line(row: Mapping[str, Any]) -> str:
+    shares = [f"{stage['name']} {stage['share']:.0%}" for stage in row["stages"]]
+    return f"{row['name']:<20} {row['batch_size']:5}  {', '.join(shares)}"
+
+
+def _breakdown(row: Mapping[str, Any]) -> str:
+    """Each stage, with its groups of layers below it."""
+    from jaxsz.reports.latency import layer_label
+
+    parts = []
+    for stage in row["stages"]:
+        layers = [layer for layer in row["layers"] if layer["stage"] == stage["name"]]
+        parts += [(stage["name"], stage), *((f"  {layer_label(each)}", each) for each in layers)]
+    title = f"{row['name']}, batch {row['batch_size']}"
+    width = max(len(title), *(len(label) for label, _ in parts))
+    lines = [f"{title:<{width}}        ms   share"]
+    lines += [f"{label:<{width}} {part['ms']:9.3f} {part['share']:7.1%}" for label, part in parts]
+    total_ms = sum(stage["ms"] for stage in row["stages"])
+    lines.append(f"{'all stages':<{width}} {total_ms:9.3f}")
+    lines.append(
+        f"The model's parts were measured at {row['profiled_ms']:.3f} ms in all, and are scaled to "
+        f"its median of {row['model_ms']:.3f} ms.\n{row['missed_deadlines']:,} of {row['calls']:,} "
+        f"{'paced ' * row['paced']}call(s) missed the deadline of {row['deadline_ms']:,g} ms."
+    )
+    return "\n".join(lines)
 
 
 if __name__ == "__main__":

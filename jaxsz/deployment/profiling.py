@@ -1,32 +1,57 @@
 """The time that a model takes from samples on the host to probabilities on the host."""
 
-import time
+import contextlib
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jaxsz.configuration.loading import load_config
-from jaxsz.configuration.specs import network_spec, windowing_of
+from jaxsz.configuration.specs import network_spec, reset_period, windowing_of
+from jaxsz.console import warn
 from jaxsz.data.windows import Windowing
+from jaxsz.deployment.breakdown import Part, parts_of
+from jaxsz.deployment.layer_scopes import FEATURES, LAYERS, last_stage, with_layer_names
+from jaxsz.deployment.monitor import MODEL, Monitor, noise_uv
+from jaxsz.deployment.operations import places_in, profile_calls
+from jaxsz.deployment.pacing import Clock, back_to_back, cache_sweeper, paced
 from jaxsz.errors import InputError
-from jaxsz.inference.model import load_model
+from jaxsz.inference.card import ModelCard
+from jaxsz.inference.classical import ClassicalPredictor
+from jaxsz.inference.model import Model, load_model
 from jaxsz.inference.predictor import NetworkPredictor, Predictor
 from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.models.classical import CLASSICAL
-from jaxsz.models.classical.features import feature_rows
 from jaxsz.models.network import NetworkSpec
 from jaxsz.models.registry import NETWORKS, registered
+from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.user_code import is_import_path
+
+WAITING, CLASSIFIER = "waiting", "classifier"
 
 _WARM_UP_CALLS = 3
 _FEWEST_CALLS = 20
 _TRACED_CALLS = 10
-_AMPLITUDE_UV = 30
+_FEWEST_PROFILED, _MOST_PROFILED = 3, 50
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What is timed beside the model, and at what pace. `Monitor` explains the first two."""
+
+    input_rate_hz: float | None = None
+    alarm_rule: bool = False
+    paced: bool = False
+    """Whether windows arrive in real time and find cold caches."""
+    deadline_ms: float | None = None
+    """From a window's arrival to its answer. None: until the next batch arrives."""
+    layer_depth: int | None = None
+    clock: Clock = field(default_factory=Clock)
 
 
 def subjects(
@@ -37,10 +62,22 @@ def subjects(
     precision: str,
     trust_code: bool = False,
 ) -> Iterator[tuple[Predictor, NetworkSpec, Windowing]]:
+    """The first arguments of `profile` for each of `models`."""
+    for model in models(config, overrides, run, fold, precision, trust_code):
+        yield model.predictor, model.card.spec, model.card.windowing
+
+
+def models(
+    config: str | None,
+    overrides: Mapping[str, str],
+    run: str | None,
+    fold: int | None,
+    precision: str,
+    trust_code: bool = False,
+) -> Iterator[Model]:
     """What to profile: a saved run, or a config's network, or with neither every network."""
     if run:
-        model = load_model(run, fold, precision=precision, trust_code=trust_code)
-        yield model.predictor, model.card.spec, model.card.windowing
+        yield load_model(run, fold, precision=precision, trust_code=trust_code)
         return
     for source in [config] if config else [entry.config for entry in NETWORKS.values()]:
         settings = load_config(source, overrides, demo=False)
@@ -52,8 +89,23 @@ def subjects(
         published = registered(settings.model.name).classes
         spec = network_spec(settings, 2 if settings.task == "detection" else published)
         architecture = Architecture(spec)
-        predictor = NetworkPredictor(architecture, [untrained_weights(architecture)], precision)
-        yield predictor, spec, windowing_of(settings, architecture)
+        card = ModelCard(
+            spec=spec,
+            task=settings.task,
+            classes=tuple(map(str, range(spec.classes))),
+            labels=settings.data.labels,
+            windowing=windowing_of(settings, architecture),
+            reset_windows=reset_period(settings),
+            rule=AlarmRule(),
+            synthetic=True,
+            corpus_kind="",
+            split="",
+            folds=(),
+            any_leads=architecture.any_leads,
+        )
+        yield Model(
+            card, NetworkPredictor(architecture, [untrained_weights(architecture)], precision)
+        )
 
 
 def untrained_weights(architecture: Architecture) -> dict[str, np.ndarray]:
@@ -87,48 +139,167 @@ def profile(
     batch_size: int = 1,
     seconds: float = 2,
     trace: Path | None = None,
+    card: ModelCard | None = None,
+    conditions: Conditions | None = None,
 ) -> dict[str, Any]:
-    """Times calls for about `seconds`, passing the state from each to the next as a stream does."""
-    shape = (batch_size, len(spec.leads), grid.step_samples)
-    windows = _AMPLITUDE_UV * np.random.default_rng(0).standard_normal(shape, np.float32)
+    """Times calls for about `seconds`, passing the state from each to the next as a stream does.
+
+    Args:
+        card: The model's, which `conditions` with an input rate or the alarm rule need.
+
+    Returns:
+        One row of `jaxsz latency --json`.
+    """
+    given = conditions or Conditions()
+    if isinstance(predictor, NetworkPredictor):
+        named = with_layer_names(predictor.architecture)
+        predictor = NetworkPredictor(named, predictor.folds, predictor.precision)  # type: ignore[arg-type]
+    windows = noise_uv(batch_size, len(spec.leads), grid.step_samples)
     restart, state = np.zeros(batch_size, bool), predictor.initial_state()
 
     def call() -> None:
         nonlocal state
         _, state = predictor(windows, restart, state)
 
-    first_ms = _times_ms(call, 1, 0, warm_up=0)[0]
-    times_ms = _times_ms(call, _FEWEST_CALLS, seconds)
-    p50, p95, p99 = np.percentile(times_ms, [50, 95, 99]).tolist()
+    with _names_in_cache_key():
+        first_ms = back_to_back(call, 1, 0, given.clock).working_ms[0]
+    monitor = None
+    if given.input_rate_hz or given.alarm_rule:
+        if card is None:
+            raise InputError("Resampling and the alarm rule need the model's card. Pass card.")
+        stages = given.input_rate_hz, given.alarm_rule
+        monitor = Monitor(card, predictor, batch_size, *stages, given.clock)
+    step, period_s = monitor or call, batch_size * grid.step_s
+    back_to_back(step, _WARM_UP_CALLS, 0, given.clock)
+    cool = cache_sweeper() if given.paced else lambda: None
+    if given.paced:
+        times = paced(step, period_s, seconds, cool, given.clock)
+    else:
+        times = back_to_back(step, _FEWEST_CALLS, seconds, given.clock)
     if trace:
         with jax.profiler.trace(trace / f"{spec.name}-batch-{batch_size}"):
-            _times_ms(call, _TRACED_CALLS, 0, warm_up=0)
+            back_to_back(step, _TRACED_CALLS, 0, given.clock)
+
+    total_ms, working_ms = times.total_ms, float(np.median(times.working_ms))
+    stages_ms = {WAITING: float(np.median(times.waiting_ms))} if given.paced else {}
+    for stage, spent_s in (monitor.spent_s if monitor else {}).items():
+        stages_ms[stage] = 1000 * float(np.median(spent_s[_WARM_UP_CALLS:][: len(total_ms)]))
+    model_ms = stages_ms.setdefault(MODEL, working_ms)
+    p50, p95, p99 = np.percentile(total_ms, [50, 95, 99]).tolist()
+    deadline_ms = given.deadline_ms or 1000 * period_s
     row = {
         "name": spec.name,
         "batch_size": batch_size,
-        "calls": len(times_ms),
+        "calls": len(total_ms),
         "p50_ms": p50,
         "p95_ms": p95,
         "p99_ms": p99,
-        "max_ms": float(times_ms.max()),
+        "max_ms": float(total_ms.max()),
         "shift_s": grid.step_s,
-        "real_time_factor": p50 / batch_size / (1000 * grid.step_s),
-        "compile_s": max(0, first_ms - p50) / 1000,
+        "real_time_factor": working_ms / (1000 * period_s),
+        "compile_s": max(0, first_ms - model_ms) / 1000,
+        "input_rate_hz": given.input_rate_hz,
+        "paced": given.paced,
+        "deadline_ms": deadline_ms,
+        "missed_deadlines": times.missed(deadline_ms),
+        "times_ms": total_ms.tolist() if given.paced else None,
     }
+
+    count = int(np.clip(1000 * seconds / 4 / max(model_ms, 1e-3), _FEWEST_PROFILED, _MOST_PROFILED))
     if isinstance(predictor, NetworkPredictor):
-        row |= _inside(predictor, windows, restart, seconds / 4)
+        with _names_in_cache_key():
+            run, prepared = predictor.program(windows.shape)
+            program = run.lower(prepared[0], windows, restart, state[0]).compile()
+        row |= _size(predictor, program, windows)
+        parts = _profiled_parts(predictor, program, call, count, cool, given.layer_depth)
+        parts = parts or _features_and_rest(predictor, windows, count, model_ms)
+    elif isinstance(predictor, ClassicalPredictor):
+        row["parameters"], parts = None, _classical_parts(predictor, windows, count, cool)
     else:
-        features_ms = np.median(_times_ms(lambda: feature_rows(spec, windows), 5, seconds / 4))
-        row |= {"features_ms": float(features_ms), "parameters": None}
-    return row | {"network_ms": max(0, p50 - row["features_ms"])}
+        row["parameters"], parts = None, [Part(MODEL, "", (), model_ms)]
+    return row | _divided(stages_ms, parts)
 
 
-def _inside(
-    predictor: NetworkPredictor, windows: np.ndarray, restart: np.ndarray, seconds: float
-) -> dict[str, Any]:
-    """The size of a network, and the time of its features as a program of their own."""
-    architecture, folds = predictor.architecture, len(predictor.folds)
-    weights, (run, prepared) = predictor.folds[0], predictor.program(windows.shape)
+@contextlib.contextmanager
+def _names_in_cache_key() -> Iterator[None]:
+    """JAX's cache would otherwise give the same program as it was compiled without the names."""
+    setting = "jax_compilation_cache_include_metadata_in_key"
+    before = jax.config.values[setting]
+    jax.config.update(setting, True)
+    try:
+        yield
+    finally:
+        jax.config.update(setting, before)
+
+
+def _divided(stages_ms: Mapping[str, float], parts: list[Part]) -> dict[str, Any]:
+    """The stages, with the model's time divided in the proportions of its parts.
+
+    The parts were timed in calls of their own, and the machine's speed may have drifted since.
+    """
+    measured_ms = sum(part.ms for part in parts)
+    parts = [part._replace(ms=part.ms * stages_ms[MODEL] / measured_ms) for part in parts]
+    stages: dict[str, float] = defaultdict(float)
+    for name, ms in stages_ms.items():
+        for part in parts if name == MODEL else [Part(name, "", (), ms)]:
+            stages[part.stage] += part.ms
+    total_ms, features_ms = sum(stages.values()), stages.get(FEATURES, 0.0)
+    layered = {part.stage for part in parts if part.name}
+    return {
+        "features_ms": features_ms,
+        "network_ms": max(0, stages_ms[MODEL] - features_ms),
+        "model_ms": stages_ms[MODEL],
+        "profiled_ms": measured_ms,
+        "stages": [{"name": name, "ms": ms, "share": ms / total_ms} for name, ms in stages.items()],
+        "layers": [
+            part._asdict() | {"share": part.ms / total_ms}
+            for part in parts
+            if part.stage in layered
+        ],
+    }
+
+
+def _size(predictor: NetworkPredictor, program: Any, windows: np.ndarray) -> dict[str, Any]:
+    prepared, memory = predictor.program(windows.shape).folds, program.memory_analysis()
+    held = {id(array): array.nbytes for array in (*predictor.folds[0].values(), *prepared[0])}
+    working = memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
+    return {
+        "folds": len(predictor.folds),
+        "precision": predictor.precision,
+        "parameters": predictor.architecture.parameter_count,
+        "flops": predictor.flops(windows.shape) // len(windows),
+        "memory_mb": (len(prepared) * sum(held.values()) + working + windows.nbytes) / 1e6,
+        "device": jax.devices()[0].device_kind,
+    }
+
+
+def _profiled_parts(
+    predictor: NetworkPredictor,
+    program: Any,
+    call: Callable[[], object],
+    count: int,
+    cool: Callable[[], object],
+    depth: int | None,
+) -> list[Part]:
+    """Empty, with a warning, where the profiler is in use or does not show this device's work."""
+    places = places_in(program.as_text(), last_stage(predictor.architecture))
+    try:
+        parts = parts_of(profile_calls(call, count, cool), places, depth)
+        reason = "JAX's profiler shows none of its operations"
+    except RuntimeError as error:
+        parts, reason = [], str(error).rstrip(".")
+    if not parts:
+        warn(
+            f"The layers of {predictor.architecture.spec.name} are not timed one by one: {reason}."
+        )
+    return parts
+
+
+def _features_and_rest(
+    predictor: NetworkPredictor, windows: np.ndarray, count: int, model_ms: float
+) -> list[Part]:
+    """Without the profiler, the features are timed as a program of their own."""
+    architecture, weights = predictor.architecture, predictor.folds[0]
 
     @jax.jit
     def features(weights: Weights, windows: jax.Array) -> jax.Array:
@@ -137,31 +308,28 @@ def _inside(
             return network.advance(windows, jnp.zeros(architecture.memory_size))[0]
         return network.features(windows, None)
 
-    times_ms = _times_ms(lambda: features(weights, windows).block_until_ready(), 5, seconds)
-    carry = predictor.initial_state()[0]
-    memory = run.lower(prepared[0], windows, restart, carry).compile().memory_analysis()
-    held = {id(array): array.nbytes for array in (*weights.values(), *prepared[0])}
-    working = memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
-    return {
-        "features_ms": len(prepared) * float(np.median(times_ms)),
-        "folds": folds,
-        "precision": predictor.precision,
-        "parameters": architecture.parameter_count,
-        "flops": predictor.flops(windows.shape) // len(windows),
-        "memory_mb": (len(prepared) * sum(held.values()) + working + windows.nbytes) / 1e6,
-        "device": jax.devices()[0].device_kind,
+    once_ms = _median_ms(lambda: features(weights, windows).block_until_ready(), count)
+    ms = min(model_ms, len(predictor.initial_state()) * once_ms)
+    return [Part(FEATURES, "", (), ms), Part(LAYERS, "", (), model_ms - ms)]
+
+
+def _classical_parts(
+    predictor: ClassicalPredictor, windows: np.ndarray, count: int, cool: Callable[[], object]
+) -> list[Part]:
+    rows = predictor.features(windows)
+    steps = {
+        FEATURES: lambda: predictor.features(windows),
+        CLASSIFIER: lambda: predictor.classify(rows),
     }
+    return [Part(name, "", (), _median_ms(step, count, cool)) for name, step in steps.items()]
 
 
-def _times_ms(
-    call: Callable[[], object], fewest: int, seconds: float, warm_up: int = _WARM_UP_CALLS
-) -> Float[np.ndarray, "calls"]:
-    for _ in range(warm_up):
-        call()
-    times_s: list[float] = []
-    deadline = time.perf_counter() + seconds
-    while len(times_s) < fewest or time.perf_counter() < deadline:
-        start = time.perf_counter()
-        call()
-        times_s.append(time.perf_counter() - start)
-    return 1000 * np.array(times_s)
+def _median_ms(
+    call: Callable[[], object], count: int, before: Callable[[], object] = lambda: None
+) -> float:
+    call()
+    times_ms = []
+    for _ in range(count):
+        before()
+        times_ms.append(back_to_back(call, 1, 0, Clock()).working_ms[0])
+    return float(np.median(times_ms))

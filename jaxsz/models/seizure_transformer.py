@@ -161,9 +161,11 @@ class SeizureTransformer(nnx.Module):
     def __call__(self, windows: Windows) -> Float[Array, "batch samples 2"]:
         # A window of zeros keeps one sample, so that no mean is over nothing.
         mask = recorded(windows) | (np.arange(windows.shape[-1]) == 0)
-        if not self.reads_standardised:
-            windows = _standardised(windows, mask[:, None])
-        logits = self.logits(band_pass_and_notch(windows, *self.filter).mT, mask[..., None])
+        with jax.named_scope("features"):
+            if not self.reads_standardised:
+                windows = _standardised(windows, mask[:, None])
+            filtered = band_pass_and_notch(windows, *self.filter).mT
+        logits = self.logits(filtered, mask[..., None])
         return jnp.stack([jnp.zeros_like(logits), logits], axis=-1)
 
     def logits(self, x: Steps, mask: Mask) -> Float[Array, "batch samples"]:

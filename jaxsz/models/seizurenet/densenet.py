@@ -121,18 +121,20 @@ def embed(
 ) -> tuple[Float[Array, "batch width"], list[Moments]]:
     """The pooled last feature map, and the moments used. A `key` means training."""
     training = key is not None
-    x, moments = standardise(convolve(images, arrays.stem, stride=2), arrays.moments, training)
-    x, found = average_pool(activate(x, arrays.affine, ACTIVATION)), [moments]
-    x = only_inputs(x, arrays.blocks[0].layers)
+    with jax.named_scope("stem"):
+        x, moments = standardise(convolve(images, arrays.stem, stride=2), arrays.moments, training)
+        x, found = average_pool(activate(x, arrays.affine, ACTIVATION)), [moments]
+        x = only_inputs(x, arrays.blocks[0].layers)
     depths = [len(block.layers.offset) for block in arrays.blocks]
     keys = None if key is None else jax.random.split(key, (len(depths), max(depths)))
     for index, block in enumerate(arrays.blocks):
-        if block.transition is not None:
-            x = mix_and_halve(x, block.transition)
-        x, moments = standardise(x, block.moments, training)
-        block_keys = None if keys is None else keys[index, : depths[index]]
-        x, of_layers = grow(x, block.layers, block_keys, dropout_rate, ACTIVATION)
-        x = activate(x, block.exit_affine, ACTIVATION)
+        with jax.named_scope(f"block_{index}"):
+            if block.transition is not None:
+                x = mix_and_halve(x, block.transition)
+            x, moments = standardise(x, block.moments, training)
+            block_keys = None if keys is None else keys[index, : depths[index]]
+            x, of_layers = grow(x, block.layers, block_keys, dropout_rate, ACTIVATION)
+            x = activate(x, block.exit_affine, ACTIVATION)
         found += [moments, *of_layers]
     return x.mean((1, 2)), found
 

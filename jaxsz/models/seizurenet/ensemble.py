@@ -93,10 +93,12 @@ class SeizureNet(Network):
     def _in_turn(
         self, images: MemberImages, keys: Array | None
     ) -> list[tuple[Array, list[Moments]]]:
-        return [
-            embed(member.arrays(), images[:, i], _part(keys, i), self.dropout_rate)
-            for i, member in enumerate(self.members)
-        ]
+        results = []
+        for i, member in enumerate(self.members):
+            arrays = member.arrays()
+            with jax.named_scope(f"member_{i}"):
+                results.append(embed(arrays, images[:, i], _part(keys, i), self.dropout_rate))
+        return results
 
     def _stacked(
         self, images: MemberImages, keys: Array | None
