@@ -1,9 +1,9 @@
 """Packaged defaults that have changed, so that a run resumes with those that it began with.
 
-A run and a sweep store the `REVISION` that began them, and `as_of` takes a config back to it.
-Only a key that still holds the packaged default goes back: any assignment, in a user's file, on
-the command line or in Python, makes the value the user's own. By the same rule `without_demo`
-takes back the settings for the synthetic corpus.
+A run or a sweep stores the `REVISION` at which it began, and `as_of` restores the defaults of that
+revision in a config. Only a key that still holds its packaged default is restored. A value that the
+user assigned, in a file, on the command line or in Python, is kept. `without_demo` undoes the
+settings for the synthetic corpus by the same rule.
 """
 
 import contextlib
@@ -63,7 +63,10 @@ REVISION = len(CHANGES)
 
 
 class _Marked(ConfigDict):
-    """A section that knows where some of its values were packaged, until they are assigned to."""
+    """A config section that records which values are packaged defaults, and from which file.
+
+    Assigning to a key removes its mark.
+    """
 
     def __setitem__(self, key: str, value: Any) -> None:
         super().__setitem__(key, value)
@@ -81,7 +84,7 @@ class _Marked(ConfigDict):
 
 
 def mark_defaults(config: ConfigDict, where: str, chosen: Collection[str] = ()) -> None:
-    """Notes that the changed keys of `where`, except those `chosen`, hold packaged values."""
+    """Marks the keys that `CHANGES` lists for `where` as packaged defaults, except `chosen`."""
     patterns = [change.key for change in CHANGES if change.where == where]
     for key, section, name in _fields(config) if patterns else ():
         if key not in chosen and any(fnmatchcase(key, pattern) for pattern in patterns):
@@ -103,7 +106,7 @@ def as_of(config: ConfigDict, revision: int) -> ConfigDict:
 
 @contextlib.contextmanager
 def noting_demo(config: ConfigDict) -> Iterator[None]:
-    """Keeps what the keys in `config.demo` held before the block, for `without_demo`."""
+    """Records the values that the block's demo settings replace, for `without_demo`."""
     held = [(s, name, s[name], _marks(s).get(name)) for _, s, name in _demo_fields(config)]
     yield
     for section, name, value, mark in held:
@@ -112,11 +115,12 @@ def noting_demo(config: ConfigDict) -> Iterator[None]:
 
 
 def without_demo(config: ConfigDict) -> ConfigDict:
-    """A copy of `config`, as the same file, overrides and assignments give it with `data.root`."""
+    """A copy of `config` with its demo settings undone. Later assignments are kept."""
     config = copy.deepcopy(config)
     for key, section, name in _demo_fields(config):
         if name not in _before_demo(section):
-            # Either `read_config` gave it and it was never applied, or a rebuilt config lost track.
+            # No former value was recorded. Either the demo settings were never applied, as after
+            # `read_config`, or the config was rebuilt and lost the record.
             if f"{key}={section[name]}" in config.demo:
                 raise InputError(
                     f"{key} holds its value for the synthetic corpus, and the config was rebuilt, "

@@ -1,4 +1,4 @@
-"""The settings that can name the user's code, whose keyword arguments then become config keys."""
+"""Config keys that name the user's code. That code's keyword arguments become keys too."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -42,7 +42,7 @@ def named_code(config: ConfigDict) -> dict[str, tuple[str, ...]]:
 
 
 def as_names(overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """The overrides, with an import path for each class or function that was passed itself."""
+    """The overrides, with each class or function replaced by its import path."""
 
     def named(value: Any) -> Any:
         if isinstance(value, list | tuple):
@@ -58,7 +58,7 @@ def as_names(overrides: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def add_keywords(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
-    """Gives the config a key, at its default, for each keyword argument of the code it will name.
+    """Adds a config key for each keyword argument of the user's code, with its default value.
 
     An argument without a default takes its value from `overrides`.
     """

@@ -74,7 +74,7 @@ def _augment(
     *_, leads, samples = windows.shape
     shape = (len(windows),) + (1,) * (windows.ndim - 3)
 
-    # One draw for all steps, each with its own part, so that they do not depend on one another.
+    # Each step has its own part of one draw, so turning a step on does not change the others.
     uniform = partial(batch.uniform, shape=(16, *shape, max(4, leads), 1), axis=1, low=-1, high=1)
     draws = unfused(uniform, key)
 

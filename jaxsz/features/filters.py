@@ -21,7 +21,10 @@ _NOTCH_QUALITY = 30
 
 
 class _Matrices(NamedTuple):
-    """For rows of samples. A state is the real and then the imaginary parts of the amplitudes."""
+    """The filter as matrices that multiply row vectors of samples from the right.
+
+    A state holds the real parts of the exponentials' amplitudes, and then the imaginary parts.
+    """
 
     within_block: Float[np.ndarray, "block block"]
     to_state: Float[np.ndarray, "block state"]

@@ -25,7 +25,7 @@ _Draws = Float[Array, "8 batch 1"]
 
 
 class _Stock(NamedTuple):
-    """What the waves are made from."""
+    """The time axis and three kinds of noise that all patterns are built from."""
 
     time_s: Float[np.ndarray, "samples"]
     wander: _Wave
@@ -108,9 +108,9 @@ def _since_beat(stock: _Stock, hz: Array, phase: Array, jitter: Array | float) -
 class _Source(NamedTuple):
     wave: Callable[[_Stock, _Draws], _Wave]
     largest: float
-    """Its most in one lead, in multiples of the window's amplitude."""
+    """The pattern's largest size in one lead, in multiples of the window's amplitude."""
     focus: float
-    """A lead's share of that is a uniform draw to this power, so higher reaches fewer leads."""
+    """Each lead scales the pattern by a uniform draw to this power. Higher reaches fewer leads."""
     in_background: float
     in_seizure: float
     """How often a window of that class gets it, in multiples of the chance asked for."""

@@ -37,7 +37,6 @@ _REPEATS_BELOW_HZ = 14
 _TINY = 1e-12
 
 _Spectra = Float[Array, "batch leads bins"]
-_Share = Float[Array, "batch leads 1"]
 
 
 class _Tables(NamedTuple):
@@ -64,7 +63,7 @@ def measure(
         return (share * x).sum(1, keepdims=True)
 
     def of_others(x: _Spectra) -> _Spectra:
-        """Without the lead itself, whose chance peaks would count for more among fewer leads."""
+        """The mean of the other live leads. A lead's own peaks would weigh more among few leads."""
         return jnp.where(count > 1, (count * of_all(x) - x) / jnp.maximum(1, count - 1), x)
 
     def in_bands(x: _Spectra) -> Float[Array, "batch leads bands"]:
@@ -77,7 +76,7 @@ def measure(
 
     x = centred(windows)
     clean = unfused(functools.partial(without_mains, rate_hz=rate_hz), x)
-    # Smoothed, which keeps most muscle out of it.
+    # The slope is smoothed, which removes most muscle activity from it.
     slope = unfused(lambda x: x[..., 3:] + x[..., 2:-1] - x[..., 1:-2] - x[..., :-3], clean)
     traces = unfused(_tapered, x, centred(jnp.abs(slope)))
     real, imaginary = (part / windows.shape[-1] for part in dft_bins(traces, tables.bins))

@@ -52,7 +52,7 @@ def summarise(
 ) -> Float[Array, "*batch summary"]:
     """Whether a second is live, its band powers and shape, and its part of the window's spectrum.
 
-    A second of zeros has a summary that marks it as not live, and so has a summary of zeros.
+    The first number is 0 for a second that is not live, so a summary of zeros marks one too.
     """
     matrices = _matrices(seconds.shape[-1], window_s)
     level = _mean(seconds)
@@ -61,7 +61,7 @@ def summarise(
     power = jnp.square(exact_matmul(x, matrices.coarse))
     bands = jnp.log(exact_matmul(power, matrices.bands) + _FLOOR_UV2)
     shape = [*moments(clean), *moments(clean[..., 1:] - clean[..., :-1])]
-    # With the level put back, lest there be a step where two seconds meet.
+    # The mean is added back, or the window would have a step wherever two seconds meet.
     fine = exact_matmul(x, matrices.fine)
     fine += level.clip(-_LARGEST_UV, _LARGEST_UV) * matrices.fine.sum(0)
     return jnp.concatenate([is_live(seconds), bands, *shape, fine], axis=-1)
@@ -71,7 +71,11 @@ def summarise(
 def combine(
     summaries: Sequence[Float[Array, "*batch summary"]],
 ) -> Float[Array, "*batch 1+features"]:
-    """1 where all these seconds were live, then the features of `GROUPS`, free of polarity."""
+    """A window's features from the summaries of its seconds.
+
+    The first number is 1 if all the seconds were live. The features of `GROUPS` follow, and do not
+    depend on the signal's polarity.
+    """
     # Sums over a list fuse into one pass, and let overlapping windows share their seconds.
     local = sum(each[..., : 1 + _LOCAL] for each in summaries) / len(summaries)
     signed = np.isin(np.arange(1 + _LOCAL), [_LOCAL - 3, _LOCAL - 1])
@@ -86,17 +90,17 @@ def is_live(seconds: Float[Array, "*batch samples"]) -> Bool[Array, "*batch 1"]:
 
 
 def centred(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch samples"]:
-    """Less its mean, finite, and within 0.1 V."""
+    """`x` minus its mean, with NaN as 0, and clipped to ±0.1 V."""
     return unfused(lambda x: jnp.nan_to_num(x).clip(-_LARGEST_UV, _LARGEST_UV), x - _mean(x))
 
 
 def _mean(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch 1"]:
-    """As a product, which XLA:CPU runs several times faster than a reduction of this shape."""
+    """The mean as a matrix product, which XLA:CPU runs several times faster than a reduction."""
     return exact_matmul(x, np.full((x.shape[-1], 1), 1 / x.shape[-1], np.float32))
 
 
 def without_mains(x: Float[Array, "*batch samples"], rate_hz: int) -> Float[Array, "*batch fewer"]:
-    """Through a short filter with zeros at 50 and 60 Hz, and gain 1 at 0 Hz."""
+    """`x` after a short filter that has zeros at 50 and 60 Hz, and a gain of 1 at 0 Hz."""
     for hz in (hz for hz in _MAINS_HZ if 2 * hz <= rate_hz):
         middle = -2 * math.cos(2 * math.pi * hz / rate_hz)
         x = (x[..., :-2] + middle * x[..., 1:-1] + x[..., 2:]) / (2 + middle)

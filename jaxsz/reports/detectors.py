@@ -34,7 +34,7 @@ def cells(row: Mapping[str, Any]) -> list[str]:
 
 
 def trade_offs(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Each trial's sensitivity against its false alarms, and the point that it chose."""
+    """A plot of each trial's sensitivity against its false alarms, with its operating point."""
     events = [row["events"] for row in rows]
     rates = [x for each in events for x in each["curve"]["false_alarms_per_24h"]]
     figure, axes = alarm_axes(max(rates + [each["false_alarms_per_24h"] for each in events]))

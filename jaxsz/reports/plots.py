@@ -1,7 +1,7 @@
 """The plots of a run's report, as data URIs.
 
-Names from the user's data are set in HTML beside a plot, never in it. They stay plain text there,
-in any script.
+Names from the user's data are written in the HTML beside a plot, and never drawn in it. There they
+are escaped, and the browser's fonts can show any alphabet.
 """
 
 import base64
@@ -84,7 +84,7 @@ def alarm_curve(curve: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
 
 
 def alarm_axes(most_per_24h: float) -> tuple[Figure, Axes]:
-    """An empty plot of event sensitivity against false alarms, up to such a rate."""
+    """Empty axes for event sensitivity against false alarms, up to `most_per_24h`."""
     figure, (axes,) = new_figure(
         ("False alarms per 24 h (OVLP)", "Share of seizures detected"), height_in=3.2
     )

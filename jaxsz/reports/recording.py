@@ -106,7 +106,7 @@ def write_recording_page(
 def _panels(
     span_s: Float[np.ndarray, "2"], read: Read, rate_hz: float, duration_s: float
 ) -> list[dict[str, Any]]:
-    """An event's onset and, if that panel does not reach it, its offset, at one gain."""
+    """The EEG panels of an event: its onset, and its offset if needed. They share one gain."""
     onset_s, offset_s = span_s
     axes = [_panel_from(onset_s - _CONTEXT_S, duration_s)]
     if offset_s > axes[0].stop_s + 1e-6:

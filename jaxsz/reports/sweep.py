@@ -61,7 +61,7 @@ def _view(group: Mapping[str, Any], rows: Sequence[_Row], table: Mapping[str, An
 
 
 def _plots(group: Mapping[str, Any], rows: Sequence[_Row], varied: Sequence[str]) -> list[str]:
-    """Two panels to a picture: test against validation, then against each numeric setting."""
+    """Plots of the score against the validation score and each numeric setting, two a picture."""
     metric, scored_on = group["metric"], group["protocol"]["scored_on"]
     title = metric_title(metric)
     numeric = [k for k in varied if all(type(r["settings"].get(k)) in (int, float) for r in rows)]

@@ -1,7 +1,7 @@
 """The geometry of a recording's drawings: the score over time, and stacked EEG leads.
 
-They are SVG paths made with NumPy, because a page is written for every recording and a plotting
-library would take longer over it than most models do.
+They are SVG paths made with NumPy. A page is written for every recording, and a plotting library
+would take longer to draw it than most models take to score it.
 """
 
 import math
@@ -47,7 +47,7 @@ class TimeAxis:
         return [(round(float(self.x(step * step_s)), 1), clock(step * step_s)) for step in steps]
 
     def bands(self, spans_s: Float[np.ndarray, "spans 2"]) -> list[tuple[int, int]]:
-        """Position and width of what the spans cover. Even the shortest stays visible."""
+        """The (left, width) of each stretch that the spans cover, at least one unit wide."""
         inside = spans_s[(spans_s[:, 1] > self.start_s) & (spans_s[:, 0] < self.stop_s)]
         left = np.minimum(np.floor(self.x(inside[:, 0])), WIDTH - 1).astype(int)
         right = np.maximum(np.ceil(self.x(inside[:, 1])).astype(int), left + 1)
@@ -80,7 +80,7 @@ def score_path(
 def score_cells(
     axis: TimeAxis, time_s: Float[np.ndarray, "windows"], scores: Float[np.ndarray, "windows leads"]
 ) -> list[tuple[float, float, int, float]]:
-    """The position, width, lead and value of each lead's scores, each about its window's time."""
+    """A (left, width, lead, score) cell for each lead and window, centred on `time_s`."""
     half_s = np.diff(time_s).min() / 2 if len(time_s) > 1 else axis.stop_s
     left, right = axis.x(time_s - half_s).round(1), axis.x(time_s + half_s).round(1)
     return [

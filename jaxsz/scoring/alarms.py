@@ -50,7 +50,7 @@ class AlarmRule:
             raise InputError(f"end_threshold is {self.end_threshold}. Give a score from 0 to 1.")
 
     def as_dict(self) -> dict[str, float]:
-        """As it is stored: without the parts that are None."""
+        """The fields that are not None, as `model.json` stores them."""
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def end_for(self, threshold: float) -> float:
@@ -58,7 +58,12 @@ class AlarmRule:
         return threshold if self.end_threshold is None else min(threshold, self.end_threshold)
 
     def known_s(self, end_s: Any, duration_s: Any) -> Any:
-        """When a live system has the scores of windows that end at these times."""
+        """The time at which a live system has each window's score.
+
+        Args:
+            end_s: When each window ends.
+            duration_s: The length of its recording.
+        """
         if self.span_s is None:
             return end_s
         return np.minimum(np.ceil(end_s / self.span_s - TOLERANCE_S) * self.span_s, duration_s)
@@ -71,7 +76,10 @@ class Runs(NamedTuple):
     last: Int[np.ndarray, "runs"]
 
     def held_by(self, lower: "Runs") -> "Runs":
-        """These runs, each carried on to the end of the run at a lower threshold that holds it."""
+        """Extends each run to the end of the `lower` run that contains it.
+
+        `lower` are the runs at a lower threshold. Runs that lie in the same one are joined.
+        """
         holder = np.searchsorted(lower.last, self.first)
         opens = np.diff(holder, prepend=-1) > 0
         return Runs(self.first[opens], lower.last[holder[opens]])
@@ -132,7 +140,7 @@ class SmoothedScores:
     def alarms(self, threshold: float, rule: AlarmRule | None = None) -> Alarms:
         """The events that start at a score of `threshold`.
 
-        `rule` takes the place of the one given before, but for its smoothing.
+        `rule` replaces the constructor's rule, except for the smoothing, which is already done.
         """
         rule, runs = rule or self._rule, self.runs(threshold)
         if not runs.first.size:
@@ -184,7 +192,10 @@ class SmoothedScores:
 def edge_offsets_s(
     window_s: float, shift_s: float, ictal_s: float | None = None
 ) -> tuple[float, float]:
-    """From the start of a run's first window to its onset, and of its last to its offset."""
+    """The seconds from a run's first window to its onset, and from its last to its offset.
+
+    Both are counted from the start of that window.
+    """
     ictal_s = ictal_s or max(shift_s / 2, window_s / 4)
     return (
         shift_s * max(0, math.floor((window_s - ictal_s) / shift_s + 1e-9)),
@@ -214,7 +225,7 @@ def long_enough(
 def smooth(
     start_s: Float[np.ndarray, "windows"], scores: Float[np.ndarray, "windows"], smooth_s: float
 ) -> Float[np.ndarray, "windows"]:
-    """The causal moving mean of one recording's scores. A NaN stays, and enters no mean."""
+    """The causal moving mean of one recording's scores. NaN stays NaN, and is in no mean."""
     usable = ~np.isnan(scores)
     oldest = np.searchsorted(start_s, start_s - smooth_s + TOLERANCE_S)
     oldest = np.minimum(oldest, np.arange(len(scores)))

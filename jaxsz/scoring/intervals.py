@@ -20,7 +20,7 @@ DRAWS = 1000
 _MOST_UNDEFINED = 0.2
 
 Scores = Mapping[str, Float[np.ndarray, "samples"]]
-"""One fold's scores by name: first as observed, then for each draw."""
+"""One fold's scores by name. Entry 0 is the observed score, and the rest are resampled."""
 
 
 def ratio(part: ArrayLike, whole: ArrayLike) -> Any:

@@ -12,7 +12,7 @@ from jaxsz.scoring.alarms import TOLERANCE_S, AlarmRule, edge_offsets_s
 class Alarm(NamedTuple):
     """The start or the end of an alarm, in seconds from the start of the signal.
 
-    Every start is followed by one end, which is the event that `predict` finds in the recording.
+    Every start is followed by one end. The end holds the same event as `predict` finds.
     """
 
     kind: Literal["start", "end"]
@@ -28,7 +28,7 @@ class Alarm(NamedTuple):
 
 @dataclass(slots=True)
 class _Stretch:
-    """A run, from the start of its first window to that of its last, or an event."""
+    """A run or an event. For a run, the times are the starts of its first and last window."""
 
     first_s: float
     last_s: float
@@ -37,11 +37,15 @@ class _Stretch:
 
 
 class LiveAlarms:
-    """Gives each alarm's start once it is certain to be kept, and its end once nothing can join."""
+    """Applies an alarm rule to one window at a time.
+
+    An alarm's start is reported once the alarm is certain to reach its minimum length. Its end is
+    reported once no later run can join it.
+    """
 
     _run: _Stretch | None
     _event: _Stretch | None
-    """The runs that have ended, while another may still join them."""
+    """The event made of the runs that have ended. A later run may still join it."""
 
     def __init__(self, threshold: float, rule: AlarmRule, window_s: float, shift_s: float) -> None:
         self._threshold, self._end_threshold, self._rule = threshold, rule.end_for(threshold), rule
@@ -50,7 +54,7 @@ class LiveAlarms:
         self._begin()
 
     def push(self, start_s: float, score: float) -> list[Alarm]:
-        """Takes the next window, whose score is NaN if it has none."""
+        """Returns the alarms that the next window starts or ends. An unusable one scores NaN."""
         if self._rule.smooth_s > self._shift_s:
             score = self._smoothed(start_s, score)
         if not (self._run or self._event or score >= self._threshold):
@@ -72,7 +76,10 @@ class LiveAlarms:
         return [alarm._replace(known_s=known_s) for alarm in alarms]
 
     def flush(self, duration_s: float, windows: Iterable[tuple[float, float]] = ()) -> list[Alarm]:
-        """Ends the signal, after its last `windows` as (start_s, score). A new one may follow."""
+        """Ends the signal and any open alarm. The next `push` starts a new signal.
+
+        `windows` are the signal's last windows, each as (start_s, score).
+        """
         self._duration_s = duration_s
         alarms = [alarm for window in windows for alarm in self.push(*window)]
         if self._run:

@@ -14,7 +14,7 @@ from jaxsz.scoring.predictions import Predictions
 Metric = Callable[[Int[np.ndarray, "windows"], Float[np.ndarray, "windows classes"]], float]
 """From labels and probabilities to a score."""
 
-# Such a score is no sum over patients, so each draw calls it again.
+# A user's metric cannot be summed over patients, so it is called again for each resample.
 _DRAWS = 200
 _MOST_WINDOWS = 1_000_000
 
@@ -24,8 +24,8 @@ def summarise_own(
 ) -> dict[str, Any]:
     """`metrics` and `fold_metrics`, as `Bootstrap.summarise` gives them.
 
-    Above a million windows there are no intervals. A metric that raises is undefined there, so
-    that it cannot cost a run its results.
+    Above a million windows there are no intervals. If a metric raises an error, its score is NaN
+    for that fold or resample, so that the run keeps its other results.
     """
     draws = _DRAWS if sum(len(test.label) for test in tests) <= _MOST_WINDOWS else 0
     bootstrap, folds = Bootstrap(tests, seed, _DRAWS), []

@@ -16,7 +16,7 @@ _ENDING = re.compile(
 
 @dataclass(frozen=True)
 class Pairing:
-    """Every annotation file of two folders, and what became of it."""
+    """The annotation files of two folders, divided into pairs and files without a partner."""
 
     pairs: list[tuple[Path, Path]]
     """As (reference, hypothesis)."""

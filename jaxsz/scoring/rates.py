@@ -1,4 +1,4 @@
-"""False alarms a day: what some hours of EEG can show, and a rule fitted without any seizure."""
+"""Bounds on the rate of false alarms, and fitting thresholds to seizure-free recordings."""
 
 from dataclasses import dataclass, replace
 
@@ -32,7 +32,7 @@ class RuleOutcome:
     """What an alarm rule does on a set of recordings."""
 
     hours: float
-    """Of background that has scores."""
+    """The hours of background for which the model has scores."""
     false_alarms: int
     false_alarms_per_day: float
     most_false_alarms_per_day: float
@@ -43,7 +43,7 @@ class RuleOutcome:
     """The mean share of a found seizure that lies under alarms."""
 
     def doubts(self, per_day: float) -> list[str]:
-        """Why these recordings do not show that the rule keeps to a target, if they do not."""
+        """Warnings that the recordings cannot support `per_day`, or that no seizure was found."""
         doubts = []
         if self.most_false_alarms_per_day > per_day:
             doubts.append(
@@ -79,10 +79,11 @@ def outcome_of(predictions: Predictions, threshold: float, rule: AlarmRule) -> R
 def shift_rule(
     background: Predictions, threshold: float, rule: AlarmRule, per_day: float
 ) -> tuple[float, AlarmRule]:
-    """Moves both thresholds alike in log-odds, to the lowest at which the false alarms are few.
+    """Shifts both thresholds by the same log-odds, to the lowest that meet `per_day`.
 
-    They rise until the rate seen is at most `per_day`. They fall only while its upper bound is, so
-    a short and quiet recording lowers nothing. Background says nothing of the rule's times.
+    They rise until the observed rate is at most `per_day`. They fall only while the rate's upper
+    bound is at most `per_day`, so a short and quiet recording lowers nothing. `merge_s` and
+    `min_duration_s` stay as they are, because fitting those needs seizures.
     """
     timeline = Timeline(background, rule)
     counter, scores = RuleCounter(timeline), timeline.detector.scores

@@ -10,7 +10,7 @@ from jaxsz.scoring.alarms import Runs, long_enough, merged
 from jaxsz.scoring.timeline import Timeline
 
 LONGEST_FALSE_ALARM_S = 300
-"""An alarm counts again for each such stretch outside seizures, where SzCORE also cuts events."""
+"""Each such stretch of an alarm outside seizures is one more false alarm. SzCORE cuts here too."""
 
 
 class RuleCounts(NamedTuple):
@@ -21,7 +21,7 @@ class RuleCounts(NamedTuple):
     covered: Float[np.ndarray, "*rules"]
     """The sum of the seizures' shares that lie under alarms."""
     mismatched: Float[np.ndarray, "*rules"]
-    """Alarms on a seizure after its first, and seizures under an alarm after its first."""
+    """The extra alarms on seizures that have several, plus the extra seizures under one alarm."""
     false_alarms: Float[np.ndarray, "*rules"]
     """Alarms that overlap no seizure, and one more for each `LONGEST_FALSE_ALARM_S`."""
     outside_s: Float[np.ndarray, "*rules"]
@@ -29,7 +29,11 @@ class RuleCounts(NamedTuple):
 
 
 class RuleCounter:
-    """Reads the windows once for each threshold. All else costs time in the number of runs."""
+    """Counts the hits and false alarms of many rules on one timeline.
+
+    The windows are read once for each threshold. The rest of the work grows only with the number of
+    runs.
+    """
 
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
@@ -82,7 +86,7 @@ class RuleCounter:
         opened_s, closed_s = np.interp(edges_s, self._knots_s, self._passed_s)
         outside_s[is_true] -= closed_s - opened_s
         pairs = hits @ (stop - first)
-        # An alarm finds the seizures that it overlaps, but for one that an earlier alarm found.
+        # A seizure that several alarms overlap is found only once.
         reached = np.maximum.accumulate(hits * stop, axis=1)
         repeats = np.sum(hits[:, 1:] & (reached[:, :-1] > first[1:]), axis=1)
         false = ~is_true + np.floor(outside_s.clip(0) / LONGEST_FALSE_ALARM_S)

@@ -23,14 +23,14 @@ _DROPS = (0, 2, 4, 6, 8, 11, 14)
 _MERGES_S = (0.0, 2.0, 5.0, 10.0, 20.0, 30.0)
 _DURATIONS_S = (0.0, 2.0, 3.0, 5.0, 7.0, 10.0)
 
-# A rule that hardly ever rests finds every seizure, with few alarms. These rule it out.
+# An alarm that hardly ever stops would touch every seizure. These limits rule it out.
 END_QUANTILE = 0.8
 START_QUANTILE = 0.95
-"""Of the background's scores: the least that each threshold may be."""
+"""The quantiles of the background's scores that the end and start thresholds must exceed."""
 _SCORES = (1e-5, 1 - 1e-6)
 
 _CREDIT_FOR_FINDING = 0.5
-"""The rest of a hit is earned by covering the seizure."""
+"""The share of a hit that any overlap earns. The rest is earned by covering the seizure."""
 _MISMATCH_COST = 0.5
 _OUTSIDE_S = 120
 """So much alarm time outside seizures costs as much as a false alarm."""
@@ -86,7 +86,8 @@ def fit_rule(
     cost = (cost + blurred) / 2
     if goal.false_alarms_per_day:
         allowed = goal.false_alarms_per_day * timeline.background_s / DAY_S
-        # Alarms run together at low thresholds, so a rule answers for all higher ones too.
+        # Alarms merge at low thresholds, so their count can fall. A rule therefore gets the largest
+        # count at its own or any higher threshold.
         most = np.maximum.accumulate(counts.false_alarms[::-1])[::-1]
         cost[most > max(allowed, most.min())] = np.inf
     start, drop, merge, duration = _middle_of_best(cost)
@@ -104,7 +105,7 @@ def levels_between(low: float, high: float, count: int) -> Float[np.ndarray, "co
 
 
 def log_odds(score: float) -> float:
-    """Finite even for a score of 0 or 1."""
+    """The log-odds of a score, clipped so that they are finite for 0 and 1."""
     return float(scipy.special.logit(np.clip(score, *_SCORES)))
 
 
@@ -115,7 +116,7 @@ def _thresholds(
     least_end, least_start = np.nanquantile(scores[~ictal], [END_QUANTILE, START_QUANTILE])
     highest = float(np.nanmax(scores))
     levels = levels_between(least_end, highest, _LEVELS + 1)[1:]
-    levels[-1] = highest + 1e-6  # No alarm at all meets any target.
+    levels[-1] = highest + 1e-6  # This level raises no alarm, so it meets any target.
     if goal.threshold is not None:
         starts = np.array([goal.threshold])
     else:
@@ -128,7 +129,7 @@ def _thresholds(
 
 
 def _cost(counts: RuleCounts, seizures: int, goal: RuleGoal) -> Float[np.ndarray, "*rules"]:
-    """In events: where few errors are made, a missed seizure or a false alarm adds about 1."""
+    """Each rule's cost. Near the best rule, a missed seizure or a false alarm adds about 1."""
     hits = _CREDIT_FOR_FINDING * counts.found + (1 - _CREDIT_FOR_FINDING) * counts.covered
     false = _MISMATCH_COST * counts.mismatched + counts.outside_s / _OUTSIDE_S
     if goal.false_alarms_per_day:
@@ -141,7 +142,11 @@ def _cost(counts: RuleCounts, seizures: int, goal: RuleGoal) -> Float[np.ndarray
 
 
 def _middle_of_best(cost: Float[np.ndarray, "starts drops merges durations"]) -> list[int]:
-    """Of the rules within one event of the best, the nearest to the mean under exp(-cost)."""
+    """The index of the rule nearest to the mean of all rules, weighted by exp(-cost).
+
+    Only rules within one event of the best can be chosen. The cost includes a prior for the middle
+    of every axis but the first.
+    """
     steps = np.indices(cost.shape).reshape(cost.ndim, -1).T
     from_middle = (steps - (np.array(cost.shape) - 1) / 2)[:, 1:] / _PRIOR_STEPS
     total = cost.ravel() + np.square(from_middle).sum(axis=1) / 2

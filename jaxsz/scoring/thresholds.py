@@ -27,14 +27,14 @@ class Thresholds:
     window: float = 0.5
     """For window scores: the largest TPR + TNR."""
     event: float = 0.5
-    """Where an alarm starts."""
+    """The score at which an alarm starts."""
     margin: float = 0.5
     """For MARGIN and latency: the largest TPR + TNR with a TNR of at least 0.95."""
     fallback: bool = False
     """The validation windows lacked a class, so nothing was fitted and all thresholds are 0.5."""
     authors_ovlp: float | None = None
     authors_taes: float | None = None
-    """By the rule of Lee et al., if asked for. Without them their scorers use `event`."""
+    """Chosen as in Lee et al.'s code, with `authors_variants`. If None, `event` is used."""
     end: float | None = None
     """Below this an alarm ends. None if only `event` was fitted, and not the whole rule."""
     merge_s: float | None = None
@@ -42,16 +42,16 @@ class Thresholds:
     """Fitted together with `event` and `end`. None if the configured value holds."""
 
     def as_dict(self) -> dict[str, Any]:
-        """As they are stored: without the parts of the alarm rule that were not fitted."""
+        """The fields to store, without the parts of the alarm rule that were not fitted."""
         parts = ("end", "merge_s", "min_duration_s")
         return {k: v for k, v in vars(self).items() if v is not None or k not in parts}
 
     def alarm_rule(self, rule: AlarmRule) -> AlarmRule:
-        """`rule` with what was fitted. With `event`, it makes the alarms."""
+        """`rule` with the fitted end threshold and times, for use with the `event` threshold."""
         return replace(rule, end_threshold=self.end, **self._fitted_times())
 
     def margin_rule(self, rule: AlarmRule) -> AlarmRule:
-        """`rule` without what was fitted, which suits `event` and not `margin`."""
+        """`rule` for use with the `margin` threshold: the parts fitted for `event` are off."""
         return replace(rule, end_threshold=None, **dict.fromkeys(self._fitted_times(), 0))
 
     def _fitted_times(self) -> dict[str, float]:
@@ -106,7 +106,7 @@ def with_rule(chosen: Thresholds, threshold: float, rule: AlarmRule, goal: RuleG
 
 
 def held(chosen: Thresholds, goal: RuleGoal | None) -> Thresholds:
-    """`chosen` with the thresholds that `goal` holds fixed, where no rule can be fitted."""
+    """`chosen` with any thresholds that `goal` fixes. It is used when no rule can be fitted."""
     if goal is None:
         return chosen
     event = chosen.event if goal.threshold is None else goal.threshold
@@ -114,7 +114,7 @@ def held(chosen: Thresholds, goal: RuleGoal | None) -> Thresholds:
 
 
 def mean_thresholds(folds: Sequence[Thresholds]) -> Thresholds:
-    """The thresholds for the mean score of several folds. Those that fitted none are ignored."""
+    """The mean of the folds' thresholds. Folds that could not fit any are left out."""
     fitted = [asdict(fold) for fold in folds if not fold.fallback]
     if not fitted:
         return folds[0] if folds else Thresholds(fallback=True)

@@ -14,7 +14,7 @@ class Timeline:
         references = predictions.references
         self.durations_s = np.array([reference.duration_s for reference in references])
         self.seizures = [fuse(seizure[:2] for seizure in r.seizures) for r in references]
-        """For each recording, in its own time."""
+        """Each recording's seizures, in seconds from its own start."""
         self.background_s = float(np.sum(predictions.label == 0) * predictions.shift_s)
         """The time in which a false alarm can be raised: a shift for each background window."""
         self.detector = SmoothedScores(

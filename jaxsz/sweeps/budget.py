@@ -42,7 +42,10 @@ def check_sweep_space(folder: SweepFolder, stacks: Sequence[Stack]) -> None:
 
 
 class _Estimate:
-    """Keeps one index at a time, so stacks with the same windows should come in a row."""
+    """Adds up the disk that stacks need.
+
+    It keeps one window index at a time, so add stacks with the same windows in a row.
+    """
 
     def __init__(self, folder: SweepFolder) -> None:
         self.caches: list[Need] = []
@@ -101,7 +104,7 @@ class _Estimate:
 
 
 def _networks(config: ConfigDict) -> list[Architecture]:
-    """What each stage trains. The number of classes hardly changes a network's size."""
+    """Each stage's network, built for two classes, since their number hardly affects its size."""
     if config.model.name in CLASSICAL:
         return []
     return [each.architecture for each in outline_stages(config, network_spec(config, 2)).values()]

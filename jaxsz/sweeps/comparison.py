@@ -83,7 +83,8 @@ def best_of(trials: dict[str, Scores]) -> str | None:
 def nested_score(trials: Sequence[Scores]) -> float | None:
     """The mean test score if each fold chooses a trial by its own validation score.
 
-    The mean over folds that `best_of` uses has seen, as validation data, what other folds test on.
+    The test score of `best_of` is optimistic, because one fold's validation data are another's test
+    data. This score is not. It is None unless several trials all have the same folds.
     """
     validation = np.array([t.validation for t in trials if t.has_folds_of(trials[0])])
     if len(validation) < max(2, len(trials)) or np.isnan(validation).all(axis=0).any():
@@ -93,7 +94,10 @@ def nested_score(trials: Sequence[Scores]) -> float | None:
 
 
 def against(trial: Scores, best: Scores) -> dict[str, Any]:
-    """Both tests of `trial` minus `best`. The paired one needs the very same folds."""
+    """The Mann-Whitney and paired tests of `trial` against `best`.
+
+    The paired test is None unless both trials have the same folds.
+    """
     paired = None
     if trial.has_folds_of(best):
         ratio = (trial.test_windows + best.test_windows) / (

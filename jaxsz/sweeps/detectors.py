@@ -9,7 +9,7 @@ from jaxsz.reports.detectors import COLUMNS, cells
 from jaxsz.scoring.text import format_table
 
 FALSE_ALARM_LIMITS = (1, 10, 100)
-"""A day: the points at which the table reads each curve of sensitivity against false alarms."""
+"""The rates of false alarms a day at which the table gives each detector's sensitivity."""
 
 
 def event_summary(results: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -18,7 +18,7 @@ def event_summary(results: Mapping[str, Any]) -> dict[str, Any] | None:
         return None
     methods, curve = results["events"]["methods"], results["curves"]["alarms"]
     false, found = (np.array(curve[key], float) for key in ("false_alarms_per_24h", "sensitivity"))
-    # Alarms run together at low thresholds, so a threshold answers for all higher ones too.
+    # Alarms merge at low thresholds, so each gets the largest rate of any higher threshold.
     false = np.maximum.accumulate(false)
     return {
         "f1": methods["szcore_event"]["f1"],

@@ -1,4 +1,4 @@
-"""The sweep's folder: whose it is, which trials train together, and how far each has come."""
+"""A sweep's folder: which sweep it holds, how the trials are stacked, and their status."""
 
 import contextlib
 import dataclasses
@@ -13,9 +13,9 @@ from jaxsz.errors import InputError
 from jaxsz.locks import Lock, try_lock, wait_for_lock
 from jaxsz.storage import make_folder, read_document, user_path, write_document
 from jaxsz.sweeps.trials import Sweep, Trial, digest
+from jaxsz.training.mesh import stack_size
 from jaxsz.training.provenance import check_own_code, own_code
 from jaxsz.training.results import is_finished
-from jaxsz.training.trainer import stack_size
 
 FORMAT = 1
 _ELSEWHERE = "Choose another folder with --workdir."
@@ -30,9 +30,10 @@ Stack = Sequence[Trial]
 
 
 class SweepFolder:
-    """Any number of processes can use one at the same time.
+    """The folder of one sweep. Any number of processes can use it at the same time.
 
-    Its `sweep` has the packaged defaults that the folder began with, also in trials added since.
+    All trials of `sweep`, even those added later, have the packaged defaults that were current when
+    the folder was created.
     """
 
     def __init__(self, path: Path, sweep: Sweep) -> None:
@@ -88,7 +89,7 @@ class SweepFolder:
 
     @contextlib.contextmanager
     def reserved(self, stack: Stack) -> Iterator[bool]:
-        """Keeps other processes off a stack. False if one has it already."""
+        """Locks a stack against other processes. Yields False if one already holds it."""
         make_folder(self.path / ".locks", _ELSEWHERE)
         with try_lock(self.path / ".locks" / self.checkpoints(stack).name, _UNLOCKED) as lock:
             yield lock is not Lock.BUSY
@@ -98,7 +99,7 @@ class SweepFolder:
         return self.path / "trials" / trial.name
 
     def checkpoints(self, stack: Stack) -> Path:
-        """Belongs to these trials in this order."""
+        """The stack's checkpoint folder. Its name depends on the trials and their order."""
         return self.path / "checkpoints" / digest([trial.name for trial in stack])
 
     def is_finished(self, trial: Trial) -> bool:
@@ -164,13 +165,15 @@ class SweepFolder:
 
 
 def _stacked(trials: Sequence[Trial], most: int) -> list[Stack]:
-    """Stacks as even as their number allows, since each size is compiled once."""
+    """Groups the trials that can share a program into stacks of at most `most` trials.
+
+    The stacks are as even as possible, because each size has to be compiled.
+    """
     sharing = defaultdict(list)
     for trial in trials:
         # A classical model has no stages, and nothing to gain from a stack.
-        sharing[program_key(trial.config) if trial.config.train.stages else trial.name].append(
-            trial
-        )
+        key = program_key(trial.config) if trial.config.train.stages else trial.name
+        sharing[key].append(trial)
     stacks: list[Stack] = []
     for group in sharing.values():
         size = stack_size(len(group), most)

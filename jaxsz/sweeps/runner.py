@@ -73,7 +73,8 @@ def _time(folder: SweepFolder, stack: Stack) -> None:
 
 def _wanted(folder: SweepFolder, stack: Stack) -> list[bool]:
     unfinished = [not folder.is_finished(trial) for trial in stack]
-    # Stopped between one trial's results and the next's: only the whole stack can resume.
+    # A stack can stop after only some of its trials have written their results. Its checkpoints
+    # hold all the trials, so all must resume together.
     if any(unfinished) and folder.checkpoints(stack).exists():
         return [True] * len(stack)
     return unfinished
@@ -106,7 +107,7 @@ def _train(folder: SweepFolder, stack: Stack) -> list[Failure]:
 
 
 def _attempt(folder: SweepFolder, stack: Stack) -> Failure | list[Failure | None]:
-    """How each trial ended, or what stopped them all."""
+    """Trains a stack. Returns each trial's failure or None, or one failure that stopped all."""
     runs = [Run(trial.config, folder.run_folder(trial)) for trial in stack]
     try:
         reasons = train_together(runs, folder.checkpoints(stack))

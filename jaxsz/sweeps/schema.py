@@ -1,4 +1,4 @@
-"""What a sweep file is written with."""
+"""The keys of a sweep file, and `grid` for listing its trials."""
 
 import itertools
 from collections.abc import Mapping

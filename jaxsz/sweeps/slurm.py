@@ -143,7 +143,8 @@ def run_job(command: Sequence[str], requeues: int) -> None:
         signal.signal(signal.SIGTERM, lambda *_: process.terminate())
         status = process.wait()
     if status in _TERMINATED:
-        # The other tasks end well, so that a cluster which kills at a bad exit spares this one.
+        # Only task 0 requeues the job. The others exit with 0, because some clusters kill all tasks
+        # as soon as one fails.
         if os.environ.get("SLURM_PROCID", "0") != "0":
             return
         _requeue(os.environ["SLURM_JOB_ID"], requeues)
@@ -194,7 +195,7 @@ def _tasks_per_node(given: dict[str, Any], nodes: int) -> int:
 
 
 def _gpus_per_node(given: dict[str, Any], nodes: int) -> int:
-    """0 if the options do not say."""
+    """The GPUs that the options request on each node, or 0 if they request none."""
     if "gpus" in given and nodes > 1 and "gpus-per-node" not in given:
         raise InputError(
             "Slurm may spread gpus=N unevenly over the nodes. Give --slurm gpus-per-node=N."

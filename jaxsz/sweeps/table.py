@@ -25,7 +25,10 @@ _TESTS = {
 
 
 def write_table(folder: SweepFolder) -> dict[str, Any]:
-    """Tabulates the trials as they stand. Under the lock, the last shard to end sees them all."""
+    """Writes the table as CSV, HTML and JSON, and returns it.
+
+    It holds the folder's lock, so the last shard to end includes the results of all.
+    """
     with folder.locked():
         table = json.loads(to_json({"format": FORMAT, **_tabulate(folder)}))
         _write_csv(folder.path / "table.csv", table)

@@ -36,7 +36,7 @@ class Trial:
 
     @property
     def label(self) -> str:
-        """For messages."""
+        """The name with the varied settings, for messages."""
         return f"{self.name} ({_listed(self.settings)})" if self.settings else self.name
 
 
@@ -51,7 +51,7 @@ class Sweep:
     trials_at_once: int
     compare_within: tuple[str, ...]
     revision: int = 0
-    """Of the packaged defaults that its trials have."""
+    """The revision of the packaged defaults that its trials have."""
     at_revision: Callable[[int], "Sweep"] | None = field(default=None, compare=False, repr=False)
     """Expands the same file and overrides with the defaults of another revision."""
     measure_latency: bool = False
