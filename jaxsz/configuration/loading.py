@@ -79,7 +79,7 @@ def check_paths(config: ConfigDict) -> None:
 
 
 def read_config(source: str | Path) -> ConfigDict:
-    """What `get_config` of `FILE[:VARIANT]` returns. A config file can build on another so."""
+    """What `get_config` of `FILE[:VARIANT]` returns. Use it to build one config on another."""
     return _read(source)[1]
 
 
