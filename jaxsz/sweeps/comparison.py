@@ -38,6 +38,7 @@ class Scores:
         try:
             folds, metric = results["folds"], results["validation_score"]
             protocol, windows = results["protocol"], [fold["windows"] for fold in folds]
+            optional = {"events": event_summary(results), "latency": read_latency(run)}
             return cls(
                 problem={
                     **{key: results[key] for key in ("task", "synthetic", "classes")},
@@ -57,8 +58,7 @@ class Scores:
                     "windows": results["data"]["windows"],
                     "skipped_recordings": len(results["data"]["skipped"]),
                     "notes": results["notes"],
-                    "events": event_summary(results),
-                    "latency": read_latency(run),
+                    **{name: found for name, found in optional.items() if found},
                 },
             )
         except (KeyError, TypeError, ValueError) as error:
