@@ -5,17 +5,15 @@ from datetime import date, time
 from pathlib import Path
 
 from jaxsz.errors import InputError
-from jaxsz.signals.edf_header import read_layout
+from jaxsz.signals.edf_header import MONTHS, read_layout
 from jaxsz.signals.source import open_binary
 from jaxsz.storage import atomic_open
 
 EVENTS_ENDING = "_events.edf"
 
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-
 
 def is_annotation_file(path: Path) -> bool:
-    """Whether a file is named `*_events.edf` and has no signal. No other file is opened."""
+    """Whether a file is named `*_events.edf` and has no signal. Other names are not opened."""
     if not path.name.lower().endswith(EVENTS_ENDING):
         return False
     try:
@@ -46,7 +44,7 @@ def write_annotation_file(
     record = "".join(lists).encode()
     record += bytes(len(record) % 2)
     day = start_date or date(1985, 1, 1)
-    long_date = f"{day.day:02}-{_MONTHS[day.month - 1]}-{day.year:04}" if start_date else "X"
+    long_date = f"{day.day:02}-{MONTHS[day.month - 1]}-{day.year:04}" if start_date else "X"
     fields = [
         (0, 8),
         ("X X X X", 80),
@@ -71,5 +69,5 @@ def _decimal(seconds: float) -> str:
 
 
 def _printable(text: str) -> str:
-    """Control characters would end the annotation."""
+    """Replaces control characters, which would end the annotation, with spaces."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -28,21 +28,24 @@ _SIGNAL_FIELDS = {
 _MIN_RECORD_S = 1e-5
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
 _THREE_NUMBERS = re.compile(r"(\d\d?)\D+(\d\d?)\D+(\d\d?)", re.ASCII)
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_LONG_DATE = re.compile(rf"STARTDATE (\d\d?)-({'|'.join(_MONTHS)})-(\d{{4}})", re.ASCII)
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_LONG_DATE = re.compile(rf"STARTDATE (\d\d?)-({'|'.join(MONTHS)})-(\d{{4}})", re.ASCII)
 _EXPORT_AGAIN = "The header is damaged: copy or export the file again."
 
 
 @dataclass(frozen=True)
 class Signal:
-    """One signal of a record. Its ranges stay text until it is used: dummies hold anything."""
+    """One signal's entry in the header.
+
+    Its ranges stay text until the signal is used, because unused channels may hold invalid ones.
+    """
 
     label: str
     unit: str
     physical: tuple[str, str]
     digital: tuple[str, str]
     samples: int
-    """In each record."""
+    """The number of samples in each record."""
     offset: int
     """Bytes from the start of a record."""
 
@@ -99,7 +102,7 @@ def read_layout(path: Path, file: BinaryIO) -> Layout:
     stated_offset = parse_number(_text(fixed[184:192])) or 0
     if stated_offset != data_offset:
         if claimed and data_offset < stated_offset == size - claimed * record_bytes:
-            # The file's size bears the field out: the header is padded.
+            # The file's size confirms the stated header size, so the header is padded.
             data_offset = int(stated_offset)
         warnings.append(
             f"The header's size is irregular. Samples are read from byte {data_offset}."
@@ -199,7 +202,7 @@ def _start_date(short: str, recording: str, warnings: list[str]) -> date | None:
     """The date from the EDF+ recording field, which has the century, or else the EDF field."""
     dates = []
     if match := _LONG_DATE.match(recording.upper()):
-        dates.append(_date(int(match[3]), _MONTHS.index(match[2]) + 1, int(match[1])))
+        dates.append(_date(int(match[3]), MONTHS.index(match[2]) + 1, int(match[1])))
     if match := _THREE_NUMBERS.fullmatch(short):
         day, month, year = map(int, match.groups())
         dates.append(_date(year + (1900 if year >= 85 else 2000), month, day))
