@@ -44,7 +44,7 @@ class Events:
     seizures: list[tuple[str, Seizure]]
     warnings: list[str]
     durations_s: set[float]
-    """Each length that its rows give the recording."""
+    """The distinct values of the `recordingDuration` column."""
     per_channel: bool
 
 
@@ -58,7 +58,7 @@ class _Cell:
 
 
 def read_bids_events(text: Text, reader: MarkReader) -> Events:
-    """Pairs the marks in the rows of `text`. `reader` rules on their texts and counts them."""
+    """The seizures in an `events.tsv`. `reader` applies the user's settings and counts texts."""
     table, label, others = _table(text)
     try:
         sidecar, damage = read_sidecar(text.path.parent, text.path.stem), None
@@ -101,13 +101,16 @@ def read_bids_events(text: Text, reader: MarkReader) -> Events:
 
 
 def _named(mark: Mark) -> Mark:
-    """Adds its text to the place of a mark that is not simply a seizure."""
+    """Quotes a mark's text in its location for messages, unless it is a plain seizure."""
     is_plain = mark.verdict.meaning is Meaning.SEIZURE
     return mark if is_plain else replace(mark, where=f"{mark.where}, {quote(mark.text)}")
 
 
 def _table(text: Text) -> tuple[Table, str, list[str]]:
-    """The table, the heading of its label, and the further headings, each a field `/heading`."""
+    """The table, the heading of its label column, and the headings of its other columns.
+
+    A row holds the cell of such another column under the key `/heading`.
+    """
     headers = (cells for _, _, cells in possible_headers(text))
     header = next((h for h in headers if {"onset", "duration"} <= {*map(heading_key, h)}), [])
     by_key = {heading_key(heading): heading for heading in header}
@@ -211,7 +214,10 @@ class _Columns:
         return verdict
 
     def _by_sidecar(self, heading: str, value: str, own: Verdict) -> Verdict | None:
-        """What the sidecar's tags or `Levels` make of a value whose own words say `own`."""
+        """The meaning of `value` by the sidecar's HED tags or `Levels`. None if they add nothing.
+
+        `own` is the meaning of the value's own words, which the sidecar may refine or contradict.
+        """
         entry = self._sidecar.get(heading, {})
         hed, levels = entry.get("HED"), entry.get("Levels")
         tags = hed.get(value) if _is_map(hed) else hed

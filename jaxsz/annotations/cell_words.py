@@ -1,4 +1,4 @@
-"""What the words in a table's cell say of its row."""
+"""Judges the words in a table's cell: flags, kinds of event, and remarks against a row."""
 
 import functools
 import re
@@ -158,12 +158,12 @@ def kind(cell: str) -> Kind:
 
 
 def is_state(cell: str) -> bool:
-    """Whether it names a state of vigilance."""
+    """Whether the cell names a state of vigilance, such as `asleep`."""
     return bool(re.fullmatch(_STATE, fold(cell)))
 
 
 def mentions_seizure(cell: str) -> bool:
-    """Whether it speaks of a seizure without denying it."""
+    """Whether the cell mentions a seizure without denying it."""
     silent = (Meaning.DENIED, Meaning.UNRELATED, Meaning.UNMATCHED, Meaning.OTHER)
     is_free = re.search(r"\b(no|without|free|none|zero|0)\b", fold(cell))
     return judge(cell).meaning not in silent and not is_free
@@ -191,7 +191,7 @@ def objects(remark: str) -> bool:
 
 
 def is_unfinished(remark: str) -> bool:
-    """Whether a remark on a row without times says that its file cannot be taken as read."""
+    """Whether a remark, such as `not reviewed`, says that a file may have unlisted seizures."""
     return any(re.fullmatch(_SET_ASIDE, fold(clause)) for clause in _clauses(remark))
 
 

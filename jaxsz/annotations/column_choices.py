@@ -65,7 +65,7 @@ class Choices:
 
 
 def hint(*entries: str) -> str:
-    """The end of a message: the settings, any one of which would answer it."""
+    """Suggests `--columns` with any one of `entries`, for the end of an error message."""
     return f"--columns {' or '.join(map(repr, entries))} (data.columns)"
 
 
@@ -83,7 +83,7 @@ def _pairs(setting: ColumnSetting) -> list[tuple[str, str]]:
 
 
 def _match(pair: tuple[str, str], headings: Sequence[str]) -> dict[int, Choice]:
-    """`ROLE=HEADING` is understood too, where `HEADING=ROLE` names no column."""
+    """The columns that one entry names, by position. `ROLE=HEADING` is accepted too."""
     for name, role in (pair, pair[::-1]):
         if parts := _ROLE.fullmatch(role):
             found = [i for i, heading in enumerate(headings) if fold(heading) == fold(name)]

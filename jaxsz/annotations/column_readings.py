@@ -62,7 +62,10 @@ class ColumnReading:
 def column_readings(
     layout: Layout, judged: Mapping[tuple[int, str], str], entries: Sequence[Entry]
 ) -> list[ColumnReading]:
-    """The columns from left to right. `judged` is the reading of each kind and flag."""
+    """How each column was read, from left to right.
+
+    `judged` gives the reading of each flag and kind of event, by column index and cell.
+    """
     grid, readings = layout.grid, []
     for column in sorted(layout.columns, key=lambda column: column.index):
         if column.role == "empty" and not grid.headings[column.index]:
@@ -82,7 +85,7 @@ def column_readings(
 
 
 def column_lines(columns: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    """The text form of readings that have been turned into dictionaries."""
+    """The lines that `describe` prints for `ColumnReading`s, which are given as dictionaries."""
     for (table, sheet), group in itertools.groupby(columns, lambda c: (c["table"], c["sheet"])):
         own = [(" ".join(column["heading"].split()), column) for column in group]
         width = max(len(heading) for heading, _ in own)

@@ -1,4 +1,4 @@
-"""The role of each column in a user's table, from the user's word, its heading and its values."""
+"""The role of each column of a user's table, from the `columns` setting, heading and values."""
 
 import re
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Layout:
-    """A table, and its columns with the likeliest for each role first."""
+    """A table and its columns, sorted so that the best candidate for each role comes first."""
 
     grid: Grid
     columns: tuple[Column, ...]
@@ -50,7 +50,10 @@ class Layout:
         return [column for column in self.columns if column.role in roles]
 
     def of_seizure(self, number: int | None, *roles: str) -> list[Column]:
-        """Those of them that concern one of a row's seizures: its own, or else the shared ones."""
+        """The columns with these roles for the seizure `number` of a row.
+
+        Times must carry that number. Other roles fall back on the columns that have no number.
+        """
         own = [column for column in self.having(*roles) if column.number == number]
         if set(roles) <= set(TIMES):
             return own
@@ -58,7 +61,7 @@ class Layout:
         return own + [c for c in self.having(*roles) if not c.number and c.role not in numbered]
 
     def numbers(self) -> list[int | None]:
-        """The seizures that a row has room for. None is the one whose columns have no number."""
+        """The numbers of a row's seizures, such as 2 for `onset2`. None stands for `onset`."""
         return sorted({column.number for column in self.having(*TIMES)}, key=lambda n: n or 0)
 
     def cell(self, cells: Sequence[str], role: str) -> str:
@@ -67,7 +70,10 @@ class Layout:
 
 
 def fitness(headings: Sequence[str], choices: Choices, required: Sequence[str]) -> float:
-    """1 if `headings` name every `required` role, and otherwise more the more roles they name."""
+    """Scores a row as the header: 1 if it names every `required` role, or else far below 1.
+
+    Among rows below 1, one that names more roles scores higher.
+    """
     roles = {column.role for column in _by_heading(headings, choices)} - {*_UNSURE, "ignore"}
     return 1.0 if set(required) <= roles else len(roles) / 100 + min(len(headings), 9) / 1000
 
@@ -125,7 +131,7 @@ def _join_first_seizure(columns: list[Column]) -> list[Column]:
 
 
 def _by_values(column: Column, grid: Grid, columns: Sequence[Column]) -> Column:
-    """Settles the roles that a heading leaves open."""
+    """Decides a column's role from its values, where its heading allows several."""
     if column.chosen:
         return column
     values = set(filter(filled, grid.column(column.index)))

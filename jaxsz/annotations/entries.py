@@ -33,7 +33,7 @@ class Timing(Protocol):
 
 @dataclass(frozen=True)
 class Check:
-    """A further column for the onset, the offset or the duration, which has to agree."""
+    """A redundant onset, offset or duration of a row, which must agree with the one in use."""
 
     role: str
     value: Moment
@@ -68,11 +68,11 @@ class Entry:
     stated_start: time | None = None
     """When the recording starts, if the table says."""
     presumes_elapsed: bool = True
-    """Whether `hh:mm:ss` that fits in both ways counts from the start, or else is refused."""
+    """If `hh:mm:ss` fits both as elapsed time and as a time of day: True warns, False refuses."""
     remedy: str = "Call the columns onset_clock and offset_clock for times of day."
 
     def place(self, header: Timing | None) -> tuple[Seizure, list[str]]:
-        """The seizure in seconds from the start that `header` gives, and any doubt about it."""
+        """The seizure in seconds from the start of its recording, and any warnings."""
         entry, doubts = self._settled(header) if header and self.onset_has_colons else (self, [])
         onset_s, offset_s = entry._span(header)
         is_number = isinstance(self.onset, float) and not self.onset_has_colons
@@ -96,7 +96,7 @@ class Entry:
         return Seizure(onset_s, offset_s, self.type), doubts
 
     def dated(self) -> tuple[datetime, datetime]:
-        """The onset and the offset, for a corpus whose table names no files to count from."""
+        """The onset and offset as dates and times, for EPILEPSIAE, whose tables name no files."""
         onset, offset = self.onset, self.offset
         if isinstance(onset, datetime) and isinstance(self.duration_s, float):
             offset = onset + timedelta(seconds=self.duration_s)
@@ -176,7 +176,10 @@ class Entry:
         raise InputError(f"{self.where}: {moment} comes twice in {self.file}. Add the date.")
 
     def _settled(self, header: Timing) -> tuple["Entry", list[str]]:
-        """`hh:mm:ss` counts from the recording's start, unless it must be a time of day."""
+        """Decides whether an `hh:mm:ss` onset is elapsed time or a time of day.
+
+        Returns the entry with that reading, and any warnings. docs/seizure-tables.md has the rules.
+        """
         onset_s = self._seconds(self.onset, header)
         start = self.stated_start or header.start_time
         if start is None or onset_s >= _DAY_S:

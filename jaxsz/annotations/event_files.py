@@ -69,10 +69,10 @@ def read_events(path: str | Path, reader: MarkReader | None = None) -> Annotatio
 
 
 def read_seizure_rows(path: Path) -> tuple[list[Seizure], list[str]]:
-    """The seizure rows of a file as they stand, one for each channel, and any warnings."""
+    """A file's seizure rows without merging their channels, and any warnings."""
     contents = _parse(path)
     rows = contents.seizures
-    # Merging finds reversed and empty rows. The types are the caller's to weigh.
+    # Merge only to detect reversed and empty rows. The caller decides between the types.
     merged = annotate(((at, replace(row, type=UNTYPED)) for at, row in rows), per_channel=True)
     return [row for _, row in rows], [*contents.warnings, *merged.warnings]
 

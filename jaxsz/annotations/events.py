@@ -74,7 +74,7 @@ def _end_s(rows: Iterable[Seizure]) -> float:
 
 
 def _overlapping(rows: list[tuple[Seizure, str]]) -> list[tuple[list[Seizure], str]]:
-    """Chains of overlapping rows, each with the place of its first row."""
+    """Groups the rows that overlap, each group with the location of its first row."""
     groups: list[tuple[list[Seizure], str]] = []
     end_s = float("-inf")
     for row, where in sorted(rows):
@@ -86,7 +86,7 @@ def _overlapping(rows: list[tuple[Seizure, str]]) -> list[tuple[list[Seizure], s
 
 
 def with_main_type(seizure: Seizure, rows: Sequence[Seizure]) -> tuple[Seizure, list[str]]:
-    """Gives `seizure` the type whose `rows` spend most seconds in it, and says if others do too."""
+    """Gives `seizure` the type whose `rows` overlap it longest, with a warning if types mix."""
     seconds: dict[str, float] = defaultdict(float)
     for row in rows:
         if row.type != UNTYPED and (shared_s := overlap_s(row, seizure)) > 0:

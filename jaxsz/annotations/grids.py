@@ -8,7 +8,7 @@ from jaxsz.annotations.tables import possible_headers, rows_below
 from jaxsz.annotations.text import Text
 
 Fitness = Callable[[Sequence[str]], float]
-"""How much a row looks like the header. The first row that reaches 1 is it, or else the best."""
+"""Scores a row as the header. The first row to score 1 is chosen, or else the best row."""
 
 
 class Number(str):
@@ -25,11 +25,11 @@ class StruckOut(str):
 
 @dataclass(frozen=True)
 class Grid:
-    """A header, and the rows below it, each with its place and as many cells as the header."""
+    """A header and its rows. Each row has a location for messages, and a cell for each heading."""
 
     path: Path
     where: str
-    """The place of the header."""
+    """The header's location, for messages."""
     headings: tuple[str, ...]
     rows: tuple[tuple[str, tuple[str, ...]], ...]
     title: str = ""
@@ -44,7 +44,7 @@ class Grid:
 
 
 def text_grid(text: Text, fitness: Fitness, with_rows: bool = True) -> Grid:
-    """The table in a CSV or TSV file. It has no rows unless its header is fit."""
+    """The table in a CSV or TSV file. It has no rows if no line scores 1 as the header."""
     best = Grid(text.path, text.where(0), (), ())
     for index, delimiter, headings in possible_headers(text):
         if (fit := fitness(headings)) >= 1:

@@ -129,9 +129,9 @@ class Heading:
     number: int | None = None
     """Which of a row's several seizures it belongs to."""
     rank: int | None = None
-    """Its place among the plainest headings for its role, if it is one."""
+    """The heading's position among its role's names in `SEIZURE_COLUMNS`. Lower is preferred."""
     is_bare: bool = False
-    """Whether it says `Time`, or a unit, and no more."""
+    """Whether the heading is only `Time` or only a unit."""
 
 
 def fold(text: str) -> str:
@@ -170,7 +170,7 @@ def understand(heading: str) -> Heading:
 
 
 def _concepts(text: str) -> tuple[set[str], list[int]]:
-    """What the words mean, with `?` for any that is not known, and the numbers among them."""
+    """The keys of `_WORDS` that the words belong to, with `?` for unknown ones; and the numbers."""
     for phrase, word in _PHRASES.items():
         text = re.sub(phrase, word, text)
     concepts, numbers = set(), []
@@ -218,7 +218,7 @@ def _role(said: frozenset[str], unit: str | None) -> Heading | None:
 
 
 def _loose_role(text: str, concepts: set[str]) -> str:
-    """For a heading with words that are not known, what it might hold."""
+    """Guesses a role from single keywords, for a heading that is not fully understood."""
     patterns = {"against": _AGAINST, "for": _FOR, "done": _DONE, "verdict": _VERDICT}
     if concepts & {"onset", "offset"} and re.search(r"\b(rater|reviewer|annotator|video)", text):
         return "time"

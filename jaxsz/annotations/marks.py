@@ -1,4 +1,4 @@
-"""From marks in time to seizures. Notes in a recording and rows of BIDS are paired alike."""
+"""Pairs the marks of a recording into seizures. A mark is a note, or a row of BIDS events."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,7 +27,7 @@ _NOT_COUNTED = {
 
 
 class UnreadMarks(InputError):
-    """A recording's marks do not give its seizures. `seizures` is how many they speak of."""
+    """A recording's marks are ambiguous. `seizures` counts those that are lost with it."""
 
     def __init__(self, message: str, seizures: int = 0) -> None:
         super().__init__(message)
@@ -46,7 +46,7 @@ class Mark:
 
     @property
     def offset_s(self) -> float:
-        """Where its duration ends."""
+        """The time at which the mark ends."""
         return round(self.onset_s + self.duration_s, 6)
 
 
@@ -73,7 +73,7 @@ class _Found:
 
 
 def pair_marks(marks: Iterable[Mark]) -> tuple[list[tuple[str, Seizure]], list[str]]:
-    """The seizures of one recording, each with its place, and a warning for each text not counted.
+    """One recording's seizures, each with its location for messages, and warnings on other marks.
 
     Raises:
         UnreadMarks: A seizure lacks its start or end, or a mark that matters was not understood.
@@ -99,10 +99,11 @@ def pair_marks(marks: Iterable[Mark]) -> tuple[list[tuple[str, Seizure]], list[s
 
 
 def _without_widths(marks: Sequence[Mark]) -> Iterator[Mark]:
-    """Takes away each duration that is a marker's width, and not a seizure's length."""
+    """Sets to 0 each duration that is only a marker's display width, not a seizure's length."""
     widths = {mark.duration_s for mark in marks if mark.verdict.meaning is Meaning.END}
     for i, mark in enumerate(marks):
-        # A seizure may be as brief as a marker, so only an end mark shows that it is not.
+        # A real seizure can be this brief. Only a start, or an end mark that follows, shows
+        # otherwise.
         is_open = mark.verdict.meaning is Meaning.START or any(
             each.verdict.meaning is Meaning.END and each.onset_s <= mark.onset_s + _USUAL_S
             for each in marks[i + 1 : i + 2]
@@ -112,7 +113,7 @@ def _without_widths(marks: Sequence[Mark]) -> Iterator[Mark]:
 
 
 def _pair(points: list[Mark], spans: list[_Found]) -> tuple[list[_Found], list[tuple[Mark, str]]]:
-    """The seizures between starts and ends, and each mark that lacks its partner, with why."""
+    """Pairs starts with ends. Returns the seizures, and each unpaired mark with the reason."""
     pairs: list[_Found] = []
     faults = []
     opened: list[Mark] = []
@@ -154,7 +155,7 @@ def _continues(opened: list[Mark], mark: Mark, spans: list[_Found]) -> bool:
     if not _numbers_agree(opened, mark):
         return False
     if verdict.meaning is Meaning.END:
-        # An end may be that of a later seizure, which has a duration too.
+        # The end may instead belong to a later seizure that has its own duration.
         later = (s for s in spans if s.onset_s > first.onset_s + _MENTION_S)
         ending = (s for s in later if abs(s.offset_s - mark.onset_s) <= _REPEAT_S)
         return all(s.starts[0].verdict.describes for s in ending)
@@ -171,7 +172,7 @@ def _continues(opened: list[Mark], mark: Mark, spans: list[_Found]) -> bool:
 
 
 def _also_ends(mark: Mark, seizure: _Found) -> bool:
-    """Whether `mark` repeats the end of `seizure`, or gives it as another view shows it."""
+    """Whether `mark` repeats the end of `seizure`, or adds its clinical or EEG counterpart."""
     late_s = mark.onset_s - seizure.offset_s
     if mark.onset_s <= seizure.onset_s or not _numbers_agree(seizure.starts + seizure.ends, mark):
         return False
@@ -179,7 +180,10 @@ def _also_ends(mark: Mark, seizure: _Found) -> bool:
 
 
 def _lag_s(earlier: list[Mark], mark: Mark) -> float:
-    """How late `mark` may give the clinical time after the EEG time, or the reverse."""
+    """The most seconds by which `mark` may follow `earlier` as its clinical or EEG counterpart.
+
+    The result is minus infinity if `mark` is of the same kind as an earlier one.
+    """
     views = {each.verdict.view for each in earlier}
     if mark.verdict.view in views:
         return float("-inf")
@@ -187,7 +191,7 @@ def _lag_s(earlier: list[Mark], mark: Mark) -> float:
 
 
 def _fault(mark: Mark, found: list[_Found]) -> str | None:
-    """Why a mark that delimits no seizure casts doubt on those that were found."""
+    """Why a mark that is no start or end makes the `found` seizures doubtful, if it does."""
     verdict = mark.verdict
     if verdict.meaning is Meaning.UNMATCHED and not any(s.holds(mark) for s in found):
         return "it seems to name a seizure, but not by the seizure text (--seizure-text)."
@@ -211,7 +215,7 @@ def _fault(mark: Mark, found: list[_Found]) -> str | None:
 
 
 def _hidden_gap(pair: _Found, others: list[Mark]) -> list[tuple[Mark, str]]:
-    """A bare `End` and then a bare `Onset`, which may make two seizures of `pair`."""
+    """Finds a bare `End` followed by a bare `Onset` inside `pair`, which may be two seizures."""
     end = None
     for mark in others:
         if mark.verdict.meaning is Meaning.OTHER and pair.onset_s < mark.onset_s < pair.offset_s:

@@ -1,4 +1,4 @@
-"""What the words of a note or label say of a seizure."""
+"""Decides from its words whether a note or label marks a seizure, its start or its end."""
 
 import functools
 import re
@@ -27,9 +27,9 @@ class Meaning(StrEnum):
     """No seizure, a non-epileptic event, or the time before or after a seizure."""
     DOUBTED = "doubted"
     UNRELATED = "unrelated"
-    """Has the word but tells of no event, such as a program's bookkeeping."""
+    """Has a word for a seizure but reports no event, as `Seizure detection on` does."""
     UNCLEAR = "unclear"
-    """Has the word among others that are not understood."""
+    """Has a word for a seizure, among other words that are not understood."""
     UNMATCHED = "unmatched"
     """Seems to name a seizure, but not by the words that were asked for."""
     OTHER = "other"
@@ -40,7 +40,7 @@ class Meaning(StrEnum):
 
 @dataclass(frozen=True)
 class Verdict:
-    """The meaning of a text, and what tells its seizure from others."""
+    """The meaning of a text, with the details that pairing needs to tell seizures apart."""
 
     meaning: Meaning
     type: str = UNTYPED
@@ -107,6 +107,7 @@ def _clause(words: Sequence[Word]) -> list[Word]:
 
 
 def _without_the_word(text: str, words: list[Word], seizure_text: str | None) -> Verdict:
+    """The verdict on a text that has none of the words for a seizure, such as `fnsz` or `PNES`."""
     names = seizure_names(seizure_text)
     # TUSZ's codes, such as fnsz, are the word `sz` with a type.
     codes = [word.text for word in words if word.text[-2:] == "sz" and seizure_code(word.text)]
@@ -127,7 +128,7 @@ def _without_the_word(text: str, words: list[Word], seizure_text: str | None) ->
 
 
 def _settle_edges(words: list[Word]) -> list[Word]:
-    """Gives `over`, `on` and the `onset` of `focal onset` the roles that they have here."""
+    """Decides from their context whether `over`, `on` and `onset` mark a start or an end."""
     settled = []
     for i, word in enumerate(words):
         role = word.role
@@ -147,7 +148,7 @@ def _settle_edges(words: list[Word]) -> list[Word]:
 
 
 def _says_nothing(words: list[Word], i: int) -> bool:
-    """`Focal or generalised seizure` has no doubt in it, and `ein Anfall` switches nothing on."""
+    """Whether `words[i]` is mere filler here: `or` between types, or German `ein` as an article."""
     if i == len(words) - 1:
         return False
     is_among_kinds = i > 0 and {words[i - 1].role, words[i + 1].role} <= {*_KINDS, *_VIEWS}
@@ -155,7 +156,11 @@ def _says_nothing(words: list[Word], i: int) -> bool:
 
 
 def _meaning(words: list[Word], at: int, is_code: bool) -> Meaning:
-    """`words[at]` names the seizure. Its phrase runs from punctuation to a preposition."""
+    """The meaning of a text in which `words[at]` is the word for a seizure.
+
+    The words that matter most are its phrase, which runs from the punctuation before it to the next
+    punctuation or preposition.
+    """
     before = _clause(words[:at][::-1])[::-1]
     clause = _clause(words[at + 1 :])
     after = list(takewhile(lambda word: word.role not in _PREPOSITIONS, clause))
@@ -190,7 +195,10 @@ def _meaning(words: list[Word], at: int, is_code: bool) -> Meaning:
 
 
 def _program(words: list[Word], phrase: set[Role]) -> Meaning | None:
-    """A detector that is switched on is no event. Whether its alarm is one, the user must say."""
+    """The meaning of a text about detection software. None for any other text.
+
+    Switching a detector on is `UNRELATED`. An alarm is `UNCLEAR`, because it may be false.
+    """
     roles = _roles(words)
     if Role.DETECTION in phrase and not roles & {Role.NOT, Role.MIMIC}:
         is_alarm = any(word.text in ("detected", "auto", "automatic") for word in words)
@@ -201,7 +209,7 @@ def _program(words: list[Word], phrase: set[Role]) -> Meaning | None:
 
 
 def _objection(words: list[Word], at: int, edges: set[Meaning]) -> Meaning | None:
-    """What the words of denial and doubt amount to, if they are about the seizure."""
+    """The meaning that words of denial or doubt give the text, if they concern the seizure."""
     found = set()
     for i, word in enumerate(words):
         if word.role is Role.NOT:
@@ -228,6 +236,7 @@ def _around(words: list[Word], i: int) -> list[Word]:
 
 
 def _negation(words: list[Word], i: int, at: int) -> Meaning | None:
+    """What the negation `words[i]` does to the seizure `words[at]`. None if it leaves it alone."""
     rest = [word for word in _clause(words[i + 1 :]) if word.text not in ("a", "an")]
     if Role.SEIZURE in _roles(rest):
         between = _roles(list(takewhile(lambda word: word.role is not Role.SEIZURE, rest)))
@@ -251,6 +260,7 @@ def _negation(words: list[Word], i: int, at: int) -> Meaning | None:
 
 
 def _doubt(words: list[Word], i: int, at: int) -> Meaning | None:
+    """What the doubt `words[i]` does to the seizure `words[at]`. None if it is about the type."""
     between = _roles(words[min(i, at) : max(i, at)])
     if not between & {Role.BREAK, *_PREPOSITIONS}:
         # `Seizure onset unclear` and `Seizure left temporal?` may doubt no more than a detail.
@@ -265,7 +275,7 @@ def _doubt(words: list[Word], i: int, at: int) -> Meaning | None:
 
 
 def _is_its(words: list[Word], i: int) -> bool:
-    """Whether the start or end at `words[i]` is that of the seizure."""
+    """Whether the word for start or end at `words[i]` refers to the seizure."""
     passable = {*_MODIFIERS, *_EDGES, Role.BREAK, Role.DOUBT}
     left = list(takewhile(lambda word: word.role in passable, words[:i][::-1]))
     right = list(takewhile(lambda word: word.role in passable, words[i + 1 :]))
@@ -307,7 +317,7 @@ def _type(text: str, seizure_text: str | None) -> str:
 
 
 def _is_bare(text: str, seizure_text: str | None) -> bool:
-    """Whether `text` says no more than which mark of which seizure this is."""
+    """Whether `text` only numbers a seizure or names its start or end, and so gives no type."""
     roles = _roles(_settle_edges(read_words(text, seizure_text)))
     is_edge = roles & set(_EDGES)
     return roles <= {Role.SEIZURE, Role.NUMBER, *_EDGES, *(_VIEWS if is_edge else ())}

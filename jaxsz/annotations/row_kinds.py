@@ -37,7 +37,11 @@ class Judge:
         return found
 
     def type(self, where: str, cells: Sequence[str], number: int | None, timed: bool) -> str | None:
-        """The seizure's type, or None if it is no seizure. Without times, that may not be said."""
+        """The type of the row's seizure `number`, or None if the row is no seizure.
+
+        `timed` is whether the row has times. A row without them is a seizure only if a cell says
+        so.
+        """
         columns = self._layout.of_seizure(number, *_ROLES)
         deciding = [c for c in columns if c.role == "seizure" or c.values]
         said = {
@@ -99,7 +103,7 @@ class Judge:
         raise _not_understood(column, where, cell, self._layout)
 
     def _is_a_name(self, column: Column, where: str, label: str) -> bool:
-        """A type can have any name, unless the column's values show that it lists other events."""
+        """Whether to take an unknown `label` for a type: not if the column lists other events."""
         heading = fold(column.name)
         if column.rank is None or "seizure" in heading or heading == "classification":
             return kind(label) in (Kind.UNKNOWN, Kind.MIXED)
@@ -128,7 +132,10 @@ class Judge:
         return next((seizure_code(label) or label.lower() for label in typed), UNTYPED)
 
     def _check_values(self, column: Column) -> None:
-        """A mistyped value would make its seizures background, so a near miss is refused."""
+        """Refuses a value in the `columns` setting that looks like a typing error.
+
+        Such a value would match no row, and so turn seizures into background.
+        """
         present = {_key(cell) for cell in self._layout.grid.column(column.index)}
         absent = sorted((column.values or frozenset()) - present)
         for value in absent:

@@ -34,7 +34,7 @@ class Written:
 
     value: float | time | datetime | Samples
     could_be_clock: bool = False
-    """Whether it is `hh:mm:ss` of which nothing says what it counts from."""
+    """Whether it is an `hh:mm:ss` that could be elapsed time or a time of day."""
     step_s: float = 1.0
     """How coarsely it may have been rounded."""
 
@@ -188,7 +188,11 @@ def _clash(column: Column, where: str, cell: str, unit: str | None) -> InputErro
 
 
 def _points_may_group(layout: Layout) -> bool:
-    """Samples and milliseconds are whole, and who writes `950` does not write `1.07` as `1.070`."""
+    """Whether the point in `1.070` may group thousands.
+
+    It may in samples and milliseconds, which are whole numbers. It also may beside `950`, because
+    someone who writes `950` without decimals would write `1.07`.
+    """
     columns = layout.having(*TIMES)
     cells = [cell for column in columns for cell in layout.grid.column(column.index)]
     is_padded = any(re.fullmatch(r"[1-9]\d{0,2}\.\d\d0", cell) for cell in cells)

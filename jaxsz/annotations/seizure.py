@@ -1,4 +1,4 @@
-"""What every annotation comes down to."""
+"""The `Seizure`, which every kind of annotation is read into."""
 
 from dataclasses import dataclass
 

@@ -163,7 +163,7 @@ class _Rows:
         timed = [n for n in numbers if any(self._filled(cells, n, role) for role in TIMES)]
         entries = []
         for number in numbers:
-            # A kind that the row's seizures share claims nothing for columns that are left empty.
+            # Read a seizure without times only if it is the row's first, or has its own kind.
             has_own = any(column.number for column in layout.of_seizure(number, "type", "seizure"))
             if number in (timed or numbers[:1]) or has_own:
                 entries += self._seizure(bare, cells, number, number in timed)
@@ -208,7 +208,9 @@ class _Rows:
         if isinstance(onset.value, float) and isinstance(end.value, float):
             offset_s = end.value + onset.value * (not offsets)
             for column, check in zip(further, entry.checks, strict=True):
-                # A wrong duration concerns one recording, a second onset the whole table.
+                # A duration that disagrees only skips its recording, later. A second onset or
+                # offset that disagrees means that the wrong column may be in use, so it stops the
+                # table.
                 is_rival = column.role != "duration" or not offsets
                 is_plain = not (check.could_be_clock or onset.could_be_clock)
                 if not (is_rival and is_plain and isinstance(check.value, float)):
@@ -253,7 +255,7 @@ class _Rows:
         return replace(entry, dates=days[0], end_dates=days[1], stated_start=stated)
 
     def _check_apart(self, entries: Sequence[Entry]) -> None:
-        """Numbered pairs that overlap are more likely two people's times for one seizure."""
+        """Refuses overlapping seizures in one row, which may be two raters' times for one."""
         spans = []
         for entry in entries:
             end = entry.duration_s if entry.offset is None else entry.offset
@@ -269,7 +271,7 @@ class _Rows:
                 )
 
     def _check_counts(self, column: Column, rows: Sequence[Entry], counts: Sequence[int]) -> None:
-        """A count has to be, throughout, that of the seizures of its file, row or patient."""
+        """Refuses a column of counts unless all fit the seizures per file, row or patient."""
         stated = [filled(cell) for cell in self._kept.grid.column(column.index)]
         first_wrong = []
         groupings: list[Sequence[object]] = [[row.file for row in rows], range(len(rows))]

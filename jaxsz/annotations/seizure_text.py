@@ -1,4 +1,4 @@
-"""Seizures that are marked in free text, with the user's word for them and the user's rulings."""
+"""Reads seizures from free text, under the user's `seizure_text` and `marks` settings."""
 
 import re
 from collections import Counter
@@ -57,7 +57,7 @@ class MarkReader:
         self._seen: Counter[TextReading] = Counter()
 
     def ruling(self, text: str) -> Verdict | None:
-        """What the user says of `text`: by an entry for just that text, or else by a pattern."""
+        """The meaning that the `marks` setting gives `text`, if any. An exact entry beats a `*`."""
         if not self._rulings:
             return None
         key = fold(text)
@@ -70,13 +70,13 @@ class MarkReader:
         return Verdict(meaning, kind or own.type, own.number, own.view)
 
     def count(self, text: str, verdict: Verdict) -> None:
-        """Notes that `text` occurred once more, and was read so."""
+        """Counts one occurrence of `text` with this verdict, for `readings`."""
         is_typed = verdict.meaning in (Meaning.SEIZURE, Meaning.START) and verdict.type != UNTYPED
         kind, chosen = verdict.type if is_typed else None, self.ruling(text) is not None
         self._seen[TextReading(text, 0, verdict.meaning.value, kind, chosen)] += 1
 
     def seizures(self, notes: Notes, source: str) -> tuple[list[tuple[str, Seizure]], list[str]]:
-        """The seizures among the notes of one recording, each with its place; and any warnings."""
+        """The seizures in one recording's notes, each with its location, and any warnings."""
         marks = []
         for onset_s, duration_s, text in notes:
             verdict = self.ruling(text) or judge(text, self.seizure_text)
@@ -100,12 +100,12 @@ class MarkReader:
 def seizures_in_notes(
     notes: Notes, seizure_text: str, source: str
 ) -> tuple[list[tuple[str, Seizure]], list[str]]:
-    """The seizures among `(onset_s, duration_s, text)`, each with its place; and any warnings."""
+    """The seizures in `(onset_s, duration_s, text)` notes, each with its location, and warnings."""
     return MarkReader(seizure_text).seizures(notes, source)
 
 
 def text_lines(readings: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    """The text form of readings that have been turned into dictionaries."""
+    """The lines that `describe` prints for `TextReading`s, which are given as dictionaries."""
     # No text that bears on seizures is left off.
     count = max(_TEXTS_SHOWN, sum(reading["read_as"] != "other" for reading in readings))
     meanings = [

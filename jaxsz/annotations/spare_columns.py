@@ -1,4 +1,4 @@
-"""Checks that the columns which a table's seizures are not read from say nothing against them."""
+"""Checks that the unused columns of a user's table do not contradict its seizures."""
 
 import itertools
 import re
@@ -24,7 +24,10 @@ _AGREES = re.compile("certain|definite|sure|high|confirmed|accept(ed)?|seizure|s
 
 
 def check_spare_columns(layout: Layout, counts: Sequence[int]) -> None:
-    """Refuses the first column that could change a row. Each row gives `counts` seizures."""
+    """Refuses the first unused column that could change a row's reading.
+
+    `counts` is the number of seizures that was read from each row.
+    """
     for role in ("file", "patient", "split"):
         for column in layout.having(role, *["folder"] * (role == "file"))[1:]:
             _check_second(layout, role, column)
@@ -99,7 +102,7 @@ def _check_values(layout: Layout, column: Column, counts: Sequence[int]) -> None
 
 
 def _check_contrast(layout: Layout, column: Column, counts: Sequence[int]) -> None:
-    """Under any heading, a column that calls some rows `seizure` may list other events."""
+    """Refuses a column that calls some rows `seizure` and other rows something else."""
     rows = zip(layout.grid.rows, counts, strict=True)
     timed = [(where, filled(cells[column.index])) for (where, cells), count in rows if count]
     if _has_labels(timed):
@@ -109,19 +112,19 @@ def _check_contrast(layout: Layout, column: Column, counts: Sequence[int]) -> No
 
 
 def _has_labels(rows: Sequence[tuple[str, str]]) -> bool:
-    """`Seizure` and `sz 2` are labels, where `typical seizure` is a remark."""
+    """Whether any cell is a bare label, such as `Seizure` or `sz 2` but not `typical seizure`."""
     words = (cell for _, cell in rows if len(re.findall(r"[^\W\d]+", cell)) == 1)
     return any(kind(cell) is Kind.SEIZURE for cell in words)
 
 
 def _is_row_number(cells: Sequence[str], column: Column) -> bool:
-    """pandas and R write the index of a table in a first column without a name."""
+    """Whether this is the unnamed first column of row numbers that pandas and R write."""
     is_unnamed = column.index == 0 and re.match(r"column 1|unnamed|x$", fold(column.name))
     return bool(is_unnamed) and all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
 
 
 def _check_pairs(layout: Layout) -> None:
-    """Two neighbours with numbers, of which the second is always larger, could be a seizure."""
+    """Refuses two adjacent unknown columns that could be onsets and offsets, by their values."""
     unknown = sorted(layout.having("unknown"), key=lambda column: column.index)
     for first, second in itertools.pairwise(unknown):
         if second.index != first.index + 1:
@@ -136,7 +139,7 @@ def _check_pairs(layout: Layout) -> None:
 
 
 def _check_zones(layout: Layout) -> None:
-    """A header's start has no time zone, so one in the table cannot be applied."""
+    """Refuses a column of time zones, which cannot be applied because headers give no zone."""
     for column in layout.having("unknown", "other", "time"):
         if re.search(r"\b(time ?zone|tz|utc)\b", fold(column.name)):
             for where, cells in layout.grid.rows:
@@ -154,7 +157,7 @@ def _magnitude(cell: str) -> float:
 
 
 def _check_second(layout: Layout, role: str, column: Column) -> None:
-    """A second column for a role is harmless if it groups the rows as the first does."""
+    """Refuses a second column for `role`, unless it groups the rows as the first one does."""
     first = next(iter(layout.having(role)), column)
     seen: dict[tuple[int, str], set[str]] = defaultdict(set)
     for where, cells in layout.grid.rows:

@@ -123,7 +123,7 @@ def heading_key(heading: str) -> str:
 
 
 def rows_below(text: Text, index: int, delimiter: str) -> Iterator[tuple[str, list[str]]]:
-    """The place and cells of each row below line `index`, but for comments and repeated headers."""
+    """The location and cells of each row below line `index`. Skips comments and header copies."""
     start, header = index + 1, [heading_key(cell) for cell in _split(text.lines[index], delimiter)]
     padding = re.compile(f'" +(?=[{delimiter}]|$)')
     body = (line if not _COMMENT.match(line) else "" for line in text.lines[start:])

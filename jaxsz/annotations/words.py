@@ -1,4 +1,4 @@
-"""A note cut into words, each with the part that it plays."""
+"""Splits a note into words, and looks up each word's role in `vocabulary`."""
 
 import functools
 import re
@@ -60,7 +60,8 @@ def read_words(text: str, seizure_text: str | None) -> list[Word]:
         before = _compounded(prefix)
         if _is_inside_another_word(before, name):
             continue
-        # What the user's own text says of start and end holds. What it denies or doubts does not.
+        # A word for start or end in the user's seizure text counts. A denial or doubt in it does
+        # not.
         edges = [word for word in _look_up(match[2]) if word.role in (Role.START, Role.END)]
         words += [*_look_up(plain[position : match.start()]), *before]
         words += [Word(name, Role.SEIZURE), *edges, *_compounded(suffix, inflected=True)]

@@ -28,7 +28,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def workbook_grids(path: Path, fitness: Fitness) -> list[Grid]:
-    """The table on each sheet that is not empty. It has no rows unless its header is fit."""
+    """The table on each non-empty sheet. It has no rows if no row scores 1 as the header."""
     values, formulas = _load(path, data_only=True), _load(path, data_only=False)
     sheets = (_grid(path, sheet, formulas[sheet.title], fitness) for sheet in values.worksheets)
     return [grid for grid in sheets if grid]
@@ -107,7 +107,7 @@ def _lines(sheet: Any, formulas: Any) -> list[list[str]]:
 
 
 def _possible_headers(lines: list[list[str]], sheet: Any) -> Iterator[tuple[int, list[str]]]:
-    """Each early row, joined with the next if it groups that, as `Seizure 1` does `Start`."""
+    """Each early row as a header. A merged heading, as `Seizure 1`, also joins the next row."""
     groups = {
         merged.max_row
         for merged in sheet.merged_cells.ranges

@@ -104,9 +104,10 @@ class Bids(Reader):
 
 
 def is_marked_in_rows(folder: Folder) -> bool:
-    """Whether the seizure text is meant for the rows of a BIDS tree, and not for its notes.
+    """Whether to read a BIDS dataset's seizures from its `_events.tsv` rows or from its notes.
 
-    It is meant for the notes if they hold the seizures too, or if they alone hold any.
+    The result is False, for the notes, if only they mark seizures, or if the first recording with a
+    seizure in its rows has one in its notes too.
     """
     if folder.table or not any(path.name.lower().endswith(_EVENTS) for path in folder.files):
         return False

@@ -178,7 +178,7 @@ def _is_source(path: Path) -> bool:
 
 
 def _files_above(root: Path) -> Iterator[Path]:
-    """The files in the folders between `root` and its package, if it is a patient's or below."""
+    """If `root` is a patient's folder or lies in one, the files above it, up to the package."""
     for folder in (root, *root.parents):
         if not _folder_patient(folder / "file"):
             return
@@ -187,7 +187,7 @@ def _files_above(root: Path) -> Iterator[Path]:
 
 
 def _read_list(text: Text) -> Iterator[_Event]:
-    """The portal's rows: onset, offset, and two sample numbers that the times make needless."""
+    """Reads the portal's seizure list. A row has an onset, an offset and two unused numbers."""
     for index, line in enumerate(text.lines):
         line, where = " ".join(line.split()), text.where(index)
         if line.startswith("#") or not re.search(r"\d:\d\d|^\d", line):

@@ -30,7 +30,7 @@ _NAMES_SOUGHT_ABOVE = ("seizures.csv", "seizures.tsv", "seizures.xlsx")
 
 
 class OwnTable:
-    """The rows of a folder's table by recording. Beside `seizure_text` there may be no table."""
+    """The rows of a folder's table, grouped by recording. With `seizure_text` it may be empty."""
 
     def __init__(self, folder: Folder) -> None:
         self.warnings: list[str] = []
@@ -61,7 +61,7 @@ class OwnTable:
         return next((entry.split for entry in self.entries.get(path, ()) if entry.split), None)
 
     def seizures(self, path: Path) -> tuple[list[tuple[str, Seizure]], list[str]]:
-        """The recording's seizures, each with the place of its row, and any doubts about them."""
+        """The recording's seizures, each with its row's location for messages, and any warnings."""
         if self.path and path not in self.entries:
             raise InputError(
                 f"{self.path} has no row for {path.name}. "
@@ -88,7 +88,7 @@ class OwnTable:
 
     @cached_property
     def _has_times_of_day(self) -> bool:
-        """Whether any `hh:mm:ss` can only be a time of day, which puts the others in doubt."""
+        """Whether some `hh:mm:ss` can only be a time of day, so that the others may be too."""
         for path, entries in self.entries.items():
             with contextlib.suppress(InputError):
                 if any(entry.onset_has_colons for entry in entries):
@@ -167,7 +167,7 @@ class _Names:
                     self._by_ending[parts[start:]].append(path)
 
     def resolve(self, entry: Entry) -> Path | None:
-        """The file, or where it should have been. None if it lies outside the folder opened."""
+        """The path that a row names, which may not exist. None if it lies outside the corpus."""
         name = entry.file.replace("\\", "/")
         for base in (self._table_folder, self._root):
             exact = Path(os.path.normpath(base / name))
@@ -207,7 +207,7 @@ class _Names:
             endings = [""] if path.lower().endswith(SIGNAL_SUFFIXES) else SIGNAL_SUFFIXES
             if any(os.path.isfile(path + ending) for ending in endings):  # noqa: PTH113
                 return _parts(path) not in self._by_ending
-        # A file that is missing there is no concern of this folder either.
+        # A missing file in a neighbouring folder is outside the corpus too.
         folder = Path(os.path.normpath(self._table_folder / name)).parent
         is_neighbour = self._table_folder in folder.parents and not (
             folder.is_relative_to(self._root) or self._root.is_relative_to(folder)
@@ -215,7 +215,7 @@ class _Names:
         return is_neighbour and os.path.isdir(folder) and _parts(name) not in self._by_ending  # noqa: PTH112
 
     def _moved(self, name: str, entry: Entry) -> list[Path]:
-        """For an absolute path from another machine, the file whose place in the root ends it."""
+        """Matches an absolute path from another machine to the file whose relative path ends it."""
         parts = _parts(name)
         for start in range(len(parts) if _is_absolute(name) else 0):
             if found := self._by_ending.get(_parts(str(self._root)) + parts[start:]):

@@ -1,4 +1,4 @@
-"""What a corpus's reader has to answer. `registry` does the rest."""
+"""The interface of a corpus's reader. `registry` calls it for each recording."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -59,7 +59,7 @@ class Reader(ABC):
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
         self.warnings: list[str] = []
-        """What concerns the corpus as a whole."""
+        """Warnings about the corpus as a whole."""
 
     @cached_property
     def mark_reader(self) -> MarkReader:
@@ -89,9 +89,9 @@ class Reader(ABC):
         return None
 
     def annotated(self) -> Iterable[Path]:
-        """The signal files that annotations speak of, so that missing ones are reported."""
+        """The signal files that the annotations name, so that missing ones can be reported."""
         return ()
 
     def leftovers(self) -> Iterable[str]:
-        """After every recording has been read, warnings about annotations that none took up."""
+        """Warnings about annotations that matched no recording. Called after all are read."""
         return ()

@@ -53,9 +53,9 @@ class References:
                 self._reader(root, self._kind(root, signal))
 
     def of(self, path: Path, ignored: Collection[Path] = ()) -> Annotation | None:
-        """The seizures by the recording's corpus, or else by an annotation file beside it.
+        """The recording's seizures, from its corpus's reader or else an annotation file beside it.
 
-        Returns None if neither says. Files in `ignored` are not taken for annotations.
+        Returns None if neither exists. Files in `ignored` are not taken for annotations.
 
         Raises:
             InputError: The file beside it, or the table or text that was given, does not say.
@@ -83,7 +83,7 @@ class References:
     def _folder(self, root: Path) -> Folder:
         if root not in self._folders:
             files = walk(root.resolve(), recursive=root in self._trees)
-            # Scores are no table of seizures, and there may be thousands of them.
+            # Leave out the scores that `predict` wrote. There may be thousands to search.
             kept = tuple(file for file in files if not file.name.endswith("_windows.csv"))
             folder = Folder(root.resolve(), kept, self._table, self._text, columns=self._columns)
             self._folders[root] = replace(folder, marks=self._marks)

@@ -61,7 +61,7 @@ def find_signal_files(paths: Iterable[str | Path]) -> list[Path]:
 
 
 def _without_companions(paths: Sequence[Path]) -> list[Path]:
-    """What is named, with a companion standing for its recording, and the recordings below."""
+    """The recordings that `paths` name or contain. A companion is replaced by its main file."""
     named = {path for path in paths if not path.is_dir()}
     files = find_files(paths, SIGNAL_SUFFIXES, "EEG")
     kept = [path for path in files if not vendor_of(path) or is_signal_file(path) or path in named]
@@ -136,7 +136,7 @@ def read_corpus(
     columns: ColumnSetting | None = None,
     marks: MarkSetting | None = None,
 ) -> Corpus:
-    """As `open_corpus`, but silent, and content with a corpus in which everything is skipped.
+    """As `open_corpus`, but prints nothing, and does not fail if every recording is skipped.
 
     With `only`, reads that one file of `root` and enters no subfolder.
     """
@@ -216,7 +216,7 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
 
 
 def shorten(message: str, root: Path) -> str:
-    """Makes a message call the files below `root` by their names in the corpus."""
+    """Makes the paths in a message relative to `root`."""
     return message.replace(f"{root}{os.sep}", "")
 
 

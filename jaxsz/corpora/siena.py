@@ -24,7 +24,7 @@ _SUBJECTS = {"patient": ("patient_id",), "type": ("seizure",)}
 _CORRECTED_ENDS = {("PN00-3", time(19, 29, 29)): time(18, 29, 29)}
 
 _Line = tuple[str, str]
-"""The place and the value of a line."""
+"""A line's location for messages, and the text after its colon."""
 
 
 @dataclass
@@ -91,7 +91,10 @@ class Siena(Reader):
 
 
 def _read_list(path: Path) -> dict[str, _Listing]:
-    """A file's name and start hold until the next name, because not every seizure repeats them."""
+    """Reads a patient's seizure list into one listing for each file.
+
+    A file's name and start time apply until the next name, because not every seizure repeats them.
+    """
     listings: dict[str, _Listing] = {}
     listing: _Listing | None = None
     seizure: dict[str, list[_Line]] | None = None
@@ -132,7 +135,7 @@ def _stem(name: str, where: str) -> str:
 
 
 def _choose(lines: list[_Line]) -> tuple[time, list[str]]:
-    """Of the times on some lines, the one marked as electric or else the first; and any doubt."""
+    """The time marked as electric, or else the first; and a warning if there are several."""
     found = [match for _, value in lines for match in _CLOCK.finditer(value)]
     where, value = lines[0][0], "; ".join(value for _, value in lines)
     match = min(found, key=lambda match: "electric" not in match[4].lower(), default=None)
@@ -166,9 +169,9 @@ def _place(listing: _Listing, stem: str, start: time) -> Annotation:
 
 
 def _anchor(listing: _Listing, path: Path) -> Annotation:
-    """Counts from the header's start, which is right where a list disagrees with it.
+    """Places the seizures by the header's start time, which is right where the list differs.
 
-    The listed start serves where the header's is unreadable, or has been anonymised so that the
+    The list's start time is used if the header's is unreadable, or has been anonymised so that the
     seizures would lie outside the recording.
     """
     stem = path.stem.upper()

@@ -77,7 +77,7 @@ def summarise(
 
 
 def _corpus_of_one(path: Path, header: Header, how: Mapping[str, Any]) -> Corpus:
-    """The file as its corpus reads it, or bare if it belongs to none."""
+    """A corpus of one file, with its annotations if the folder around it supplies them."""
     path = path.parent.resolve() / signal_files(path)[-1].name
     bare = Recording(path, path.name, "", header.duration_s, ())
     try:
@@ -226,7 +226,7 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _shared_leads(montages: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
-    """For each montage that loses recordings, the part that loses none, unless already shown."""
+    """For each montage that loses recordings, the lines that list the leads which all have."""
     shown: set[frozenset[str]] = {frozenset()}
     for name, montage in montages.items():
         leads = montage["leads_in_all"]

@@ -16,9 +16,9 @@ BALANCES = ("classes", "patients", "corpora")
 """What `train.balance` can name."""
 
 Examples = Int[np.ndarray, "*shape"]
-"""Numbers of a sampler's windows, or of its slices."""
+"""Indices of a sampler's examples, which are windows or slices."""
 
-# Making a generator costs more than drawing a batch from it, so it serves this many.
+# Making a random generator costs more than drawing a batch, so each serves this many batches.
 _BATCHES_AT_ONCE = 64
 _BLOCKS_AHEAD = 32
 _MOST_CHALLENGERS = 32
@@ -98,18 +98,22 @@ class Balanced:
     def windows_of(
         self, examples: Examples
     ) -> tuple[Int[np.ndarray, "*shape steps"], Bool[np.ndarray, "*shape steps"]]:
-        """Their rows in order, and which count. A short slice repeats its windows, masked."""
+        """The index rows of each example's windows, and a mask of those that count in the loss.
+
+        A short slice is padded by repeating its windows, and the repeats are masked.
+        """
         places, lengths = np.arange(self.sequence_steps), self._lengths[examples, None]
         return self._rows[self._starts[examples, None] + places % lengths], places < lengths
 
     def contenders(
         self, hard: Sequence[int], windows: int, step: int
     ) -> Int[np.ndarray, "places contenders"]:
-        """For each place in the pool of hard background, the examples that compete for it.
+        """Candidates for each slot in the pool of hard background, for the trainer to score.
 
-        The first is the one in `hard` that holds the place, if any. The others are drawn afresh for
-        `step`. A place belongs to one stratum, so the pool is as balanced as the background is. All
-        together hold `windows` windows at most, or two examples if that is more.
+        The first candidate is the slot's current example in `hard`, if there is one. The others are
+        drawn afresh for `step`. Each slot belongs to one stratum, so the pool is as balanced as the
+        background. The candidates hold at most `windows` windows in all, but are at least two
+        examples.
         """
         count = max(2, min(windows // self.sequence_steps, len(self._starts)))
         each = max(2, min(_MOST_CHALLENGERS, math.isqrt(count)))

@@ -38,7 +38,7 @@ _MONTAGE_SETTING = "--config.data.montage="
 _OTHER_FOLDER = "Choose another folder with JAXSZ_CACHE or, in training, data.cache."
 
 _Job = tuple[Recording, Sequence[str], Path]
-"""A recording, its leads, and where their entry belongs."""
+"""A recording, the leads to compute, and the path of their cache entry."""
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,10 @@ class Signals:
         return self._entries[index].array()
 
     def fingerprint(self, index: int) -> bytes:
-        """What tells a recording from others, wherever it lies.
+        """Bytes that identify a recording's content, whatever its path.
 
-        That is 4 kB from the middle of a file, and a digest of all the samples of an array. In a
-        vendor's format each companion counts too, and a small one counts whole.
+        For a file they are 4 kB from its middle, and for an array a digest of all its samples. In a
+        vendor's format each companion counts too, and a small companion counts whole.
         """
         recording = self.recordings[index]
         if recording.samples:
@@ -94,7 +94,7 @@ def _middle(path: Path) -> bytes:
 class _Unusable:
     reason: str
     channels: tuple[str, ...] = ()
-    """Given if the montage is the cause."""
+    """The recording's channels if they cannot supply the montage. Empty for any other fault."""
 
 
 def prepare(
@@ -198,7 +198,7 @@ def _cache_folder(folder: Path | None) -> Path:
 def _survey(
     folder: Path, corpus: Corpus, leads: Sequence[Sequence[str]], rate_hz: float
 ) -> tuple[dict[int, Entry], dict[int, _Unusable], dict[int, Path]]:
-    """By position: the recordings that have an entry, that can have none, and that need one."""
+    """Sorts the recordings into cached, unusable and still to be built, each by corpus index."""
     # Looking up an array hashes it, which releases the interpreter's lock.
     pool = ThreadPoolExecutor(usable_cores() if any(each.samples for each in corpus) else 1)
     try:
@@ -215,7 +215,7 @@ def _survey(
 
 
 def _need(folder: Path, jobs: Sequence[_Job], rate_hz: float) -> Need:
-    """An entry's folder may hold one that it replaces, or what another process has written."""
+    """The disk space that `jobs` need, less what their folders hold and they will replace."""
     size = sum(
         max(0, 4 * rate_hz * len(leads) * recording.duration_s - size_of(path.parent))
         for recording, leads, path in jobs
@@ -346,7 +346,7 @@ def _advice(corpus: Corpus, unusable: dict[int, _Unusable], leads: Sequence[str]
         return alternatives(lacking, leads, _MONTAGE_SETTING) if lacking else ""
     if not any(map(recorded_leads, lacking)):
         return ""
-    # The usable recordings can supply whatever follows from the leads themselves.
+    # `leads` stands in for the channels of the usable recordings, which supply all of them.
     return alternatives([*lacking, leads], leads, _MONTAGE_SETTING)
 
 

@@ -1,10 +1,12 @@
 """One recording's leads on disk.
 
-An entry is a file of little-endian float32 samples, time-major so that a window is contiguous,
-followed by a JSON description and that description's length in 8 bytes. Being one file, it
-appears whole or not at all. It lives in a folder named after the recording and the settings, under
-a name that stands for the format and the state of the source. An array has no path to go by, so
-its folder is named after its content.
+An entry is a file of little-endian float32 samples, time-major so that a window is contiguous. A
+JSON description follows the samples, and then its length in 8 bytes. Being one file, an entry
+appears whole or not at all.
+
+The folder's name is a hash of the source's path, the leads and the rate. For an array, its content
+replaces the path. The file's name is a hash of the format version and of the source's size and
+timestamps, so a changed source gets a new entry.
 """
 
 import contextlib
@@ -134,13 +136,17 @@ def remove_partial_files(folder: Path) -> None:
 
 @dataclass
 class _Overtaken(Exception):
-    """Without locks, another process can complete an entry while this one writes it."""
+    """Raised when another process finishes the same entry first, as it can without locks."""
 
     entry: Entry
 
 
 def _is_abandoned(file: Path, lock: Lock, current: Path | None = None) -> bool:
-    """Without a lock, a partial file or the `current` entry may be a live process's."""
+    """Whether a file in an entry's folder can be deleted.
+
+    If the file system has no locks, another process may be using the `current` entry or a partial
+    file, so `current` is kept and a partial file is kept for a day.
+    """
     if lock is Lock.HELD or (file.suffix != ".partial" and file != current):
         return True
     try:
@@ -176,7 +182,7 @@ def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> E
         }
         description = to_json(about).encode()
         file.write(description + len(description).to_bytes(_LENGTH_BYTES, "little"))
-        # Sealed before it has its name, so that no process finds it whole but unsealed.
+        # Set the seal before the rename, so that no process finds the entry without it.
         file.flush()
         os.fsync(file.fileno())
         os.utime(file.fileno(), (time.time(), _seal_s(built_ns)))
@@ -188,10 +194,10 @@ def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> E
 
 
 def _seal_s(built_ns: int) -> int:
-    """An entry's modification time, which any later write changes.
+    """The modification time that is set on a finished entry, as a seal.
 
-    That reveals damage without reading the samples. It lies in the past, and on an even second,
-    which every file system can store.
+    Any later write changes it, which reveals damage without reading the samples. It lies in the
+    past, and on an even second, which every file system can store.
     """
     return built_ns // 2_000_000_000 * 2 - 2
 
@@ -206,7 +212,7 @@ def _extend_gaps(gaps: list[tuple[int, int]], missing: Bool[np.ndarray, " n"], a
 
 @functools.lru_cache(maxsize=MAX_OPEN)
 def _map(path: Path, leads: int, built_ns: int, samples: int) -> Float32[np.ndarray, "leads n"]:
-    """`built_ns` keeps a rebuilt entry from being served by the map of the one it replaced."""
+    """Maps an entry. `built_ns` is only a cache key, so that a rebuilt entry gets a new map."""
     with path.open("rb", buffering=0) as file:
         mapped = mmap.mmap(file.fileno(), 4 * leads * samples, access=mmap.ACCESS_READ)
     return np.frombuffer(mapped, "<f4").reshape(samples, leads).T

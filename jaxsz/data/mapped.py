@@ -51,7 +51,10 @@ class MappedFiles:
     def read(
         self, file: Int[np.ndarray, "windows"], start: Int[np.ndarray, "windows"], samples: int
     ) -> Float32[np.ndarray, "windows samples leads"]:
-        """`start` and `samples` are whole blocks. What lies outside a file has arbitrary values."""
+        """Reads `samples` from `start` in each `file`. Both must be multiples of the block.
+
+        Samples that lie outside a file have arbitrary values.
+        """
         wanted = self.block_at(file, start)[:, None] + np.arange(samples // self._block)
         windows = aligned_empty((*wanted.shape, self.blocks.shape[1]))
         self.blocks.take(wanted, axis=0, out=windows, mode="clip")
@@ -72,7 +75,7 @@ _mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.
 
 
 def _map_at(address: int, path: Path, size: int) -> None:
-    """Python's `mmap` cannot choose the address, and keeps the file open."""
+    """Maps a file at `address`. Python's `mmap` cannot choose one, and keeps the file open."""
     with path.open("rb", buffering=0) as file:
         if os.fstat(file.fileno()).st_size < size:  # Reading past the end would be a bus error.
             raise OSError(f"{path} is shorter than {size} bytes")

@@ -33,7 +33,10 @@ class WindowReader:
     def read(
         self, recording: Int[np.ndarray, "windows"], start: Int[np.ndarray, "windows"]
     ) -> Float32[np.ndarray, "windows samples leads"]:
-        """Samples outside a recording, and leads that it lacks, are zeros."""
+        """Reads one window for each `recording` and `start`.
+
+        Samples outside a recording, and leads that it lacks, are zeros.
+        """
         files, width = self._mapped(), len(self._signals.leads)
         if not files:
             return self._read_in_turn(recording, start)

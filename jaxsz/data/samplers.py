@@ -18,13 +18,13 @@ _PerSlice = Int[np.ndarray, "slices"]
 
 _KINDS = ("control", "background", "onset", "middle", "offset", "mixed")
 _ONSET_LEAD_S = 3.0
-# What a sampler remembers, so that threads at different steps do not repeat each other's work.
+# The sizes of the samplers' caches, which spare threads at nearby steps from repeating work.
 _ROWS_AHEAD = 2**16
 _SEQUENCES_AHEAD = 32
 
 
 class Sampler(Protocol):
-    """A never-ending stream of batches, in runs of `sequence_steps` that share a carry."""
+    """An endless stream of batches. Each `sequence_steps` in a row share a recurrent state."""
 
     sequence_steps: int
     steps_per_epoch: float
@@ -124,7 +124,10 @@ def cut_slices(index: WindowIndex, rows: Rows, stride: int, windows: int) -> lis
 def slice_table(
     index: WindowIndex, rows: Rows, stride: int, windows: int
 ) -> tuple[_PerSlice, _PerSlice, _PerSlice]:
-    """Of each slice: its class or its place in `_KINDS`, its start in `rows`, and its length."""
+    """Three arrays with an item for each slice: its kind, its start in `rows`, and its length.
+
+    The kind is the slice's class for the `type` task, and an index into `_KINDS` for detection.
+    """
     recording, labels = index.recording[rows], index.label[rows]
     # For types, each seizure is a stretch of its own.
     apart = np.diff(recording) != 0
@@ -177,11 +180,12 @@ def thin_rows(
 
 
 def cap_rows(index: WindowIndex, rows: Rows, most: int, block: int, seed: Sequence[int]) -> Rows:
-    """`most` windows of each class, or all of a class that has fewer. All if `most` is 0.
+    """Keeps at most `most` windows of each class, or all of `rows` if `most` is 0.
 
-    They are taken in runs of `block` consecutive windows, from each patient in turn, and from each
-    of a patient's recordings in turn. A rarer class brings along the windows that lead up to it in
-    its runs, for a recurrent state to see an onset. Those fill at most half of their own class.
+    Windows are taken in runs of `block` consecutive ones, from each patient in turn, and from each
+    of a patient's recordings in turn. With the windows of a rarer class come those that precede
+    them in their run, so that a recurrent state sees the onset. These preceding windows fill at
+    most half of their own class's quota.
     """
     labels = index.label[rows]
     counts = np.bincount(labels)

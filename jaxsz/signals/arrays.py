@@ -29,9 +29,9 @@ class Samples(ABC):
 
     header: Header
     name: str
-    """What messages call it."""
+    """The name by which error messages refer to this signal."""
     left_out = ""
-    """A sentence on the channels that the object has and the header lacks, if there are any."""
+    """A sentence that names the channels which are not in `header`. Empty if all of them are."""
     _length: int
 
     @abstractmethod
@@ -129,7 +129,7 @@ class ArraySamples(Samples):
 
 
 def is_plausible(span_uv: float) -> bool:
-    """Whether a typical peak-to-peak amplitude could be that of scalp EEG, or is not known."""
+    """Whether a typical peak-to-peak amplitude could be that of scalp EEG. True for NaN."""
     return not (span_uv < _LEAST_UV or span_uv > _MOST_UV)
 
 

@@ -9,7 +9,10 @@ _FLAT_UV = 0.25
 
 
 def piece_samples(rate_hz: float) -> int:
-    """The length of the pieces that a signal is judged in, counted from its first sample."""
+    """The samples in a quarter of a second. Flatness is judged in pieces of this length.
+
+    The pieces lie end to end from the signal's first sample.
+    """
     return max(2, round(_PIECE_S * rate_hz))
 
 
@@ -17,7 +20,7 @@ def flat_pieces(signal: Float[np.ndarray, "leads n"], rate_hz: float) -> Bool[np
     """Whether all the leads are flat, for each whole piece of `signal`."""
     size = piece_samples(rate_hz)
     pieces = signal[:, : signal.shape[1] // size * size].reshape(len(signal), -1, size)
-    # One lead settles nearly every piece.
+    # Checking the first lead alone rules out nearly every piece, and is cheap.
     flat = np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1) < _FLAT_UV
     if np.count_nonzero(flat):
         flat[flat] = (np.ptp(pieces[:, flat], axis=2) < _FLAT_UV).all(axis=0)

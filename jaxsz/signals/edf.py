@@ -89,7 +89,10 @@ class EdfFile:
         return samples
 
     def _extent(self, run: Run, channel: int) -> tuple[int, int]:
-        """The samples that a run covers. After a gap it starts on the nearest one."""
+        """The first sample of a run of records, and the sample after its last.
+
+        After a gap, the start is rounded to the nearest sample.
+        """
         onset = round(run.onset_s * self.header.rates_hz[channel])
         return onset, onset + run.records * self._signals[channel].samples
 
@@ -100,7 +103,7 @@ class EdfFile:
         start: int,
         out: Float[np.ndarray, "signals samples"],
     ) -> None:
-        """Copies digital values, from the `start`th that is stored of each signal."""
+        """Fills `out` with digital values. `start` counts stored samples, so it excludes gaps."""
         layout, per_record, width = self._layout, signals[0].samples, self._layout.sample_bytes
         most_records = _READ_BYTES // layout.record_bytes
         while wanted := out.shape[1]:
@@ -162,7 +165,7 @@ class EdfFile:
         )
 
     def _first_sample_time(self) -> datetime | None:
-        """With a stand-in for the date if that is unknown."""
+        """The time of the first sample. If the date is unknown, 1 January 2000 stands in."""
         layout = self._layout
         if layout.start_time is None:
             return None

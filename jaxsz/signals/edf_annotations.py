@@ -35,7 +35,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Timeline:
-    """When the records were made."""
+    """The start times of a file's records, as runs that are separated by gaps."""
 
     runs: tuple[Run, ...]
     origin_s: float = 0.0
@@ -44,7 +44,7 @@ class Timeline:
 
 
 def read_timeline(layout: Layout, file: BinaryIO) -> Timeline:
-    """Finds the gaps, also in a file that claims to have none."""
+    """Finds the gaps from the records' start times, even in a file that claims to have none."""
     unbroken = (Run(0, layout.records, 0.0),)
     clock = next((signal for signal in layout.signals if signal.is_annotations), None)
     if clock is None and not layout.discontinuous:

@@ -32,7 +32,7 @@ from jaxsz.signals.source import Header, Source, open_binary
 from jaxsz.storage import user_path
 
 SIGNAL_SUFFIXES = (".edf", ".bdf", ".data", *vendor_files.VENDORS)
-"""In lower case. An EPILEPSIAE block goes by its `.data` file, though its `.head` opens it too."""
+"""The extensions of recordings, in lower case. An EPILEPSIAE block is listed by its `.data`."""
 
 MAX_SIGNAL_BYTES = 8 << 30
 """The largest signal that `read_eeg` holds in memory."""
@@ -124,7 +124,7 @@ def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
 
 
 def why_no_annotations(path: Path) -> str:
-    """Why a recording cannot hold annotations, in words to follow its name. Empty if it can."""
+    """Why a recording cannot hold annotations, such as `is not EDF+ or BDF+`. Empty if it can."""
     if file := _mne_file(path):
         return file.without_notes
     with open_binary(path) as binary:
@@ -132,7 +132,7 @@ def why_no_annotations(path: Path) -> str:
 
 
 def is_signal_file(path: Path) -> bool:
-    """Whether a file is a recording by its name, and no companion of one or output of `predict`."""
+    """Whether a file is a recording, and not a companion or the events that `predict` wrote."""
     ending = vendor_files.ending(path)
     if ending == ".eeg":
         return vendor_files.is_recording(path)
@@ -140,14 +140,15 @@ def is_signal_file(path: Path) -> bool:
 
 
 def is_companion(path: Path) -> bool:
-    """Whether a file is read with another one of a like name, and not as a recording."""
+    """Whether a file is part of another recording, as a `.vmrk` or a later FIF part is."""
     return vendor_files.main_file(path) != path or is_later_part(path)
 
 
 def second_copies(paths: Iterable[Path]) -> dict[Path, Path]:
-    """Each file in a vendor's format that has a namesake beside it, with the one to read instead.
+    """Maps each vendor file that duplicates a recording of the same name to the file to read.
 
-    An export beside its original would count twice, and could lie on both sides of a split.
+    An export beside its original would otherwise count twice, and could lie on both sides of a
+    split.
     """
     ranks = {ending: rank for rank, ending in enumerate(SIGNAL_SUFFIXES)}
     first: dict[Path, Path] = {}
@@ -160,14 +161,14 @@ def second_copies(paths: Iterable[Path]) -> dict[Path, Path]:
 
 
 def signal_files(path: Path) -> tuple[Path, ...]:
-    """Every file that the signal at `path` depends on, ending with the one that it goes by."""
+    """Every file that the signal at `path` depends on. The recording's main file comes last."""
     if _is_epilepsiae(path):
         return epilepsiae.block_files(path)
     return file.files if (file := _mne_file(path)) else (path,)
 
 
 def left_out(source: str | os.PathLike[str] | Samples) -> str:
-    """Begins a message about missing leads with the channels that their type or mark keeps out."""
+    """A sentence on the channels left out as bad or not EEG, to prefix an error. Empty if none."""
     own = source if isinstance(source, Samples) else _mne_file(user_path(source))
     return f"{own.left_out} " if own and own.left_out else ""
 
@@ -191,7 +192,7 @@ def _open(path: Path) -> Source:
 
 
 class _Group(NamedTuple):
-    """The channels in use that have one rate, and their part in each lead."""
+    """The channels in use that share a sampling rate, with their own mixer and resampler."""
 
     channels: list[int]
     length: int
@@ -286,7 +287,7 @@ class LeadReader:
         return group.resample(leads, first, start, stop)
 
     def _voltage_channels(self) -> tuple[str, ...]:
-        """The stand-in for EEG channels in a file whose labels name no scalp electrode."""
+        """Every labelled channel in volts, for a file whose labels name no scalp electrode."""
         labels = [
             label
             for label, unit in zip(self.header.channels, self.header.units, strict=True)

@@ -22,9 +22,10 @@ _COPY_NUMBER = re.compile(r"-\d+$")
 _CONTACT = re.compile(r"([A-Z]+)(\d+)")
 _LARGEST_SCALP_NUMBER = 12
 _TEN_TWENTY = re.compile(r"[FCP][Z34]|FP[12]|F[78]|T[3-6]|O[12]")
-# So many 10-20 electrodes that no strip could have named make a scalp recording.
+# A recording with at least this many 10-20 electrodes is taken for a scalp recording.
 _ELECTRODES_OF_A_SCALP = 3
-# A strip has at least so many of the contacts 1 to 12, and goes on by this number at the latest.
+# Labels such as C1, C2, ... number a strip if at least 9 of the numbers 1 to 12 occur, and the
+# first number above 12 is at most 16.
 _LOW_CONTACTS, _NEXT_CONTACT = 9, 16
 _OTHER_SIGNAL = re.compile(
     r"(?<![A-Z])(E[CK]G|EMG|EOG|[LR]OC|RESP|S[AP]O2|PULSE|PHOTIC|VNS|STATUS|TRIG|MARK|EVENT|DC\d)"
@@ -47,7 +48,7 @@ def parse_label(label: str) -> tuple[str, str] | None:
 
 
 def parse_labels(labels: Sequence[str]) -> list[tuple[str, str] | None]:
-    """Parses the labels of one file, which say more together than each does alone."""
+    """`parse_label` for all labels of a file, using the others to settle the ambiguous ones."""
     parts = [_split(label) for label in labels]
     names = {name for pair in parts for name in pair}
     # O1 and O2 get typed with a zero, as in CHB-MIT. Beside a channel 03 they are numbers.
@@ -68,7 +69,7 @@ def parse_labels(labels: Sequence[str]) -> list[tuple[str, str] | None]:
 
 
 def numbered_contacts(labels: Sequence[str]) -> dict[str, str]:
-    """The names that count the contacts of a strip or connector, each with the last of its kind.
+    """Maps each label that numbers a contact of a strip to the highest label of that strip.
 
     C3 among C1 to C32 is a third contact. Among scalp electrodes and the spare inputs C25 to C32,
     it is a scalp position.
@@ -115,7 +116,7 @@ def lead_name(pair: tuple[str, str]) -> str:
 
 
 def _numbers(labels: Sequence[str]) -> dict[str, dict[str, int]]:
-    """The numbered names, such as C3, with their numbers, by their letters."""
+    """Groups names by their letters: `{"C": {"C3": 3, "C4": 4}}`."""
     numbers: dict[str, dict[str, int]] = defaultdict(dict)
     for name in (name for label in labels for name in _split(label)):
         if match := _CONTACT.fullmatch(name):

@@ -55,7 +55,7 @@ class EpilepsiaeBlock:
             size = os.fstat(file.fileno()).st_size
         self._frame_bytes = _SAMPLE_BYTES * len(channels)
         self._length = size // self._frame_bytes
-        # With nothing in the data to mark a frame, surplus bytes may mean another sample layout.
+        # The data have no frame markers, so surplus bytes may mean that their layout is different.
         if not 0 < self._length <= claimed:
             raise self._refusal(
                 f"{claimed:.0f} samples of {len(channels)} channels do not match the {size} "

@@ -33,7 +33,7 @@ _VOLTS = frozenset({"V", "mV", "µV", "uV", "nV"})
 _BLOCK_VALUES = 1 << 19
 # MNE's log level, Python's warning filters and standard output belong to the whole process.
 _LOCK = threading.RLock()
-# MNE's warnings that are said here in other words, or concern nothing that is read.
+# MNE's warnings that jaxsz repeats in its own words, or that concern data which it never reads.
 _IRRELEVANT = re.compile(
     "naming conventions|'boundary' events|head radius|fiducial|[Cc]oordinate|position|DataPoints"
     "|No (PNT|LOG) file|containing channel definitions|preload|Unknown types|expanding outside"
@@ -45,19 +45,19 @@ _Stamp = list[tuple[int, int, int] | None]
 
 @dataclass(frozen=True)
 class _Facts:
-    """All but the samples. A corpus asks for them several times, and MNE is slow to give them."""
+    """Everything about a file except its samples. It is cached, as MNE is slow to read it."""
 
     header: Header
     contents: Contents
     picks: list[int]
-    """For each channel of the header, MNE's."""
+    """The index in MNE's `Raw` of each channel of `header`."""
     length: int
     breaks: Breaks
     left_out: str
 
 
 class MneFile:
-    """A recording that MNE reads, a block at a time. Threads take turns in MNE."""
+    """A recording that MNE reads, a block at a time. Only one thread at a time calls MNE."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._raw = path, None
@@ -87,7 +87,8 @@ class MneFile:
     ) -> Float[np.ndarray, "channels samples"]:
         facts = self._facts
         picks = [facts.picks[channel] for channel in channels]
-        # All channels are read to get any. And MNE misreads across Nihon Kohden's data blocks.
+        # MNE reads all channels to get any, so the block size depends on all of them. Blocks also
+        # end at each join, because MNE misreads across Nihon Kohden's data blocks.
         step = max(1, _BLOCK_VALUES // len(facts.contents.labels))
         joins = (join for join in facts.breaks.joins if start < join < stop)
         samples = np.empty((len(picks), stop - start))
@@ -122,7 +123,10 @@ class MneFile:
 
 
 def is_later_part(path: Path) -> bool:
-    """Whether a FIF file continues another. Its name is trusted only if that one cannot be read."""
+    """Whether a file is a later part of a split FIF recording.
+
+    The first part lists the later ones. If it cannot be read, the file's name decides.
+    """
     first = vendor_files.first_part(path)
     try:
         return first is not None and any(file.name == path.name for file in MneFile(first).files)
@@ -131,7 +135,7 @@ def is_later_part(path: Path) -> bool:
 
 
 def _facts(path: Path) -> _Facts:
-    """Remembered for as long as none of the recording's files changes."""
+    """The file's `_Facts`, cached until one of the recording's files changes."""
     memory = _memory(path.absolute())
     if memory:
         watched, stamp, facts = memory[0]
@@ -145,6 +149,7 @@ def _facts(path: Path) -> _Facts:
 
 @functools.lru_cache(maxsize=8192)
 def _memory(path: Path) -> list[tuple[list[Path], _Stamp, _Facts]]:
+    """The slot in which `_facts` caches its result for `path`. It starts empty."""
     return []
 
 
@@ -244,7 +249,10 @@ def _open(mne: Any, path: Path) -> tuple[Any, Contents]:
 
 @contextlib.contextmanager
 def _scratch() -> Iterator[tuple[Path, list[Any]]]:
-    """A temporary folder, which lasts as long as the object that is put in the list."""
+    """Yields a temporary folder and a list.
+
+    If the caller appends an object to the list, the folder lasts until that object is collected.
+    """
     folder = Path(tempfile.mkdtemp(prefix="jaxsz-"))
     owners: list[Any] = []
     try:
@@ -258,7 +266,10 @@ def _scratch() -> Iterator[tuple[Path, list[Any]]]:
 
 @contextlib.contextmanager
 def _mne(path: Path) -> Iterator[tuple[Any, list[str]]]:
-    """MNE, silenced, and a list that afterwards has its warnings. Its errors become ours."""
+    """Yields the silenced `mne` module, and a list that receives its warnings on exit.
+
+    An exception from MNE is raised as an `InputError`.
+    """
     vendor = vendor_files.VENDORS[vendor_files.ending(path)]
     said: list[str] = []
     failure = None
@@ -282,7 +293,7 @@ def _mne(path: Path) -> Iterator[tuple[Any, list[str]]]:
                 raise
             except Exception as error:  # MNE raises whatever a damaged file leads to.
                 failure = f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
-    # MNE issues its warnings in the name of its caller. Those of other threads are not its own.
+    # MNE attributes a warning to the calling file, which tells ours from those of other threads.
     here = Path(__file__).parent
     for warning in (w for w in caught if w.category is RuntimeWarning):
         text = " ".join(str(warning.message).split())

@@ -1,4 +1,4 @@
-"""An MNE `Raw` object, as a `Source`. Whoever has one has imported MNE, so this does not."""
+"""An MNE `Raw` object, as a `Source`. The caller has imported MNE, so this module need not."""
 
 import math
 import sys
@@ -19,7 +19,7 @@ from jaxsz.signals.source import Header
 
 UV_PER_VOLT = 1e6
 
-# As EEGLAB, BrainVision and MNE mark where stretches of a recording were put end to end.
+# The annotations with which EEGLAB, BrainVision and MNE mark a join between two stretches.
 _JOINS = frozenset({"boundary", "New Segment", "New Segment/", "BAD boundary", "EDGE boundary"})
 _SKIP = "BAD_ACQ_SKIP"
 
@@ -41,7 +41,7 @@ class Breaks:
     def of(
         cls, notes: Iterable[Note], rate_hz: float, length: int, joins_s: Iterable[float] = ()
     ) -> "Breaks":
-        """Those that the notes mark, and joins at `joins_s`."""
+        """The joins and skips that `notes` mark, with further joins at the times `joins_s`."""
         times_s, skips = list(joins_s), set()
         for onset_s, duration_s, text in notes:
             if text in _JOINS:
@@ -74,7 +74,7 @@ class Breaks:
     def blank(
         self, samples: Float[np.ndarray, "channels n"], start: int
     ) -> Float[np.ndarray, "channels n"]:
-        """Writes NaN over the skips, and over one sample at each join. `start` is the first's."""
+        """Writes NaN over each skip and one sample of each join, in a block from sample `start`."""
         for low, high in (*self.skips, *((join, join + 1) for join in self.joins)):
             samples[:, max(0, low - start) : max(0, high - start)] = np.nan
         return samples
@@ -182,6 +182,6 @@ def samples_of(signal: Any, channels: Any, rate_hz: Any, name: str | None = None
 
 
 def _state(raw: Any) -> tuple[Any, ...]:
-    """What MNE's methods change in place, and the header depends on."""
+    """The properties of a `Raw` that the header depends on, and that MNE can change in place."""
     info = raw.info
     return tuple(raw.ch_names), tuple(info["bads"]), info["sfreq"], raw.first_samp, raw.n_times

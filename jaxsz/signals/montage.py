@@ -38,13 +38,14 @@ MONTAGES: dict[str, tuple[str, ...]] = {
     }.items()
 }
 
-# No chain of pairs ends this many times on one electrode, so it must be a common reference.
+# An electrode that is the second in this many channels is a common reference: no bipolar montage
+# uses one electrode so often.
 _CHANNELS_OF_A_REFERENCE = 5
-# If every channel ends on it, fewer will do.
+# This many channels are enough if all of them have the same second electrode.
 _CHANNELS_OF_THE_ONLY_REFERENCE = 3
 
 _Terms = dict[int, int]
-"""The sign with which each channel enters a lead. The reference itself, being zero, has none."""
+"""A lead as the sign, 1 or -1, of each channel in its sum. Empty for the reference, which is 0."""
 
 
 def montage_leads(montage: str | Sequence[str]) -> tuple[str, ...]:
@@ -94,22 +95,23 @@ def missing_leads(channels: Sequence[str], leads: Sequence[str]) -> list[str]:
 
 
 def recorded_leads(channels: Sequence[str]) -> tuple[str, ...]:
-    """The leads that the EEG channels are as they stand, each once."""
+    """The names of the EEG channels as leads, without derivation and without repeats."""
     return _graph(tuple(channels)).recorded
 
 
 def fitting_leads(channels: Sequence[str], leads: Sequence[str]) -> tuple[str, ...]:
-    """What a model for any leads reads: those of `leads` that the channels supply, or else theirs.
+    """The leads that a model which accepts any leads should read from these channels.
 
-    The channels' own leads are taken where the montage would use fewer than half as many, and no
-    more of them than the montage has. If no channel is EEG, `leads` come back, to be refused.
+    Normally those are the `leads` that the channels can supply. The recorded leads, cut to
+    `len(leads)`, are used instead if they are more than twice as many. If no channel is EEG, the
+    result is `leads`, which the caller then refuses.
     """
     usable, own = usable_leads(channels, leads), recorded_leads(channels)[: len(leads)]
     return (usable if 2 * len(usable) >= len(own) else own) or tuple(leads)
 
 
 def substitution(leads: Sequence[str], montage: Sequence[str]) -> tuple[str, ...]:
-    """A warning, if `fitting_leads` had to leave the montage."""
+    """A warning if `fitting_leads` chose leads that are not in the montage."""
     if set(leads) <= set(montage):
         return ()
     return (f"The channels supply too little of the montage, so it reads {', '.join(leads)}.",)
@@ -158,7 +160,7 @@ def alternatives(
 
 
 def mirror_matrix(leads: Sequence[str]) -> Float[np.ndarray, "leads leads"]:
-    """Turns leads into what they would show if left and right were swapped."""
+    """The matrix that turns leads into what they would show if left and right were swapped."""
 
     def opposite(number: re.Match[str]) -> str:
         return str(int(number[0]) + (1 if int(number[0]) % 2 else -1))
@@ -178,6 +180,8 @@ def _canonical(lead: str) -> str:
 
 
 class _Graph:
+    """One file's channels, as edges between the electrodes and references that they subtract."""
+
     def __init__(self, channels: Sequence[str]) -> None:
         self._channels = channels
         self._labels: dict[str, int] = {}

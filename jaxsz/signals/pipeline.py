@@ -44,7 +44,7 @@ class LeadPipeline:
     """Turns a live signal into the leads that `LeadReader` would read from its recording."""
 
     _held: Float[np.ndarray, "leads n"]
-    """The input that outputs still to come depend on, from sample `_offset` on."""
+    """The buffered input that future outputs depend on. It starts at sample `_offset`."""
     _offset: int
     _emitted: int
 

@@ -28,7 +28,7 @@ _EARS_DEG = 120.0
 # F3 is half-way from F7 to Fz by the rule. The coordinates of Tang et al. put it, and its three
 # mirror images, 0.6° nearer the side, and their published graph depends on that.
 _F3_SHARE = 0.49051
-# No chain of pairs ends so many times on one electrode.
+# No bipolar montage has the same second electrode in this many leads.
 _LEADS_OF_A_REFERENCE = 5
 
 
@@ -90,7 +90,10 @@ def _point(from_vertex_deg: float, leftwards_deg: float) -> Point:
 
 
 def _along_row(edge: Point, centre: Point, share: float) -> Point:
-    """So far from `edge` to `centre`, on the circle that goes on to the edge's mirror image."""
+    """The point `share` of the way from `edge` to `centre`, along their row of electrodes.
+
+    The row is the circle through `edge`, `centre` and the mirror image of `edge`.
+    """
     normal = _unit(np.cross([1, 0, 0], centre - edge))
     hub = normal * (normal @ edge)
     start, end = edge - hub, centre - hub

@@ -22,7 +22,7 @@ _MAX_FACTOR = 100_000
 # Values gathered for each lead at a time, few enough to stay in the processor's cache.
 _GATHERED = 4096
 _BLOCK, _LONGEST_BLOCK = 16, 128
-# BLAS keeps a product this small to one thread. Its others would spin, and slow XLA's.
+# BLAS computes a product this small on one thread. Its other threads would spin, and slow XLA.
 _PRODUCT = 1 << 17
 
 
@@ -58,11 +58,11 @@ class Resampler:
         return -(-inputs * self._up // self._down)
 
     def ready(self, inputs: int) -> int:
-        """The number of outputs that the first `inputs` samples settle."""
+        """The number of outputs that can be computed from the first `inputs` samples."""
         return max(0, -((self._centre - inputs * self._up) // self._down))
 
     def span(self, start: int, stop: int) -> tuple[int, int]:
-        """The range of inputs behind a range of outputs. It can reach beyond the signal."""
+        """The inputs that outputs `start` to `stop` depend on. They may lie beyond the signal."""
         oldest = (start * self._down + self._centre) // self._up - self._taps + 1
         return oldest, ((stop - 1) * self._down + self._centre) // self._up + 1
 

@@ -32,7 +32,7 @@ class Header:
     """The start and stop, in seconds, of each stretch in which nothing was recorded."""
     warnings: tuple[str, ...] = ()
     joins_s: tuple[float, ...] = ()
-    """Where the recording was interrupted for a time that its seconds do not count."""
+    """The time of each interruption that, unlike a gap, adds nothing to the duration."""
 
 
 class Source(Protocol):
@@ -41,7 +41,7 @@ class Source(Protocol):
     header: Header
 
     def check(self, channel: int) -> tuple[str, ...]:
-        """Refuses a channel whose microvolts cannot be known. Returns what had to be assumed."""
+        """Raises `InputError` if the channel cannot be scaled to µV. Returns warnings about it."""
 
     def length(self, channel: int) -> int:
         """The number of samples, gaps included."""

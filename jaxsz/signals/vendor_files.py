@@ -22,7 +22,7 @@ VENDORS = {
     ".fif": FIF,
     ".fif.gz": FIF,
 }
-"""By the ending of the file that a recording goes by."""
+"""The format of a recording, by the extension of its main file."""
 
 COMPANIONS = {
     ".vhdr": (".eeg", ".vmrk", ".dat"),
@@ -51,13 +51,13 @@ def bare(path: Path) -> Path:
 
 
 def vendor_of(path: Path) -> str | None:
-    """The format, if MNE is to read the file. An EDF file is one under any name."""
+    """The file's format if MNE reads it. None for an EDF file, whatever its extension."""
     vendor = VENDORS.get(ending(path))
     return None if vendor is None or _head(path).startswith(_EDF_STARTS) else vendor
 
 
 def main_file(path: Path) -> Path:
-    """The file that a recording goes by, given that one or a companion of the same name."""
+    """The main file of the recording that `path` belongs to, such as `a.vhdr` for `a.vmrk`."""
     for main, others in COMPANIONS.items():
         if ending(path) in map(str.lower, others) and (found := beside(path, main)):
             head = _head(path)
@@ -67,7 +67,11 @@ def main_file(path: Path) -> Path:
 
 
 def is_recording(eeg: Path) -> bool:
-    """Whether a `.eeg` file is Nihon Kohden's, or else BrainVision's data that lost its header."""
+    """Whether a `.eeg` file counts as a recording, and not as BrainVision's companion.
+
+    Nihon Kohden's files count. So do BrainVision data whose header is missing, so that the loss is
+    reported.
+    """
     if is_nihon_kohden(eeg):
         return True
     if beside(eeg, ".vhdr") or not any(beside(eeg, end) for end in (".vmrk", ".21E", ".PNT")):
@@ -124,7 +128,10 @@ def named_file(header: Path, text: str, key: str) -> str:
 
 
 def companion(header: Path, text: str, key: str, suffix: str) -> Path:
-    """The file that a header names. It is never guessed, since the wrong one may well be read."""
+    """The companion that a header names under `key`.
+
+    If it is missing, that is an error: a file with a similar name could hold another recording.
+    """
     name = named_file(header, text, key)
     if not name:
         raise InputError(f"{header}: It has no line {key}=, so it is no whole header of an EEG.")

@@ -1,4 +1,4 @@
-"""Opening each vendor's format with MNE, and what must be checked or told beside MNE's reading.
+"""Opens each vendor's format with MNE, and adds the checks and facts that MNE leaves out.
 
 MNE is strict about the spelling of names and the encoding of text, and stops at patient details
 that are blank. So it is given a scratch folder with links to the data and tidied copies of headers.
@@ -51,11 +51,11 @@ class Contents:
     """Where the recording was interrupted, beyond what its notes say."""
     warnings: list[str] = field(default_factory=list)
     absent: list[Path] = field(default_factory=list)
-    """Companions that it can do without."""
+    """Optional companion files that do not exist."""
     without_notes: str = ""
-    """Why it cannot have annotations, if so."""
+    """Why the recording cannot have annotations. Empty if it can."""
     matrix: tuple[int, str] | None = None
-    """The offset and type of time-major microvolts in the file itself, if they lie there plain."""
+    """The byte offset and dtype of the samples, if the file stores them as a plain matrix in µV."""
 
 
 def _contents(raw: Any, companions: list[Path], *, typed: bool) -> Contents:
@@ -116,7 +116,7 @@ def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     for index, (_, reference, _, unit, *_) in enumerate([*line, "", "", ""] for line in lines):
         contents.units[index] = unit.replace("Â", "") or "µV"
         own, other = map(electrodes.parse_label, (contents.labels[index], reference))
-        # A reference that has a channel of its own, and serves all others, adds nothing.
+        # Leave the reference out of the label if all channels share it and it has its own channel.
         is_plain = other in names and all(line[1:2] == [reference] for line in lines)
         if own and other and own[1] == other[1] == electrodes.UNNAMED and not is_plain:
             contents.labels[index] += f"-{reference}"
@@ -125,13 +125,13 @@ def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
 
 
 def _escape_commas(markers: str) -> str:
-    """Some programs, pybv among them, leave the commas in a description as they are."""
+    """Escapes the commas in marker descriptions, which pybv and others leave unescaped."""
     loose = r"(?m)^(Mk\d+=[^,\n]*,)(?![^,\n]*,\d+,)(.*)(,\d+,\d*,-?\d+)[ \t]*$"
     return re.sub(loose, lambda line: line[1] + line[2].replace(",", r"\1") + line[3], markers)
 
 
 def _marker_text(text: str) -> str:
-    """MNE joins a marker's type and description with a slash. `Comment` says nothing."""
+    """Turns MNE's `type/description` into a note's text, without the generic type `Comment`."""
     kind, _, description = text.partition("/")
     return description if kind == "Comment" and description else f"{kind} {description}".strip()
 
@@ -183,7 +183,8 @@ def _plain_matrix(path: Path, values: int) -> tuple[int, str] | None:
     with open_binary(path) as file:
         if read_exactly(file, _MAT_HEADER_BYTES - 2, 2) != b"IM":
             return None
-        # Each variable is a type, a size and that many bytes. Its numbers end it, in the same form.
+        # Each variable is a type code, a size and that many bytes. A matrix ends with its numbers,
+        # which are stored in the same form.
         end = _MAT_HEADER_BYTES
         for _ in range(names.index("data") + 1):
             kind, size = struct.unpack("<II", read_exactly(file, end, 8))
@@ -252,7 +253,7 @@ def _nihon_kohden(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
 
 
 def _is_whole_log(path: Path) -> bool:
-    """Whether a log has all the notes that its blocks count. MNE would give those that are left."""
+    """Whether a Nihon Kohden log has all its notes. MNE reads a cut-off log without warning."""
     with open_binary(path) as file:
         log = file.read()
     try:
@@ -321,7 +322,10 @@ def _moment(text: str, forms: tuple[str, ...]) -> datetime | None:
 
 
 def _size_fault(data: Path, frame_bytes: int, samples: int) -> str:
-    """A sentence if a data file lacks whole samples, or the number stated. 0 means not stated."""
+    """A sentence on what is wrong with a data file's size, or "" if nothing is.
+
+    `samples` is the number that the header states, or 0 if it states none.
+    """
     size = data.stat().st_size
     if samples and size != samples * frame_bytes:
         fault = "is cut short" if size < samples * frame_bytes else "is too long"

@@ -1,4 +1,4 @@
-"""Who has which seizures in which recordings, and the cached copy of the default corpus."""
+"""Writes the default synthetic corpus: its patients, recordings and seizures."""
 
 import shutil
 from collections.abc import Collection, Iterator
@@ -85,7 +85,7 @@ def builtin_corpus() -> Path:
 
 
 def begin_corpus(root: Path, patients: int, seed: int, **settings: object) -> None:
-    """Makes the folder and its marker, so that not even half a corpus can pass for real data."""
+    """Makes the folder and writes its marker first, so that an unfinished corpus is marked too."""
     if patients < 1:
         raise InputError(f"A synthetic corpus needs 1 or more patients, not {patients}.")
     if seed < 0:

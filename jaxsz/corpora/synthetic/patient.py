@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Patient:
-    """What makes a model that has seen one patient wrong about the next."""
+    """The traits in which patients differ, so that a model must generalise between them."""
 
     background_uv: float
     spectral_slope: float

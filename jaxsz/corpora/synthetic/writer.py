@@ -64,7 +64,7 @@ def _header(label: str, unit: str, rate_hz: int) -> dict:
 def write_annotations(
     edf: Path, duration_s: float, seizures: Mapping[Seizure, Mapping[str, float]]
 ) -> None:
-    """Writes the labels beside `edf`, from each seizure's onset at each electrode it reaches."""
+    """Writes `.csv` and `.csv_bi`. `seizures` gives each seizure's onset at each electrode."""
     rows = []
     for pair in _TCP:
         channel, labelled_s = "-".join(pair), 0.0
