@@ -18,18 +18,16 @@ from jaxsz.errors import unknown
 def get_config(variant: str = "frozen") -> ConfigDict:
     config = read_config("seizurenet")
     config.model.name = "resnet8"
-    config.features.f_max_hz = 48.0
+    config.features.f_max_hz = 48.0  # The student's limit. `model.*` describes its teacher.
+    config.model.f_max_hz = (48.0, 24.0, 96.0)
 
     config.train.stages = ("teacher", "alone", "student")
     config.stages = ConfigDict()
     config.stages.teacher = stage(network="seizurenet", epochs=400, compare="teacher")
     config.stages.alone = stage(epochs=400, compare="student without the teacher")
     config.stages.student = stage(epochs=400, teacher="seizurenet")
-    config.demo += (
-        "train.batch_size=20",
-        "train.max_validation_windows=40",
-        "optimizer.learning_rate=3e-3",
-    )
+    # The demo's teacher is small, and only beats a student that trains for less long than it does.
+    config.demo += ("stages.alone.epochs=2", "stages.student.epochs=2")
 
     if variant == "joint":
         config.train.stages = ("alone", "student")

@@ -7,7 +7,6 @@ and `:paper_patient` have the paper's seven types of TUSZ, and its 5 seizure-wis
 folds. On the synthetic corpus the members are small, and stacked, which compiles sooner.
 """
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.schema import base_config, stage
@@ -32,11 +31,11 @@ def get_config(variant: str = "patient") -> ConfigDict:
     config.model.residual_2d = False  # Take the spectral residual of the FT map as a picture.
 
     # Multi-spectral sampling: each member has its own frequency limit and step between windows.
-    draw = np.random.default_rng(1)
-    config.model.sampling = True
-    config.model.f_max_hz = tuple(draw.choice([24.0, 48.0, 64.0, 96.0], 3, replace=False).tolist())
-    config.model.step_s = tuple(draw.choice([0.5, 1.0], 3).tolist())
-    config.features.f_max_hz = 48.0  # Every member's limit when `model.sampling` is off.
+    # The defaults are one draw from the paper's choices: 48, 24 and 96 Hz, and these steps.
+    config.model.sampling = True  # False: all read up to `features.f_max_hz`, in every window.
+    config.features.f_max_hz = 48.0  # The members read up to 1, ½ and 2 times this,
+    config.model.f_max_hz = (0.0, 0.0, 0.0)  # unless these are above 0.
+    config.model.step_s = (0.5, 1.0, 1.0)
 
     config.train.stages = ("fit",)
     config.stages.fit = stage(epochs=400)
@@ -53,7 +52,10 @@ def get_config(variant: str = "patient") -> ConfigDict:
         "model.size=small",
         "model.image_size=32",
         "model.members_run=stacked",
-        "train.max_steps=120",
+        "train.max_steps=1000",
+        "train.batch_size=20",
+        "train.max_validation_windows=40",
+        "optimizer.learning_rate=5e-3",
     )
 
     if variant != "patient":

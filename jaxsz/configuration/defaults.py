@@ -15,7 +15,11 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.overrides import flatten
 from jaxsz.errors import InputError
+
+NOT_IN_DEMO = object()
+"""The `former` of a key that a config's `demo` settings used to leave alone."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,14 @@ CHANGES = (
     Change("stages.fit.min_updates", 0, "causal"),
     Change("stages.fit.max_updates", 0, "causal"),
     Change("stages.fit.validations", 0, "causal"),
+    Change("model.f_max_hz", (48.0, 24.0, 96.0), "seizurenet"),
+    Change("train.max_steps", 120, "seizurenet demo"),
+    Change("train.batch_size", NOT_IN_DEMO, "seizurenet demo"),
+    Change("train.max_validation_windows", NOT_IN_DEMO, "seizurenet demo"),
+    Change("optimizer.learning_rate", NOT_IN_DEMO, "seizurenet demo"),
+    Change("train.max_steps", 120, "distill demo"),
+    Change("optimizer.learning_rate", 3e-3, "distill demo"),
+    Change("stages.*.epochs", NOT_IN_DEMO, "distill demo"),
 )
 REVISION = len(CHANGES)
 
@@ -78,6 +90,7 @@ class _Marked(ConfigDict):
         super().__setstate__(state)
         self.__dict__["_marks"] = state.get("_marks", {})
         self.__dict__["_before_demo"] = state.get("_before_demo", {})
+        self.__dict__["_origin"] = state.get("_origin")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ConfigDict) and ConfigDict.__eq__(other, self)
@@ -94,13 +107,48 @@ def mark_defaults(config: ConfigDict, where: str, chosen: Collection[str] = ()) 
             vars(section)["_marks"] = {**_marks(section), name: where}
 
 
+def note_origin(config: ConfigDict, name: str) -> None:
+    """Keeps what the packaged config `name` has set, as a user's file may build on it."""
+    object.__setattr__(config, "__class__", _Marked)
+    vars(config)["_origin"] = name, flatten(config)
+
+
+def mark_demo(config: ConfigDict, entries: Collection[str], chosen: Collection[str]) -> None:
+    """`mark_defaults` for a config that has had these `demo` entries, packaged or the user's."""
+    if origin := vars(config).get("_origin"):
+        name, packaged = origin
+        own = {entry.partition("=")[0] for entry in {*entries} ^ {*packaged["demo"]}}
+        mark_defaults(config, f"{name} demo", {*chosen, *own})
+
+
+def chosen_keys(config: ConfigDict, usual: Mapping[str, Any]) -> tuple[set[str], bool]:
+    """The keys that hold a value of the user's, and whether that is certain.
+
+    It is not if the config builds on no packaged one. Any value but the `usual` one then counts.
+    """
+    origin = vars(config).get("_origin")
+    packaged = {**usual, **(origin[1] if origin else {})}
+    in_demo = {key for key, section, name in _fields(config) if _before_demo(section).get(name)}
+    chosen = {
+        key
+        for key, value in flatten(config).items()
+        if key in packaged and value != packaged[key] and key not in in_demo
+    }
+    return chosen, bool(origin)
+
+
 def as_of(config: ConfigDict, revision: int) -> ConfigDict:
     """A copy of `config`, as the same file and overrides gave it at `revision`."""
     config = copy.deepcopy(config)
     for change in CHANGES[revision:]:
         for key, section, name in _fields(config):
             if fnmatchcase(key, change.key) and _marks(section).get(name) == change.where:
-                section[name] = change.former
+                if change.former is not NOT_IN_DEMO:
+                    section[name] = change.former
+                elif before := _before_demo(section).get(name):
+                    section[name] = before[0]
+                if origin := vars(config).get("_origin"):
+                    origin[1][key] = section[name]
     return config
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.checks import check_config
-from jaxsz.configuration.defaults import mark_defaults, noting_demo
+from jaxsz.configuration.defaults import mark_defaults, mark_demo, note_origin, noting_demo
 from jaxsz.configuration.extensions import EXTENSIONS, add_keywords, as_names
 from jaxsz.configuration.overrides import apply_overrides, corpus_roots, flatten
 from jaxsz.configuration.schema import add_missing_keys, base_config
@@ -43,7 +43,7 @@ def load_config(
     if not isinstance(overrides, Mapping | None):
         raise InputError(f"overrides is {overrides!r:.60}. Give a dict, as in {{'cv.folds': 5}}.")
     overrides = as_names(overrides or {})
-    path, config = _read(source)
+    config = read_config(source)
     config.lock()
     add_keywords(config, overrides)
     apply_overrides(config, overrides)
@@ -56,8 +56,8 @@ def load_config(
     )
     with noting_demo(config):
         apply_overrides(config, dict(entry.partition("=")[::2] for entry in config.demo))
-    if entries and _is_packaged(path):
-        mark_defaults(config, f"{path.stem} demo", chosen=overrides)
+    if entries:
+        mark_demo(config, entries, chosen=overrides)
     _refuse_urls(config)
     paths = {key: value for key, value in flatten(config).items() if key in _PATHS and value}
     if config.train.init_from == "starter":  # The bundled model, wherever jaxsz is installed.
@@ -80,7 +80,14 @@ def check_paths(config: ConfigDict) -> None:
 
 def read_config(source: str | Path) -> ConfigDict:
     """What `get_config` of `FILE[:VARIANT]` returns. Use it to build one config on another."""
-    return _read(source)[1]
+    path, config = run_file(source)
+    add_missing_keys(config)
+    _check_keys(config, path)
+    if _is_packaged(path):
+        mark_defaults(config, path.stem)
+        mark_defaults(config, f"{path.stem}:{split_source(source)[1]}")
+        note_origin(config, path.stem)
+    return config
 
 
 def run_file(source: str | Path, folder: str = "configs") -> tuple[Path, ConfigDict]:
@@ -129,16 +136,6 @@ def _refuse_urls(config: ConfigDict) -> None:
                 refuse_url(str(path))
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
-
-
-def _read(source: str | Path) -> tuple[Path, ConfigDict]:
-    path, config = run_file(source)
-    add_missing_keys(config)
-    _check_keys(config, path)
-    if _is_packaged(path):
-        mark_defaults(config, path.stem)
-        mark_defaults(config, f"{path.stem}:{split_source(source)[1]}")
-    return path, config
 
 
 def _is_packaged(path: Path) -> bool:

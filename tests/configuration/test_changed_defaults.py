@@ -125,6 +125,19 @@ def test_a_demo_setting_goes_back_unless_it_is_overridden(monkeypatch):
     assert flatten(as_of(load_config("hybrid", demo=False), 0))[key] != former
 
 
+def test_a_file_that_builds_on_a_packaged_demo_gets_the_former_one_back(tmp_path):
+    def at_first_release(line):
+        path = own_file(tmp_path, line)
+        path.write_text(path.read_text().replace("causal", "seizurenet"))
+        config = as_of(load_config(path), 0)
+        return config.train.max_steps, config.train.batch_size
+
+    assert at_first_release("pass") == (120, 50)
+    assert at_first_release("config.train.batch_size = 7") == (120, 7)
+    assert at_first_release("config.demo += ('train.max_steps=9',)") == (9, 50)
+    assert at_first_release("config.demo = ('model.size=small',)") == (0, 50)
+
+
 def test_a_sweep_keeps_its_names_stacks_and_settings(changed, tmp_path):
     file = write_sweep(tmp_path / "grid.py", {"config": "causal", "seed": [0, 1, 2]})
     begun = SweepFolder(tmp_path / "old", load_sweep(file, revision=changed))

@@ -30,6 +30,8 @@ SIZES = {
     "densenet121": (Size((6, 12, 24, 16), 32, 64),),
     "small": (Size((1, 2, 3, 2), 8, 16), Size((1, 2, 4, 4), 8, 16), Size((1, 2, 4, 3), 12, 24)),
 }
+_LIMIT_FACTORS = (1.0, 0.5, 2.0)
+"""Each member's frequency limit over `features.f_max_hz`, unless `model.f_max_hz` gives them."""
 
 MemberImages = Float[Array, "batch members size size 3"]
 Embeddings = Float[Array, "batch widths"]
@@ -131,7 +133,11 @@ def _sampling(spec: NetworkSpec, members: int) -> tuple[tuple[float, ...], tuple
     """Each member's frequency limit, and the shifts of their training windows in samples."""
     if not settings.setting(spec, "model.sampling"):
         return (settings.frequency_limit(spec),) * members, ()
-    limits = settings.several(spec, "model.f_max_hz", members, "member")
+    if any(settings.setting(spec, "model.f_max_hz")):
+        limits = settings.several(spec, "model.f_max_hz", members, "member")
+    else:
+        f_max_hz = settings.frequency_limit(spec)
+        limits = tuple(min(x * f_max_hz, spec.rate_hz / 2) for x in _LIMIT_FACTORS[:members])
     for f_max_hz in limits:
         bin_count(spec.window_samples, spec.rate_hz, f_max_hz)
     steps_s = settings.several(spec, "model.step_s", members, "member")

@@ -211,6 +211,22 @@ def test_without_sampling_the_members_share_a_limit_and_all_windows(tiny):
 
 
 @pytest.mark.parametrize(
+    ("source", "settings", "limits"),
+    [
+        ("seizurenet", {}, (48, 24, 96)),
+        ("seizurenet", {"features.f_max_hz": 24}, (24, 12, 48)),
+        ("seizurenet", {"features.f_max_hz": 96}, (96, 48, 125)),
+        ("seizurenet", {"features.f_max_hz": 12, "model.f_max_hz": "64,24,96"}, (64, 24, 96)),
+        ("distill", {"features.f_max_hz": 24}, (48, 24, 96)),  # That limit is the student's.
+    ],
+)
+def test_the_members_limits_follow_that_of_the_features_unless_given(source, settings, limits):
+    spec = network_spec(load_config(source, settings), 7)
+    built = Architecture(dataclasses.replace(spec, name="seizurenet"))
+    assert built.bind(built.shapes).f_max_hz == limits
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"size": "smal"}, "Did you mean 'small'"),
