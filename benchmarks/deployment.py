@@ -1,4 +1,4 @@
-"""Measures a saved model in use: a long stream, bfloat16 against float32, and start-up.
+"""Measures a saved model in use: a long stream, and bfloat16 against float32.
 
     python benchmarks/deployment.py --model runs/detector --fold 0 CORPUS
 
@@ -8,10 +8,6 @@ All on one core. The stream repeats the corpus's first recording.
 import argparse
 import itertools
 import os
-import statistics
-import subprocess
-import sys
-import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -44,7 +40,6 @@ def main() -> None:
     full, rounded = load(), load(precision="bfloat16")
     long_stream(full, recordings[0], round(3600 * options.hours))
     precision(full, rounded, recordings)
-    start_up(options.model, options.fold, recordings[0])
 
 
 def long_stream(model: Model, path: Path, seconds: int) -> None:
@@ -105,23 +100,6 @@ def precision(full: Model, rounded: Model, recordings: list[Path]) -> None:
                 batch, **result
             )
         )
-
-
-def start_up(run: str, fold: int, path: Path) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-        environment["JAXSZ_CACHE"] = folder
-
-        def seconds(*arguments: str) -> float:
-            command, start = [sys.executable, "-m", "jaxsz", *arguments], time.perf_counter()
-            subprocess.run(command, env=environment, check=True, capture_output=True)
-            return time.perf_counter() - start
-
-        print(f"jaxsz --help: {statistics.median(seconds('--help') for _ in range(5)):.2f} s")
-        predict = "predict", f"--model={run}", f"--fold={fold}", f"--out={folder}/out", "--no-page"
-        for turn in ("first", "second"):
-            taken_s, kept = seconds(*predict, str(path)), len(list(Path(folder).glob("compiled/*")))
-            print(f"{turn} predict: {taken_s:.1f} s, {kept} programs in the cache")
 
 
 if __name__ == "__main__":

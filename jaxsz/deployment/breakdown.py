@@ -1,6 +1,6 @@
 """How the time of a network's call divides among its stages and groups of layers."""
 
-import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxsz.deployment.operations import ProfiledCall, time_by_operation
 LAUNCH = "launch and copies"
 """The stage in which no program runs: Python, starting XLA, and moving the input and the output."""
 
-_MOST_GROUPS = 20
+_GROUPS = 12
 _MOST_KINDS = 2
 
 
@@ -33,8 +33,8 @@ def parts_of(
     """Each group's median time in the calls, in the order that they run. Empty if none was seen.
 
     Args:
-        depth: How many levels of a layer's path name its group. By default, for each stage, the
-            most that give up to 20 groups.
+        depth: How many levels of a layer's path name its group. By default, for each stage, as
+            many as come nearest to giving 12 groups.
     """
     ended = {span.name: span.end_ms for span in calls[-1].spans if span.name in places}
     if not ended:
@@ -42,7 +42,7 @@ def parts_of(
     paths = defaultdict(set)
     for name in ended:
         paths[places[name].stage].add(places[name].path)
-    depths = {stage: depth or _deepest(own) for stage, own in paths.items()}
+    depths = {stage: depth or _suitable_depth(own) for stage, own in paths.items()}
     groups = defaultdict(list)
     for name in sorted(ended, key=ended.__getitem__):
         stage, path, _ = places[name]
@@ -61,8 +61,8 @@ def parts_of(
     return [*parts, Part(LAUNCH, "", (), float(np.median([times[None] for times in times_ms])))]
 
 
-def _deepest(paths: Collection[tuple[str, ...]]) -> int:
-    def fits(depth: int) -> bool:
-        return len({path[:depth] for path in paths}) <= _MOST_GROUPS
+def _suitable_depth(paths: Collection[tuple[str, ...]]) -> int:
+    def misfit(depth: int) -> float:
+        return abs(math.log(len({path[:depth] for path in paths}) / _GROUPS))
 
-    return max(itertools.takewhile(fits, range(1, max(map(len, paths)) + 1)), default=1)
+    return min(range(max(map(len, paths)), 0, -1), key=misfit, default=1)

@@ -37,6 +37,7 @@ WAITING, CLASSIFIER = "waiting", "classifier"
 _WARM_UP_CALLS = 3
 _FEWEST_CALLS = 20
 _TRACED_CALLS = 10
+_MOST_DRIFT = 3
 _FEWEST_PROFILED, _MOST_PROFILED = 3, 50
 
 
@@ -217,7 +218,13 @@ def profile(
         row["parameters"], parts = None, _classical_parts(predictor, windows, count, cool)
     else:
         row["parameters"], parts = None, [Part(MODEL, "", (), model_ms)]
-    return row | _divided(stages_ms, parts)
+    row |= _divided(stages_ms, parts)
+    if not 1 / _MOST_DRIFT < row["profiled_ms"] / model_ms < _MOST_DRIFT:
+        warn(
+            f"The parts of {spec.name} took {row['profiled_ms']:.3g} ms, and the whole "
+            f"{model_ms:.3g} ms. Their shares are doubtful: measure on an idle machine."
+        )
+    return row
 
 
 @contextlib.contextmanager
