@@ -70,7 +70,7 @@ def _evaluate(options: argparse.Namespace) -> None:
         f"{results['model']}, task {results['task']}, trained on {trained} data: scores on "
         f"{results['data']['windows']:,} {unit} of {scored} data"
     )
-    print(format_scores(results))
+    print(f"{format_scores(results)}\n\n--json gives all {len(results['metrics'])} scores.")
 
 
 if __name__ == "__main__":

@@ -83,17 +83,25 @@ def _default_workdir(file: str, variant: str, overrides: Mapping[str, str]) -> P
 
 
 def _summary(results: Mapping[str, Any]) -> str:
-    from jaxsz.scoring.text import format_metrics, format_scores
+    from jaxsz.scoring.text import format_scores
 
     protocol, data = results["protocol"], "synthetic" if results["synthetic"] else "real"
+    heading = f"{results['model']}, task {results['task']}, on {data} data:"
+    if not results["metrics"]:
+        return f"{heading} trained on all of it, so there are no scores."
     lines = [
-        f"{results['model']}, task {results['task']}, on {data} data: {protocol['scored_on']} "
-        f"scores of {len(results['folds'])} fold(s), split {protocol['split']}",
+        f"{heading} {protocol['scored_on']} scores of {len(results['folds'])} fold(s), split "
+        f"{protocol['split']}{', without validation' if protocol.get('fixed_schedule') else ''}",
         format_scores(results),
+        "",
     ]
-    for other in results.get("comparisons", ()):
-        first = dict([next(iter(other["metrics"].items()))])
-        lines += [f"\nOn the same folds, {other['name']}:", format_metrics(first)]
+    if seen := results.get("init_from", {}).get("seen_test_patients"):
+        lines.append(
+            f"These are optimistic: the starting weights had seen {len(seen)} of the patients."
+        )
+    if len(results["folds"]) > 1:
+        lines.append("Values are means over the folds, and counts are their sums.")
+    lines.append(f"The report and --json have all {len(results['metrics'])} scores.")
     return "\n".join(lines)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsz.scoring.events import DAY_S, MARGINS_S, Tally, has_neighbour
+from jaxsz.scoring.exact import Interval, rate_interval, share_interval
 from jaxsz.scoring.intervals import ratio
 from jaxsz.scoring.nedc import Spans, first_overlapping
 from jaxsz.scoring.predictions import Predictions
@@ -145,6 +146,28 @@ def authors_metrics(tally: Tally) -> dict[str, Any]:
         tally["authors_detected_latency"], tally["authors_detected"]
     )
     return {f"authors_{name}": value for name, value in metrics.items()}
+
+
+def authors_intervals(tally: Tally) -> dict[str, Interval]:
+    """The exact intervals of those of `authors_metrics` that count events."""
+    own = {
+        name.removeprefix("authors_"): count
+        for name, count in tally.items()
+        if name.startswith("authors_")
+    }
+    intervals: dict[str, Interval] = {}
+    for method in ("ovlp", "taes"):
+        false, alarms = own[f"{method}_false_alarms"], own[f"{method}_alarms"]
+        intervals |= {
+            f"{method}_tpr": share_interval(own[f"{method}_hits"], own[f"{method}_seizures"]),
+            f"{method}_tnr": share_interval(alarms - false, alarms),
+            f"{method}_false_alarms_per_24h": rate_interval(false, own["duration"] / DAY_S),
+        }
+    for reach in MARGINS_S:
+        for edge in ("onset", "offset"):
+            found, edges = own[f"{edge}s_within_{reach}"], own[f"{edge}s"]
+            intervals[f"margin_{edge}_{reach}"] = share_interval(found, edges)
+    return {f"authors_{name}": interval for name, interval in intervals.items()}
 
 
 def _tpr_and_tnr(tally: Tally, method: str) -> tuple[Any, Any]:

@@ -62,6 +62,16 @@ def accuracy(confusion: Confusion) -> Float[np.ndarray, "*batch"]:
     return ratio(np.trace(confusion, axis1=-2, axis2=-1), confusion.sum(axis=(-2, -1)))
 
 
+def score_sizes(counts: Float[np.ndarray, "classes"]) -> dict[str, float]:
+    """The items that each score rests on, given those of each true class.
+
+    A plain mean over classes is as uncertain as one over that many items in equal classes.
+    """
+    present = counts[counts > 0]
+    total, even = float(present.sum()), float(ratio(len(present) ** 2, (1 / present).sum()))
+    return {"weighted_f1": total, "accuracy": total, "macro_f1": even}
+
+
 def always(answer: int, confusion: Confusion) -> Confusion:
     """The matrix of a model that gives one answer to the same items."""
     constant = np.zeros_like(confusion)

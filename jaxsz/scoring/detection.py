@@ -9,10 +9,11 @@ from jaxtyping import Float
 
 from jaxsz.scoring import events, nedc
 from jaxsz.scoring.alarms import AlarmRule, Alarms
-from jaxsz.scoring.authors import AuthorsScorer, authors_metrics
-from jaxsz.scoring.confusion import always, class_table, macro_f1, weighted_f1
+from jaxsz.scoring.authors import AuthorsScorer, authors_intervals, authors_metrics
+from jaxsz.scoring.confusion import always, class_table, macro_f1, score_sizes, weighted_f1
 from jaxsz.scoring.events import Tally
-from jaxsz.scoring.intervals import Bootstrap, mean_of_defined, patients_of, ratio
+from jaxsz.scoring.exact import Interval, rate_interval, share_interval
+from jaxsz.scoring.intervals import Bootstrap, mean_of_defined, patients_of, ratio, times_tested
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.ranking import Ranking, coarse_edges
 from jaxsz.scoring.thresholds import Thresholds
@@ -41,7 +42,7 @@ def summarise_detection(
     """
     with_events = all(test.whole_recordings for test in tests)
     bootstrap = Bootstrap(tests, seed)
-    scores, curves, trade_offs = [], [], []
+    scores, curves, trade_offs, by_authors = [], [], [], []
     by_patient: dict[str, list[Tally]] = defaultdict(list)
     by_type: dict[str, list[Tally]] = defaultdict(list)
     for index, (test, chosen) in enumerate(zip(tests, thresholds, strict=True)):
@@ -60,6 +61,7 @@ def summarise_detection(
         if with_events and authors_variants:
             counts = fold.authors_tally().items()
             scores[-1] |= authors_metrics({name: bootstrap.totals(index, n) for name, n in counts})
+            by_authors.append({name: n.sum() for name, n in counts})
         if ranking.positives.any() and ranking.negatives.any():
             curves.append((ranking.tpr_at(_FPR), ranking.precision_at(_RECALL)))
         if with_events:
@@ -70,7 +72,11 @@ def summarise_detection(
             by_type[name].append(tally)
 
     pooled = events.add(tally for tallies in by_patient.values() for tally in tallies)
-    summary: dict[str, Any] = bootstrap.summarise(scores) | {
+    times = times_tested(tests)
+    once = {name: count / times for name, count in (pooled | events.add(by_authors)).items()}
+    exact = _event_intervals(once) if with_events else {}
+    exact |= authors_intervals(once) if by_authors else {}
+    summary: dict[str, Any] = bootstrap.summarise(scores, exact, _window_sizes(once)) | {
         "confusion": {"window": _confusion(pooled).tolist()},
         "per_class": {"window": class_table(tests[0].classes, _confusion(pooled))},
         "curves": _curves(curves),
@@ -223,9 +229,35 @@ def _window_metrics(tally: Tally) -> dict[str, Any]:
     }
 
 
+def _window_sizes(tally: Tally) -> dict[str, float]:
+    """The windows behind each score. AUROC rests on at least that many disjoint pairs."""
+    background, ictal = counts = _confusion(tally).sum(axis=-1)
+    return score_sizes(counts) | {
+        "tpr": ictal,
+        "tnr": background,
+        "auroc": min(counts),
+        "auprc": ictal,
+    }
+
+
+def _event_intervals(tally: Tally) -> dict[str, Interval]:
+    found = tally["ovlp_hits"]
+    fewest, most = rate_interval(tally["pieces"] - found, found)
+    return {
+        **{
+            f"{prefix}_{name}": interval
+            for prefix, method in events.EVENT_METHODS.items()
+            for name, interval in events.method_intervals(tally, method).items()
+        },
+        **{f"margin_{name}": each for name, each in events.margin_intervals(tally).items()},
+        "event_coverage": share_interval(tally["covered"], found),
+        "event_alarms_per_seizure": (1 + fewest, 1 + most),
+    }
+
+
 def _event_metrics(tally: Tally) -> dict[str, Any]:
     metrics = {}
-    for method, prefix in (("ovlp", "ovlp"), ("taes", "taes"), ("szcore_event", "szcore")):
+    for prefix, method in events.EVENT_METHODS.items():
         scores = events.method_scores(tally, method)
         for name in ("sensitivity", "precision", "f1", "false_alarms_per_24h"):
             metrics[f"{prefix}_{name}"] = scores[name]

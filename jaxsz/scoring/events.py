@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsz.scoring import nedc
+from jaxsz.scoring.exact import Interval, f1_interval, rate_interval, share_interval
 from jaxsz.scoring.intervals import ratio
 from jaxsz.scoring.nedc import Counts, Spans
 from jaxsz.scoring.szcore import szcore
@@ -14,6 +15,8 @@ from jaxsz.scoring.szcore import szcore
 DAY_S = 86400
 MARGINS_S = (3, 5)
 METHODS = ("ovlp", "taes", "epoch", "szcore_event", "szcore_sample")
+EVENT_METHODS = {"ovlp": "ovlp", "taes": "taes", "szcore": "szcore_event"}
+"""The methods that count events and not time, by the name that their metrics begin with."""
 
 Tally = Mapping[str, Any]
 """Numbers by name, or arrays with one number for each resample."""
@@ -112,6 +115,26 @@ def method_scores(tally: Tally, method: str) -> dict[str, Any]:
         scores["true_negatives"] = true_negatives
         scores["specificity"] = ratio(true_negatives, true_negatives + counts.false_alarms)
     return scores
+
+
+def method_intervals(tally: Tally, method: str) -> dict[str, Interval]:
+    """The exact intervals of the rates of a method that counts events: not EPOCH, or samples."""
+    hits, misses, false_alarms = (tally[f"{method}_{name}"] for name in Counts._fields)
+    return {
+        "sensitivity": share_interval(hits, hits + misses),
+        "precision": share_interval(hits, hits + false_alarms),
+        "f1": f1_interval(hits, misses + false_alarms),
+        "false_alarms_per_24h": rate_interval(false_alarms, tally["duration_s"] / DAY_S),
+    }
+
+
+def margin_intervals(tally: Tally) -> dict[str, Interval]:
+    """The exact intervals of `margin_scores`."""
+    return {
+        f"{edge}_{reach}s": share_interval(tally[f"{edge}s_within_{reach}s"], tally[f"{edge}s"])
+        for reach in MARGINS_S
+        for edge in ("onset", "offset")
+    }
 
 
 def margin_scores(tally: Tally) -> dict[str, Any]:

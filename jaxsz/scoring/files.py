@@ -1,7 +1,7 @@
 """Scores of annotation files from any system, pooled over recordings."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from jaxsz.errors import InputError
 from jaxsz.scoring import authors, events, nedc
 from jaxsz.scoring.events import Tally
-from jaxsz.scoring.intervals import mean_of_defined, ratio
+from jaxsz.scoring.intervals import Bootstrap, mean_of_defined, ratio
 from jaxsz.scoring.pairing import recording_name
 
 # Writers round durations, some to whole seconds. More than that means another recording.
@@ -91,6 +91,7 @@ def score_files(
             "subjects": len(subjects),
             **{kind: _szcore(subjects, f"szcore_{kind}") for kind in ("event", "sample")},
         },
+        "metrics": _with_intervals(by_subject),
         **({"authors_variants": _authors(spans)} if authors_variants else {}),
         "per_type": [
             {"type": kind, "seizures": len(hit), "hits": sum(hit), "sensitivity": np.mean(hit)}
@@ -143,6 +144,19 @@ def _spans(file: EventFile, duration_s: float | None, warnings: list[str]) -> ne
 def _subject(path: Path) -> str:
     """`sub-01` in BIDS, and otherwise the name up to its first underscore, as in TUSZ."""
     return recording_name(path).partition("_")[0]
+
+
+def _with_intervals(by_subject: Mapping[str, Sequence[Tally]]) -> dict[str, Any]:
+    """The pooled rates of events, under the names and with the intervals that a run gives them."""
+    subjects = [events.add(by_subject[name]) for name in sorted(by_subject)]
+    bootstrap, total = Bootstrap([sorted(by_subject)], seed=0), events.add(subjects)
+    drawn = {name: bootstrap.totals(0, np.array([s[name] for s in subjects])) for name in total}
+    scores, exact = {}, {}
+    for prefix, method in events.EVENT_METHODS.items():
+        rates = events.method_scores(drawn, method)
+        for name, interval in events.method_intervals(total, method).items():
+            scores[f"{prefix}_{name}"], exact[f"{prefix}_{name}"] = rates[name], interval
+    return bootstrap.summarise([scores], exact)["metrics"]
 
 
 def _szcore(subjects: Sequence[Tally], method: str) -> dict[str, Any]:

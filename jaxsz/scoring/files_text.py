@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxsz.scoring import events, nedc
 from jaxsz.scoring.files import RATES
-from jaxsz.scoring.text import format_number, format_table
+from jaxsz.scoring.text import format_interval, format_number, format_table
 
 
 def format_file_scores(scores: Mapping[str, Any]) -> str:
@@ -22,12 +22,17 @@ def format_file_scores(scores: Mapping[str, Any]) -> str:
     }
     columns = (*nedc.Counts._fields, *RATES)
     header = ["", "hits", "misses", "false alarms", "sensitivity", "precision", "F1", "FA/24 h"]
+    intervals = [
+        [title, *(format_interval(scores["metrics"][f"{prefix}_{name}"]) for name in RATES)]
+        for prefix, title in {"ovlp": "OVLP", "taes": "TAES", "szcore": "SzCORE events"}.items()
+    ]
     show = format_number
     lines = [
         f"Files: {scores['files']}, subjects: {szcore['subjects']}, "
         f"hours: {show(scores['duration_s'] / 3600)}\n",
         format_table(header, [[m, *(s.get(c, "") for c in columns)] for m, s in methods.items()]),
         "* FA/24 h is in false seconds.\n",
+        format_table(["95 % intervals", *header[-len(RATES) :]], intervals) + "\n",
         *(
             f"MARGIN {m} s: {show(margin[f'onset_{m}s'])} of {margin['onsets']} onsets, "
             f"{show(margin[f'offset_{m}s'])} of {margin['offsets']} offsets"

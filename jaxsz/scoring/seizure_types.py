@@ -13,9 +13,10 @@ from jaxsz.scoring.confusion import (
     class_table,
     confusion_by_patient,
     macro_f1,
+    score_sizes,
     weighted_f1,
 )
-from jaxsz.scoring.intervals import Bootstrap, patients_of
+from jaxsz.scoring.intervals import Bootstrap, patients_of, times_tested
 from jaxsz.scoring.predictions import Predictions
 
 
@@ -52,7 +53,11 @@ def summarise_types(
             }
         folds.append(scores)
     confusion = {unit: np.sum([*matrices.values()], axis=0) for unit, matrices in pooled.items()}
-    return bootstrap.summarise(folds) | {
+    seizures = confusion["seizure"].sum(axis=1)
+    sizes = score_sizes(confusion["window"].sum(axis=1) / times_tested(tests))
+    by_seizure = score_sizes(seizures * _seizure_count(tests) / max(1, seizures.sum()))
+    sizes |= {f"seizure_{name}": size for name, size in by_seizure.items()}
+    return bootstrap.summarise(folds, sizes=sizes) | {
         "confusion": {unit: matrix.tolist() for unit, matrix in confusion.items()},
         "per_class": {unit: class_table(classes, matrix) for unit, matrix in confusion.items()},
         "per_patient": [
@@ -88,3 +93,15 @@ def vote(predictions: Predictions) -> tuple[Int[np.ndarray, "seizures"], ...]:
         mass[:, index] = np.bincount(seizure, column, minlength=len(first))
     tied = votes == votes.max(axis=1, keepdims=True)
     return recording[first], predictions.label[ictal][first], np.where(tied, mass, -1).argmax(1)
+
+
+def _seizure_count(tests: Sequence[Predictions]) -> int:
+    """Each counts once, although repeats, and the folds of a split by window, vote on it again."""
+    return len(
+        {
+            (test.references[key >> 32].name, key & 0xFFFFFFFF)
+            for test in tests
+            for keys in [test.recording.astype(np.int64) << 32 | test.seizure]
+            for key in np.unique(keys[test.seizure >= 0]).tolist()
+        }
+    )
