@@ -4,7 +4,9 @@
 
 The schedule is the paper's, and the folds hold out whole patients. The variants `:paper_seizure`
 and `:paper_patient` have the paper's seven types of TUSZ, and its 5 seizure-wise or 3 patient-wise
-folds. On the synthetic corpus the members are small, and stacked, which compiles sooner.
+folds. Those three hold out a quarter of the training data to choose an epoch. `:fixed`,
+`:paper_seizure_fixed` and `:paper_patient_fixed` train on all of it and keep the last weights, as
+the paper does. On the synthetic corpus the members are small, and stacked, which compiles sooner.
 """
 
 from ml_collections import ConfigDict
@@ -12,7 +14,14 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.schema import base_config, stage
 from jaxsz.errors import unknown
 
-_VARIANTS = ("patient", "paper_seizure", "paper_patient")
+_VARIANTS = (
+    "patient",
+    "paper_seizure",
+    "paper_patient",
+    "fixed",
+    "paper_seizure_fixed",
+    "paper_patient_fixed",
+)
 
 
 def get_config(variant: str = "patient") -> ConfigDict:
@@ -58,9 +67,11 @@ def get_config(variant: str = "patient") -> ConfigDict:
         "optimizer.learning_rate=5e-3",
     )
 
-    if variant != "patient":
+    if variant.startswith("paper"):
         config.data.labels = "tusz7"
-    if variant == "paper_seizure":
+    if variant.startswith("paper_seizure"):
         config.cv.split = "seizure"
         config.cv.folds = 5
+    if variant.endswith("fixed"):
+        config.cv.validation_share = 0.0
     return config

@@ -7,6 +7,7 @@ from jaxsz.configuration.extensions import EXTENSIONS, check_keywords, keywords_
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import stage
 from jaxsz.data.balanced import BALANCES
+from jaxsz.data.split_kinds import SINGLE_FITS
 from jaxsz.errors import InputError, unknown
 from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.signals.montage import mirror_matrix, montage_leads
@@ -15,7 +16,7 @@ from jaxsz.user_code import is_import_path
 _CHOICES = {
     "task": ("type", "detection"),
     "data.ictal_rule": ("code", "paper", "any"),
-    "cv.split": ("patient", "seizure", "window", "official", "none"),
+    "cv.split": ("patient", "seizure", "window", "official", "chronological", "none"),
     "loss.name": ("cross_entropy",),
     "augment.name": ("",),
     "optimizer.name": ("adam", "adamw", "radam"),
@@ -29,6 +30,7 @@ _POSITIVE = {
     "data_share",
     "epochs",
     "temperature",
+    "test_share",
     "folds",
     "folds_at_once",
     "frame_s",
@@ -39,7 +41,6 @@ _POSITIVE = {
     "repeats",
     "sharpness",
     "shift_s",
-    "validation_share",
     "validations_per_epoch",
     "width",
     "window_s",
@@ -72,10 +73,11 @@ def check_config(config: ConfigDict) -> None:
                 raise InputError(f"{key} must be 0 or more{automatic}, not {value}.")
     if config.seed >= 2**31:
         raise InputError(f"seed must be below {2**31}, not {config.seed}.")
-    if config.cv.folds < 2 and config.cv.split not in ("official", "none"):
+    if config.cv.folds < 2 and config.cv.split not in SINGLE_FITS:
         raise InputError("cv.folds must be 2 or more. For a single fit, set cv.split=none.")
-    if config.cv.validation_share >= 1:
-        raise InputError(f"cv.validation_share must be below 1, not {config.cv.validation_share}.")
+    for key in ("cv.validation_share", "cv.test_share"):
+        if flat[key] >= 1:
+            raise InputError(f"{key} must be below 1, not {flat[key]}.")
     for key in (
         "train.data_share",
         "train.hard_share",
@@ -103,6 +105,8 @@ def check_config(config: ConfigDict) -> None:
     _check_balance(config)
     _check_alarm_rule(config.detection)
     _check_stages(config)
+    if not config.cv.validation_share:
+        _check_without_validation(config)
 
 
 def _check_alarm_rule(given: ConfigDict) -> None:
@@ -113,6 +117,24 @@ def _check_alarm_rule(given: ConfigDict) -> None:
         raise InputError(
             "detection.false_alarms_per_day, threshold and end_threshold need "
             "detection.fit_rule=True. A run that began without it needs another --workdir."
+        )
+
+
+def _check_without_validation(config: ConfigDict) -> None:
+    """Names at once every setting that needs validation data."""
+    needs = {}
+    if patient := [name for name in config.train.stages if config.stages[name].patience]:
+        needs["stopping early"] = " and ".join(f"stages.{name}.patience=0" for name in patient)
+    if config.train.calibrate:
+        needs["calibration"] = "train.calibrate=false"
+    if config.task == "detection" and config.detection.threshold < 0:
+        needs["fitting the alarm rule"] = "detection.threshold, as to 0.5"
+    if config.task == "detection" and config.detection.false_alarms_per_day:
+        needs["a target for false alarms"] = "detection.false_alarms_per_day=0"
+    if needs:
+        raise InputError(
+            f"cv.validation_share=0 leaves no validation data for {' or for '.join(needs)}. "
+            f"Raise it, or set {' and '.join(needs.values())}."
         )
 
 

@@ -15,6 +15,8 @@ def base_config() -> ConfigDict:
     config.data = data = ConfigDict()
     # A corpus folder, or a list of them. Empty: the synthetic corpus, with the `demo` settings.
     data.root = FieldReference("", field_type=object)
+    data.patients = ()  # Use only these, by name or by a pattern such as "chb0*". Empty: all.
+    data.without_patients = ()  # Leave these out.
     data.montage = "referential19"  # A name, or a comma-separated list of leads.
     data.rate_hz = 250.0
     data.window_s = 1.0
@@ -35,10 +37,13 @@ def base_config() -> ConfigDict:
     data.cache = ""  # The signal cache's folder. Empty: below $JAXSZ_CACHE or ~/.cache/jaxsz.
 
     config.cv = cv = ConfigDict()
-    cv.split = "patient"  # or "seizure", "window", "official", "none"
+    cv.split = "patient"  # or "seizure", "window", "official", "chronological", "none"
     cv.folds = 3
     cv.repeats = 1
-    cv.validation_share = 0.25  # Of each fold's training part.
+    # Of each fold's training part. 0: train on all of it for the whole schedule, and keep the last
+    # weights.
+    cv.validation_share = 0.25
+    cv.test_share = 0.5  # For "chronological": the latest of a patient's recordings with seizures.
     cv.stratify = False  # Give each part every corpus's patients with and without seizures.
     # Deal the folds by the annotations alone, so that they are the same for any windows and leads.
     cv.from_annotations = False

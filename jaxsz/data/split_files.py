@@ -1,7 +1,7 @@
 """`split.json`: a run's folds by name, so that another model can be trained on the same ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -63,6 +63,18 @@ class SavedSplit:
 
     def write(self, path: Path) -> None:
         write_document(path, FORMAT, vars(self))
+
+    def for_validation(self, wanted: bool) -> "SavedSplit":
+        """These folds, or if no validation is `wanted`, with those units trained on too."""
+        if wanted and not all(fold["validation"] for fold in self.folds):
+            raise InputError(
+                "cv.load_split was made with cv.validation_share=0. Set the same here."
+            )
+        merged = [
+            fold | {"train": sorted(fold["train"] + fold["validation"]), "validation": []}
+            for fold in self.folds
+        ]
+        return self if wanted else replace(self, folds=merged)
 
     def apply(self, index: WindowIndex, split: str, folds: int, repeats: int) -> list[Fold]:
         """The same folds over another index. The protocol must be the one that made them."""

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from sklearn.model_selection import StratifiedKFold, train_test_split
 
+from jaxsz.data.chronology import chronological_parts
 from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.errors import InputError
 
@@ -21,11 +22,19 @@ PROTOCOLS = {
         "the scores greatly overstate performance on new seizures and new patients."
     ),
     "official": "The corpus's own parts. A patient who is in two of them is kept in the later one.",
+    "chronological": (
+        "Each patient's earlier recordings are trained on, and the later ones are tested. The "
+        "scores describe these patients' later recordings, and say nothing about new patients."
+    ),
     "none": (
         "One fit without a test set. The scores are those of the validation patients, which also "
         "chose the best epoch and the thresholds, so they are optimistic."
     ),
 }
+_WITHOUT_VALIDATION = (
+    "Nothing is held out for validation: training runs its whole schedule on all the training "
+    "data, and keeps its last weights."
+)
 # Roy et al. keep the most even of this many random deals.
 _DEALS = 9999
 
@@ -34,13 +43,24 @@ _Parts = tuple[Rows, Rows, Rows]
 
 @dataclass(frozen=True)
 class Fold:
-    """Three disjoint, sorted sets of windows. `test` is empty only for the split `none`."""
+    """Three disjoint, sorted sets of windows.
+
+    `test` is empty only for the split `none`, and `validation` only if its share is 0.
+    """
 
     repeat: int
     number: int
     train: Rows
     validation: Rows
     test: Rows
+
+
+def describe_protocol(split: str, validation_share: float) -> str:
+    """What a run's scores do and do not show."""
+    if validation_share:
+        return PROTOCOLS[split]
+    tested = "One fit without a test set, so it has no scores." if split == "none" else None
+    return f"{tested or PROTOCOLS[split]} {_WITHOUT_VALIDATION}"
 
 
 def make_folds(
@@ -51,11 +71,13 @@ def make_folds(
     validation_share: float,
     seed: int,
     stratify: bool = False,
+    test_share: float = 0.5,
 ) -> list[Fold]:
     """The folds of all repeats. Validation windows are held out as the test windows are.
 
     With `stratify`, each corpus's patients with seizures are spread over the parts, and so are its
-    patients without. Single windows are stratified by class alone.
+    patients without. Single windows are stratified by class alone. Only the split `chronological`
+    reads `test_share`.
     """
     _check_classes(index)
     result = []
@@ -65,6 +87,8 @@ def make_folds(
             parts = _by_window(index, folds, validation_share, seed + repeat)
         elif split == "official":
             parts = _official(_Groups(index, "patient", stratify), validation_share, rng)
+        elif split == "chronological":
+            parts = iter([chronological_parts(index, test_share, validation_share)])
         elif split == "none":
             parts = _without_test(_Groups(index, "patient", stratify), validation_share, rng)
         else:
@@ -149,6 +173,8 @@ class _Groups:
 
     def hold_out(self, rows: Rows, share: float, rng: np.random.Generator) -> tuple[Rows, Rows]:
         """Splits `rows` into training and validation. Training keeps every class."""
+        if not share:
+            return rows, rows[:0]
         training = np.zeros(len(self.has_class), bool)
         training[self.of_window[rows]] = True
         available = self.has_class[training].sum(0)
@@ -200,6 +226,9 @@ def _by_window(index: WindowIndex, folds: int, share: float, seed: int) -> Itera
     _check_enough(index, np.bincount(index.label), "window", folds)
     splitter = StratifiedKFold(folds, shuffle=True, random_state=seed)
     for rest, test in splitter.split(index.label, index.label):
+        if not share:
+            yield rest, rest[:0], test
+            continue
         try:
             train, validation = train_test_split(
                 rest, test_size=share, stratify=index.label[rest], random_state=seed
@@ -239,8 +268,10 @@ def _official(patients: _Groups, share: float, rng: np.random.Generator) -> Iter
         )
     if len(later) == 1:
         train, validation = patients.hold_out(train, share, rng)
-    else:
+    elif share:
         validation = later[0]
+    else:
+        train, validation = np.concatenate([train, later[0]]), train[:0]
     yield train, validation, later[-1]
 
 

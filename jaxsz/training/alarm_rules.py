@@ -12,6 +12,7 @@ from jaxsz.inference.evaluation import predictions_of
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.rule_fitting import RuleGoal
+from jaxsz.scoring.thresholds import Thresholds, held
 from jaxsz.training.outcome import FoldOutcome
 
 
@@ -42,6 +43,12 @@ def goal_of(config: ConfigDict) -> RuleGoal | None:
         merge=given.merge_s < 0,
         min_duration=given.min_duration_s < 0,
     )
+
+
+def given_thresholds(config: ConfigDict) -> Thresholds:
+    """Without validation data, `detection.threshold` serves for windows and events alike."""
+    threshold = config.detection.threshold
+    return held(Thresholds(threshold, threshold, threshold), goal_of(config))
 
 
 def out_of_fold_mean(

@@ -9,6 +9,7 @@ import jax
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.specs import network_spec
+from jaxsz.data.split_kinds import SINGLE_FITS
 from jaxsz.errors import InputError
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.registry import registered
@@ -34,7 +35,7 @@ def dry_run(config: ConfigDict) -> Iterator[dict[str, Any]]:
         )
     classes = 2 if config.task == "detection" else registered(config.model.name).classes
     types = _TUSZ_TYPES if registered(config.model.name).tells_types else 0
-    per_repeat = 1 if config.cv.split in ("official", "none") else config.cv.folds
+    per_repeat = 1 if config.cv.split in SINGLE_FITS else config.cv.folds
     folds = stack_size(per_repeat * config.cv.repeats, config.train.folds_at_once)
     spec = network_spec(config, classes, types)
     programs, alone = outline_programs(config, spec, folds), None

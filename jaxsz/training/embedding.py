@@ -21,6 +21,8 @@ def embed(program: Program, fits: Sequence[Fit], weights: Weights) -> dict[int, 
     if not firsts or not fits[0].config.report.embedding:
         return {}
     held_out = [x.fold.test if len(x.fold.test) else x.fold.validation for x in fits]
+    if not all(map(len, held_out)):
+        return {}
     rows = [own[:: -(-len(own) // _MOST_POINTS)] for own in held_out]
     encodings, pictures = Feed(fits, program).encode(weights, rows), {}
     for number in firsts:

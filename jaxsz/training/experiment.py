@@ -23,7 +23,7 @@ from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
 from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.data.split_files import SavedSplit
-from jaxsz.data.splits import PROTOCOLS
+from jaxsz.data.splits import describe_protocol
 from jaxsz.errors import InputError, TrainingError
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.storage import user_path
@@ -133,7 +133,7 @@ def train_together(
     config = runs[0].config
     with cluster.together():
         network = check_model(config)
-        corpus = open_data(config) if corpus is None else corpus
+        corpus = open_data(config, corpus)
     with contextlib.ExitStack() as locks:
         for run in runs:
             cluster.on_leader(partial(locks.enter_context, run_folder.locked(run.workdir)))
@@ -173,7 +173,8 @@ def train_together(
             return [None] * len(runs)
         say(
             f"{len(index):,} windows of {len(index.signals.recordings)} recordings; "
-            f"classes {', '.join(index.classes)}. {PROTOCOLS[config.cv.split]}"
+            f"classes {', '.join(index.classes)}. "
+            f"{describe_protocol(config.cv.split, config.cv.validation_share)}"
         )
         for run, own in zip(runs, folds, strict=True):
             split = SavedSplit.of(index, config.cv.split, own)

@@ -11,6 +11,7 @@ from jaxsz.annotations.labels import label_map
 from jaxsz.configuration.specs import windowing_of
 from jaxsz.console import say, warn
 from jaxsz.corpora.joined import join_corpora
+from jaxsz.corpora.patients import choose_patients
 from jaxsz.corpora.recording import Corpus
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.synthetic import builtin_corpus
@@ -52,10 +53,12 @@ def folds_of(config: ConfigDict, index: WindowIndex) -> list[Fold]:
     """The folds that the config loads or asks for."""
     cv = config.cv
     if cv.load_split:
-        return SavedSplit.read(Path(cv.load_split)).apply(index, cv.split, cv.folds, cv.repeats)
+        saved = SavedSplit.read(Path(cv.load_split)).for_validation(cv.validation_share > 0)
+        return saved.apply(index, cv.split, cv.folds, cv.repeats)
     dealt = _annotated_seconds(config, index) if cv.from_annotations else index
+    share, seed = cv.validation_share, config.seed
     folds = make_folds(
-        dealt, cv.split, cv.folds, cv.repeats, cv.validation_share, config.seed, cv.stratify
+        dealt, cv.split, cv.folds, cv.repeats, share, seed, cv.stratify, cv.test_share
     )
     if dealt is index:
         return folds
@@ -82,8 +85,13 @@ def _annotated_seconds(config: ConfigDict, index: WindowIndex) -> WindowIndex:
     return index_windows(signals, Windowing(1, 1, 1), index.task, class_of)
 
 
-def open_data(config: ConfigDict) -> Corpus:
-    """The corpora at `data.root` as one, or the synthetic one."""
+def open_data(config: ConfigDict, corpus: Corpus | None = None) -> Corpus:
+    """The config's patients out of `corpus`, the corpora at `data.root` or the synthetic one."""
+    whole = _open_roots(config) if corpus is None else corpus
+    return choose_patients(whole, config.data.patients, config.data.without_patients)
+
+
+def _open_roots(config: ConfigDict) -> Corpus:
     data = config.data
     if not data.root:
         schedule = (

@@ -88,7 +88,9 @@ class StageRun:
                     progress.add_update(program.placement.readable(losses), call.updates)
                     advance(call.updates)
                 if progress.validation_is_due:
-                    outputs = feed.predict(state.weights, validation, stop_if_terminated)
+                    outputs = []
+                    if progress.validates:
+                        outputs = feed.predict(state.weights, validation, stop_if_terminated)
                     if miner.is_on and progress.step < stage.plan.steps:
                         # First, so that a stop while mining leaves the whole validation to redo.
                         progress.pools = miner.mine(

@@ -41,6 +41,8 @@ def check_model(config: ConfigDict) -> Architecture | None:
     if config.task != "detection":
         _warn_if_set(config, "Without task=detection there are no events", ("detection.",))
         _warn_if_set(config, "Without task=detection every window is ictal", ("data.ictal_rule",))
+    if config.cv.split != "chronological":
+        _warn_if_set(config, "The split is not chronological", ("cv.test_share",))
     if spec.name in CLASSICAL:
         _check_own_keys(config, [f"baseline:{spec.name}"])
         check_classical(spec)

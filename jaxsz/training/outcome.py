@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxsz.inference.card import ModelCard
+
 
 @dataclass(frozen=True)
 class FoldOutcome:
@@ -22,3 +24,5 @@ class FoldOutcome:
     """Why the fold's run could not go on. The other fields then mean nothing."""
     inherited: frozenset[str] = frozenset()
     """The patients behind the saved weights that the fold started from or was taught by."""
+    saved: ModelCard | None = None
+    """For a saved model's probabilities: its card. Nothing is then calibrated or fitted anew."""

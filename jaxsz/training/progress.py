@@ -51,6 +51,11 @@ class Progress:
         self._pending: tuple[jax.Array, int] | None = None
 
     @property
+    def validates(self) -> bool:
+        """If not, a validation only records the training loss, and the latest weights are best."""
+        return bool(len(self._fits[0].fold.validation))
+
+    @property
     def finished(self) -> bool:
         return all(fold.stopped for fold in self.folds)
 
@@ -91,10 +96,12 @@ class Progress:
         for number, (fit, fold) in enumerate(zip(self._fits, self.folds, strict=True)):
             if fold.stopped:
                 continue
-            loss = _validation_loss(fit, log_probabilities[number])
-            if not self._is_finite("validation", loss, fit, self.step):
-                continue
-            score, criterion = _score_and_criterion(fit, log_probabilities[number], loss)
+            loss, score, criterion = None, None, float(self.step)
+            if self.validates:
+                loss = _validation_loss(fit, log_probabilities[number])
+                if not self._is_finite("validation", loss, fit, self.step):
+                    continue
+                score, criterion = _score_and_criterion(fit, log_probabilities[number], loss)
             fold.history.append(
                 {
                     "step": self.step,
@@ -121,11 +128,11 @@ class Progress:
 
     def note(self) -> str:
         """The latest validation, for the progress display."""
-        loss = np.mean(
-            [f.history[-1]["validation_loss"] for f in self.folds if f.history] or math.nan
-        )
+        key = "validation_loss" if self.validates else "train_loss"
+        loss = np.mean([f.history[-1][key] for f in self.folds if f.history] or math.nan)
         running = sum(not fold.stopped for fold in self.folds)
-        return f"validation loss {loss:.3f}, {running} of {len(self.folds)} folds running"
+        kind = "validation" if self.validates else "training"
+        return f"{kind} loss {loss:.3f}, {running} of {len(self.folds)} folds running"
 
     def summary(self) -> str:
         """How the stage ended, for the console."""
@@ -134,6 +141,9 @@ class Progress:
         listed = ", ".join("n/a" if score is None else f"{score:.3f}" for score in scores)
         if failed := sum(bool(fold.failure) for fold in self.folds):
             return f"{self.step} updates, and {failed} fold(s) failed"
+        if not self.validates:
+            losses = ", ".join(f"{entry['train_loss']:.3f}" for entry in best)
+            return f"{self.step} updates in {self.seconds:.0f} s, training loss {losses}"
         name = VALIDATION_SCORES[self._fits[0].index.task]
         return f"{self.step} updates in {self.seconds:.0f} s, validation {name} {listed}"
 
@@ -223,6 +233,8 @@ def validation_score(
     task: str, labels: Int[np.ndarray, "rows"], output: Float[np.ndarray, "rows classes"]
 ) -> float | None:
     """The score in `VALIDATION_SCORES`, from probabilities or their logarithms."""
+    if not len(labels):
+        return None
     if task == "type":
         return float(f1_score(labels, output.argmax(1), average="weighted", zero_division=0))
     if labels.min() == labels.max():

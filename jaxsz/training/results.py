@@ -13,7 +13,8 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.specs import reset_period
 from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus
-from jaxsz.data.splits import PROTOCOLS, Fold
+from jaxsz.data.chronology import describe_courses
+from jaxsz.data.splits import Fold, describe_protocol
 from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.evaluation import describe_data, predictions_of, summarise, summarise_typing
@@ -25,9 +26,10 @@ from jaxsz.reports.run import write_report
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.rates import outcome_of
+from jaxsz.scoring.rule_fitting import RuleGoal
 from jaxsz.scoring.thresholds import choose_thresholds
 from jaxsz.storage import read_document, write_document
-from jaxsz.training.alarm_rules import configured_rule, goal_of, out_of_fold_mean
+from jaxsz.training.alarm_rules import configured_rule, given_thresholds, goal_of, out_of_fold_mean
 from jaxsz.training.extra_metrics import add_metrics
 from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
@@ -70,7 +72,7 @@ def write_results(
     `init_from` is the record of what the run took from a saved one.
     """
     config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
-    split, settings = config.cv.split, config.detection
+    split, validates = config.cv.split, config.cv.validation_share > 0
     rule = configured_rule(config)
     if config.train.calibrate or fits[0].balance:
         outcomes = [_calibrated(*pair) for pair in zip(fits, outcomes, strict=True)]
@@ -96,19 +98,14 @@ def write_results(
     # Scores come from `card`, in which each fold has only its own rule.
     saved, record = _with_rule_for_mean(card, fits, outcomes)
     save_model(workdir / "model", saved, weights)
-    write_predictions(workdir / "predictions.csv", folds, scored, cards)
-
-    summary = summarise(card, scored, cards, config.seed, settings.authors_variants)
-    add_metrics(config, scored, summary)
+    scored_on = "test" if split != "none" else "validation" if validates else "nothing"
+    summary: dict[str, Any] = {"metrics": {}, "fold_metrics": [{} for _ in folds]}
+    if scored_on != "nothing":
+        write_predictions(workdir / "predictions.csv", folds, scored, cards)
+        summary = _summary(card, fits, outcomes, scored)
     fold_metrics = summary.pop("fold_metrics")
-    held_out = [_scored_part(*pair) for pair in zip(folds, outcomes, strict=True)]
-    summary |= summarise_typing(index, held_out, cards, config.seed)
-    for name in outcomes[0].comparisons:
-        others = _held_out(fits, [outcome.comparisons[name] for outcome in outcomes], rule)
-        metrics = summarise(card, *others, config.seed, settings.authors_variants)["metrics"]
-        summary.setdefault("comparisons", []).append({"name": name, "metrics": metrics})
-    if outcomes[0].embedding:
-        summary["embedding"] = outcomes[0].embedding
+    if split == "chronological" and not config.cv.load_split:
+        record["chronology"] = describe_courses(index, folds[0].validation, folds[0].test)
     results = {
         "model": card.spec.name,
         "task": config.task,
@@ -121,8 +118,9 @@ def write_results(
             "folds": len(folds) // config.cv.repeats,
             "repeats": config.cv.repeats,
             "seed": config.seed,
-            "scored_on": "validation" if split == "none" else "test",
-            "description": PROTOCOLS[split],
+            "scored_on": scored_on,
+            "description": describe_protocol(split, config.cv.validation_share),
+            **({} if validates else {"fixed_schedule": True}),
         },
         **summary,
         **record,
@@ -142,6 +140,35 @@ def write_results(
     write_document(workdir / "results.json", FORMAT, results)
 
 
+def _summary(
+    card: ModelCard,
+    fits: Sequence[Fit],
+    outcomes: Sequence[FoldOutcome],
+    scored: Sequence[Predictions],
+) -> dict[str, Any]:
+    """All the scores of the run's model, and the main ones of those that it is compared with."""
+    config, index = fits[0].config, fits[0].index
+    options = config.seed, config.detection.authors_variants
+    summary = summarise(card, scored, card.folds, *options)
+    add_metrics(config, scored, summary)
+    held_out = [_scored_part(fit.fold, each) for fit, each in zip(fits, outcomes, strict=True)]
+    summary |= summarise_typing(index, held_out, card.folds, config.seed)
+    for name, first in outcomes[0].comparisons.items():
+        rule = card.rule
+        if first.saved:
+            own = first.saved.rule
+            rule = replace(
+                rule, smooth_s=own.smooth_s, merge_s=own.merge_s, min_duration_s=own.min_duration_s
+            )
+        others = _held_out(fits, [outcome.comparisons[name] for outcome in outcomes], rule)
+        scores = summarise(replace(card, rule=rule), *others, *options)
+        kept: dict[str, Any] = {key: scores[key] for key in ("metrics", "events") if key in scores}
+        summary.setdefault("comparisons", []).append({"name": name} | kept)
+    if outcomes[0].embedding:
+        summary["embedding"] = outcomes[0].embedding
+    return summary
+
+
 def _inherited_notice(notice: str) -> str:
     preface = "This model started from another, which came with this notice. "
     return notice and preface + notice.removeprefix(preface)
@@ -157,7 +184,11 @@ def _held_out(
         index, fold, thresholds = fit.index, fit.fold, None
         scored.append(predictions_of(index, *_scored_part(fold, outcome), counted[fold.repeat]))
         counted[fold.repeat].update(each.name for each in scored[-1].references)
-        if index.task == "detection":
+        if outcome.saved:
+            thresholds = outcome.saved.joint_thresholds
+        elif index.task == "detection" and not len(fold.validation):
+            thresholds = given_thresholds(fit.config)
+        elif index.task == "detection":
             validation = predictions_of(index, fold.validation, outcome.validation)
             variants = fit.config.detection.authors_variants
             thresholds = choose_thresholds(validation, rule, variants, goal_of(fit.config))
@@ -177,6 +208,9 @@ def _with_rule_for_mean(
     config, thresholds = fits[0].config, card.folds[0].thresholds
     if not (thresholds and (goal := goal_of(config))):
         return card, {}
+    if not config.cv.validation_share:
+        card = card.with_thresholds(thresholds)
+        return card, {"alarm_rule": _rule_record(card, thresholds.event, goal, None, [])}
     table, fitted_on = out_of_fold_mean(fits[0].index, [fit.fold for fit in fits], outcomes)
     if len(fits) > 1:
         thresholds = choose_thresholds(table, card.rule, config.detection.authors_variants, goal)
@@ -188,14 +222,23 @@ def _with_rule_for_mean(
         notes = outcome.doubts(goal.false_alarms_per_day)
     for note in notes:
         warn(note)
-    return card, {
-        "alarm_rule": {
-            "threshold": thresholds.event,
-            **card.rule.as_dict(),
-            "false_alarms_per_day": goal.false_alarms_per_day or None,
-            "fitted_on": fitted_on if table.whole_recordings and not thresholds.fallback else None,
-            "notes": notes,
-        }
+    fitted = fitted_on if table.whole_recordings and not thresholds.fallback else None
+    return card, {"alarm_rule": _rule_record(card, thresholds.event, goal, fitted, notes)}
+
+
+def _rule_record(
+    card: ModelCard,
+    threshold: float,
+    goal: RuleGoal,
+    fitted_on: dict[str, Any] | None,
+    notes: list[str],
+) -> dict[str, Any]:
+    return {
+        "threshold": threshold,
+        **card.rule.as_dict(),
+        "false_alarms_per_day": goal.false_alarms_per_day or None,
+        "fitted_on": fitted_on,
+        "notes": notes,
     }
 
 
@@ -205,6 +248,8 @@ def _scored_part(fold: Fold, outcome: FoldOutcome) -> tuple[Rows, np.ndarray]:
 
 def _calibrated(fit: Fit, outcome: FoldOutcome) -> FoldOutcome:
     """The outcome with its probabilities calibrated."""
+    if outcome.saved:
+        return outcome
     calibration = fit.calibration(outcome.validation)
     return replace(
         outcome,

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxsz.data.split_files import SavedSplit, units_of
+from jaxsz.data.split_kinds import SHARING_PATIENTS
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
@@ -53,6 +54,10 @@ class SavedRun:
             )
         return arrays
 
+    def calibration(self, number: int) -> np.ndarray | None:
+        """That of a fold, if it has one."""
+        return read_arrays(self.folder / f"fold-{number}.npz").get(CALIBRATION)
+
     def stacked(self, numbers: Sequence[int], names: Iterable[str]) -> dict[str, np.ndarray]:
         """Some weights of these folds, along a leading axis."""
         loaded = {number: self.arrays(number) for number in set(numbers)}
@@ -92,7 +97,7 @@ class Exposure:
 def _held_out_units(saved: SavedRun, split: str) -> list[set[str]]:
     """The units that each saved fold never saw. Empty if whole patients must be held out."""
     run = saved.folder.parent
-    if split not in ("seizure", "window") or not (run / "split.json").exists():
+    if split not in SHARING_PATIENTS or not (run / "split.json").exists():
         return []
     folds = SavedSplit.read(run / "split.json")
     if len(folds.folds) != len(saved.card.folds):  # It is another model's.

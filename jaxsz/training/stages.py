@@ -274,8 +274,10 @@ def _epoch(config: ConfigDict, index: WindowIndex, folds: Sequence[Fold]) -> tup
     """
     cv, recordings = config.cv, index.signals.recordings
     share = 1 - cv.validation_share
-    if cv.split == "official":
-        fold = folds[0]
+    fold = folds[0]
+    if cv.split == "chronological" or (cv.split == "official" and not cv.validation_share):
+        share = 1 - (len(fold.validation) + len(fold.test)) / len(index)
+    elif cv.split == "official":
         has_dev = recordings[index.recording[fold.validation[0]]].split == "dev"
         in_train = np.array([recording.split == "train" for recording in recordings])
         share = in_train[index.recording].mean() * (1 if has_dev else share)

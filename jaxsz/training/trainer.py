@@ -10,6 +10,7 @@ import numpy as np
 from jaxsz import console
 from jaxsz.data.windows import Rows
 from jaxsz.models.architecture import Weights
+from jaxsz.models.calibration import calibrated
 from jaxsz.training.embedding import embed
 from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit
@@ -18,9 +19,7 @@ from jaxsz.training.mesh import stack_size
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.progress import Progress
 from jaxsz.training.stages import Stage
-
-BEFORE = "the starting weights"
-"""What the results call a network that `train.init_from` supplies whole, before any update."""
+from jaxsz.training.transfer import Transfer
 
 
 def train_folds(
@@ -78,10 +77,16 @@ def _train_stack(
         if stage.settings.compare
     }
     if last.transfer and len(last.transfer.starts[last.name].taken) == len(shapes):
-        taken = last.transfer.weights(last.name, [fit.fold for fit in fits])
-        compared[BEFORE] = _score(last, fits, last.program.placement.stack(taken))
+        compared |= _before_training(last, last.transfer, fits)
     pictures = embed(last.program, fits, best[last.name])
     weights = last.program.placement.to_host(best[last.name], len(fits))
+    for number, fit in enumerate(fits):
+        # Without validation, no loss follows the last update.
+        if not (
+            len(fit.fold.validation) or all(np.isfinite(x[number]).all() for x in weights.values())
+        ):
+            why = f"The last weights of {fit.name} are not finite. Lower optimizer.learning_rate."
+            failures[number] = failures[number] or why
     return [
         replace(
             outcome,
@@ -99,6 +104,23 @@ def _train_stack(
         )
         for number, outcome in enumerate(_score(last, fits, best[last.name]))
     ]
+
+
+def _before_training(
+    stage: Stage, transfer: Transfer, fits: Sequence[Fit]
+) -> dict[str, list[FoldOutcome]]:
+    """The scores of a network that `train.init_from` supplies whole, by what they are called."""
+    taken = transfer.weights(stage.name, [fit.fold for fit in fits])
+    outcomes, as_saved = _score(stage, fits, stage.program.placement.stack(taken)), []
+    for fit, outcome in zip(fits, outcomes, strict=True):
+        number, own = transfer.fold_for(fit.fold), [outcome.validation, outcome.test]
+        if (calibration := transfer.saved.calibration(number)) is not None:
+            own = [calibrated(each, calibration) for each in own]
+        card = transfer.saved.card.of_fold(number)
+        as_saved.append(replace(outcome, validation=own[0], test=own[1], saved=card))
+    refits = fits[0].index.task == "detection" and len(fits[0].fold.validation)
+    refitted = {"the starting model with refitted thresholds": outcomes} if refits else {}
+    return {"the starting model": as_saved, **refitted}
 
 
 def _score(stage: Stage, fits: Sequence[Fit], weights: Weights) -> list[FoldOutcome]:

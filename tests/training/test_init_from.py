@@ -88,10 +88,11 @@ def test_on_its_own_folds_a_run_starts_with_the_scores_that_it_ended_with(
 ):
     settings = {"train.init_from": eegnet_run, "cv.load_split": eegnet_run, "seed": 5}
     results = run("custom", small_corpus, tmp_path, {**EEGNET, **settings})
-    (before,) = results["comparisons"]
-    assert before["name"] == "the starting weights"
+    saved, refitted = results["comparisons"]
+    assert saved["name"] == "the starting model"
     for name, metric in results_of(eegnet_run)["metrics"].items():
-        assert before["metrics"][name]["value"] == pytest.approx(metric["value"])
+        for before in (saved, refitted):
+            assert before["metrics"][name]["value"] == pytest.approx(metric["value"])
     assert not np.allclose(out_of_fold(tmp_path), out_of_fold(eegnet_run))
     said = capsys.readouterr().err
     assert f"takes {len(weights(tmp_path))} of its {len(weights(tmp_path))} weight arrays" in said
