@@ -73,7 +73,7 @@ def write_results(
     """
     config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
     split, validates = config.cv.split, config.cv.validation_share > 0
-    rule = configured_rule(config)
+    rule = configured_rule(config, index.windowing)
     if config.train.calibrate or fits[0].balance:
         outcomes = [_calibrated(*pair) for pair in zip(fits, outcomes, strict=True)]
     scored, cards = _held_out(fits, outcomes, rule)
