@@ -197,11 +197,14 @@ WORK = {
     "dense_block.grow": _BLOCK,
     "eigenvalues.eigenvalues": [_CORRELATIONS],
     "hardware.unfused": _BLOCK,
+    "normalisation.convolve_and_normalise": [network("detector:cnn2d_lstm", 32, 1)],
     "pooling.average_pool": _uses(
         partial(stem, "DenseNet's first pool", lambda: pooling.average_pool), 8
     ),
     "pooling.max_pool": _uses(partial(stem, "ResNet-50's first pool", lambda: pooling.max_pool), 8),
     "pooling.mix_and_halve": _uses(_second_block("first transition", 56, 256, _transition), 8),
+    "pooling_1d.max_of_runs": _uses(partial(network, "detector:cnn2d_lstm"), 32),
+    "pooling_1d.mean_of_maps": [network(f"detector:{x}_lstm", 1) for x in ("cnn2d", "resnet")],
     "products.product": [_extractor("ConvLSTM extractor", ConvLSTMExtractor)(32, 1), _CNN[1]],
     "spectra.dft_bins": [network("causal", 1), network("causal", 32)],
     "spectra.frame_levels": [feature(log_stft, 19)],

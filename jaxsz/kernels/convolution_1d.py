@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsz.kernels import products
-from jaxsz.kernels.hardware import with_cpu_form
+from jaxsz.kernels.hardware import unfused_linear, with_cpu_form
 
 Rows = Float[Array, "rows steps channels"]
 Kernel = Float[Array, "width inputs outputs"]
@@ -106,12 +106,26 @@ def by_patches(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
 
 
 def by_bands(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
-    """For a single channel: patches of whole blocks, each of which gives several steps at once.
+    """For a single channel: patches of whole blocks, each of which gives several steps at once."""
+    patches, bands = banded(x, kernel, geometry)
+    y = products.matmul(patches, bands.reshape(len(bands), -1))
+    return y.reshape(len(x), -1, kernel.shape[-1])[:, : geometry.length(x.shape[1])]
 
-    The kernel becomes a banded matrix. Blocks are copied as vectors, unlike single samples.
+
+def band_steps(geometry: Geometry) -> int:
+    """The output steps that one of `banded`'s patches gives."""
+    return -(-_BLOCK // geometry.stride)
+
+
+def banded(
+    x: Rows, kernel: Kernel, geometry: Geometry
+) -> tuple[Float[Array, "rows blocks samples"], Float[Array, "samples steps outputs"]]:
+    """Patches of a single channel, and the kernel as a banded matrix for them.
+
+    The patches start at whole blocks, which are copied as vectors, unlike single samples.
     """
     width, stride, padding, dilation = geometry
-    length, group = geometry.length(x.shape[1]), -(-_BLOCK // stride)
+    length, group = geometry.length(x.shape[1]), band_steps(geometry)
     block, count, reach = group * stride, -(-length // group), dilation * (width - 1) + 1
     spanned = -(-(reach + block - stride) // block)
     after = (count + spanned - 1) * block - padding - x.shape[1]
@@ -125,8 +139,7 @@ def by_bands(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
         )
         for at in range(0, block, stride)
     ]
-    y = products.matmul(patches, jnp.concatenate(shifted, axis=1))
-    return y.reshape(len(x), count * group, -1)[:, :length]
+    return patches, jnp.stack(shifted, axis=1)
 
 
 def by_fourier(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
@@ -138,17 +151,24 @@ def by_fourier(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
     rows, steps, inputs = x.shape
     stride, length = geometry.stride, geometry.length(steps)
     blocks, lags, points = _polyphase(steps, geometry)
-    x = jnp.pad(x, ((0, 0), (0, blocks * stride - steps), (0, 0))).reshape(rows, blocks, -1)
+    x = jnp.pad(x, ((0, 0), (0, blocks * stride - steps), (0, 0))).reshape(rows, blocks, stride, -1)
     before = -lags.start * stride - geometry.padding
     kernel = jnp.pad(kernel, ((before, len(lags) * stride - before - len(kernel)), (0, 0), (0, 0)))
     kernel = kernel.reshape(len(lags), stride * inputs, -1)
     of_signal, of_kernel, inverse = _real_transforms(points, range(blocks), lags, range(length))
-    spectra = _along_first(of_signal, x.swapaxes(0, 1)), _along_first(of_kernel, kernel)
-    return _along_first(inverse.T, products.matmul(*spectra)).swapaxes(0, 1)
+    spectra = _along_first(of_signal, x.swapaxes(0, 1)).reshape(len(of_signal), rows, -1)
+    product = products.matmul(spectra, _along_first(of_kernel, kernel))
+    return _along_first(inverse.T, product).swapaxes(0, 1)
 
 
-def _along_first(matrix: np.ndarray, x: Float[Array, "n a b"]) -> Float[Array, "m a b"]:
-    return products.product(jnp.asarray(matrix), x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+def _along_first(matrix: np.ndarray, x: Float[Array, "n *rest"]) -> Float[Array, "m *rest"]:
+    def transform(x: Array) -> Array:
+        return products.product(jnp.asarray(matrix), x.reshape(len(x), -1)).reshape(
+            -1, *x.shape[1:]
+        )
+
+    # The loop that makes `x` would take the first reshape in, and no longer be vectorised.
+    return unfused_linear(transform, x)
 
 
 def _polyphase(steps: int, geometry: Geometry) -> tuple[int, range, int]:

@@ -36,6 +36,18 @@ def targeting(platform: str) -> contextlib.AbstractContextManager[None]:
     return _platform(platform)
 
 
+def options_for_batches(precision: str) -> dict[str, Any]:
+    """XLA:CPU's options for a program of batched products with hundreds of rows.
+
+    Before JAX 0.12, YNNPACK leaves a stack of narrow products to one core, so Eigen takes the
+    products. It has none in bfloat16.
+    """
+    if precision == "bfloat16" or jax.__version_info__ >= (0, 12):
+        return {}
+    kept = "LIBRARY_FUSION_TYPE_REDUCE,LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
+    return {"xla_cpu_experimental_ynn_fusion_type": kept}
+
+
 def with_cpu_form(
     tuned: Callable[..., Any],
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
@@ -72,3 +84,23 @@ def unfused(function: Callable[..., jax.Array], *arguments: jax.Array) -> jax.Ar
     arithmetic for each value that it reads. `optimization_barrier` is gone before XLA fuses.
     """
     return function(*arguments)
+
+
+def unfused_linear(function: Callable[..., jax.Array], *arguments: jax.Array) -> jax.Array:
+    """`unfused`, in its gradient too, for a function that is linear in each argument."""
+
+    def backwards(arguments: tuple[jax.Array, ...], gradient: jax.Array) -> tuple[jax.Array, ...]:
+        def of(place: int, gradient: jax.Array, *arguments: jax.Array) -> jax.Array:
+            return jax.vjp(function, *arguments)[1](gradient)[place]
+
+        places = range(len(arguments))
+        return tuple(unfused(functools.partial(of, at), gradient, *arguments) for at in places)
+
+    apart = jax.custom_vjp(lambda *arguments: unfused(function, *arguments))
+    apart.defvjp(lambda *arguments: (apart(*arguments), arguments), backwards)
+    return apart(*arguments)
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """`x`, which XLA:CPU then computes once, instead of again in every loop that reads it."""
+    return unfused(lambda x: x, x)

@@ -12,6 +12,8 @@ from jaxsz.kernels import batch
 from jaxsz.kernels.convolution_1d import Geometry
 from jaxsz.kernels.dense_block import Layer, by_layer
 from jaxsz.kernels.hardware import pairs, targeting
+from jaxsz.kernels.hashing import drop
+from jaxsz.kernels.normalisation import Affine
 from jaxsz.kernels.pooling import max_pool
 
 PAIRS = pairs()
@@ -50,6 +52,17 @@ def recurrence(form, x, *weights):
     return jnp.moveaxis(form(cell, jnp.moveaxis(x, 0, 2), *weights), 2, 0)
 
 
+def normalised(geometry):
+    def call(form, x, kernel, affine):
+        def then(y):
+            return drop(jnp.tanh(y), 0.25, jax.random.key(0))
+
+        y, mean, variance = form(x + 2, kernel, Affine(*affine), geometry, 1e-5, then)
+        return y + (mean + jnp.log(variance))[None, None]
+
+    return call
+
+
 def short_dft(form, x):
     spectrum = form(x, 4)
     return jnp.stack([spectrum.real, spectrum.imag], axis=-1)
@@ -83,9 +96,16 @@ CASES = {
     ],
     "eigenvalues.eigenvalues": [(eigenvalues, (5, 4, 9))],
     "hardware.unfused": [(lambda form, x: form(jnp.sin, x), (5, 3))],
+    "normalisation.convolve_and_normalise": [
+        (normalised(Geometry(21, 4, 10)), (5, 48, 1), (21, 1, 3), (2, 3)),  # Folded.
+        (normalised(Geometry(21, 4, 10)), (5, 50, 1), (21, 1, 3), (2, 3)),  # Ends within a block.
+        (normalised(Geometry(3, 2, 1)), (5, 9, 2), (3, 2, 3), (2, 3)),
+    ],
     "pooling.average_pool": [(given(), (5, 7, 8, 2))],
     "pooling.max_pool": [(given(), (5, 7, 8, 2))],
     "pooling.mix_and_halve": [(given(), IMAGES, (3, 2))],
+    "pooling_1d.max_of_runs": [(given(), (5, 4, 3))],
+    "pooling_1d.mean_of_maps": [(given(), (5, 2, 7, 3))],
     "products.product": [(given(), (5, 2), (2, 9)), (given(), (5, 9), (9, 2))],
     "spectra.dft_bins": [(lambda form, x: jnp.stack(form(x, slice(1, 4))), (5, 8))],
     "spectra.frame_levels": [(given(4 * np.hanning(8)), (5, 2, 16))],

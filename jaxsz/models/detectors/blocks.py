@@ -12,9 +12,11 @@ from jaxtyping import Array, Float
 
 from jaxsz.kernels import products
 from jaxsz.kernels.convolution_1d import Geometry, convolve, convolve_depthwise
-from jaxsz.models.chain import Layer
+from jaxsz.kernels.normalisation import Affine, convolve_and_normalise
+from jaxsz.kernels.pooling_1d import max_of_runs, mean_of_maps
+from jaxsz.models.chain import Chain, Layer
 from jaxsz.models.initialisers import DEFAULT, Init
-from jaxsz.models.layers import dropout
+from jaxsz.models.layers import BatchNorm, dropout
 
 Maps = Float[Array, "batch leads steps channels"]
 
@@ -81,6 +83,22 @@ class Conv(Layer):
         return y if self.bias is None else y + self.bias[...]
 
 
+class Normalised(Chain):
+    """A full convolution, its batch norm, and any layers that treat each value on its own."""
+
+    def __call__(self, x: Maps, rngs: nnx.Rngs | None) -> Maps:
+        conv, norm, *rest = self.layers
+        if rngs is None or not (isinstance(conv, Conv) and isinstance(norm, BatchNorm)):
+            return super().__call__(x, rngs)
+        y, mean, variance = convolve_and_normalise(
+            x.reshape(-1, *x.shape[2:]), conv.kernel[...], Affine(norm.scale[...], norm.bias[...]),
+            conv.geometry, norm.epsilon, lambda y: Chain(*rest)(y, rngs),
+        )  # fmt: skip
+        # The batch's mean would take the convolution's bias away again.
+        norm.track(mean if conv.bias is None else mean + conv.bias[...], variance)
+        return y.reshape(*x.shape[:2], *y.shape[1:])
+
+
 class Dropout(nnx.Module):
     """Zeroes a share `rate` of the values in training."""
 
@@ -120,7 +138,8 @@ class Pool(Layer):
     def __call__(self, x: Maps, rngs: nnx.Rngs | None) -> Maps:
         batch, leads, steps, channels = x.shape
         runs = x[:, :, : steps - steps % self.size].reshape(-1, self.size, channels)
-        return self.reduce(runs, axis=1).reshape(batch, leads, -1, channels)
+        pooled = max_of_runs(runs) if self.reduce is jnp.max else self.reduce(runs, axis=1)
+        return pooled.reshape(batch, leads, -1, channels)
 
 
 class Average(Layer):
@@ -133,10 +152,9 @@ class Average(Layer):
         return self.parts
 
     def __call__(self, x: Maps, rngs: nnx.Rngs | None) -> Float[Array, "batch parts channels"]:
-        over_leads = x.mean(1)
         edges = np.arange(self.parts + 1) * x.shape[2]
         stretches = zip(edges[:-1] // self.parts, -(-edges[1:] // self.parts), strict=True)
-        return jnp.stack([over_leads[:, start:stop].mean(1) for start, stop in stretches], axis=1)
+        return jnp.stack([mean_of_maps(x[:, :, start:stop]) for start, stop in stretches], axis=1)
 
 
 def flatten(x: Float[Array, "batch ..."]) -> Float[Array, "batch features"]:

@@ -4,7 +4,14 @@ import jax
 from flax import nnx
 
 from jaxsz.models.chain import Chain, Layer
-from jaxsz.models.detectors.blocks import Average, Conv, Dropout, Pool, leads_as_channels
+from jaxsz.models.detectors.blocks import (
+    Average,
+    Conv,
+    Dropout,
+    Normalised,
+    Pool,
+    leads_as_channels,
+)
 from jaxsz.models.detectors.detector import Detector, with_lstm_tail
 from jaxsz.models.detectors.extractors import EXTRACTORS, extractor_name, first_conv
 from jaxsz.models.detectors.recurrent import BidirectionalLSTM
@@ -44,4 +51,4 @@ def cnn_encoder(spec: NetworkSpec, rngs: nnx.Rngs, mix_leads: bool) -> Chain:
 
 
 def _block(conv: Layer, channels: int, dropout: float) -> Chain:
-    return Chain(conv, batch_norm(channels), jax.nn.relu, Dropout(dropout))
+    return Normalised(conv, batch_norm(channels), jax.nn.relu, Dropout(dropout))

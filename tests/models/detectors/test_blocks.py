@@ -7,7 +7,7 @@ from scipy.special import expit, softmax
 
 from jaxsz.models import initialisers
 from jaxsz.models.detectors.alexnet import local_response_norm
-from jaxsz.models.detectors.blocks import Average, Pool, leads_as_channels
+from jaxsz.models.detectors.blocks import Average, Conv, Normalised, Pool, leads_as_channels
 from jaxsz.models.detectors.recurrent import GRU, LSTM, BidirectionalLSTM, TwoLayerLSTM
 from jaxsz.models.detectors.tdnn import LeadwiseBatchNorm
 from jaxsz.models.detectors.transformer import Attention, SampleStdNorm, lead_tokens
@@ -143,3 +143,24 @@ def test_initial_weights_are_independent_and_distributed_as_in_pytorch():
     assert np.abs(np.corrcoef([np.ravel(case[0]) for case in cases]) - np.eye(4)).max() < 0.03
     bias = LSTM.projection(3, 100, rngs).bias[...]
     assert 0.09 < np.abs(bias).max() < 0.1
+
+
+@pytest.mark.parametrize("steps", [800, 790])
+def test_a_normalised_convolution_has_the_batchs_moments_despite_offsets(steps):
+    """The filters pass nothing of the offsets, which have 30 dB more power than the signal."""
+    x = 30 * random(4, 5, steps + 47, 1) + 1000 * random(4, 5, 1, 1)
+    conv, norm = Conv(1, 3, 51, nnx.Rngs(0), stride=4, padding=0), batch_norm(3)
+    conv.kernel[...] -= conv.kernel[...].mean(0, keepdims=True)
+    found = nnx.jit(lambda block: block(x, nnx.Rngs(0)))(Normalised(conv, norm, jax.nn.relu))
+
+    patches = np.lib.stride_tricks.sliding_window_view(x[..., 0].astype(float), 51, axis=2)
+    y = patches[:, :, ::4] @ np.asarray(conv.kernel[:, 0]) + np.asarray(conv.bias[...])
+    mean, variance = y.mean((0, 1, 2)), y.var((0, 1, 2))
+    np.testing.assert_allclose(norm.mean[...], mean, atol=1e-3)
+    np.testing.assert_allclose(norm.variance[...], variance, rtol=1e-3)
+    np.testing.assert_allclose(found, np.maximum(y - mean, 0) / np.sqrt(variance), atol=2e-3)
+
+
+def test_a_pool_passes_on_its_whole_gradient_once_when_values_tie():
+    gradient = jax.grad(lambda x: Pool(4)(x, None).sum())(np.ones((1, 1, 8, 2), np.float32))
+    np.testing.assert_array_equal(gradient.reshape(2, 4, 2).sum(1), 1)
