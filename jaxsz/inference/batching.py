@@ -40,6 +40,11 @@ def periodic_layout(devices: int, share: int, period: int) -> Layout:
     return Layout(1, devices * share)
 
 
+def equal_part(windows: int, least: int) -> int:
+    """The smallest divisor of `windows` that is `least` or more, or else all of them."""
+    return next((n for n in range(least, windows) if windows % n == 0), windows)
+
+
 def arrange(
     restart: Bool[np.ndarray, "windows"], devices: int, share: int
 ) -> tuple[Layout, Int[np.ndarray, "calls lanes steps"]]:

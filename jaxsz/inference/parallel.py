@@ -17,10 +17,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
-from jaxsz.inference.batching import Layout
+from jaxsz.inference.batching import Layout, equal_part
 from jaxsz.inference.kept_programs import network_program
 from jaxsz.inference.trace_cache import kept
-from jaxsz.kernels.hardware import tuned_for_cpu
+from jaxsz.kernels.hardware import options_for_batches, tuned_for_cpu
+from jaxsz.user_code import is_import_path
 
 if TYPE_CHECKING:
     from jaxsz.models.architecture import Architecture, Weights
@@ -29,8 +30,11 @@ BATCHES_AHEAD = 3
 """How many batches a caller leaves with the devices before it waits for the oldest."""
 
 _SHARE = 32
-# A causal model's step is so small that fewer would spend their time waking XLA's threads.
-_CAUSAL_SHARE = 128
+_LONG_SHARE = 128
+"""On CPU. Fewer would leave a causal model waking XLA's threads, and an LSTM a single lane."""
+_LIGHT_FLOPS = _SHARE * 2**28
+_CACHED_BYTES = 2**23
+"""The size of an encoder's largest array at which it stays in a CPU's last cache."""
 _FLOPS_IN_CALL = 2**37
 """Some milliseconds of an accelerator's time, which is long beside the time to launch a call."""
 _INPUT_BYTES = 2**24
@@ -55,7 +59,18 @@ def suitable_share(architecture: Architecture, samples: int, device: jax.Device)
     if tuned_for_cpu():
         if architecture.scores_samples:  # One span keeps a CPU busy, and a short file has no more.
             return 1
-        return _CAUSAL_SHARE if architecture.hop_samples else _SHARE
+        return _LONG_SHARE if architecture.hop_samples or _cached_windows(architecture) else _SHARE
+
+    flops, largest_bytes = _size(architecture)
+    memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY_BYTES)
+    busy = _SHARE * max(1, _FLOPS_IN_CALL / max(1, flops))
+    fitting = _SHARE * memory / _ARRAYS_IN_MEMORY / largest_bytes
+    sent = _INPUT_BYTES / (4 * len(architecture.spec.leads) * samples)
+    return 2 ** int(math.log2(max(1, min(busy, fitting, sent))))
+
+
+def _size(architecture: Architecture) -> tuple[int, int]:
+    """The operations for `_SHARE` windows, and the bytes of their largest array."""
 
     def forward(weights: Weights, windows: Array) -> Array:
         return architecture.bind(weights)(windows)[0]
@@ -66,12 +81,28 @@ def suitable_share(architecture: Architecture, samples: int, device: jax.Device)
         trial = forward, architecture.shapes, _floats(_SHARE, *architecture.input_shape)
         return json.dumps([count_flops(*trial), largest_array_bytes(*trial)]).encode()
 
-    flops, largest_bytes = json.loads(kept(("size", architecture.spec), measure))
-    memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY_BYTES)
-    busy = _SHARE * max(1, _FLOPS_IN_CALL / max(1, flops))
-    fitting = _SHARE * memory / _ARRAYS_IN_MEMORY / largest_bytes
-    sent = _INPUT_BYTES / (4 * len(architecture.spec.leads) * samples)
-    return 2 ** int(math.log2(max(1, min(busy, fitting, sent))))
+    return json.loads(kept(("size", architecture.spec), measure))
+
+
+def _cached_windows(architecture: Architecture) -> int:
+    """How many windows a light recurrent network should encode at once on a CPU. 0 for any other.
+
+    Its LSTM needs several lanes to share the reading of its weights, which is more windows than
+    stay in the cache. A user's network is left whole, as some convolutions are slow in a loop.
+    """
+    is_recurrent = architecture.carry_size and not architecture.hop_samples
+    if not (tuned_for_cpu() and is_recurrent) or is_import_path(architecture.spec.name):
+        return 0
+    flops, largest_bytes = _size(architecture)
+    return max(1, _SHARE * _CACHED_BYTES // largest_bytes) if flops < _LIGHT_FLOPS else 0
+
+
+def _in_parts(
+    encoder: Callable[..., Array], part: int, weights: Any, windows: Array, hops: Array
+) -> Array:
+    parts = windows.reshape(-1, part, *windows.shape[1:])
+    encoded = jax.lax.map(lambda windows: encoder(weights, windows, hops), parts)
+    return encoded.reshape(len(windows), *encoded.shape[2:])
 
 
 class State(NamedTuple):
@@ -115,10 +146,14 @@ class ParallelPredictor:
         def hoisted(function: Callable[..., Any], *inputs: Any) -> Any:
             return network_program(function, architecture, precision, turns[0], *inputs)
 
-        inputs = _floats(layout.size // len(devices), len(spec.leads), samples), self._hops
+        share, cached = layout.size // len(devices), _cached_windows(architecture)
+        part = equal_part(share, cached or share)
+        inputs = _floats(part, len(spec.leads), samples), self._hops
         prepare_encoder, encoder = hoisted(_encode, *inputs)
         of_encoder = [prepare_encoder(weights) for weights in turns]
         encoded = encoder.eval_shape(of_encoder[0], *inputs)
+        if part < share:
+            encoder = partial(_in_parts, encoder, part)
         by_lane = _SPLIT if layout.lanes > 1 else _WHOLE
         lanes = max(1, layout.lanes // len(devices))
         prepare_classifier, classifier = hoisted(
@@ -135,7 +170,8 @@ class ParallelPredictor:
             return classifier(weights[1], encoder(weights[0], windows, hops), restart, carry)
 
         self._by_window, self._by_lane = NamedSharding(mesh, _SPLIT), NamedSharding(mesh, by_lane)
-        self._run = jax.jit(run, out_shardings=self._by_lane)
+        options = options_for_batches(precision) if cached else None
+        self._run = jax.jit(run, out_shardings=self._by_lane, compiler_options=options)
         self._turns = jax.device_put(
             list(zip(of_encoder, map(prepare_classifier, turns), strict=True)),
             NamedSharding(mesh, _WHOLE),

@@ -5,7 +5,7 @@ import pytest
 
 from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.specs import network_spec
-from jaxsz.inference.batching import PADDING, Layout, arrange, periodic_layout
+from jaxsz.inference.batching import PADDING, Layout, arrange, equal_part, periodic_layout
 from jaxsz.inference.parallel import suitable_share
 from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture
@@ -49,4 +49,10 @@ def test_an_accelerator_gets_fewer_windows_of_a_larger_network_or_with_less_memo
 
     small, large = "detector:cnn1d_lstm", "detector:tdnn_lstm"
     assert share(small, 16e9) > share(large, 16e9) > share(large, 1e8) >= 1
-    assert share(small, 16e9) > share(small, 16e9, "cpu") == 32
+    assert share(small, 16e9) > share(small, 16e9, "cpu") == 128
+    assert share(large, 16e9, "cpu") == 32
+
+
+def test_a_part_divides_its_batch():
+    cases = (104, 8), (26, 8), (29, 8), (4, 8)
+    assert [equal_part(*case) for case in cases] == [8, 13, 29, 4]
