@@ -48,7 +48,7 @@ def get_config(name: str = "xgboost") -> ConfigDict:
     config.data.shift_s = 0.25
 
     config.model.update({"name": name, **_OPTIONS[name]})
-    config.features.f_max_hz = _F_MAX_HZ[name]
+    config.features.f_max_hz = _F_MAX_HZ[name]  # The highest frequency in the features.
     config.train.class_weights = False
     config.demo = _DEMOS.get(name, ())
 
@@ -61,5 +61,6 @@ def get_config(name: str = "xgboost") -> ConfigDict:
         config.optimizer.schedule = "steps"
         config.optimizer.l2 = 5e-4
     else:
-        config.features.name = "fft_magnitudes"  # or "fft_correlations"
+        # "fft_magnitudes" is the paper's method 1, and "fft_correlations" its method 2.
+        config.features.name = "fft_magnitudes"
     return config

@@ -17,15 +17,21 @@ def get_config(variant: str = "default") -> ConfigDict:
     config = base_config()
     config.task = "detection"
     config.model.name = "causal"
-    config.model.width = 32
-    config.model.sharpness = 3.0  # Pooling goes from the leads' mean, near 0, to their maximum.
-    config.model.smooth_s = 6.0  # The time constant of the running mean of the outputs. 0: none.
-    config.model.smooth_logits = True  # Whether that mean is of logits, or of probabilities.
-    config.model.level_weight = 1.25  # Of a lead's size beside its own past, in its logit. 0: none.
-    config.model.background_s = 120.0  # The background that a lead's size is compared with.
-    # "bands", "shape" and "rhythm" also exist. The bands depend on the amplifier.
+    config.model.width = 32  # The hidden units of the network that scores each lead.
+    # Near 0, the leads' scores are pooled as their mean. Large values approach their maximum.
+    config.model.sharpness = 3.0
+    # The time constant of the running mean of the outputs. 0 turns it off.
+    config.model.smooth_s = 6.0
+    # If true, that mean is of logits, and otherwise of probabilities.
+    config.model.smooth_logits = True
+    # How much a lead's size, compared with its own past, adds to its logit. 0 turns that off.
+    config.model.level_weight = 1.25
+    config.model.background_s = 120.0  # The length of the past that a lead's size is compared with.
+    # The groups of features to compute. "bands", "shape" and "rhythm" also exist, and the bands
+    # depend on the amplifier.
     config.features.groups = ("shared", "sharp", "repeats", "waveform", "focus")
-    config.features.relative = True  # Add how each lead differs from the mean of all.
+    # Add to each lead's features how they differ from the mean of all leads.
+    config.features.relative = True
 
     config.data.montage = "banana18"
     config.data.rate_hz = 128.0

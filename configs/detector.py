@@ -22,7 +22,7 @@ def get_config(name: str = "cnn2d_lstm") -> ConfigDict:
     config = base_config()
     config.task = "detection"
     config.model.name = name
-    config.features.name = "sincnet" if name == "tdnn_lstm" else "raw"
+    config.features.name = "sincnet" if name == "tdnn_lstm" else "raw"  # The feature extractor.
     if name == "chrononet":
         config.model.scramble = False  # Reshape where a transpose is meant, as the authors do.
 

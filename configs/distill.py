@@ -18,7 +18,9 @@ from jaxsz.errors import unknown
 def get_config(variant: str = "frozen") -> ConfigDict:
     config = read_config("seizurenet")
     config.model.name = "resnet8"
-    config.features.f_max_hz = 48.0  # The student's limit. `model.*` describes its teacher.
+    # The highest frequency that the student reads. The `model.*` keys describe its teacher.
+    config.features.f_max_hz = 48.0
+    # The highest frequency that each member of the teacher reads.
     config.model.f_max_hz = (48.0, 24.0, 96.0)
 
     config.train.stages = ("teacher", "alone", "student")

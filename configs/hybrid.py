@@ -17,7 +17,9 @@ from jaxsz.errors import unknown
 def get_config(variant: str = "patient") -> ConfigDict:
     config = base_config()
     config.model.name = "hybrid"
-    config.model.normalisation = "batch_norm"  # or "sqrt_l2"
+    # What follows the bilinear pooling: "batch_norm", or "sqrt_l2" for a signed square root and
+    # scaling to unit length.
+    config.model.normalisation = "batch_norm"
 
     config.train.stages = ("cnn", "rnn", "head", "finetune")
     config.stages.cnn = stage(network="cnn", epochs=200, patience=10)

@@ -29,12 +29,16 @@ def get_config(variant: str = "default") -> ConfigDict:
     config = base_config()
     config.task = "detection"
     config.model.name = "seizure_transformer"
-    config.model.width = 32  # Of the first convolution. The transformer is 16 times as wide.
-    config.model.blocks = 7  # Residual blocks.
-    config.model.layers = 8  # Of the transformer.
-    config.model.dropout = 0.1
-    config.model.standardise = "recording"  # Or "window", which `stream` needs.
-    config.model.band_hz = (0.5, 120.0)
+    # The channels of the first convolution. The transformer is 16 times as wide.
+    config.model.width = 32
+    config.model.blocks = 7  # The number of residual blocks, up to 7.
+    config.model.layers = 8  # The number of transformer layers.
+    config.model.dropout = 0.1  # The rate of dropout in the residual blocks and the transformer.
+    # Each lead is standardised over its whole "recording", or over each "window". Only the latter
+    # can stream.
+    config.model.standardise = "recording"
+    config.model.band_hz = (0.5, 120.0)  # The edges of the band-pass filter.
+    # The frequencies of the notch filters. Use 50 for mains of 50 Hz.
     config.model.notches_hz = (1.0, 60.0)
 
     config.data.rate_hz = 256.0

@@ -32,19 +32,23 @@ def get_config(variant: str = "patient") -> ConfigDict:
     config.data.shift_s = 0.5
 
     config.model.name = "seizurenet"
-    config.model.size = "full"  # or "small"
-    config.model.image_size = 224
-    config.model.dropout = 0.2
-    config.model.members_run = "in_turn"  # or "stacked": padded to one size, under `vmap`.
-    config.model.maps = "all"  # or "ft": the log spectrum alone.
+    # "full" has the paper's members, and "small" has narrow and shallow ones.
+    config.model.size = "full"
+    config.model.image_size = 224  # The side of the square pictures that the members read.
+    config.model.dropout = 0.2  # The rate of dropout in the dense layers.
+    # The members run "in_turn", or "stacked": padded to one size, under `vmap`.
+    config.model.members_run = "in_turn"
+    config.model.maps = "all"  # "all" three saliency maps, or "ft" for the log spectrum alone.
     config.model.residual_2d = False  # Take the spectral residual of the FT map as a picture.
 
-    # Multi-spectral sampling: each member has its own frequency limit and step between windows.
-    # The defaults are one draw from the paper's choices: 48, 24 and 96 Hz, and these steps.
-    config.model.sampling = True  # False: all read up to `features.f_max_hz`, in every window.
-    config.features.f_max_hz = 48.0  # The members read up to 1, ½ and 2 times this,
-    config.model.f_max_hz = (0.0, 0.0, 0.0)  # unless these are above 0.
-    config.model.step_s = (0.5, 1.0, 1.0)
+    # Multi-spectral sampling gives each member its own frequency limit and step between windows.
+    # The defaults are one draw from the paper's choices. If false, all members read every window,
+    # up to `features.f_max_hz`.
+    config.model.sampling = True
+    config.features.f_max_hz = 48.0  # The three members read up to 1, ½ and 2 times this frequency.
+    # Each member's own limit, which holds instead if it is above 0.
+    config.model.f_max_hz = (0.0, 0.0, 0.0)
+    config.model.step_s = (0.5, 1.0, 1.0)  # The time between each member's training windows.
 
     config.train.stages = ("fit",)
     config.stages.fit = stage(epochs=400)

@@ -232,13 +232,14 @@ def stage(
 
     Args:
         epochs: The most passes over the training windows.
-        updates: The stage's length whatever the size of the data. 0: as `epochs` gives it.
-        min_updates: A floor under the updates that `epochs` gives. 0: none.
-        max_updates: A cap on them. 0: none. Under any of these three, an epoch is the stage's
-            length over `epochs`.
-        validations: How many, evenly spaced. 0: by `train.validations_per_epoch`.
-        patience: Stop after so many epochs without a new best. 0: never.
-        network: What is trained. Empty: `model.name`.
+        updates: Above 0, the stage takes exactly so many updates, whatever the size of the data.
+        min_updates: The fewest updates that `epochs` may come to. 0 sets no limit.
+        max_updates: The most updates that `epochs` may come to. 0 sets no limit. With any of these
+            three keys, an epoch means the stage's length divided by `epochs`.
+        validations: The number of evenly spaced validations. With 0,
+            `train.validations_per_epoch` decides.
+        patience: Stop after so many epochs without a new best. With 0 the stage never stops early.
+        network: The network that the stage trains. Empty means `model.name`.
         start_from: Weights to copy in: "STAGE" for all of an earlier stage's best weights, or
             "STAGE.PART" for one module's. The rest are initialised afresh.
         freeze: Keep the encoder fixed and in inference mode.
