@@ -91,6 +91,8 @@ def test_training_commands_run_at_a_small_size(words, desk):
     settings = {**TINY, "data.root": "CORPUS"}
     for pattern, more in TINY_MODELS.items():
         settings |= more if re.search(pattern, words[2]) else {}
+    if "--config.cv.split=chronological" in words:  # Each patient here has two seizures at most.
+        settings |= {"data.patients": "*", "cv.validation_share": 0, "detection.threshold": 0.5}
     small = [f"--config.{key}={value}" for key, value in settings.items()]
     if words[0] == "sweep":
         small += ["--shard=0/99"]

@@ -23,15 +23,15 @@ _RATE_LIMITS = (-0.02, 1.02)
 
 def learning_curves(stages: Sequence[Mapping[str, Any]], score_name: str) -> str:
     """One stage's losses and validation score, with a line for each fold."""
-    figure, (losses, scores) = new_figure(
-        ("Update", "Loss"), ("Update", f"Validation {score_name}")
-    )
-    alpha = max(0.15, len(stages) ** -0.3)
+    validated = any(row.get("validation_loss") is not None for s in stages for row in s["history"])
+    labels = [("Update", "Loss"), *[("Update", f"Validation {score_name}")] * validated]
+    figure, panels = new_figure(*labels)
+    losses, scores, alpha = panels[0], panels[-1], max(0.15, len(stages) ** -0.3)
     for axes, key, colour, style, label in (
         (losses, "train_loss", BLUE, "--", "training"),
         (losses, "validation_loss", RED, "-", "validation"),
         (scores, "validation_score", RED, "-", None),
-    ):
+    )[: 3 if validated else 1]:
         kept = []
         for index, stage in enumerate(stages):
             points = np.array([(row["step"], row.get(key)) for row in stage["history"]], float)
@@ -78,7 +78,7 @@ def alarm_curve(curve: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
     point = chosen["false_alarms_per_24h"], chosen["sensitivity"]
     figure, axes = alarm_axes(max(point[0], *false))
     axes.plot(false, found, ".-", color=BLUE, label="as the threshold falls")
-    axes.plot(*point, "D", color=RED, label="threshold chosen on validation data")
+    axes.plot(*point, "D", color=RED, label="the alarm rule in use")
     axes.legend(frameon=False, fontsize=9)
     return data_uri(figure)
 

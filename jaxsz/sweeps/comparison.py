@@ -35,7 +35,10 @@ class Scores:
     @classmethod
     def read(cls, run: Path) -> "Scores":
         results, split = read_results(run), run / "split.json"
+        if results.get("metrics") == {}:
+            raise InputError("It has no scores to compare. Raise cv.validation_share.")
         try:
+            data = results["config"]["data"]
             folds, metric = results["folds"], results["validation_score"]
             protocol, windows = results["protocol"], [fold["windows"] for fold in folds]
             optional = {"events": event_summary(results), "latency": read_latency(run)}
@@ -44,7 +47,8 @@ class Scores:
                     **{key: results[key] for key in ("task", "synthetic", "classes")},
                     "metric": metric,
                     "root": results["data"]["root"],
-                    "labels": results["config"]["data"]["labels"],
+                    "labels": data["labels"],
+                    **{key: data[key] for key in ("patients", "without_patients") if data.get(key)},
                     "protocol": {key: protocol[key] for key in protocol if key != "seed"},
                 },
                 metrics=results["metrics"],
