@@ -16,6 +16,7 @@ from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say
 from jaxsz.errors import InputError, Preempted, TrainingError
 from jaxsz.kernels.precision import PRECISIONS
+from jaxsz.storage import removing_empty_folders
 
 if TYPE_CHECKING:
     from jaxsz.inference.model import Model
@@ -196,12 +197,14 @@ def entry_point(run: Callable[[Sequence[str]], int | None]) -> Callable[..., int
     """Turns `run(arguments)` into `main(arguments=None) -> exit status`.
 
     A user's mistake gives status 2, and a run that cannot go on status 1, without a traceback.
+    No folder that the command made is left behind empty.
     """
 
     @functools.wraps(run)
     def main(arguments: Sequence[str] | None = None) -> int:
         try:
-            return run(sys.argv[1:] if arguments is None else arguments) or 0
+            with removing_empty_folders():
+                return run(sys.argv[1:] if arguments is None else arguments) or 0
         except (InputError, TrainingError) as error:
             say(f"error: {error}")
             return 2 if isinstance(error, InputError) else 1

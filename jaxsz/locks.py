@@ -2,6 +2,9 @@
 
 They are `flock`s, and the file's existence means nothing. Where a file system has none, work goes
 on without one after a warning, since a marker file in its place would outlive a killed job.
+
+Work that fails, or writes nothing, leaves neither a new lock file nor the folders made for it. Only
+the holder deletes the file, so whoever locks a file checks that it is still the one at that path.
 """
 
 import contextlib
@@ -15,6 +18,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from jaxsz.console import warn
+from jaxsz.storage import create_file, remove_empty
 
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 _POLL_S = 0.05
@@ -36,19 +40,28 @@ def try_lock(path: Path, risk: str) -> Iterator[Lock]:
     """Holds the lock at `path` unless another does.
 
     Args:
-        path: A file for this purpose, which is created if need be.
+        path: A file for this purpose, which is created if need be, with its folder.
         risk: What the user is told, once for each file system, if it has no locks.
     """
-    with _bookkeeping:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-        _open.add(descriptor)
+    is_new, made = not os.path.lexists(path), list[Path]()
     try:
-        yield _take(descriptor, path, risk)
+        while True:
+            with _opened(path, made) as descriptor:
+                lock = _take(descriptor, path, risk)
+                if lock is Lock.HELD and not _is_at(descriptor, path):
+                    continue
+                failed = True
+                try:
+                    yield lock
+                    failed = False
+                finally:
+                    with contextlib.suppress(OSError):
+                        is_mine = lock is not Lock.BUSY and descriptor in _open
+                        if is_mine and ((failed and is_new) or _is_alone(path)):
+                            path.unlink()
+                return
     finally:
-        with _bookkeeping:
-            if descriptor in _open:
-                _open.remove(descriptor)
-                os.close(descriptor)
+        remove_empty(made)
 
 
 @contextlib.contextmanager
@@ -63,6 +76,34 @@ def wait_for_lock(
                 return
         meanwhile()
         time.sleep(_POLL_S)
+
+
+@contextlib.contextmanager
+def _opened(path: Path, made: list[Path]) -> Iterator[int]:
+    with _bookkeeping:
+        descriptor = create_file(path, made)
+        _open.add(descriptor)
+    try:
+        yield descriptor
+    finally:
+        with _bookkeeping:
+            if descriptor in _open:
+                _open.remove(descriptor)
+                os.close(descriptor)
+
+
+def _is_at(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ESTALE):
+            raise
+        return False
+
+
+def _is_alone(path: Path) -> bool:
+    with os.scandir(path.parent) as entries:
+        return all(entry.name == path.name for entry in entries)
 
 
 def _take(descriptor: int, path: Path, risk: str) -> Lock:

@@ -7,10 +7,12 @@ import json
 import math
 import os
 import re
+import stat
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -21,6 +23,9 @@ if TYPE_CHECKING:
 
 # One slash is enough, because `Path` makes one of two. A single letter would be a drive.
 _URL = re.compile(r"\s*[a-z][a-z0-9+.-]+(::[a-z0-9+.-]+)*:/", re.IGNORECASE)
+# Another command may remove an empty folder of its own just as this one needs it.
+_ATTEMPTS = 100
+_made: ContextVar[list[Path]] = ContextVar("made")
 
 
 def refuse_url(path: str | os.PathLike[str]) -> None:
@@ -58,13 +63,56 @@ def make_folder(path: Path, remedy: str) -> None:
     refuse_url(path)
     probe = path / f".{uuid.uuid4().hex}.partial"
     try:
-        path.mkdir(parents=True, exist_ok=True)
-        probe.touch()
+        os.close(create_file(probe, _made.get([])))
         probe.unlink()
     except FileExistsError:
         raise InputError(f"{path} is a file, not a folder. {remedy}") from None
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror}. {remedy}") from None
+
+
+def create_file(path: Path, made: list[Path]) -> int:
+    """Opens a file, and creates it and its folders if need be. Adds the new folders to `made`."""
+
+    def create(folder: Path) -> None:
+        if folder.is_dir():
+            return
+        if not os.path.lexists(folder.parent):
+            create(folder.parent)
+        try:
+            folder.mkdir()
+            made.append(folder.absolute())
+        except FileExistsError:
+            if not stat.S_ISDIR(folder.lstat().st_mode):  # Another command may have made it.
+                raise
+
+    def attempt() -> int:
+        create(path.parent)
+        return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+
+    for _ in range(_ATTEMPTS - 1):
+        with contextlib.suppress(FileNotFoundError):
+            return attempt()
+    return attempt()
+
+
+def remove_empty(made: Sequence[Path]) -> None:
+    """Removes those of these folders that hold nothing, from the last to the first."""
+    for folder in reversed(made):
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+
+
+@contextlib.contextmanager
+def removing_empty_folders() -> Iterator[None]:
+    """At its end, removes each folder that `make_folder` created in it and that is still empty."""
+    made: list[Path] = []
+    token = _made.set(made)
+    try:
+        yield
+    finally:
+        _made.reset(token)
+        remove_empty(made)
 
 
 @contextlib.contextmanager

@@ -30,7 +30,7 @@ from jaxsz.signals.montage import (
 )
 from jaxsz.signals.resample import check_rate
 from jaxsz.signals.vendor_files import vendor_of
-from jaxsz.storage import cache_home, make_folder, user_path
+from jaxsz.storage import cache_home, make_folder, removing_empty_folders, user_path
 
 _SHOWN = 5
 _SMALL_BYTES = 1 << 16
@@ -261,6 +261,7 @@ class _Builder:
         self._stop = threading.Event()
         self._lock = threading.Lock()
 
+    @removing_empty_folders()
     def run(self, jobs: Sequence[_Job], workers: int) -> list[Entry | _Unusable]:
         make_folder(self._folder, _OTHER_FOLDER)
         cache_entry.remove_partial_files(self._folder)

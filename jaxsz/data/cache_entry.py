@@ -111,7 +111,6 @@ def build(path: Path, reader: LeadReader, report: Callable[[float], None]) -> En
     `report` is called often, with the share of the recording done since the last call. It can
     raise to abandon the work.
     """
-    path.parent.mkdir(exist_ok=True)
     with wait_for_lock(path.parent / _LOCK, _UNLOCKED, lambda: report(0)) as lock:
         if entry := load(path):
             report(1)

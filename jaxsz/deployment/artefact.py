@@ -2,8 +2,9 @@
 
 import zipfile
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ FUNCTION, METADATA = "model.jax", "metadata.json"
 
 _MOST_BYTES = 1.9e9
 """A serialised function must stay below 2 GB."""
+_ELSEWHERE = "Choose another path with --out."
 
 
 def write_artefact(model: Model, path: Path, batch_size: int = 1, platform: str = "cpu") -> None:
@@ -30,7 +32,7 @@ def write_artefact(model: Model, path: Path, batch_size: int = 1, platform: str 
         function, inputs = standalone(predictor, model.card.batch_shape(batch_size))
         exported = jax.export.export(jax.jit(function), platforms=[platform])(*inputs)
     metadata = describe(model, inputs, platform, predictor.precision)
-    with atomic_open(path, binary=True) as file, zipfile.ZipFile(file, "w") as archive:
+    with open_target(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(METADATA, to_json(metadata) + "\n")
         archive.writestr(FUNCTION, exported.serialize())
 
@@ -42,10 +44,16 @@ def check_target(model: Model, path: Path, is_export: Callable[[Path], bool]) ->
             f"Model {model.card.spec.name!r} is no network, and does not run in JAX. "
             "Use `jaxsz predict` or `jaxsz.load_model`."
         )
-    make_folder(path.parent, "Choose another path with --out.")
+    make_folder(path.parent, _ELSEWHERE)
     if path.exists() and not is_export(path):
-        raise InputError(f"{path} exists and is no exported model. Choose another path with --out.")
+        raise InputError(f"{path} exists and is no exported model. {_ELSEWHERE}")
     return model.predictor
+
+
+def open_target(path: Path) -> AbstractContextManager[IO[bytes]]:
+    """`atomic_open`, and the folder again, in case a failed command that made it has removed it."""
+    make_folder(path.parent, _ELSEWHERE)
+    return atomic_open(path, binary=True)
 
 
 def standalone(

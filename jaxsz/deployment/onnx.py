@@ -10,12 +10,12 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 
-from jaxsz.deployment.artefact import check_target, describe, standalone
+from jaxsz.deployment.artefact import check_target, describe, open_target, standalone
 from jaxsz.errors import InputError
 from jaxsz.inference.model import Model
 from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.kernels.hardware import targeting
-from jaxsz.storage import atomic_open, to_json
+from jaxsz.storage import to_json
 
 INPUTS, OUTPUTS = ("windows", "restart", "state"), ("probabilities", "next_state")
 METADATA = "jaxsz"
@@ -75,7 +75,7 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
         ) from None
     if not np.allclose(found, expected, rtol=0, atol=_TOLERANCE):
         raise InputError(f"The ONNX form of {model.card.spec.name!r} gives other output. {remedy}")
-    with atomic_open(path, binary=True) as file:
+    with open_target(path) as file:
         file.write(content)
 
 

@@ -68,11 +68,11 @@ def predict_file(
     formats = formats_to_write(path, stem, outputs.formats) if detection else []
     if not detection and holds_a_detectors_scores(stem):
         raise InputError(f"{windows_file} holds a detector's scores. Choose another --out.")
-    make_folder(stem.parent, "Choose another folder with --out.")
     with console.progress(path.name, 1) as advance:
         windows = model.predict(reader, advance)
     for warning in _doubts(windows):
         console.warn(f"{path}: {warning}")
+    make_folder(stem.parent, "Choose another folder with --out.")
     _write_windows(windows_file, model, reader.leads, windows)
     if detection is None:
         return f"{len(windows):,} window(s)"

@@ -20,7 +20,13 @@ from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.locks import Lock, try_lock
-from jaxsz.storage import make_folder, read_document, to_json, write_document
+from jaxsz.storage import (
+    make_folder,
+    read_document,
+    removing_empty_folders,
+    to_json,
+    write_document,
+)
 from jaxsz.training import agreement, provenance
 from jaxsz.training.results import is_finished
 
@@ -114,15 +120,19 @@ def check_owner(workdir: Path, config: ConfigDict) -> None:
 
 @contextlib.contextmanager
 def locked(workdir: Path) -> Iterator[None]:
-    """Creates the folder and holds its lock, which the system releases if the process dies."""
-    make_folder(workdir, _ELSEWHERE)
+    """Creates the folder and holds its lock, which the system releases if the process dies.
+
+    If nothing is written meanwhile, the lock file goes again, and so do the folders made here.
+    """
     risk = "Take care that only one command uses this run folder at a time."
-    with try_lock(workdir / ".lock", risk) as lock:
-        if lock is Lock.BUSY:
-            raise InputError(
-                f"{workdir} is in use by another process. Wait for it to end. {_ELSEWHERE}"
-            )
-        yield
+    with removing_empty_folders():
+        make_folder(workdir, _ELSEWHERE)
+        with try_lock(workdir / ".lock", risk) as lock:
+            if lock is Lock.BUSY:
+                raise InputError(
+                    f"{workdir} is in use by another process. Wait for it to end. {_ELSEWHERE}"
+                )
+            yield
 
 
 def claim(
