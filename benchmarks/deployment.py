@@ -1,18 +1,23 @@
-"""Measures a saved model in use: a long stream, and bfloat16 against float32.
+"""Measures a saved model in use: a long stream, and lower precisions against float32.
 
     python benchmarks/deployment.py --model runs/detector --fold 0 CORPUS
 
-All on one core. The stream repeats the corpus's first recording.
+All on one core. The stream repeats the corpus's first recording. int8 is no precision of jaxsz:
+it is tried here, in the products that bfloat16 rounds, to show whether it should be.
 """
 
 import argparse
 import itertools
+import math
 import os
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 from timing import in_turns, row
@@ -20,7 +25,8 @@ from timing import in_turns, row
 import jaxsz
 from jaxsz.allocator import keep_freed_memory
 from jaxsz.corpora.registry import find_signal_files
-from jaxsz.inference.model import BATCH_SIZE, Model
+from jaxsz.inference.model import Model
+from jaxsz.kernels import products
 
 _SETTLING_S = 60
 
@@ -37,9 +43,12 @@ def main() -> None:
     threadpool_limits(1)
     recordings = find_signal_files(options.paths)
     load = partial(jaxsz.load_model, options.model, options.fold)
-    full, rounded = load(), load(precision="bfloat16")
+    full = load()
     long_stream(full, recordings[0], round(3600 * options.hours))
-    precision(full, rounded, recordings)
+    exact = scores(full, recordings)
+    compare("bfloat16", load(precision="bfloat16"), full, exact, recordings)
+    with mock.patch.object(products, "matmul", partial(in_int8, products.matmul)):
+        compare("int8", load(), full, exact, recordings)
 
 
 def long_stream(model: Model, path: Path, seconds: int) -> None:
@@ -72,34 +81,42 @@ def _resident_mb() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
 
 
-def precision(full: Model, rounded: Model, recordings: list[Path]) -> None:
-    exact, near = (
-        np.concatenate([model.predict(path).probabilities for path in recordings])
-        for model in (full, rounded)
-    )
-    scored = np.isfinite(exact[:, 0])
-    exact, near = exact[scored], near[scored]
+def in_int8(matmul: Callable[..., jax.Array], x: jax.Array, weights: jax.Array) -> jax.Array:
+    """With a scale for each row of `x`, found in the call, and one for each column of `weights`."""
+    if math.prod(x.shape[weights.ndim - 2 : -1]) < 8:
+        return matmul(x, weights)
+
+    def quantised(array: jax.Array, axis: int) -> tuple[jax.Array, jax.Array]:
+        step = jnp.maximum(jnp.abs(array).max(axis, keepdims=True), 1e-30) / 127
+        return jnp.round(array / step).astype(jnp.int8), step
+
+    (x, of_rows), (weights, of_columns) = quantised(x, -1), quantised(weights, -2)
+    return jnp.matmul(x, weights, preferred_element_type=jnp.int32) * of_rows * of_columns
+
+
+def scores(model: Model, recordings: list[Path]) -> np.ndarray:
+    """The probabilities of the windows that have any."""
+    found = np.concatenate([model.predict(path).probabilities for path in recordings])
+    return found[np.isfinite(found[:, 0])]
+
+
+def compare(name: str, model: Model, full: Model, exact: np.ndarray, paths: list[Path]) -> None:
+    """`full` must have streamed already, so that nothing of it is traced now."""
+    near = scores(model, paths)
     change = np.abs(exact - near).max(1)
     if full.threshold is None:
         flipped = exact.argmax(1) != near.argmax(1)
     else:
         flipped = (exact[:, 1] >= full.threshold) != (near[:, 1] >= full.threshold)
     print(
-        f"bfloat16 on {len(change)} windows: probabilities change by {change.mean():.1e} on "
+        f"{name} on {len(change)} windows: probabilities change by {change.mean():.1e} on "
         f"average and {change.max():.1e} at most; {flipped.sum()} decisions change"
     )
-    for batch in (1, BATCH_SIZE):
-        shape = full.card.batch_shape(batch)
-        inputs = 30 * np.random.default_rng(0).standard_normal(shape, np.float32)
-        state = np.zeros(batch, bool), full.predictor.initial_state()
-        calls = {"full": full.predictor, "rounded": rounded.predictor}
-        times_s = in_turns({name: partial(f, inputs, *state) for name, f in calls.items()}, 3)
-        result = row("float32", times_s["rounded"], times_s["full"])
-        print(
-            "  batch {0}: {peer_ms:.2f} to {ours_ms:.2f} ms, ratio {ratio:.2f}".format(
-                batch, **result
-            )
-        )
+    window = 30 * np.random.default_rng(0).standard_normal(full.card.batch_shape(1), np.float32)
+    inputs = window, np.zeros(1, bool), full.predictor.initial_state()
+    times_s = in_turns({x: partial(x, *inputs) for x in (model.predictor, full.predictor)}, 3)
+    result = row("float32", *times_s.values())
+    print("  one window: {peer_ms:.2f} to {ours_ms:.2f} ms, ratio {ratio:.2f}".format(**result))
 
 
 if __name__ == "__main__":

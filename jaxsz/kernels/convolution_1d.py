@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsz.kernels import products
-from jaxsz.kernels.hardware import unfused_linear, with_cpu_form
+from jaxsz.kernels.hardware import stored, unfused_linear, with_cpu_form
 
 Rows = Float[Array, "rows steps channels"]
 Kernel = Float[Array, "width inputs outputs"]
@@ -22,6 +22,11 @@ _READ_COST = 6
 """The same for reading a weight that was prepared in advance."""
 _BLOCK = 16
 """The samples in a vector register."""
+_LONG_TRANSFORM = 32
+"""A shorter one takes no less time in bfloat16."""
+_NARROW = 128
+_FEW_ROWS = 32
+"""With no more, as for one window, reading the weights takes as long as multiplying by them."""
 
 
 class Geometry(NamedTuple):
@@ -156,14 +161,31 @@ def by_fourier(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
     kernel = jnp.pad(kernel, ((before, len(lags) * stride - before - len(kernel)), (0, 0), (0, 0)))
     kernel = kernel.reshape(len(lags), stride * inputs, -1)
     of_signal, of_kernel, inverse = _real_transforms(points, range(blocks), lags, range(length))
+    if products.in_bfloat16() and blocks >= _LONG_TRANSFORM:
+        x = x.astype(jnp.bfloat16)
     spectra = _along_first(of_signal, x.swapaxes(0, 1)).reshape(len(of_signal), rows, -1)
-    product = products.matmul(spectra, _along_first(of_kernel, kernel))
-    return _along_first(inverse.T, product).swapaxes(0, 1)
+    weights = _along_first(of_kernel, kernel)
+    parts, rest = divmod(weights.shape[-1], _NARROW)
+    if products.in_bfloat16() and rows <= _FEW_ROWS and parts > 1 and not rest:
+        y = _along_first(inverse.T, _in_narrow_parts(spectra, weights))
+        return stored(y.swapaxes(1, 2)).reshape(length, rows, -1).swapaxes(0, 1)
+    return _along_first(inverse.T, products.matmul(spectra, weights)).swapaxes(0, 1)
+
+
+def _in_narrow_parts(
+    x: Float[Array, "bins rows inputs"], weights: Float[Array, "bins inputs outputs"]
+) -> Float[Array, "bins parts rows narrow"]:
+    """XLA:CPU repacks bfloat16 weights in every call, and reads narrow ones in order to do so."""
+    bins, rows, inputs = x.shape
+    parts = weights.reshape(bins, inputs, -1, _NARROW).swapaxes(1, 2)
+    copies = jnp.broadcast_to(x.astype(jnp.bfloat16)[:, None], (*parts.shape[:2], rows, inputs))
+    y = products.matmul(copies.reshape(-1, rows, inputs), parts.reshape(-1, inputs, _NARROW))
+    return y.reshape(bins, -1, rows, _NARROW)
 
 
 def _along_first(matrix: np.ndarray, x: Float[Array, "n *rest"]) -> Float[Array, "m *rest"]:
     def transform(x: Array) -> Array:
-        return products.product(jnp.asarray(matrix), x.reshape(len(x), -1)).reshape(
+        return products.product(jnp.asarray(matrix, x.dtype), x.reshape(len(x), -1)).reshape(
             -1, *x.shape[1:]
         )
 

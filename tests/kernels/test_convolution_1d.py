@@ -4,6 +4,7 @@ import pytest
 
 from jaxsz.kernels import convolution_1d as convolution
 from jaxsz.kernels.convolution_1d import Geometry
+from jaxsz.kernels.products import products_in
 
 
 def correlate(x, kernel, geometry):
@@ -54,3 +55,22 @@ def test_other_forms(geometry):
     taps = random(geometry.width, 1, 3)
     actual = run(convolution.convolve_depthwise, x, taps, geometry)
     np.testing.assert_allclose(actual, correlate(x, taps * np.eye(3), geometry), atol=1e-5)
+
+
+@pytest.mark.parametrize(("steps", "outputs"), [(13, 256), (50, 4)])
+def test_spectra_in_bfloat16_are_rounded_and_near(steps, outputs):
+    """The first has its outputs in narrow parts, and the second a rounded transform."""
+    x, kernel, geometry = random(8, steps, 3), random(9, 3, outputs), Geometry(9, 1, 4)
+
+    def value_and_gradients(precision):
+        def function(x, kernel):
+            y, backwards = jax.vjp(lambda *xs: convolution.by_fourier(*xs, geometry), x, kernel)
+            return y, *backwards(random(*y.shape))
+
+        with products_in(precision):
+            return jax.jit(function)(x, kernel)
+
+    _, *gradients = value_and_gradients("float32")
+    expected = correlate(x, kernel, geometry), *gradients
+    for near, exact in zip(value_and_gradients("bfloat16"), expected, strict=True):
+        assert 1e-4 < np.std(near - exact) / np.std(exact) < 1e-2
