@@ -177,8 +177,7 @@ _SALIENCY = feature(saliency_maps, 20, rate_hz=250, f_max_hz=48)
 _CORRELATIONS = feature(fft_correlations, 20, rate_hz=250, f_max_hz=48)
 WORK = {
     "chunks.over_windows": [_CORRELATIONS],
-    "convlstm.five_tap_filter": _CONVLSTM,
-    "convlstm.recur": _uses(_extractor("ConvLSTM extractor", ConvLSTMExtractor), 32),
+    "convlstm.recur": _CONVLSTM,
     "convolution_1d.convolve": _uses(partial(network, "detector:cnn2d_lstm"), 32),
     "convolution_1d.convolve_depthwise": _uses(partial(network, "detector:mobilenet_lstm"), 4),
     "convolution_2d.convolve": _uses(

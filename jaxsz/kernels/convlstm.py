@@ -1,10 +1,12 @@
 """The recurrence of a convolutional LSTM, and its five-tap convolutions.
 
-XLA:CPU falls back to a kernel some 30 times slower for a convolution in a loop, and treats one
-with a stack of kernels as a grouped convolution. Matrix products suffer from neither.
+XLA:CPU falls back to a kernel some 30 times slower for the gradient of a convolution in a loop,
+and treats a stack of kernels as a grouped convolution. Matrix products suffer from neither.
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsz.kernels import products
-from jaxsz.kernels.hardware import with_cpu_form
+from jaxsz.kernels.hardware import unfused, with_cpu_form
+from jaxsz.kernels.winograd import powers, transform
 
 Columns = Float[Array, "length batch channels"]
 Frames = Float[Array, "time length batch channels"]
@@ -23,63 +26,32 @@ Cell = Callable[[Float[Array, "length batch 4*filters"], Columns], State]
 """From the gates and the memory to the next state."""
 
 _TAPS = 5
-_TILE = 4
-_POINTS = (0, 1, -1, 2, -2, 0.5, -0.5)
+_SHORTEST_TILE, _LONGEST_TILE = 4, 8
+_SMALLEST_BATCH = 8
+"""A longer tile needs fewer products but more weights, whose reading only a batch pays for."""
+
+_Weights = Float[Array, "points inputs+filters 4*filters"]
+"""Both kernels at the points of Winograd's algorithm."""
+_Kept = tuple[Columns, Columns, _Weights, Array, tuple[Frames, Frames, Frames]]
 
 
-def _by_winograd(kernel: Taps) -> Callable[[Columns], Columns]:
-    """Winograd's minimal filtering F(4, 5) (Lavin and Gray 2016).
-
-    8 matrix products give 4 outputs, where the direct form needs 20.
-    """
-    # Adding it gives a constant the kernel's axis of folds under `vmap`. A product with a shared
-    # constant would move that axis inwards, at the cost of transposing the other operand.
-    zero = jax.lax.stop_gradient(0 * kernel[0, 0, 0])
-
-    def transform(matrix: np.ndarray, x: Array) -> Array:
-        return products.product(
-            jnp.add(matrix.astype(np.float32), zero), x.reshape(matrix.shape[1], -1)
-        )
-
-    transformed = transform(_powers(_TAPS), kernel).reshape(-1, *kernel.shape[1:])
-
-    def apply(x: Columns) -> Columns:
-        length, batch, inputs = x.shape
-        points = transform(_to_points(length), x).reshape(len(transformed), -1, inputs)
-        y = transform(_powers(_TILE).T, products.product(points, transformed))
-        tiles = y.reshape(_TILE, -1, batch, kernel.shape[-1]).swapaxes(0, 1)
-        return tiles.reshape(length - _TAPS + 1, batch, -1)
-
-    return apply
-
-
-@with_cpu_form(_by_winograd)
 def five_tap_filter(kernel: Taps) -> Callable[[Columns], Columns]:
-    """Unpadded cross-correlation along the first axis, for a kernel that is used many times.
-
-    The length must be a multiple of 4.
-    """
+    """Unpadded cross-correlation along the first axis, for a kernel that is used many times."""
     layout = ("NWC", "WIO", "NWC")
     return lambda x: products.xla_convolution(
         x.swapaxes(0, 1), kernel, (1,), "VALID", dimension_numbers=layout
     ).swapaxes(0, 1)
 
 
-def _with_joined_kernels(
+def _by_winograd(
     cell: Cell, x: Frames, input_kernel: Taps, recurrent_kernel: Taps, bias: Array
 ) -> Frames:
     # The padded state is as long as the input, so one convolution serves both.
-    convolve = five_tap_filter(jnp.concatenate([input_kernel, recurrent_kernel], axis=1))
-    return _scan(
-        # Recomputing the activations in the backward pass is cheaper than storing them.
-        jax.checkpoint(cell),
-        lambda frame, padded: convolve(jnp.concatenate([frame, padded], axis=-1)) + bias,
-        five_tap_filter(input_kernel)(x[0]) + bias,
-        x,
-    )
+    kernel, of_kernel = jnp.concatenate([input_kernel, recurrent_kernel], 1), _plan(x).of_kernel
+    return _steps(cell, x, transform(of_kernel, kernel).reshape(-1, *kernel.shape[1:]), bias)
 
 
-@with_cpu_form(_with_joined_kernels)
+@with_cpu_form(_by_winograd)
 def recur(
     cell: Cell, x: Frames, input_kernel: Taps, recurrent_kernel: Taps, bias: Array
 ) -> Float[Array, "time length-4 batch filters"]:
@@ -92,33 +64,110 @@ def recur(
     given = five_tap_filter(input_kernel)(x.swapaxes(0, 1).reshape(length, time * batch, -1)) + bias
     given = given.reshape(len(given), time, batch, -1).swapaxes(0, 1)
     recall = five_tap_filter(recurrent_kernel)
-    return _scan(cell, lambda gates, padded: gates + recall(padded), given[0], given)
+
+    def step(state: State, gates: Columns) -> tuple[State, Columns]:
+        state = cell(gates + recall(_padded(state[0])), state[1])
+        return state, state[0]
+
+    first = cell(given[0], _no_memory(given[0]))  # There is no state to convolve yet.
+    return jnp.concatenate([first[0][None], jax.lax.scan(step, first, given[1:])[1]])
 
 
-def _scan(
-    cell: Cell, gates: Callable[[Columns, Columns], Columns], first_gates: Columns, inputs: Frames
-) -> Frames:
-    """The first step has no state to convolve, so its gates are given."""
+def _padded(output: Columns) -> Columns:
+    return jnp.pad(output, ((2, 2), (0, 0), (0, 0)))
 
-    def step(state: State, given: Columns) -> tuple[State, Columns]:
+
+def _no_memory(gates: Columns) -> Columns:
+    return jnp.zeros_like(gates[..., : gates.shape[-1] // 4])
+
+
+class _Plan(NamedTuple):
+    """Winograd's transforms of all a column's tiles at once, with rows ordered by point."""
+
+    of_kernel: Float[np.ndarray, "points 5"]
+    of_input: Float[np.ndarray, "points*tiles length"]
+    to_output: Float[np.ndarray, "length-4 points*tiles"]
+
+    def at_points(self, x: Columns) -> Float[Array, "points tiles*batch channels"]:
+        return transform(self.of_input, x).reshape(len(self.of_kernel), -1, x.shape[-1])
+
+    def convolve(self, x: Columns, weights: _Weights) -> Columns:
+        y = transform(self.to_output, products.product(self.at_points(x), weights))
+        return y.reshape(len(y), x.shape[1], -1)
+
+    def gradients(self, x: Columns, weights: _Weights, of_y: Columns) -> tuple[Columns, _Weights]:
+        of_y = transform(self.to_output.T, of_y).reshape(len(weights), -1, of_y.shape[-1])
+        of_x = transform(self.of_input.T, jnp.einsum("pto,pio->pti", of_y, weights))
+        return of_x.reshape(x.shape), jnp.einsum("pti,pto->pio", self.at_points(x), of_y)
+
+
+def _plan(x: Array) -> _Plan:
+    """For frames or columns. A tile of n outputs takes n + 4 products, instead of 5n."""
+    length, batch = x.shape[-3:-1]
+    outputs = length - _TAPS + 1
+    longest = _LONGEST_TILE if batch >= _SMALLEST_BATCH else _SHORTEST_TILE
+    tile = max(size for size in range(1, longest + 1) if outputs % size == 0)
+    span, tiles = tile + _TAPS - 1, outputs // tile
+    # Evenly spread angles keep the rounding error to a few millionths of the result.
+    points = np.tan(np.pi * (np.arange(1, span) / span - 0.5)).tolist()
+    of_input, to_output = np.zeros((span, tiles, length)), np.zeros((outputs, span, tiles))
+    for index, start in enumerate(range(0, outputs, tile)):
+        of_input[:, index, start : start + span] = np.linalg.inv(powers(points, span)).T
+        to_output[start : start + tile, :, index] = powers(points, tile).T
+    return _Plan(
+        powers(points, _TAPS), of_input.reshape(-1, length), to_output.reshape(outputs, -1)
+    )
+
+
+def _on_its_own(function: Callable[[Columns], Any], gates: Columns) -> Any:
+    """Fused with the slices that a `scan` takes of its inputs, a cell is not vectorised."""
+    return unfused(function, gates)
+
+
+def _forwards(cell: Cell, x: Frames, weights: _Weights, bias: Array) -> tuple[Frames, _Kept]:
+    """Keeps what enters each step. Recomputing the rest is cheaper than storing it."""
+    plan = _plan(x)
+
+    def step(state: State, frame: Columns) -> tuple[State, tuple]:
         output, memory = state
-        output, memory = cell(gates(given, jnp.pad(output, ((2, 2), (0, 0), (0, 0)))), memory)
-        return (output, memory), output
+        joined = jnp.concatenate([frame, _padded(output)], axis=-1)
+        gates = plan.convolve(joined, weights)
+        state = _on_its_own(lambda gates: cell(gates + bias, memory), gates)
+        return state, (state[0], (joined, gates, memory))
 
-    first = cell(first_gates, jnp.zeros_like(first_gates[..., : first_gates.shape[-1] // 4]))
-    _, rest = jax.lax.scan(step, first, inputs[1:])
-    return jnp.concatenate([first[0][None], rest])
-
-
-def _powers(count: int) -> Float[np.ndarray, "8 count"]:
-    """Evaluates a polynomial of `count` coefficients at the points, and at infinity."""
-    return np.vstack([np.vander(_POINTS, count, increasing=True), np.eye(count)[-1]])
+    first_gates = plan.convolve(x[0], weights[:, : x.shape[-1]])
+    first = cell(first_gates + bias, _no_memory(first_gates))
+    _, (outputs, of_steps) = jax.lax.scan(step, first, x[1:])
+    return jnp.concatenate([first[0][None], outputs]), (x[0], first_gates, weights, bias, of_steps)
 
 
-def _to_points(length: int) -> Float[np.ndarray, "points length"]:
-    """The input transform of all the overlapping tiles at once, with rows ordered by point."""
-    span, tiles = _TILE + _TAPS - 1, (length - _TAPS + 1) // _TILE
-    matrix = np.zeros((span, tiles, length))
-    for tile in range(tiles):
-        matrix[:, tile, tile * _TILE : tile * _TILE + span] = np.linalg.inv(_powers(span)).T
-    return matrix.reshape(-1, length)
+def _backwards(cell: Cell, kept: _Kept, of_outputs: Frames) -> tuple[Frames, _Weights, Array]:
+    first_frame, first_gates, weights, bias, of_steps = kept
+    plan, inputs, zeros = _plan(first_frame), first_frame.shape[-1], _no_memory(first_gates)
+
+    def through_cell(gates: Columns, memory: Columns, of_state: State) -> State:
+        return _on_its_own(lambda gates: jax.vjp(cell, gates + bias, memory)[1](of_state), gates)
+
+    def step(carry: tuple, given: tuple) -> tuple[tuple, Columns]:
+        recalled, of_memory, of_weights, of_bias = carry
+        of_output, (joined, gates, memory) = given
+        of_gates, of_memory = through_cell(gates, memory, (recalled + of_output, of_memory))
+        of_joined, more = plan.gradients(joined, weights, of_gates)
+        sums = of_weights + more, of_bias + of_gates.sum((0, 1))
+        return (of_joined[2:-2, :, inputs:], of_memory, *sums), of_joined[..., :inputs]
+
+    start = zeros, zeros, jnp.zeros_like(weights), jnp.zeros_like(bias)
+    carry, of_x = jax.lax.scan(step, start, (of_outputs[1:], of_steps), reverse=True)
+    recalled, of_memory, of_weights, of_bias = carry
+    of_gates, _ = through_cell(first_gates, zeros, (recalled + of_outputs[0], of_memory))
+    of_first, more = plan.gradients(first_frame, weights[:, :inputs], of_gates)
+    of_weights += jnp.pad(more, ((0, 0), (0, zeros.shape[-1]), (0, 0)))
+    return jnp.concatenate([of_first[None], of_x]), of_weights, of_bias + of_gates.sum((0, 1))
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _steps(cell: Cell, x: Frames, weights: _Weights, bias: Array) -> Frames:
+    return _forwards(cell, x, weights, bias)[0]
+
+
+_steps.defvjp(_forwards, _backwards)

@@ -76,10 +76,11 @@ def eigenvalues(form, x):
 # By pair: how to call a form, the shape of a batch, and the shapes of the weights.
 CASES = {
     "chunks.over_windows": [(lambda form, x: form(partial(jnp.cumsum, axis=1), x), (128, 3))],
-    "convlstm.five_tap_filter": [
-        (lambda form, x, k: form(k)(x.swapaxes(0, 1)).swapaxes(0, 1), (5, 12, 3), (5, 3, 4))
+    "convlstm.recur": [
+        (recurrence, (5, 3, 12, 3), (5, 3, 8), (5, 2, 8), (8,)),
+        (recurrence, (8, 3, 18, 3), (5, 3, 8), (5, 2, 8), (8,)),  # Tiles of 7.
+        (recurrence, (8, 2, 12, 3), (5, 3, 8), (5, 2, 8), (8,)),  # One tile of 8.
     ],
-    "convlstm.recur": [(recurrence, (5, 3, 12, 3), (5, 3, 8), (5, 2, 8), (8,))],
     "convolution_1d.convolve": [
         (given(Geometry(21, 2, 10)), (40, 50, 64), (21, 64, 128)),  # By Fourier.
         (given(Geometry(21, 2, 10)), (5, 50, 1), (21, 1, 4)),  # By bands.
