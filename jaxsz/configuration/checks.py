@@ -45,7 +45,7 @@ _POSITIVE = {
     "width",
     "window_s",
 }
-# Keys that -1 leaves to be worked out.
+# For these keys, -1 means that the value is fitted or derived.
 _AUTOMATIC = {
     f"detection.{name}"
     for name in ("reset_windows", "threshold", "end_threshold", "merge_s", "min_duration_s")
@@ -57,7 +57,7 @@ def check_config(config: ConfigDict) -> None:
     check_keywords(config)
     flat = flatten(config)
     for key, (section, _) in EXTENSIONS.items():
-        if is_import_path(flat.get(key)):  # The user's code is the judge of its own arguments.
+        if is_import_path(flat.get(key)):  # The user's code checks its own arguments.
             for keyword in keywords_of(config, key):
                 flat.pop(f"{section}.{keyword}", None)
     for key, choices in _CHOICES.items():

@@ -41,7 +41,7 @@ def taes(reference: Spans, hypothesis: Spans) -> Float[np.ndarray, "seizures 2"]
             hit, false = hit + overlap, false + min(end - start - overlap, offset - onset)
         scores[index] = hit / (offset - onset), false / (offset - onset)
         unused = stop[index]
-        # Only a seizure's first alarm uses up the later seizures that it reaches.
+        # Later seizures are skipped only if this seizure's first alarm reaches into them.
         used_until = alarms[0][1]
     return scores
 
@@ -108,7 +108,7 @@ class AuthorsScorer:
             false = self._count(owner[first_overlapping(hypothesis, self._reference) < 0])
         else:
             hits, false = (self._count(self._owner, x) for x in taes(self._reference, hypothesis).T)
-            # Their count of seizures takes in the alarms of seizure-free recordings, less one.
+            # For a seizure-free recording, their code counts all alarms but one as seizures.
             free = seizures == 0
             seizures = np.where(free, np.maximum(alarms - 1, 0), seizures)
             alarms = np.where(free, 0, alarms)

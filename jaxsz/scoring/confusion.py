@@ -73,7 +73,7 @@ def score_sizes(counts: Float[np.ndarray, "classes"]) -> dict[str, float]:
 
 
 def always(answer: int, confusion: Confusion) -> Confusion:
-    """The matrix of a model that gives one answer to the same items."""
+    """The confusion matrix of a model that predicts class `answer` for every item."""
     constant = np.zeros_like(confusion)
     constant[..., answer] = confusion.sum(axis=-1)
     return constant

@@ -282,7 +282,7 @@ def _event_table(pooled: Tally, rule: AlarmRule) -> dict[str, Any]:
 
 
 def _row(folds: Sequence[Tally]) -> dict[str, Any]:
-    """A patient's or a type's line, from its tally in each fold that tested it."""
+    """The table row of one patient or seizure type, from its tally in each fold that tested it."""
     tally = events.add(folds)
     windows = _window_metrics(tally)
     row = {

@@ -41,7 +41,7 @@ def tally_matches(reference: Spans, hypothesis: Spans, duration_s: float) -> dic
 def tally_coverage(
     reference: Spans, hypothesis: Spans, raised_s: Float[np.ndarray, "alarms"]
 ) -> dict[str, float]:
-    """The seizures' shares under alarms, the alarms on them, and the delays of those found."""
+    """Sums over one recording's seizures: the shares covered, the alarms, and the delays."""
     covered = pieces = 0.0
     for onset_s, offset_s in reference.tolist():
         shared_s = np.diff(hypothesis.clip(onset_s, offset_s))
@@ -77,9 +77,10 @@ def has_neighbour(times: np.ndarray, others: np.ndarray, reach: float) -> Bool[n
 def delays_s(
     reference: Spans, hypothesis: Spans, times_s: Float[np.ndarray, "alarms"]
 ) -> Float[np.ndarray, "detected"]:
-    """From each detected onset to the time of the first alarm that overlaps its seizure.
+    """For each detected seizure, the time from its onset to the first alarm that overlaps it.
 
-    An early alarm counts as 0. Seizures that began before the recording are left out.
+    `times_s` gives each alarm's time. An early alarm counts as 0. Seizures that began before the
+    recording are left out.
     """
     reference = reference[reference[:, 0] > 0]
     first = nedc.first_overlapping(reference, hypothesis)
