@@ -141,7 +141,7 @@ def _refitted(
     table: Predictions, before: Thresholds, rule: AlarmRule, target: float | None
 ) -> Thresholds:
     def is_free(fitted_s: float | None, seconds: float) -> bool:
-        """Whether the user left a time unset. Where no rule was fitted, 0 was the default."""
+        """Whether a time may be fitted. In a model without a fitted rule, 0 means unset."""
         return fitted_s is not None or (before.end is None and not seconds)
 
     goal = RuleGoal(

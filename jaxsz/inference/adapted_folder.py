@@ -1,4 +1,4 @@
-"""Writing an adapted model: the weights of another, under a new card."""
+"""Writing an adapted model: a copy of the original's weights, with a new `model.json`."""
 
 import os
 import re

@@ -28,7 +28,7 @@ class FoldCard:
     class_counts: list[int]
     """Training windows by class."""
     patients: list[str]
-    """Those in training or validation."""
+    """The patients in its training or validation data."""
     thresholds: Thresholds | None
     """Chosen on validation data. None for a type model."""
     type_counts: list[int] = field(default_factory=list)
@@ -50,7 +50,7 @@ class ModelCard:
     """How the scores of all folds together become alarms, with all that was fitted."""
     synthetic: bool
     corpus_kind: str
-    """With `split`, for the reader of a model that has been copied without its run."""
+    """This and `split` describe the training to someone who has the model without its run."""
     split: str
     folds: tuple[FoldCard, ...]
     types: tuple[str, ...] = ()
@@ -66,12 +66,12 @@ class ModelCard:
 
     @property
     def joint_thresholds(self) -> Thresholds | None:
-        """Those that apply to the mean score of the folds. None for a type model."""
+        """The thresholds for the mean score of the folds. None for a type model."""
         chosen = [fold.thresholds for fold in self.folds if fold.thresholds]
         return self.thresholds or (mean_thresholds(chosen) if chosen else None)
 
     def with_thresholds(self, thresholds: Thresholds) -> "ModelCard":
-        """The card with other thresholds for the mean of its folds, and the rule that they hold."""
+        """A copy with these thresholds for the mean of its folds, and the matching alarm rule."""
         configured = self.thresholds.margin_rule(self.rule) if self.thresholds else self.rule
         return replace(self, thresholds=thresholds, rule=thresholds.alarm_rule(configured))
 
@@ -83,7 +83,7 @@ class ModelCard:
         return replace(self, folds=(fold,))
 
     def batch_shape(self, batch_size: int) -> tuple[int, int, int]:
-        """Of what a stream passes to the network: windows, leads and samples."""
+        """The shape of a batch that a stream passes to the network: (windows, leads, samples)."""
         return batch_size, len(self.spec.leads), self.windowing.step_samples
 
     def leads_for(self, channels: Sequence[str]) -> tuple[str, ...]:
@@ -99,7 +99,7 @@ class ModelCard:
         return self.spec.leads
 
     def lead_warnings(self, leads: Sequence[str]) -> tuple[str, ...]:
-        """If `leads_for` gave other leads than the model's own, or fewer."""
+        """A warning if `leads` are not all the model's own leads, and otherwise nothing."""
         lacking = [lead for lead in self.spec.leads if lead not in leads]
         fewer = f"{cannot_supply(lacking)} It reads the other {len(leads)}."
         return substitution(leads, self.spec.leads) or ((fewer,) if lacking else ())

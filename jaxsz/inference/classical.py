@@ -13,7 +13,7 @@ from jaxsz.models.classical.features import feature_count, feature_rows
 from jaxsz.models.spec import NetworkSpec
 
 FORMAT = 2
-"""Of a fold's arrays: `format`, the `classes` that it was trained on, and the estimator's own.
+"""The format of a fold's arrays: `format`, its training `classes`, and the estimator's own.
 
 From 2 on, the folds of `knn` share their `points`, and each has the `rows` that are its own.
 """
@@ -40,11 +40,11 @@ class ClassicalPredictor:
         return self.classify(self.features(windows)), None
 
     def features(self, windows: Float[np.ndarray, "batch leads samples"]) -> Features:
-        """What all the folds classify."""
+        """The windows' features, which are the same for all the folds."""
         return feature_rows(self.spec, windows)
 
     def classify(self, features: Features) -> Probabilities:
-        """A fold gives probability 0 to the classes that it was not trained on."""
+        """The mean over the folds. A fold gives probability 0 to classes that it never saw."""
         total = np.zeros((len(features), self.spec.classes))
         for arrays, (classes, classifier) in zip(self.folds, self._classifiers, strict=True):
             own = np.zeros_like(total)

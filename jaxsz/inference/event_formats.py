@@ -73,7 +73,7 @@ class EventFormat(NamedTuple):
     ending: str
     write: Callable[[Path, Findings], None]
     looks_own: Callable[[bytes], bool]
-    """Whether a file that starts so could come from `write`, and so is nobody's reference."""
+    """Whether a file with these first bytes could be the output of `write`, not a reference."""
 
 
 def leads_showing(event: Event, windows: ScoredWindows, leads: Sequence[str]) -> list[str]:
@@ -125,7 +125,7 @@ def _write_tsv(path: Path, found: Findings) -> None:
 
 
 def _is_own_tsv(head: bytes) -> bool:
-    """A clinician's seizure has no confidence."""
+    """Whether the file has our columns, and a confidence for each seizure as no reference has."""
     columns = "\t".join(_COLUMNS).encode()
     return head.startswith(columns) and not re.search(rb"\tsz\w*\tn/a\t", head)
 

@@ -1,4 +1,4 @@
-"""What a command needs of a network, through the cache of traces: its outline and its programs.
+"""A network's weight shapes and traced programs, read from the trace cache where possible.
 
 With both from the cache, the network is neither built nor traced, and Flax is not imported.
 """
@@ -26,7 +26,10 @@ def architecture_of(spec: NetworkSpec) -> Architecture:
 
 
 class _Outline:
-    """Has an architecture's numbers and the shapes of its weights, and asks it for the rest."""
+    """Stands in for an `Architecture`, with its integer attributes and weight shapes cached.
+
+    Reading any other attribute builds the real one.
+    """
 
     def __init__(self, spec: NetworkSpec) -> None:
         self.spec = spec
@@ -78,7 +81,7 @@ def network_program(
     shapes = jax.tree.map(lambda array: (array.shape, str(array.dtype)), (weights, inputs))
     description = function.__module__, function.__qualname__, architecture.spec, precision, shapes
     content = kept(description, lambda: _serialised(*traced(), weights, inputs))
-    # The first command runs what it has stored too, so that the next finds that compiled.
+    # Even the first command runs the stored form, so that the next finds that form compiled.
     return _restored(content) if content else traced()
 
 

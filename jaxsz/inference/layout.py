@@ -1,4 +1,4 @@
-"""Where `predict` puts each recording's files, and which files there are its own to replace."""
+"""Where `predict` writes each recording's files, and which existing files it may replace."""
 
 import os
 from collections import Counter
@@ -46,7 +46,7 @@ def output_stems(recordings: Sequence[Path], out: Path, layout: str = "flat") ->
 
 
 def ending_in(stem: Path, ending: str) -> Path:
-    """One of a recording's outputs."""
+    """The path of the output with this ending, such as `night.html` for the stem `night`."""
     return stem.with_name(stem.name + ending)
 
 
@@ -62,7 +62,7 @@ def own_formats(stem: Path) -> list[str]:
 
 
 def formats_to_write(recording: Path, stem: Path, asked: Collection[str]) -> list[str]:
-    """Those asked for, and those of an earlier run, which would otherwise contradict them.
+    """The formats asked for, plus those that an earlier run wrote, which would be out of date.
 
     Raises:
         InputError: A file that `predict` did not write is in the way.
@@ -70,8 +70,8 @@ def formats_to_write(recording: Path, stem: Path, asked: Collection[str]) -> lis
     own = own_formats(stem)
     taken = [FORMATS[name].ending for name in asked if name not in own]
     if not holds_a_detectors_scores(stem):
-        # These have no mark of their own. The scores that are about to be written vouch for
-        # them, so they must not be there already, whether or not they are asked for.
+        # These files carry no mark of their author. They count as ours once a detector's scores lie
+        # beside them, so refuse any that exist before those scores, even if they are not asked for.
         taken += [FORMATS["tsv"].ending, SAMPLES, PAGE]
     for file in filter(os.path.lexists, (ending_in(stem, ending) for ending in taken)):
         raise InputError(f"{file} exists, and predict did not write it. Choose another --out.")

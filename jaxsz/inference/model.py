@@ -43,10 +43,10 @@ STARTER = Path(__file__).parents[1] / "starter" / "model"
 """The folder of the detector that comes with the package."""
 
 BATCH_SIZE = 32
-"""Of a classical model's features, in training and after it: another would round them otherwise."""
+"""The batch size for a classical model's features. Another size would round them differently."""
 
 _LONGEST_CHAIN = 1024
-"""Of a recording's batch if the carry never restarts. A scan takes as long over padding."""
+"""The most windows in a batch if the carry never restarts, since padding slows a scan too."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Model:
 
     @property
     def as_one_fold(self) -> FoldCard:
-        """The folds taken together: all their training data, and their mean's thresholds."""
+        """All the folds as one: their combined training data, and the thresholds of their mean."""
         folds = self.card.folds
         return FoldCard(
             class_counts=np.sum([fold.class_counts for fold in folds], axis=0).tolist(),
@@ -135,7 +135,7 @@ class Model:
         return LeadReader(path, leads, self.rate_hz)
 
     def scorer(self, reader: LeadReader) -> WindowScorer | SpanScorer:
-        """What scores pieces of a recording that `open` gave. A network uses all local devices.
+        """A scorer for the pieces of a recording from `open`. A network uses all local devices.
 
         Every batch is filled to one size, so no recording causes a compile.
         """

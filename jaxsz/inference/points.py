@@ -39,7 +39,7 @@ def detach_points(
 
 
 def without_points(arrays: Arrays) -> dict[str, np.ndarray]:
-    """A fold's own arrays. In format 1 a fold has no `rows`, and its `points` are among them."""
+    """A fold's arrays without the shared `points`. A fold of format 1 keeps its own `points`."""
     return {name: x for name, x in arrays.items() if name != "points" or "rows" not in arrays}
 
 

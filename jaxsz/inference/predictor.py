@@ -73,7 +73,7 @@ class NetworkPredictor:
         self.architecture, self.precision = architecture, precision
         self.folds: list[Weights] = jax.device_put([dict(weights) for weights in folds])
         self._turns, self.state_size = self.folds, architecture.carry_size
-        if architecture.hop_samples:  # Features are nearly all its work, so its folds run as one.
+        if architecture.hop_samples:  # The folds share their costly features, so stack them.
             self._turns = [jax.device_put(jax.tree.map(lambda *each: np.stack(each), *self.folds))]
             self.state_size = architecture.memory_size + len(folds) * architecture.carry_size
         self._programs: dict[tuple[Any, ...], PreparedFolds] = {}
@@ -99,21 +99,21 @@ class NetworkPredictor:
         return sum(others, first) / len(outputs), [carry for _, carry in outputs]
 
     def program(self, shape: tuple[int, ...]) -> PreparedFolds:
-        """What runs for windows of this shape."""
+        """The program and the prepared weights for windows of this shape. The result is cached."""
         key = shape, self._users_precision()
         if key not in self._programs:
             self._programs[key] = self.new_program(shape)
         return self._programs[key]
 
     def new_program(self, shape: tuple[int, ...]) -> PreparedFolds:
-        """The same, traced afresh for the platform that `hardware.targeting` names."""
+        """Like `program`, but traced afresh for the platform that `hardware.targeting` names."""
         from jaxsz.inference.hoisting import hoist
 
         prepare, run = hoist(self._step, self._turns[0], *self._outline(shape))
         return PreparedFolds(run, [prepare(weights) for weights in self._turns])
 
     def share(self, samples: int) -> int:
-        """The windows of `samples` that suit each device of `on_all_devices`."""
+        """How many windows of `samples` each device should get in a call of `on_all_devices`."""
         key = samples, scoring_devices()[0]
         if key not in self._shares:
             self._shares[key] = suitable_share(self.architecture, *key)

@@ -112,7 +112,7 @@ class WindowScorer:
         inputs, found = self._inputs(steps)
         restart, status, reset = [], [], self._card.reset_windows
         for step, latest in zip(steps, found, strict=True):
-            # The state restarts after an unusable step, so nothing of that step lives on.
+            # The state restarts after an unusable step, so that step cannot affect later ones.
             restart.append(self._latest[-1:] != [OK] or (reset > 0 and step % reset == 0))
             self._latest.append(latest)
             del self._latest[: -self._steps_in_window]
@@ -138,7 +138,7 @@ class WindowScorer:
         inputs = np.zeros(self._card.batch_shape(self._batch_size), np.float32)
         filled = inputs[: len(steps), : self._leads]
         filled[:] = overlapping(signal, len(steps), span, grid.shift).swapaxes(0, 1)
-        # Most batches have no fault at all, which one look at their whole signal shows.
+        # Most batches have no gap or dropout, and one check of their whole signal shows that.
         if np.isfinite(signal).all() and not has_dropout(
             signal, start - grid.context, grid.rate_hz
         ):

@@ -28,7 +28,7 @@ def frame_log_probabilities(log_probabilities: Samples, frame: int) -> Samples:
 def frame_probabilities(
     probabilities: Float[np.ndarray, "*batch samples 2"], frame: int
 ) -> Float[np.ndarray, "*batch frames 2"]:
-    """The same for probabilities on the host."""
+    """Like `frame_log_probabilities`, for probabilities in NumPy."""
     logarithms = np.log(np.maximum(probabilities, np.finfo(np.float32).tiny))
     return np.exp(frame_log_probabilities(logarithms, frame))
 

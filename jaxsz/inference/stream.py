@@ -37,7 +37,7 @@ class Stream:
                 f"it with model.standardise=window, which answers every {grid.step_s:g} s."
             )
         self.leads = card.leads_for(channels)
-        """Those in use, in the order of each window's `lead_scores`."""
+        """The leads in use, in the order of each window's `lead_scores`."""
         self._pipeline = LeadPipeline(channels, rate_hz, self.leads, grid.rate_hz)
         for warning in card.lead_warnings(self.leads) + low_rate(rate_hz, grid.rate_hz):
             warn(f"The stream: {warning}")
@@ -78,7 +78,7 @@ class Stream:
         return windows
 
     def flush(self) -> list[Window]:
-        """Ends the signal and returns the windows still within the delay. A new one may follow."""
+        """Ends the signal and returns its last windows. The next `push` starts a new signal."""
         windows = [*self._scorer.push(self._pipeline.flush()), *self._scorer.flush()]
         duration_s, self._samples = self._samples / self._source_hz, 0
         if self._live:

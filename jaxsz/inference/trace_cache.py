@@ -1,8 +1,8 @@
-"""What tracing gave, kept on disk beside the compiled programs, so that a command traces once.
+"""A cache of traced programs on disk, so that only the first command has to trace a network.
 
-JAX's own cache finds a program by its traced form, so it saves the compile and never the tracing.
-This one has to tell from the outside that tracing would give the same again. An entry is therefore
-sealed with all that tracing can read, and is made anew if the seal does not fit.
+JAX's own cache looks a program up by its traced form, so it saves compiling but not tracing. This
+cache must know, without tracing, that the result would be the same. Each entry therefore holds a
+digest of everything that tracing can read, and is rebuilt if the digest differs.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ from jaxsz.storage import atomic_open
 _PACKAGE = Path(__file__).parents[1]
 _VERSIONED = ("jax", "jaxlib", "ml_dtypes", "numpy", "scipy")
 _BY_FILES = ("jax", "flax")
-"""Known by their files' sizes and times, which needs no import, and also notices an edit."""
+"""Packages that are compared by their files' sizes and times, which needs no import."""
 _VARIABLES = ("JAX", "XLA", "FLAX", "LIBTPU")
 _CPU_FIELDS = ("model name", "flags", "cache size", "CPU part", "Features")
 
@@ -78,7 +78,7 @@ def kept(description: object, make: Callable[[], bytes]) -> bytes:
 
 
 def _folder() -> Path | None:
-    """That of JAX's cache. Whoever can write to it can run code as this user already."""
+    """The folder of JAX's own cache, which the user trusts already. None if this cache is off."""
     if _source.get() is None:
         return None
     import jax
@@ -89,7 +89,7 @@ def _folder() -> Path | None:
 
 
 def _code_digest() -> bytes | None:
-    """Of the package's files and the libraries' files. None if one cannot be read."""
+    """A digest of the package's files and the libraries' files. None if one cannot be read."""
     specs = [find_spec(name) for name in _BY_FILES]
     folders = [
         folder for spec in specs for folder in getattr(spec, "submodule_search_locations", ())
@@ -118,14 +118,14 @@ def _settings() -> list[object]:
 
 @functools.cache
 def _setting_names() -> list[str]:
-    """Those that JAX starts with. A module that tracing imports adds more, at their defaults."""
+    """The settings that JAX starts with. Those that tracing adds by its imports are left out."""
     import jax
 
     return sorted(jax.config.values)
 
 
 def _machine() -> list[object]:
-    """All that the choice between two forms of a layer may follow."""
+    """The facts about the machine that can decide which form of a layer is traced."""
     import jax
 
     from jaxsz.data.cache import usable_cores
@@ -142,7 +142,7 @@ def _machine() -> list[object]:
 
 
 def _files(folder: str) -> Iterator[str]:
-    """As text, because a thousand `Path` objects take longer to make than their files to list."""
+    """The files below a folder, as strings, because making `Path` objects would take longer."""
     for parent, folders, names in os.walk(folder, followlinks=True):
         folders[:] = sorted(set(folders) - {"__pycache__"})
         yield from (f"{parent}{os.sep}{name}" for name in sorted(names))

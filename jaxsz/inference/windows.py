@@ -67,7 +67,7 @@ class ScoredWindows:
             )
 
     def during(self, onset_s: float, offset_s: float) -> "ScoredWindows":
-        """Those centred in a stretch of time or, if there are none, those that touch it.
+        """The windows centred in a stretch of time or, if there are none, those that touch it.
 
         Args:
             onset_s: The start of the stretch.

@@ -14,7 +14,7 @@ UNKNOWN: Interval = (math.nan, math.nan)
 
 
 def share_interval(part: float, whole: float) -> Interval:
-    """Of the chance of success, after `part` successes in `whole` independent trials."""
+    """The interval of a probability, after `part` successes in `whole` independent trials."""
     if not whole > 0 or math.isnan(part):
         return UNKNOWN
     part = min(max(part, 0), whole)  # Sums of fractions can stray beyond either end.
@@ -25,7 +25,7 @@ def share_interval(part: float, whole: float) -> Interval:
 
 
 def rate_interval(count: float, exposure: float) -> Interval:
-    """Of a Poisson rate, after `count` events in `exposure`, such as a number of days."""
+    """The interval of a Poisson rate, after `count` events in `exposure`, such as some days."""
     if not exposure > 0:
         return UNKNOWN
     low = gammaincinv(count, _TAIL) if count > 0 else 0
@@ -33,7 +33,7 @@ def rate_interval(count: float, exposure: float) -> Interval:
 
 
 def f1_interval(hits: float, errors: float) -> Interval:
-    """Of F1, where `errors` are the misses and the false alarms.
+    """The interval of F1, where `errors` are the misses and the false alarms.
 
     F1 is 2J / (1 + J), which rises with J, the share of hits among hits and errors.
     """

@@ -25,7 +25,8 @@ from jaxsz.training import cluster
 
 # NFS may answer from what it remembers of a folder for 60 s (`acdirmax`).
 _PATIENCE_S = 65.0
-# A cache on each host is usual, and taking a shared one for such costs only some compiling.
+# This wait is short: most hosts have their own cache, and missing a shared one only costs some
+# compiling.
 _CACHE_PATIENCE_S = 3.0
 
 
@@ -124,9 +125,9 @@ def _not_sharing(folder: Path, patience_s: float, remedy: str) -> list[int]:
             absent += takewhile(lambda path: not os.path.lexists(path), probe.parents)
             make_folder(folder, remedy)
             probe.touch()
-    # One host has one view of a file system, so waiting would change nothing.
+    # On the leader's own host the file shows at once, so there is no need to wait.
     deadline = time.monotonic() + (0 if socket.gethostname() == leaders_host else patience_s)
-    # In rounds, because a collective that one process is a minute late for may time out.
+    # Poll in rounds, because a collective may time out if one process joins it a minute late.
     while True:
         looks = cluster.gather([_is_visible(probe), time.monotonic() >= deadline])
         if all(found or late for found, late in looks):

@@ -1,4 +1,4 @@
-"""A run's alarm rules: what its config asks of them, and the one for the mean of its folds."""
+"""The alarm rule that a config asks for, and the scores for fitting the rule of a run's mean."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -32,7 +32,7 @@ def configured_rule(config: ConfigDict, grid: Windowing | None = None) -> AlarmR
 
 
 def goal_of(config: ConfigDict) -> RuleGoal | None:
-    """None if the config fits one threshold, and not the whole rule."""
+    """What the config fits its alarm rule for. None if it fits one threshold, or no detector."""
     given = config.detection
     if config.task != "detection" or not given.fit_rule:
         return None
@@ -54,7 +54,7 @@ def given_thresholds(config: ConfigDict) -> Thresholds:
 def out_of_fold_mean(
     index: WindowIndex, folds: Sequence[Fold], outcomes: Sequence[FoldOutcome]
 ) -> tuple[Predictions, dict[str, Any]]:
-    """The nearest that a run has to the mean of its folds on new patients, and what it holds.
+    """Out-of-fold predictions that approximate the mean of the folds, and a summary of their data.
 
     The windows are those that any fold validated on, so a label that is only ever a test label is
     not read. Each gets the mean score of all the folds that did not train on it.

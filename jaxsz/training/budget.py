@@ -120,7 +120,7 @@ def output_needs(
             for fold in folds:
                 used[fold.train] = True
             points = estimator.stored_bytes * _width(config, index) * int(used.sum())
-            points -= size_of(workdir / "model")  # These alone are deleted first.
+            points -= size_of(workdir / "model")  # The old points are deleted first.
             model = replace(model, size=model.size + max(0, points), remedy=_NO_POINTS)
 
     recordings = index.signals.recordings

@@ -18,7 +18,7 @@ from jaxsz.training import cluster
 from jaxsz.training.progress import Progress
 
 FORMAT = 1
-# Several processes must decide together, which makes each wait for its devices.
+# Several processes must agree to save, which stalls their devices, so they ask only this often.
 _AGREE_EVERY_CALLS = 5
 
 
@@ -49,13 +49,13 @@ class Checkpoints:
         self._manager.close()
 
     def save_if_due(self, arrays: Any, progress: Progress, terminated: bool) -> None:
-        """Saves when the last save is old, or raises `Preempted` after saving if `terminated`."""
+        """Saves every `every_s`. If `terminated`, saves at once and raises `Preempted`."""
         self._save_if(
             time.monotonic() - self._saved_at >= self._every_s, arrays, progress, terminated
         )
 
     def stop_if(self, arrays: Any, progress: Progress, terminated: bool) -> None:
-        """`save_if_due` for work that leaves the state as it is, such as a validation."""
+        """If `terminated`, saves and raises `Preempted`. It is for validation and other scoring."""
         self._save_if(False, arrays, progress, terminated)
 
     def _save_if(self, is_old: bool, arrays: Any, progress: Progress, terminated: bool) -> None:
@@ -65,7 +65,7 @@ class Checkpoints:
         is_old, terminated = cluster.any_process(is_old, terminated)
         if is_old or terminated:
             saved = progress.to_dict()
-            if not progress.finished:  # As a loss that was read just now may have made it.
+            if not progress.finished:  # `to_dict` may have read a loss that ended the stage.
                 self.save(arrays, saved)
         if terminated:
             raise Preempted
@@ -140,7 +140,10 @@ def _abandoned_reads_silenced() -> Iterator[None]:
 
 
 def _stored(tree: Any) -> dict[str, Any]:
-    """The leaves by name, which outlives the classes that hold them. Orbax refuses empty ones."""
+    """The non-empty leaves by name, so that renaming a class does not break a checkpoint.
+
+    Orbax refuses empty arrays.
+    """
     return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree) if leaf.size}
 
 

@@ -59,7 +59,7 @@ def _check_memory(spec: NetworkSpec, fits: Sequence[Fit]) -> None:
 
 
 def _feature_matrix(spec: NetworkSpec, index: WindowIndex, folder: Path) -> Features:
-    """Every window's features, mapped from a nameless file that not even a killed run leaves."""
+    """Every window's features, mapped from an unnamed file, so that a killed run leaves none."""
     shape = len(index), feature_count(spec)
     remedy = f"{_SMALLER}, or put the run on a larger disk."
     check_space([Need("features", folder, 4 * shape[0] * shape[1], remedy)])
@@ -67,7 +67,7 @@ def _feature_matrix(spec: NetworkSpec, index: WindowIndex, folder: Path) -> Feat
         tempfile.TemporaryFile(dir=folder) as file,
         progress("Computing features", len(index)) as advance,
     ):
-        # Inference's batch size gives inference's rounding, which can decide a branch of a tree.
+        # Use the batch size of inference, because other rounding can change the branch of a tree.
         for first in range(0, len(index), BATCH_SIZE):
             rows = np.arange(first, first + BATCH_SIZE).clip(max=len(index) - 1)
             features = feature_rows(spec, index.read(rows))[: len(index) - first]

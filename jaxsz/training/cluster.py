@@ -49,7 +49,7 @@ def gather(value: Any) -> list[Any]:
     if jax.process_count() == 1:
         return [json.loads(text)]
     longest = int(multihost_utils.process_allgather(np.int32(len(text))).max())
-    # Each length is compiled once, so there are few.
+    # Pad to a power of two, because each new length has to be compiled.
     padded = text.ljust(max(1024, 1 << longest.bit_length()))
     rows = multihost_utils.process_allgather(np.frombuffer(padded, np.uint8))
     return [json.loads(row.tobytes()) for row in rows]
@@ -112,7 +112,7 @@ def _connect(coordinator: str | None, processes: int | None, process_id: int | N
 
 
 def _take_own_gpus() -> None:
-    """Left alone, JAX gives each process all GPUs, or under a scheduler exactly one."""
+    """Divides a host's GPUs among its processes. JAX gives each all, or under a scheduler one."""
     try:
         # The coordinator's store has no public name. A collective would open the GPUs first.
         from jax._src import distributed

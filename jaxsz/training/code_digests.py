@@ -51,7 +51,7 @@ class CodeDigests:
         for name, code in named.items():
             self._add_module(module := name.partition(":")[0])
             description = self._describe(code)
-            # What a script, a notebook or a function made has no module that would cover it.
+            # Code from a script, a notebook or inside a function is in no module's digest.
             if module == "__main__" or "<" in name or not _find(module):
                 self.digests.setdefault(name, digest(description))
 
@@ -245,7 +245,7 @@ def _text_as_imported(path: Path, module: types.ModuleType | None) -> str:
 def _not_from(source: PythonSource, path: Path, module: types.ModuleType | None) -> list[str]:
     """The bytecode of the module's functions and methods that `source` does not compile to.
 
-    There is some if the file was edited between its import and the first run.
+    The list is empty unless the file was edited between its import and the first run.
     """
     members = list(vars(module).values()) if module else []
     members += [x for kind in members if inspect.isclass(kind) for x in vars(kind).values()]

@@ -23,9 +23,9 @@ from jaxsz.training.stages import Stage, build_stages
 from jaxsz.training.step import Program, TrainState
 
 OUTPUT_TOLERANCE = 1e-3
-"""Of a log-probability."""
+"""The largest absolute error allowed in a log-probability."""
 GRADIENT_TOLERANCE = 3e-2
-"""Of the norm of any array's gradient. Rounding can switch a ReLU, which moves it much more."""
+"""The largest relative error in any array's gradient. It is loose, as rounding can flip a ReLU."""
 
 # Seven windows divide among no usual number of devices, so the masking of padding is tested too.
 _COMPARED_BATCH, _COMPARED_FOLDS = 7, 2
@@ -35,7 +35,7 @@ _LEAST_NORM = 1e-3
 
 
 class Answer(NamedTuple):
-    """What a network makes of a training batch, and then of some validation windows."""
+    """A network's gradients on one training batch, and its outputs on some validation windows."""
 
     gradients: dict[str, np.ndarray]
     log_probabilities: Float[np.ndarray, "windows outputs"]
@@ -155,7 +155,10 @@ def _first_state(stage: Stage, fits: Sequence[Fit]) -> TrainState:
 
 
 def _answer(stage: Stage, fits: Sequence[Fit], state: TrainState) -> Answer:
-    """An update at a rate of 0 leaves its gradient in Adam's first moment, times a constant."""
+    """The gradients and outputs of one update at a learning rate of 0.
+
+    The gradients are read from Adam's first moment, which holds them times a constant.
+    """
     program, feed = stage.program, Feed(fits, stage.program)
     with feed.training_calls(stage, 0, None) as calls:
         chunk, controls, span = next(calls)

@@ -16,7 +16,10 @@ _MOST_POINTS = 600
 
 
 def embed(program: Program, fits: Sequence[Fit], weights: Weights) -> dict[int, dict[str, Any]]:
-    """t-SNE of each run's first fold, by fit. Folds have spaces of their own, which do not mix."""
+    """A t-SNE of each run's first fold, by position in `fits`.
+
+    Only one fold is drawn, because the encodings of different folds are not comparable.
+    """
     firsts = [n for n, fit in enumerate(fits) if fit.fold.repeat == fit.fold.number == 0]
     if not firsts or not fits[0].config.report.embedding:
         return {}

@@ -18,8 +18,9 @@ from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.models.calibration import fit_calibration, fit_with_prior, shifting
 from jaxsz.models.classical import CLASSICAL
 
-# Under the cap on validation windows, a state that never restarts is followed for this long, or
-# for a slice. A small cap shortens the runs, so as to leave several.
+# When validation windows are capped, a state that never restarts is validated on runs of this
+# length, or of one slice if that is longer. A small cap shortens the runs, to keep at least
+# `_FEWEST_RUNS`.
 _RUN_S = 60.0
 _FEWEST_RUNS = 8
 
@@ -41,7 +42,8 @@ class Fit:
         fit, train = cls(index, fold, config, log_folder), config.train
         if train.data_share == 1:
             return fit
-        # Slices stay whole, and so do the steps along which an ensemble's members move a window.
+        # Thin in blocks, so that a slice stays whole, and so does the stretch over which an
+        # ensemble's members shift a window.
         block_s = max((train.slice_s, *config.model.get("step_s", ())))
         grid = index.windowing
         block = max(1, round(block_s / config.data.shift_s), grid.stride // grid.shift)
@@ -50,7 +52,7 @@ class Fit:
 
     @property
     def name(self) -> str:
-        """As messages and folders call it. Folds and repeats count from 0."""
+        """The fold's name in messages and folders. Folds and repeats count from 0."""
         repeat = f"repeat-{self.fold.repeat}-" if self.config.cv.repeats > 1 else ""
         return f"{repeat}fold-{self.fold.number}"
 
@@ -63,7 +65,7 @@ class Fit:
         return self.config.seed, self.fold.repeat, self.fold.number, zlib.crc32(purpose.encode())
 
     def key(self, purpose: str) -> UInt32[np.ndarray, "2"]:
-        """The same as the data of a JAX key."""
+        """`seed(purpose)` as the raw data of a JAX key."""
         return np.random.SeedSequence(self.seed(purpose)).generate_state(2)
 
     def sampler(self, purpose: str) -> Sampler:
@@ -115,7 +117,7 @@ class Fit:
     def calibration(
         self, validation: Float[np.ndarray, "rows outputs"]
     ) -> Float[np.ndarray, "1+classes"]:
-        """What `train.calibrate` and `train.balance` ask for, from the validation probabilities."""
+        """A calibration fitted to `validation`, or `prior_shift` without `train.calibrate`."""
         labels = self.index.label[self.fold.validation]
         probabilities = validation[:, : len(self.index.classes)]
         if self.prior_shift is None:

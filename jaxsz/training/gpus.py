@@ -25,7 +25,7 @@ class View:
     count: int
     """0 if there are none, or they cannot be counted."""
     chosen: bool = False
-    """Whether `JAX_LOCAL_DEVICE_IDS` names this process's own, which `count` then counts."""
+    """Whether `JAX_LOCAL_DEVICE_IDS` chose this process's GPUs. `count` is then their number."""
 
 
 def local_view() -> View:

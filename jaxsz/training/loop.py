@@ -82,7 +82,7 @@ class StageRun:
             cluster.deferred_sigterm() as sigterm,
         ):
             while not progress.finished:
-                if not progress.validation_is_due:  # It is after a stop in the middle of one.
+                if not progress.validation_is_due:  # A resumed run may owe a validation first.
                     call = next(calls)
                     state, losses = program.updates(state, *call)
                     progress.add_update(program.placement.readable(losses), call.updates)
@@ -92,7 +92,7 @@ class StageRun:
                     if progress.validates:
                         outputs = feed.predict(state.weights, validation, stop_if_terminated)
                     if miner.is_on and progress.step < stage.plan.steps:
-                        # First, so that a stop while mining leaves the whole validation to redo.
+                        # Mine first, so that a run stopped here redoes the whole validation.
                         progress.pools = miner.mine(
                             state.weights, progress.pools, progress.step, stop_if_terminated
                         )
@@ -109,7 +109,7 @@ class StageRun:
         return best
 
     def _calls(self, miner: Miner, teacher_logits: Lookup | None) -> Generator[Call, None, None]:
-        """The remaining updates. Mining changes later batches, so reading ahead stops at it."""
+        """The remaining updates. With mining, batches are read only up to the next validation."""
         stage, progress = self._stage, self.progress
         while progress.step < stage.plan.steps:
             start, samplers = progress.step, miner.samplers(progress.pools)

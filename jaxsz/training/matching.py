@@ -65,7 +65,7 @@ def with_encoder(network: Architecture, fresh: Collection[str]) -> Architecture:
 
 
 def differences(saved: NetworkSpec, spec: NetworkSpec, any_leads: bool) -> list[str]:
-    """The saved network's settings that `spec` has otherwise, as `key=value` to restore them."""
+    """The saved network's settings that differ in `spec`, each as `key=value` as it was saved."""
     there, here = _settings(saved), _settings(spec)
     if any_leads:
         del there["data.montage"]

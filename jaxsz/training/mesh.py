@@ -20,7 +20,7 @@ FOLDS, DATA = "folds", "data"
 BY_FOLD, BY_BATCH = PartitionSpec(FOLDS), PartitionSpec(FOLDS, DATA)
 
 Load = Callable[[np.ndarray, Int[np.ndarray, "folds"]], np.ndarray]
-"""Makes one device's block from its block of another array, and the numbers of its folds."""
+"""Takes one device's block of an array and the block's fold numbers, and returns its data."""
 
 
 def batch_on(axis: int) -> PartitionSpec:
@@ -51,7 +51,7 @@ def mesh_shape(folds: int, batch_size: int, devices: int, mesh_folds: int = 0) -
 
 
 class Placement:
-    """A mesh, and the way of arrays to it and back.
+    """A mesh of devices, with methods that move arrays onto it and back to the host.
 
     Only `readable` and `to_host` communicate, so the threads that load batches can use the rest.
 

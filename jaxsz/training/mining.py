@@ -20,8 +20,9 @@ Pool = list[int]
 class Miner:
     """Keeps the samplers of a stack of folds, and renews each fold's pool of hard background.
 
-    Each place in a pool goes to the hardest of its holder and some fresh examples. Unlike a ranking
-    of them all, this changes a single place if other devices round two close scores the other way.
+    For each place in a pool, the example in it competes with some fresh ones, and the hardest wins.
+    If another device rounds two close scores the other way, only that place changes. With one
+    ranking of all examples, the change could spread.
     """
 
     def __init__(self, fits: Sequence[Fit], samplers: Sequence[Sampler], feed: Feed) -> None:
@@ -30,7 +31,7 @@ class Miner:
         self.is_on = bool(self._train.hard_share)
 
     def samplers(self, pools: Sequence[Pool]) -> Sequence[Sampler]:
-        """Each fold's batches while it has this pool."""
+        """Each fold's sampler, drawing `train.hard_share` of its background from its pool."""
         if not self.is_on:
             return self._samplers
         pairs = zip(self._balanced, pools, strict=True)

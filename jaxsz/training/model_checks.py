@@ -121,9 +121,9 @@ def _check_sample_scores(config: ConfigDict, networks: Sequence[Architecture]) -
 
 
 def _check_own_keys(config: ConfigDict, sources: Iterable[str]) -> None:
-    """A file can add keys under `model` and `features`, where a wrong one would do nothing.
+    """Refuses unknown keys under `model` and `features`, which would silently do nothing.
 
-    Another network's only get a warning, as overriding `model.name` leaves them behind.
+    The keys of another network get only a warning, since overriding `model.name` leaves them.
     """
     own = _model_keys(map(read_config, sources))
     if is_import_path(config.model.name):
@@ -146,7 +146,10 @@ def _model_keys(configs: Iterable[ConfigDict]) -> list[str]:
 def _warn_if_set(
     config: ConfigDict, cause: str, sections: tuple[str, ...], in_use: Sequence[str] = ()
 ) -> None:
-    """No error, because a sweep's overrides reach all its trials alike."""
+    """Warns of settings that this run ignores.
+
+    They are no error, because a sweep's overrides apply to all its trials.
+    """
     given = flatten(config)
     idle = [
         key

@@ -22,11 +22,11 @@ from jaxsz.user_code import explain
 
 Loss = Callable[[Logits, Int[Array, "batch"]], Float[Array, "batch"]]
 Optimiser = Callable[[Any], optax.GradientTransformation]
-"""From a learning rate, which may be traced."""
+"""Makes an optimiser from a learning rate, which may be a traced value."""
 
 
 def own_loss(config: ConfigDict) -> Loss | None:
-    """`loss.name`."""
+    """The user's `loss.name`, checked to return one loss for each window."""
     if (function := bound(config, "loss.name")) is None:
         return None
 

@@ -19,7 +19,7 @@ _STORED_CRITERION = "best_merit"
 
 @dataclass
 class FoldProgress:
-    """One fold's course through a stage."""
+    """One fold's validation history and early stopping in a stage."""
 
     history: list[dict[str, Any]] = field(default_factory=list)
     best_step: int = 0
@@ -28,7 +28,7 @@ class FoldProgress:
     stopped: bool = False
     failure: str | None = None
     loss_sum: float = 0.0
-    """Of the updates since the last validation."""
+    """The sum of the training losses since the last validation."""
     hard: list[int] = field(default_factory=list)
     """The pool of hard background that the last validation mined."""
 
@@ -39,7 +39,7 @@ class FoldProgress:
 
 
 class Progress:
-    """The course of a stack of folds. A stopped fold is carried along, and its updates ignored."""
+    """The progress of a stack of folds. A stopped fold still computes, but is ignored."""
 
     def __init__(self, stage: str, fits: Sequence[Fit], plan: Plan) -> None:
         self._stage, self._fits, self._plan = stage, fits, plan
@@ -118,7 +118,7 @@ class Progress:
         return improved
 
     def rescore_best(self, log_probabilities: Sequence[Float[np.ndarray, "rows classes"]]) -> None:
-        """Takes the best weights' outputs on the present validation windows."""
+        """Recomputes each best criterion from the best weights' new validation outputs."""
         for fit, fold, output in zip(self._fits, self.folds, log_probabilities, strict=True):
             if not fold.stopped and fold.best_criterion is not None:
                 _, fold.best_criterion = _score_and_criterion(
@@ -216,7 +216,8 @@ def _validation_loss(fit: Fit, output: Float[np.ndarray, "rows classes"]) -> flo
     losses = -output[np.arange(len(labels)), labels]
     if fit.trained_shares is None:
         return float(losses.mean())
-    # As in training, or the best epoch would be the one that says background most firmly.
+    # Weigh the classes as in training. Otherwise the best epoch would be the one that predicts
+    # background most confidently.
     weights = fit.trained_shares[labels] / np.bincount(labels)[labels]
     return float(np.average(losses, weights=weights if weights.any() else None))
 

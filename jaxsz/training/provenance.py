@@ -41,7 +41,7 @@ def own_code(config: ConfigDict) -> CodeDigests:
 
 
 def read_provenance(workdir: Path) -> dict[str, Any] | None:
-    """A run's record, or None if it has none, as a run of the first release has not."""
+    """A run's record, or None if it has none. Runs of the first release have none."""
     if not os.path.lexists(workdir / FILE):
         return None
     stored = read_document(workdir / FILE, FORMAT)
@@ -80,7 +80,7 @@ def record_start(workdir: Path, record: Mapping[str, Any]) -> None:
 
 
 def record_resumption(workdir: Path, record: Mapping[str, Any], finished: bool) -> None:
-    """Says if jaxsz or a library is another than before, and stores that if training goes on."""
+    """Reports any change in jaxsz or a library since the run began, and stores it if unfinished."""
     check_own_code(workdir, record["own_code"]["digests"])
     if not (stored := read_provenance(workdir)):
         if not finished:

@@ -38,7 +38,7 @@ class PythonSource:
         }
         tree.body = [part for node in tree.body for part in _on_import(node)]
         self.digest = digest(_syntax(tree))
-        """Of what an import runs, which leaves out `if __name__ == "__main__"`."""
+        """The digest of what an import runs, which leaves out `if __name__ == "__main__"`."""
         self.imports = list(_imports(tree))
         """Each imported module, with any leading dots, and the names taken from it."""
 
@@ -59,7 +59,7 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def bytecode_digest(code: CodeType) -> str:
-    """The same in every process of one version of Python."""
+    """A digest of compiled code that is the same in every process of one version of Python."""
     steps = [(step.opname, _constant(step.argval)) for step in dis.get_instructions(code)]
     counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
     return digest([steps, counts, code.co_varnames, code.co_exceptiontable])

@@ -11,7 +11,7 @@ from jaxsz.training.fits import Fit
 from jaxsz.training.plan import Plan
 
 _MANY_DRAWS = 200
-# Many passes over all the examples alike are what the stage's epochs ask for.
+# Only examples that are drawn more often than the rest count. Many epochs alone are no fault.
 _TIMES_THE_MEAN = 2
 
 

@@ -1,4 +1,4 @@
-"""A corpus that stays on the devices, so that an update needs only to be told where to look."""
+"""Keeping a corpus on the devices, so that an update is sent only its windows' positions."""
 
 import weakref
 
@@ -13,7 +13,7 @@ _MOST_OF_MEMORY = 0.25
 _SHORTEST_ROW = 128
 """A TPU pads shorter rows to this length."""
 
-# Stages and stacks share one copy, which goes when the index does.
+# Stages and stacks share one copy, which is freed together with the index.
 _copies: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 

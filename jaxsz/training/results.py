@@ -51,7 +51,7 @@ def read_results(workdir: Path) -> dict[str, Any]:
 
 
 def mend_finished(workdir: Path) -> None:
-    """Draws a finished run's report again if it has been deleted, and notices a deleted model."""
+    """Rewrites a finished run's report if it is missing, and warns if its model is missing."""
     if not (workdir / "report.html").exists():
         write_report(workdir / "report.html", read_results(workdir))
     if not (workdir / "model" / "model.json").exists():

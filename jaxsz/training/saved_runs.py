@@ -55,7 +55,7 @@ class SavedRun:
         return arrays
 
     def calibration(self, number: int) -> np.ndarray | None:
-        """That of a fold, if it has one."""
+        """A fold's calibration, or None if it has none."""
         return read_arrays(self.folder / f"fold-{number}.npz").get(CALIBRATION)
 
     def stacked(self, numbers: Sequence[int], names: Iterable[str]) -> dict[str, np.ndarray]:
@@ -64,7 +64,7 @@ class SavedRun:
         return {name: np.stack([loaded[number][name] for number in numbers]) for name in names}
 
     def digest(self, numbers: Sequence[int]) -> str:
-        """Tells the weights of these folds, in this order, from any others."""
+        """A digest of the weights of these folds, in this order."""
         for number in set(numbers) - self._digests.keys():
             self.arrays(number)
         return hashlib.sha256("".join(self._digests[n] for n in numbers).encode()).hexdigest()[:16]
@@ -84,7 +84,7 @@ class Exposure:
             self._units, self._unit_of = units_of(index, split)
 
     def seen(self, fold: Fold) -> list[list[str]]:
-        """For each saved fold, those that it has seen of the patients whom `fold` is scored on."""
+        """For each saved fold, the patients that it learnt from and that `fold` is scored on."""
         rows = fold.test if len(fold.test) else fold.validation
         patients = set(self._index.patients(rows))
         seen = [sorted(patients.intersection(card.patients)) for card in self._cards]

@@ -82,7 +82,7 @@ class Stage:
         return [(source.saved, source.fold_for(fold)) for source in sources if source]
 
     def controls(self, fits: Sequence[Fit]) -> Callable[[int], Controls]:
-        """The numbers of each step, for a stack of folds."""
+        """A function from a step's number to its `Controls`, for a stack of folds."""
         keys: Any = np.stack([fit.key(f"{self.seed_name}/dropout") for fit in fits])
         clip_norm, l2 = _setting(fits, "optimizer.clip_norm"), _setting(fits, "optimizer.l2")
         mix = Distillation(*(_setting(fits, f"distill.{name}") for name in Distillation._fields))

@@ -33,7 +33,7 @@ def grace_s() -> float:
 
 @contextlib.contextmanager
 def deferred_sigterm() -> Iterator[threading.Event]:
-    """Turns SIGTERM into an event for a while. One that is not cleared takes effect at the end.
+    """Turns SIGTERM into an event. If the event is still set after the block, SIGTERM is raised.
 
     The event is set at once, even while XLA compiles and Python's handlers cannot run. If the block
     has not ended `grace_s()` later, and the event is still set, the process exits with status 143.

@@ -1,4 +1,4 @@
-"""The run folder: whose it is, and that only one process writes to it."""
+"""Checking that a run folder belongs to this config and data, and locking it."""
 
 import contextlib
 import hashlib
