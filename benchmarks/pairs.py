@@ -32,6 +32,8 @@ from jaxsz.kernels import convolution_2d, dense_block, pooling
 from jaxsz.kernels.hardware import pairs
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.bilinear.extractors import CNNExtractor, ConvLSTMExtractor
+from jaxsz.models.chain import Chain
+from jaxsz.models.detectors.cnn import cnn_encoder
 from jaxsz.models.seizurenet.densenet import Block
 
 
@@ -154,6 +156,11 @@ def _first_convolution(module: nnx.Conv, x: jax.Array, rngs: nnx.Rngs | None) ->
     return convolution_2d.convolve(x, module.kernel[...], 2)
 
 
+def _first_block() -> Chain:
+    spec = network_spec(load_config("detector:cnn2d_lstm"), 2)
+    return Chain(*list(cnn_encoder(spec, nnx.Rngs(0), mix_leads=False).layers)[:2])
+
+
 def _uses(make: Callable[..., Work], batch: int, *folds: int) -> list[Work]:
     """One window forward, and the gradient of a batch for one fold and any other number."""
     return [make(1, 0), *(make(batch, count) for count in (1, *folds))]
@@ -202,8 +209,9 @@ WORK = {
     ),
     "pooling.max_pool": _uses(partial(stem, "ResNet-50's first pool", lambda: pooling.max_pool), 8),
     "pooling.mix_and_halve": _uses(_second_block("first transition", 56, 256, _transition), 8),
-    "pooling_1d.max_of_runs": _uses(partial(network, "detector:cnn2d_lstm"), 32),
-    "pooling_1d.mean_of_maps": [network(f"detector:{x}_lstm", 1) for x in ("cnn2d", "resnet")],
+    "pooling_1d.max_of_runs": _uses(
+        lambda b, f: layer("first block of cnn2d_lstm", _first_block, (b, 20, 800, 1), f), 32
+    ),
     "products.product": [_extractor("ConvLSTM extractor", ConvLSTMExtractor)(32, 1), _CNN[1]],
     "spectra.dft_bins": [network("causal", 1), network("causal", 32)],
     "spectra.frame_levels": [feature(log_stft, 19)],
