@@ -148,7 +148,7 @@ def _score(
     sent: deque[tuple[np.ndarray, Any]] = deque()
     with (
         console.progress("Scoring windows", len(slots)) as advance,
-        # Padding reads the last row again. It comes after a lane's windows, so it changes none.
+        # Padding reads the last row again. It ends a sequence, so it changes no window.
         prefetched(lambda number: index.read(rows[slots[number]]), 0, len(slots)) as loaded,
     ):
         for number, (batch, windows) in enumerate(zip(slots, loaded, strict=True), 1):
@@ -175,7 +175,7 @@ def _plan(
     if predictor.architecture.carry_size and not restart.all():
         layout, slots = arrange(restart, devices, share)
     else:
-        # Windows that all restart are lanes of one step, and need no scan.
+        # Windows that all restart are sequences of one step, and need no scan.
         layout = Layout(layout.size, 1) if predictor.architecture.carry_size else layout
         slots = in_order(len(restart), layout)
     return predictor.on_all_devices(layout, samples), slots.reshape(-1, layout.size)

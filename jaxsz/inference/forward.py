@@ -1,5 +1,7 @@
 """The forward pass that validation, evaluation, `predict` and streaming all run."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
@@ -42,6 +44,24 @@ def classify_in_order(
 
     carry, logits = jax.lax.scan(step, carry, (encoded, restart))
     return network.log_probabilities(logits), carry
+
+
+def side_by_side(
+    in_order: Callable[[Array, Array, Array], tuple[Array, Array]],
+    encoded: Float[Array, "windows ..."],
+    restart: Bool[Array, "windows"],
+    carries: Float[Array, "sequences ..."],
+) -> tuple[Float[Array, "windows outputs"], Float[Array, "sequences ..."]]:
+    """Runs `in_order(encoded, restart, carry)` on each of the batch's equal sequences at once.
+
+    The batch holds one sequence after another, as in `batching.Layout`.
+    """
+    if len(carries) == 1:
+        output, carry = in_order(encoded, restart, carries[0])
+        return output, carry[None]
+    sequences = encoded.reshape(len(carries), -1, *encoded.shape[1:])
+    output, carries = jax.vmap(in_order)(sequences, restart.reshape(len(carries), -1), carries)
+    return output.reshape(len(encoded), -1), carries
 
 
 def probabilities(

@@ -31,7 +31,7 @@ BATCHES_AHEAD = 3
 
 _SHARE = 32
 _LONG_SHARE = 128
-"""On CPU. Fewer would leave a causal model waking XLA's threads, and an LSTM a single lane."""
+"""On CPU. Fewer would leave a causal model waking XLA's threads, and an LSTM one sequence."""
 _LIGHT_FLOPS = _SHARE * 2**28
 _CACHED_BYTES = 2**23
 """The size of an encoder's largest array at which it stays in a CPU's last cache."""
@@ -87,8 +87,8 @@ def _size(architecture: Architecture) -> tuple[int, int]:
 def _cached_windows(architecture: Architecture) -> int:
     """How many windows a light recurrent network should encode at once on a CPU. 0 for any other.
 
-    Its LSTM needs several lanes to share the reading of its weights, which is more windows than
-    stay in the cache. A user's network is left whole, as some convolutions are slow in a loop.
+    Its LSTM needs several sequences to share the reading of its weights, which is more windows
+    than stay in the cache. A user's network is left whole, as loops slow some convolutions.
     """
     is_recurrent = architecture.carry_size and not architecture.hop_samples
     if not (tuned_for_cpu() and is_recurrent) or is_import_path(architecture.spec.name):
@@ -110,7 +110,7 @@ class State(NamedTuple):
 
     hops: Float[np.ndarray, "earlier leads samples"]
     """The hops before the batch that its first windows include. Empty for whole windows."""
-    carries: list[Float[Array, "lanes folds carry_size"]]
+    carries: list[Float[Array, "sequences folds carry_size"]]
     """For each turn."""
 
 
@@ -141,7 +141,7 @@ class ParallelPredictor:
         earlier = spec.window_samples // samples - 1 if samples == architecture.hop_samples else 0
         folds = len(next(iter(turns[0].values()))) if architecture.hop_samples else 1
         self._hops = np.zeros((earlier, len(spec.leads), samples), np.float32)
-        self._carry = np.zeros((layout.lanes, folds, architecture.carry_size), np.float32)
+        self._carry = np.zeros((layout.sequences, folds, architecture.carry_size), np.float32)
 
         def hoisted(function: Callable[..., Any], *inputs: Any) -> Any:
             return network_program(function, architecture, precision, turns[0], *inputs)
@@ -154,31 +154,38 @@ class ParallelPredictor:
         encoded = encoder.eval_shape(of_encoder[0], *inputs)
         if part < share:
             encoder = partial(_in_parts, encoder, part)
-        by_lane = _SPLIT if layout.lanes > 1 else _WHOLE
-        lanes = max(1, layout.lanes // len(devices))
+        by_sequence = _SPLIT if layout.sequences > 1 else _WHOLE
+        sequences = max(1, layout.sequences // len(devices))
         prepare_classifier, classifier = hoisted(
             _classify,
-            jax.ShapeDtypeStruct((lanes * layout.steps, *encoded.shape[1:]), encoded.dtype),
-            np.zeros((lanes, layout.steps), bool),
-            self._carry[:lanes],
+            jax.ShapeDtypeStruct((sequences * layout.steps, *encoded.shape[1:]), encoded.dtype),
+            np.zeros((sequences, layout.steps), bool),
+            self._carry[:sequences],
         )
         on_each = partial(jax.shard_map, mesh=mesh, check_vma=False)
         encoder = on_each(encoder, in_specs=(_WHOLE, _SPLIT, _SPLIT), out_specs=_SPLIT)
-        classifier = on_each(classifier, in_specs=(_WHOLE, *[by_lane] * 3), out_specs=by_lane)
+        classifier = on_each(
+            classifier, in_specs=(_WHOLE, *[by_sequence] * 3), out_specs=by_sequence
+        )
 
         def run(weights: Any, windows: Array, hops: Array, restart: Array, carry: Array) -> Any:
             return classifier(weights[1], encoder(weights[0], windows, hops), restart, carry)
 
-        self._by_window, self._by_lane = NamedSharding(mesh, _SPLIT), NamedSharding(mesh, by_lane)
+        self._by_window, self._by_sequence = (
+            NamedSharding(mesh, _SPLIT),
+            NamedSharding(mesh, by_sequence),
+        )
         options = options_for_batches(precision) if cached else None
-        self._run = jax.jit(run, out_shardings=self._by_lane, compiler_options=options)
+        self._run = jax.jit(run, out_shardings=self._by_sequence, compiler_options=options)
         self._turns = jax.device_put(
             list(zip(of_encoder, map(prepare_classifier, turns), strict=True)),
             NamedSharding(mesh, _WHOLE),
         )
 
     def initial_state(self) -> State:
-        return State(self._hops, [jax.device_put(self._carry, self._by_lane)] * len(self._turns))
+        return State(
+            self._hops, [jax.device_put(self._carry, self._by_sequence)] * len(self._turns)
+        )
 
     def __call__(
         self,
@@ -186,7 +193,7 @@ class ParallelPredictor:
         restart: Bool[np.ndarray, "batch"],
         state: State,
     ) -> tuple[Float[Array, "batch outputs"], State]:
-        """The batch holds one lane after another. Leave `windows` unchanged afterwards."""
+        """The batch holds one sequence after another. Leave `windows` unchanged afterwards."""
         inputs, hops = self._place(windows, restart, state.hops)
         (first, *others), carries = zip(
             *(
@@ -214,7 +221,7 @@ class ParallelPredictor:
             for at in range(0, len(windows) + 1, len(windows) // self._devices)
         )
         inputs = windows, np.concatenate(before), restart.reshape(self.layout)
-        return jax.device_put(inputs, (self._by_window, self._by_window, self._by_lane)), latest
+        return jax.device_put(inputs, (self._by_window, self._by_window, self._by_sequence)), latest
 
 
 def _encode(
@@ -244,24 +251,19 @@ def _classify(
     architecture: Architecture,
     weights: Weights,
     encoded: Float[Array, "batch ..."],
-    restart: Bool[Array, "lanes steps"],
-    carry: Float[Array, "lanes folds carry_size"],
-) -> tuple[Float[Array, "batch outputs"], Float[Array, "lanes folds carry_size"]]:
-    from jaxsz.inference.forward import from_encoded
+    restart: Bool[Array, "sequences steps"],
+    carry: Float[Array, "sequences folds carry_size"],
+) -> tuple[Float[Array, "batch outputs"], Float[Array, "sequences folds carry_size"]]:
+    from jaxsz.inference.forward import from_encoded, side_by_side
 
-    def lane(encoded: Array, restart: Array, carry: Array) -> tuple[Array, Array]:
+    def in_order(encoded: Array, restart: Array, carry: Array) -> tuple[Array, Array]:
         if not architecture.hop_samples:
             return from_encoded(architecture, weights, encoded, restart, carry)
         for_folds = jax.vmap(partial(from_encoded, architecture), (0, 1, None, 0))
         outputs, carry = for_folds(weights, encoded, restart, carry[:, None])
         return outputs.mean(0), carry[:, 0]
 
-    if len(restart) == 1:
-        output, carry = lane(encoded, restart[0], carry[0])
-        return output, carry[None]
-    by_lane = encoded.reshape(*restart.shape, *encoded.shape[1:])
-    output, carry = jax.vmap(lane)(by_lane, restart, carry)
-    return output.reshape(len(encoded), -1), carry
+    return side_by_side(in_order, encoded, restart.ravel(), carry)
 
 
 def _floats(*shape: int) -> jax.ShapeDtypeStruct:

@@ -18,14 +18,15 @@ from jaxsz.data.loading import prefetched
 from jaxsz.data.samplers import Sampler
 from jaxsz.data.spans import NO_LABEL, Tiling, sample_labels
 from jaxsz.data.windows import Rows
+from jaxsz.inference.batching import Layout
 from jaxsz.kernels.hardware import tuned_for_cpu
 from jaxsz.models.architecture import Weights
 from jaxsz.training.fits import Fit
 from jaxsz.training.mesh import Load
 from jaxsz.training.resident import resident_blocks
+from jaxsz.training.scoring_batches import ScoringBatches
 from jaxsz.training.stages import Stage
 from jaxsz.training.step import Batch, Chunk, Controls, Program
-from jaxsz.training.stretches import Stretches
 
 Item = TypeVar("Item")
 _Stack = Int[np.ndarray, "folds *batch"]
@@ -143,12 +144,12 @@ class Feed:
         A recurrent state starts afresh at `restarts`, or by default where it does in inference.
         """
         size, period = self._program.architecture.carry_size, reset_period(self._fits[0].config)
-        runs = self._placement.columns
+        sequences = self._placement.columns
         if size and period and not tuned_for_cpu():  # A long scan would leave them idle.
-            runs *= self._scored_at_once() // _SCAN_STEPS
+            sequences *= self._scored_at_once() // _SCAN_STEPS
         if size and restarts is None:
             restarts = [self._index.restarts(own, period) for own in rows]
-        carry = self._placement.shard(np.zeros((len(rows), runs, size), np.float32))
+        carry = self._placement.shard(np.zeros((len(rows), sequences, size), np.float32))
 
         def predict(inputs: jax.Array, restart: jax.Array) -> jax.Array:
             nonlocal carry
@@ -156,9 +157,9 @@ class Feed:
             return output
 
         if not self._index.windowing.span:
-            return self._map(predict, rows, restarts if size else None, runs, advance)
+            return self._map(predict, rows, restarts if size else None, sequences, advance)
         tilings = [Tiling.of(self._index, own) for own in rows]
-        spans = self._map(predict, [tiling.rows for tiling in tilings], None, runs, advance)
+        spans = self._map(predict, [tiling.rows for tiling in tilings], None, sequences, advance)
         return [own[each.span, each.place] for own, each in zip(spans, tilings, strict=True)]
 
     def encode(
@@ -174,8 +175,8 @@ class Feed:
         advance: Advance | None = None,
     ) -> list[Float[np.ndarray, "rows ..."]]:
         """What a function of stacked batches gives for each of each fold's own `rows`."""
-        runs = self._placement.columns
-        return self._map(lambda windows, _: function(windows), rows, None, runs, advance)
+        sequences = self._placement.columns
+        return self._map(lambda windows, _: function(windows), rows, None, sequences, advance)
 
     def store_encodings(self, weights: Weights, advance: Advance) -> None:
         """Runs the frozen encoder once. From then on its outputs take the windows' place."""
@@ -250,29 +251,30 @@ class Feed:
         function: Callable[[jax.Array, jax.Array], jax.Array],
         rows: Sequence[Rows],
         restarts: Sequence[Bool[np.ndarray, "rows"]] | None,
-        runs: int,
+        sequences: int,
         advance: Advance | None,
     ) -> list[np.ndarray]:
         placement = self._placement
-        layout = Stretches(rows, restarts, runs, self._scored_at_once() * placement.columns // runs)
+        layout = Layout(sequences, self._scored_at_once() * placement.columns // sequences)
+        plan = ScoringBatches(rows, restarts, layout)
         read = self._encodings or (lambda own, _: self._index.read(own))
 
         def load(number: int) -> tuple[jax.Array, jax.Array]:
-            own, restart = layout.batch(number)
+            own, restart = plan.batch(number)
             return placement.shard_loaded(own, read), placement.shard(restart)
 
         # Some batches ahead, so that the devices work while the host collects.
         pending: collections.deque[jax.Array] = collections.deque()
-        with self._timed(load, len(layout)) as batches:
-            for number in range(-_SCORED_AHEAD, len(layout)):
+        with self._timed(load, len(plan)) as batches:
+            for number in range(-_SCORED_AHEAD, len(plan)):
                 if batch := next(batches, None):
                     pending.append(placement.readable(function(*batch)))
                     pending[-1].copy_to_host_async()
                 if number >= 0:
-                    layout.collect(number, np.asarray(pending.popleft())[: len(rows)])
+                    plan.collect(number, np.asarray(pending.popleft())[: len(rows)])
                     if advance:
-                        advance(1 / len(layout))
-        return layout.outputs()
+                        advance(1 / len(plan))
+        return plan.outputs()
 
     @contextlib.contextmanager
     def _timed(self, make: Callable[[int], Item], count: int) -> Iterator[Iterator[Item]]:

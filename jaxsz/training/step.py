@@ -21,7 +21,7 @@ from jaxsz.configuration.specs import windowing_of
 from jaxsz.errors import InputError
 from jaxsz.features.augmentation import Augmentation, augment
 from jaxsz.features.padding import recorded
-from jaxsz.inference.forward import classify_in_order, encode, features_of
+from jaxsz.inference.forward import classify_in_order, encode, features_of, side_by_side
 from jaxsz.inference.spans import frame_log_probabilities
 from jaxsz.kernels import products
 from jaxsz.kernels.batch import Division, divided, total, without_padding
@@ -325,8 +325,8 @@ class Program:
         weights: Weights,
         inputs: Float[Array, "batch ..."],
         restart: Bool[Array, "batch"],
-        carry: Float[Array, "runs carry_size"],
-    ) -> tuple[Float[Array, "batch classes"], Float[Array, "runs carry_size"]]:
+        carry: Float[Array, "sequences carry_size"],
+    ) -> tuple[Float[Array, "batch classes"], Float[Array, "sequences carry_size"]]:
         encoded = inputs if self.encoded_inputs else self._encode(weights, inputs)
 
         def classify(encoded: Array, restart: Array, carry: Carry) -> tuple[Array, Carry]:
@@ -336,11 +336,8 @@ class Program:
         if self._frame:
             output, _ = classify(encoded, restart, carry)
             return frame_log_probabilities(output, self._frame), carry
-        if (runs := len(carry)) == 1:
-            return classify(encoded, restart, carry)
-        in_runs = encoded.reshape(runs, -1, *encoded.shape[1:])
-        output, carry = jax.vmap(classify)(in_runs, restart.reshape(runs, -1), carry[:, None])
-        return output.reshape(len(encoded), -1), carry[:, 0]
+        output, carry = side_by_side(classify, encoded, restart, carry[:, None])
+        return output, carry[:, 0]
 
 
 def of_teacher(weights: Weights) -> Weights:

@@ -24,11 +24,11 @@ def test_each_window_has_one_slot_and_follows_the_window_whose_carry_it_needs(se
     assert slots.shape[1:] == layout
     assert layout.size <= devices * share
     assert layout.size % devices == 0
-    assert layout.lanes == 1 or layout.lanes % devices == 0
+    assert layout.sequences == 1 or layout.sequences % devices == 0
     assert slots.size <= 1.1 * (len(restart) + devices * share)
     assert sorted(slots[slots != PADDING]) == list(range(len(restart)))
-    for lane in slots.swapaxes(0, 1).reshape(layout.lanes, -1).tolist():
-        for before, window in zip([None, *lane], lane, strict=False):
+    for sequence in slots.swapaxes(0, 1).reshape(layout.sequences, -1).tolist():
+        for before, window in zip([None, *sequence], sequence, strict=False):
             assert window == PADDING or restart[window] or before == window - 1
 
 

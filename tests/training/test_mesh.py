@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from jaxsz import InputError
 from jaxsz.check import FAMILIES
 from jaxsz.configuration.loading import load_config
+from jaxsz.inference.batching import Layout
 from jaxsz.kernels.hardware import targeting
 from jaxsz.training.dry_run import dry_run
 from jaxsz.training.mesh import mesh_shape
-from jaxsz.training.stretches import Stretches
+from jaxsz.training.scoring_batches import ScoringBatches
 from tests.devices import on_devices
 
 SLOW = pytest.mark.slow
@@ -43,7 +44,7 @@ def test_the_setting_must_divide_the_devices():
     st.integers(1, 5),
     st.integers(1, 4),
 )
-def test_stretches_side_by_side_give_a_state_the_history_of_one_pass(later, count, length):
+def test_sequences_side_by_side_give_a_state_the_history_of_one_pass(later, count, length):
     restarts = [np.array([True, *each]) for each in later]
     rows = [100 * fold + np.arange(len(own)) for fold, own in enumerate(restarts)]
 
@@ -53,7 +54,8 @@ def test_stretches_side_by_side_give_a_state_the_history_of_one_pass(later, coun
             for value, fresh in zip(values, restart, strict=True)
         ]
 
-    layout, carry = Stretches(rows, restarts, count, length), np.full(len(rows) * count, -9)
+    layout = ScoringBatches(rows, restarts, Layout(count, length))
+    carry = np.full(len(rows) * count, -9)
     for number in range(len(layout)):
         values, restart = (x.reshape(-1, length) for x in layout.batch(number))
         sums = np.array(list(map(running_sums, values, restart, carry)))

@@ -6,13 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxsz.data.windows import Rows
+from jaxsz.inference.batching import PADDING, Layout, deal
 
 
-class Stretches:
-    """Each fold's rows as `count` stretches of about equal length, which are scored side by side.
-
-    A batch holds the next `length` rows of every stretch. A stretch starts where a recurrent state
-    does, so that no state passes from one to another, nor from one device to another.
+class ScoringBatches:
+    """The folds' rows in batches of one layout, each fold's dealt as `batching.deal` does.
 
     Args:
         restarts: Where a state starts afresh in each fold's rows. `None`: there is no state.
@@ -22,22 +20,17 @@ class Stretches:
         self,
         rows: Sequence[Rows],
         restarts: Sequence[Bool[np.ndarray, "rows"]] | None,
-        count: int,
-        length: int,
+        layout: Layout,
     ) -> None:
         restarts = restarts or [np.ones(len(own), bool) for own in rows]
-        self._ends = np.cumsum([len(own) for own in rows])
-        edges = np.stack([_cuts(own, count) for own in restarts])
-        edges += (self._ends - edges[:, -1])[:, None]
-        self._starts, self._stops, self._length = edges[:, :-1, None], edges[:, 1:, None], length
+        self._slots = [deal(own, layout).reshape(-1, layout.size) for own in restarts]
+        self._size, self._ends = layout.size, np.cumsum([len(own) for own in rows])
         self._rows, self._restarts = np.concatenate(rows), np.concatenate(restarts)
-        # A stretch that has ended repeats its fold's last row, whose encoding may be looked up.
-        self._filler = np.maximum(0, self._ends - 1)[:, None, None]
         self._outputs: np.ndarray | None = None
 
     def __len__(self) -> int:
         """The number of batches."""
-        return -(-int((self._stops - self._starts).max()) // self._length)
+        return max(map(len, self._slots))
 
     def batch(
         self, number: int
@@ -60,15 +53,9 @@ class Stretches:
     def _places(
         self, number: int
     ) -> tuple[Int[np.ndarray, "folds batch"], Bool[np.ndarray, "folds batch"]]:
-        places = self._starts + number * self._length + np.arange(self._length)
-        is_real, folds = places < self._stops, len(places)
-        return np.where(is_real, places, self._filler).reshape(folds, -1), is_real.reshape(
-            folds, -1
-        )
-
-
-def _cuts(restart: Bool[np.ndarray, "rows"], count: int) -> Int[np.ndarray, "count+1"]:
-    """From 0 to the end: the restarts that lie nearest to an even division."""
-    allowed = np.append(np.flatnonzero(restart), len(restart))
-    even = np.linspace(0, len(restart), count + 1)
-    return allowed[np.searchsorted((allowed[:-1] + allowed[1:]) / 2, even)]
+        """Padding repeats its fold's last row, whose encoding may be looked up."""
+        ended = np.full(self._size, PADDING)
+        slots = np.stack([own[number] if number < len(own) else ended for own in self._slots])
+        firsts, lasts = np.r_[0, self._ends[:-1]], np.maximum(0, self._ends - 1)
+        is_real = slots != PADDING
+        return np.where(is_real, firsts[:, None] + slots, lasts[:, None]), is_real
