@@ -5,7 +5,7 @@ Counts may be fractions, as TAES's are.
 
 import math
 
-from scipy.special import betaincinv, gammaincinv
+import scipy
 
 _TAIL = 0.025
 
@@ -19,8 +19,8 @@ def share_interval(part: float, whole: float) -> Interval:
         return UNKNOWN
     part = min(max(part, 0), whole)  # Sums of fractions can stray beyond either end.
     rest = whole - part
-    low = betaincinv(part, rest + 1, _TAIL) if part > 0 else 0
-    high = betaincinv(part + 1, rest, 1 - _TAIL) if rest > 0 else 1
+    low = scipy.special.betaincinv(part, rest + 1, _TAIL) if part > 0 else 0
+    high = scipy.special.betaincinv(part + 1, rest, 1 - _TAIL) if rest > 0 else 1
     return float(low), float(high)
 
 
@@ -28,8 +28,8 @@ def rate_interval(count: float, exposure: float) -> Interval:
     """The interval of a Poisson rate, after `count` events in `exposure`, such as some days."""
     if not exposure > 0:
         return UNKNOWN
-    low = gammaincinv(count, _TAIL) if count > 0 else 0
-    return float(low / exposure), float(gammaincinv(count + 1, 1 - _TAIL) / exposure)
+    low = scipy.special.gammaincinv(count, _TAIL) if count > 0 else 0
+    return float(low / exposure), float(scipy.special.gammaincinv(count + 1, 1 - _TAIL) / exposure)
 
 
 def f1_interval(hits: float, errors: float) -> Interval:
