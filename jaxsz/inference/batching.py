@@ -9,9 +9,9 @@ from jaxtyping import Bool, Int
 PADDING = -1
 
 _FEWEST_STEPS = 4
-"""So that a sequence's read of a file serves several windows."""
+"""The fewest windows of a sequence in a call, so that each read of a file serves several."""
 _MOST_CALLS = 1.1
-"""Through their padding, several sequences may take so many times the calls of a single one."""
+"""Several sequences are used only if they need at most this many times the calls of one."""
 
 
 class Layout(NamedTuple):
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
 
 
 def periodic_layout(devices: int, share: int, period: int) -> Layout:
-    """For a signal that is read in order, and whose carry restarts every `period` windows.
+    """The layout for a signal that is read in order, with a restart every `period` windows.
 
     Each sequence is one period, so none needs the carry of another. With a period of 0, which never
     restarts, or one above a device's `share` of windows, the batch is a single sequence.
@@ -68,7 +68,7 @@ def arrange(
 
 
 def in_order(windows: int, layout: Layout) -> Int[np.ndarray, "calls sequences steps"]:
-    """Slots that are filled one after another."""
+    """The positions of `windows` consecutive windows in batches, with `PADDING` at the end."""
     slots = np.pad(np.arange(windows), (0, -windows % layout.size), constant_values=PADDING)
     return slots.reshape(-1, *layout)
 
@@ -101,6 +101,6 @@ def deal(
 def _runs(
     restart: Bool[np.ndarray, "windows"],
 ) -> tuple[Int[np.ndarray, "runs"], Int[np.ndarray, "runs"]]:
-    """Where each starts, and its length."""
+    """The start and the length of each run of windows between restarts."""
     starts = np.union1d([0], np.flatnonzero(restart))
     return starts, np.diff(starts, append=len(restart))

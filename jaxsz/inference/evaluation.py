@@ -113,7 +113,7 @@ def evaluate(
 
 
 def patients_adapted_on(card: ModelCard, recordings: Sequence[Recording]) -> list[str]:
-    """Those whose name, or the name and length of one of whose files, an adaptation recorded."""
+    """The patients that an adaptation has seen, by their name or by a file's name and length."""
     patients = {name for each in card.adaptations for name in each["patients"]}
     files = {tuple(file) for each in card.adaptations for file in each["recordings"]}
     return sorted({r.patient for r in recordings if r.patient in patients or file_key(r) in files})
@@ -141,7 +141,7 @@ def _score(
     shape: tuple[int, ...],
     kept: Callable[[np.ndarray], np.ndarray],
 ) -> Float[np.ndarray, "rows ..."]:
-    """What `kept` takes of the network's output, which has `shape` for each row."""
+    """Runs the model on the rows. `kept` reduces the output to `shape` for each row."""
     restart = index.restarts(rows, model.card.reset_windows)
     predictor, slots = _plan(model, restart)
     output, state = np.empty((len(rows), *shape), np.float32), predictor.initial_state()
@@ -165,7 +165,7 @@ def _score(
 def _plan(
     model: Model, restart: Bool[np.ndarray, "rows"]
 ) -> tuple[Predictor, Int[np.ndarray, "calls batch"]]:
-    """What scores the batches, and the positions among the rows that each batch holds."""
+    """The predictor to call, and for each call the positions of its windows among the rows."""
     grid, predictor = model.card.windowing, model.predictor
     samples = grid.input_samples
     devices, share = model.devices_and_share(samples)

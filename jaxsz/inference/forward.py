@@ -71,7 +71,7 @@ def probabilities(
     restart: Bool[Array, "windows"],
     carry: Float[Array, "1 carry_size"],
 ) -> tuple[Float[Array, "windows outputs"], Float[Array, "1 carry_size"]]:
-    """What one fold of a saved model says of consecutive windows, calibrated if it has been."""
+    """One fold's probabilities for consecutive windows, with any stored calibration applied."""
     network = architecture.bind(weights)
     return _from_features(architecture, weights, features_of(network, windows), restart, carry)
 

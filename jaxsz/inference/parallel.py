@@ -106,12 +106,12 @@ def _in_parts(
 
 
 class State(NamedTuple):
-    """What a batch leaves for the next."""
+    """The state that one batch passes to the next."""
 
     hops: Float[np.ndarray, "earlier leads samples"]
     """The hops before the batch that its first windows include. Empty for whole windows."""
     carries: list[Float[Array, "sequences folds carry_size"]]
-    """For each turn."""
+    """One for each set of weights in `turns`."""
 
 
 class ParallelPredictor:
@@ -230,7 +230,7 @@ def _encode(
     windows: Float[Array, "batch leads samples"],
     earlier: Float[Array, "earlier leads samples"],
 ) -> Float[Array, "batch ..."]:
-    """A causal network's folds share their features, and are the result's second axis."""
+    """Encodes one device's windows. For a causal network, the result's second axis is the folds."""
     from jaxsz.inference.forward import encode, features_of
     from jaxsz.kernels.products import products_in
 
@@ -238,7 +238,8 @@ def _encode(
         return encode(architecture.bind(weights), windows)
     network = architecture.bind({name: stack[0] for name, stack in weights.items()})
     if len(earlier):
-        # Reading a few hops again frees a device from waiting for the memory of the one before.
+        # Each device recomputes the few hops before its windows, so that it need not wait for the
+        # previous device's memory.
         with products_in("float32"):
             hops, memory = jnp.concatenate([earlier, windows]), jnp.zeros(architecture.memory_size)
             features = network.advance(hops, memory)[0][len(earlier) :]

@@ -1,4 +1,4 @@
-"""Bringing a stack of folds their batches, and running a program over given windows."""
+"""Loading the batches of a stack of folds, and running a program over given windows."""
 
 import collections
 import contextlib
@@ -40,7 +40,7 @@ _SCAN_STEPS = 4
 
 
 class Lookup(Protocol):
-    """Values for rows of some folds of the stack: by default, of all."""
+    """Returns stored values for `rows`, in the given folds of the stack or by default in all."""
 
     def __call__(
         self, rows: _Stack, folds: _Folds | None = None, /
@@ -145,7 +145,7 @@ class Feed:
         """
         size, period = self._program.architecture.carry_size, reset_period(self._fits[0].config)
         sequences = self._placement.columns
-        if size and period and not tuned_for_cpu():  # A long scan would leave them idle.
+        if size and period and not tuned_for_cpu():  # A long scan would idle an accelerator.
             sequences *= self._scored_at_once() // _SCAN_STEPS
         if size and restarts is None:
             restarts = [self._index.restarts(own, period) for own in rows]
@@ -174,7 +174,7 @@ class Feed:
         rows: Sequence[Rows],
         advance: Advance | None = None,
     ) -> list[Float[np.ndarray, "rows ..."]]:
-        """What a function of stacked batches gives for each of each fold's own `rows`."""
+        """Applies `function` to stacked batches, and returns each fold's outputs for its `rows`."""
         sequences = self._placement.columns
         return self._map(lambda windows, _: function(windows), rows, None, sequences, advance)
 
@@ -200,7 +200,10 @@ class Feed:
         return int(np.clip(_CHUNK_BYTES // on_each_device, 1, _MOST_UPDATES))
 
     def _scored_at_once(self) -> int:
-        """A device's windows of each fold. Without gradients, four times an update's fit."""
+        """How many windows of each fold one device scores in a call.
+
+        Scoring needs no gradients, so it has memory for four times the windows of an update.
+        """
         four_parts = 4 * self._placement.padded_batch // self._placement.columns
         if tuned_for_cpu():
             return min(four_parts, self._batch_size)
@@ -237,7 +240,7 @@ class Feed:
         )
 
     def _for_members(self, rows: _Stack, folds: _Folds) -> Int[np.ndarray, "folds ..."]:
-        """With a last axis for the members of an ensemble that train on grids of their own."""
+        """`rows`, with a last axis of members if an ensemble's members train on different grids."""
         if not (shifts := self._program.architecture.training_shifts):
             return rows
         moved = [
