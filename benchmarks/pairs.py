@@ -99,10 +99,10 @@ def layer(
     return Work(_label(what, shape[0], folds), build)
 
 
-def stem(
+def pool_after_norm(
     what: str, pool: Callable[[], Callable[..., jax.Array]], batch: int, folds: int = 0
 ) -> Work:
-    """A pool between the batch norm that it follows and the sum of a loss."""
+    """The first pool of an image network. `pool()` looks it up when it is traced."""
 
     def function(affine: jax.Array, x: jax.Array, rngs: Any) -> jax.Array:
         return pool()(dense_block.activate(x, affine))
@@ -152,8 +152,14 @@ def _transition(block: Block, x: jax.Array, rngs: nnx.Rngs | None) -> jax.Array:
     return pooling.mix_and_halve(x, block.arrays().transition)
 
 
-def _first_convolution(module: nnx.Conv, x: jax.Array, rngs: nnx.Rngs | None) -> jax.Array:
-    return convolution_2d.convolve(x, module.kernel[...], 2)
+def _stem(batch: int, folds: int) -> Work:
+    def call(module: nnx.Conv, x: jax.Array, rngs: nnx.Rngs | None) -> jax.Array:
+        return convolution_2d.convolve(x, module.kernel[...], 2)
+
+    def module() -> nnx.Conv:
+        return nnx.Conv(3, 64, (7, 7), rngs=nnx.Rngs(0))
+
+    return layer("DenseNet's first convolution", module, (batch, 224, 224, 3), folds, call)
 
 
 def _first_block() -> Chain:
@@ -187,17 +193,7 @@ WORK = {
     "convlstm.recur": _CONVLSTM,
     "convolution_1d.convolve": _uses(partial(network, "detector:cnn2d_lstm"), 32),
     "convolution_1d.convolve_depthwise": _uses(partial(network, "detector:mobilenet_lstm"), 4),
-    "convolution_2d.convolve": _uses(
-        lambda b, f: layer(
-            "stem",
-            lambda: nnx.Conv(3, 64, (7, 7), rngs=nnx.Rngs(0)),
-            (b, 224, 224, 3),
-            f,
-            _first_convolution,
-        ),
-        8,
-        3,
-    ),
+    "convolution_2d.convolve": _uses(_stem, 8, 3),
     "convolution_2d.convolve_unpadded": _CNN,
     "convolution_2d.smooth": [_SALIENCY],
     "dense_block.grow": _BLOCK,
@@ -205,9 +201,11 @@ WORK = {
     "hardware.unfused": _BLOCK,
     "normalisation.convolve_and_normalise": [network("detector:cnn2d_lstm", 32, 1)],
     "pooling.average_pool": _uses(
-        partial(stem, "DenseNet's first pool", lambda: pooling.average_pool), 8
+        partial(pool_after_norm, "DenseNet's first pool", lambda: pooling.average_pool), 8
     ),
-    "pooling.max_pool": _uses(partial(stem, "ResNet-50's first pool", lambda: pooling.max_pool), 8),
+    "pooling.max_pool": _uses(
+        partial(pool_after_norm, "ResNet-50's first pool", lambda: pooling.max_pool), 8
+    ),
     "pooling.mix_and_halve": _uses(_second_block("first transition", 56, 256, _transition), 8),
     "pooling_1d.max_of_runs": _uses(
         lambda b, f: layer("first block of cnn2d_lstm", _first_block, (b, 20, 800, 1), f), 32
@@ -215,7 +213,6 @@ WORK = {
     "products.product": [_extractor("ConvLSTM extractor", ConvLSTMExtractor)(32, 1), _CNN[1]],
     "spectra.dft_bins": [network("causal", 1), network("causal", 32)],
     "spectra.frame_levels": [feature(log_stft, 19)],
-    "spectra.short_dft": [_SALIENCY, _CORRELATIONS],
 }
 
 

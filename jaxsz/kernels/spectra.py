@@ -1,8 +1,8 @@
 """Short DFTs as matrix products, in full float32.
 
 A product computes only the bins that are wanted, from only the samples that are not zero. The
-tuned forms also fold the signal about its centre: the cosines are even and the sines odd, which
-halves the products.
+tuned spectrogram also folds each frame about its centre: the cosines are even and the sines odd,
+which halves the products.
 """
 
 import math
@@ -29,19 +29,6 @@ def low_bins(signal: Signal, bins: int) -> Complex[Array, "*batch bins"]:
     return short_dft(signal, bins)
 
 
-def _folded_dft(signal: Signal, bins: int) -> Complex[Array, "*batch bins"]:
-    samples = signal.shape[-1]
-    times = np.arange(1, samples // 2 + 1)[:, None]
-    first, mirrored = signal[..., 1 : len(times) + 1], signal[..., ::-1][..., : len(times)]
-    basis = np.exp(-2j * np.pi * times * np.arange(1, bins + 1) / samples)
-    basis /= 1 + (2 * times == samples)  # A middle sample is its own mirror image.
-    return jax.lax.complex(
-        exact_matmul(first + mirrored, basis.real),
-        exact_matmul(first - mirrored, basis.imag),
-    )
-
-
-@with_cpu_form(_folded_dft)
 def short_dft(signal: Signal, bins: int) -> Complex[Array, "*batch bins"]:
     """Bins 1 to `bins` of the DFT of a signal whose first sample is 0. That sample is not read."""
     samples = signal.shape[-1]

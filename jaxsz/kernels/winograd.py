@@ -71,7 +71,9 @@ def gradients(
     inputs, outputs = kernel.shape[2:]
     of_y = transform(_FROM_POINTS.T, _overlapping(gradient)).reshape(_SPAN**2, -1, outputs)
     of_tiles = transform(_OF_TILE.T, jnp.einsum("pto,pio->pti", of_y, _kernel_at_points(kernel)))
-    of_kernel = transform(_OF_KERNEL.T, jnp.einsum("pto,pti->poi", of_y, _at_points(before, x)))
+    # XLA:CPU's fastest product takes no transposed left operand, so the narrow one is copied.
+    of_points = product(jax.lax.optimization_barrier(of_y.mT), _at_points(before, x))
+    of_kernel = transform(_OF_KERNEL.T, of_points)
     (of_x,) = jax.linear_transpose(_tiled, x)(of_tiles.reshape(-1, inputs))
     return of_x, of_kernel.reshape(3, 3, outputs, inputs).mT
 

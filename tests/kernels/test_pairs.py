@@ -63,11 +63,6 @@ def normalised(geometry):
     return call
 
 
-def short_dft(form, x):
-    spectrum = form(x, 4)
-    return jnp.stack([spectrum.real, spectrum.imag], axis=-1)
-
-
 def eigenvalues(form, x):
     unit = x / jnp.linalg.norm(x, axis=-1, keepdims=True)
     return form(unit @ unit.mT)
@@ -109,7 +104,6 @@ CASES = {
     "products.product": [(given(), (5, 2), (2, 9)), (given(), (5, 9), (9, 2))],
     "spectra.dft_bins": [(lambda form, x: jnp.stack(form(x, slice(1, 4))), (5, 8))],
     "spectra.frame_levels": [(given(4 * np.hanning(8)), (5, 2, 16))],
-    "spectra.short_dft": [(short_dft, (5, 8)), (short_dft, (5, 9))],
 }
 FIRST = [pytest.param(name, cases[0], id=name) for name, cases in CASES.items()]
 FURTHER = [
