@@ -41,6 +41,8 @@ def _count(jaxpr: Jaxpr) -> int:
         elif name == "conv_general_dilated":
             outputs = shapes[1][parameters["dimension_numbers"].rhs_spec[0]]
             total += 2 * math.prod(shapes[-1]) * math.prod(shapes[1]) // outputs
+        elif name == "cond":  # Only one branch runs. A dense block takes each about as often.
+            total += sum(map(_count, jaxprs_in_params(parameters))) // len(parameters["branches"])
         else:
             repeats = parameters["length"] if name == "scan" else 1
             total += repeats * sum(map(_count, jaxprs_in_params(parameters)))

@@ -98,5 +98,14 @@ def test_an_unknown_precision_is_explained(detector):
         NetworkPredictor(*detector, precision="float16")
 
 
+def test_flops_count_one_branch_in_each_step_of_a_loop():
+    branches = [lambda x: x @ x, lambda x: x[:, :1] @ x[:1]]
+
+    def function(x):
+        return jax.lax.map(lambda index: jax.lax.switch(index, branches, x), np.arange(2))
+
+    assert count_flops(function, np.ones((3, 3))) == 2 * 3 * 3 * (3 + 1)
+
+
 def test_flops_leave_out_a_product_that_nothing_reads():
     assert count_flops(lambda x: (x @ x.T, x.T @ x)[0], np.ones((2, 5))) == 2 * 2 * 2 * 5
