@@ -28,6 +28,7 @@ RETURNED = {
 }
 # What the package's own modules use of these objects.
 INTERNAL = {"predictor", "scorer", "devices_and_share", "as_one_fold", "join", "end_for", "as_dict"}
+INTERNAL |= {"answered_s"}
 INTRODUCTION = """\
 # Python reference
 

@@ -57,7 +57,7 @@ class AlarmRule:
         """The score below which a run ends, if it starts at `threshold`."""
         return threshold if self.end_threshold is None else min(threshold, self.end_threshold)
 
-    def known_s(self, end_s: Any, duration_s: Any) -> Any:
+    def answered_s(self, end_s: Any, duration_s: Any) -> Any:
         """The time at which a live system has each window's score.
 
         Args:
@@ -165,11 +165,12 @@ class SmoothedScores:
         )
         deciding = np.minimum(first + np.add.reduceat(length_s < least_s, first, dtype=int), last)
         kept = long_enough(offset_s - onset_s, rule.min_duration_s)
+        raised_s = rule.answered_s(start_s[deciding] + self._window_s, self._durations_s[recording])
         return Alarms(
             recording[kept],
             np.column_stack([onset_s, offset_s])[kept],
             confidence[kept],
-            rule.known_s(start_s[deciding] + self._window_s, self._durations_s[recording])[kept],
+            raised_s[kept],
         )
 
     def _times(

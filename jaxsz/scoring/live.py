@@ -72,7 +72,7 @@ class LiveAlarms:
         else:
             next_s = start_s + self._shift_s
             self._end_before(self._times(next_s, next_s)[0], now_s, alarms)
-        known_s = float(self._rule.known_s(now_s, self._duration_s))
+        known_s = float(self._rule.answered_s(now_s, self._duration_s))
         return [alarm._replace(known_s=known_s) for alarm in alarms]
 
     def flush(self, duration_s: float, windows: Iterable[tuple[float, float]] = ()) -> list[Alarm]:
