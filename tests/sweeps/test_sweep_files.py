@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from jaxsz import InputError
-from jaxsz.configuration.loading import load_config, packaged_configs
+from jaxsz.configuration.loading import load_config, packaged_configs, run_file
 from jaxsz.configuration.sharing import program_key
 from jaxsz.sweeps.schema import grid
 from jaxsz.sweeps.trials import FOLDER, load_sweep
@@ -38,7 +38,7 @@ def configs_of(source):
 
 def test_every_packaged_sweep_is_tested_and_documented():
     papers = (Path(__file__).parents[2] / "docs" / "papers.md").read_text()
-    packaged = set(packaged_configs(FOLDER))
+    packaged = set(packaged_configs(FOLDER)) - {"detectors_compared"}  # It has its own tests.
     assert {source.partition(":")[0] for source in TRIALS} == packaged
     assert set(re.findall(r"`((?:liu|asif|roy)_\w+|lee_[a-z]+s\b)", papers)) == packaged - {
         "causal_ablations"
@@ -65,6 +65,17 @@ def test_sweeps_have_their_papers_protocols():
         "lee_shifts": ("official", 3, 5),
     }.items():
         assert {(c.cv.split, c.cv.folds, c.cv.repeats) for c in configs_of(source)} == {protocol}
+
+
+def test_each_published_score_stands_beside_a_sweep_with_its_protocol():
+    papers = (Path(__file__).parents[2] / "docs" / "papers.md").read_text()
+    rows = re.findall(r"^\|[^|]+\| `([\w:]+)` \| (\d by \w+|official) \| (\d+) \|", papers, re.M)
+    assert len(rows) == len(re.findall(r"\| `(?:liu|asif|roy|lee)_", papers)) > 0
+    for source, folds, trials in rows:
+        points = run_file(source, FOLDER)[1].trials
+        cv = load_config(points[0].pop("config"), points[0]).cv
+        assert folds == (cv.split if cv.split == "official" else f"{cv.folds} by {cv.split}")
+        assert len(points) == int(trials)
 
 
 def test_a_grid_crosses_lists_and_keeps_the_rest_fixed():
