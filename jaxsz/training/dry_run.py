@@ -28,7 +28,7 @@ def dry_run(config: ConfigDict) -> Iterator[dict[str, Any]]:
     No data is read. A type model is given the class count of its paper, and a detector that can
     tell types is given as many as TUSZ has. Neither count affects the figures much.
     """
-    check_model(config)
+    check_model(config, refuse_idle=True)
     if config.model.name in CLASSICAL:
         raise InputError(
             f"{config.model.name!r} is no neural network, so it has nothing to compile."

@@ -98,7 +98,8 @@ def run_experiment(
 def train(config: ConfigDict, workdir: str | Path, corpus: Corpus | None = None) -> dict[str, Any]:
     """Trains and cross-validates, or resumes the run in `workdir`. Returns `results.json`."""
     workdir = user_path(workdir)
-    (failure,) = train_together([Run(config, workdir)], workdir / "checkpoints", corpus)
+    checkpoints = workdir / "checkpoints"
+    (failure,) = train_together([Run(config, workdir)], checkpoints, corpus, refuse_idle=True)
     if failure:
         raise TrainingError(failure)
     agreement.wait_for_file(workdir / "results.json")
@@ -106,12 +107,12 @@ def train(config: ConfigDict, workdir: str | Path, corpus: Corpus | None = None)
 
 
 def train_together(
-    runs: Sequence[Run], checkpoints: Path, corpus: Corpus | None = None
+    runs: Sequence[Run], checkpoints: Path, corpus: Corpus | None = None, refuse_idle: bool = False
 ) -> list[str | None]:
     """Trains runs that have one `program_key` under one `vmap`. Each ends as it would alone.
 
     `checkpoints` belongs to these runs, in this order. `corpus` takes the place of `data.root`.
-    Returns why each run failed, if it did.
+    `refuse_idle` is as for `check_model`. Returns why each run failed, if it did.
     """
     for run in runs:
         agreement.check_shared(run.workdir)
@@ -132,7 +133,7 @@ def train_together(
         raise InputError("These runs differ in more than seeds and numbers. Train them apart.")
     config = runs[0].config
     with cluster.together():
-        network = check_model(config)
+        network = check_model(config, refuse_idle)
         corpus = open_data(config, corpus)
     with contextlib.ExitStack() as locks:
         for run in runs:

@@ -17,32 +17,22 @@ from jaxsz.models.registry import NETWORKS, registered
 from jaxsz.models.user_checks import check_shapes, check_windows_independent
 from jaxsz.models.user_network import own_options
 from jaxsz.training.extra_metrics import check_metrics
+from jaxsz.training.idle_keys import report_idle_keys
 from jaxsz.training.own_parts import check_own_parts
 from jaxsz.training.stages import other_network, outline_stages
 from jaxsz.training.transfer import check_source
 from jaxsz.user_code import is_import_path, keyword_defaults, resolve
 
-_CLASSICAL_KEYS = (
-    "report.metrics",
-    "train.calibrate",
-    "train.class_weights",
-    "train.data_share",
-    "train.max_steps",
-    "train.store_points",
-)
 
+def check_model(config: ConfigDict, refuse_idle: bool = False) -> Architecture | None:
+    """Finds mistakes in the model's settings before any data is read. Outlines a network.
 
-def check_model(config: ConfigDict) -> Architecture | None:
-    """Finds mistakes in the model's settings before any data is read. Outlines a network."""
+    A key that is set and would change nothing gets a warning, or with `refuse_idle` an error.
+    """
     check_metrics(config)
     is_users = is_import_path(config.model.name)
     # More than two, so that a user's type model with a fixed pair of logits is found out here.
     spec = network_spec(config, classes=5 if is_users and config.task == "type" else 2)
-    if config.task != "detection":
-        _warn_if_set(config, "Without task=detection there are no events", ("detection.",))
-        _warn_if_set(config, "Without task=detection every window is ictal", ("data.ictal_rule",))
-    if config.cv.split != "chronological":
-        _warn_if_set(config, "The split is not chronological", ("cv.test_share",))
     if spec.name in CLASSICAL:
         _check_own_keys(config, [f"baseline:{spec.name}"])
         check_classical(spec)
@@ -55,8 +45,7 @@ def check_model(config: ConfigDict) -> Architecture | None:
             )
         if jax.process_count() > 1:
             raise InputError(f"{spec.name!r} is fitted by one process. Start only one.")
-        sections = ("train.", "loss.", "optimizer.", "distill.", "report.")
-        _warn_if_set(config, f"{spec.name!r} is no network", sections, _CLASSICAL_KEYS)
+        report_idle_keys(config, {}, refuse_idle)
         return None
     if spec.name and spec.name not in NETWORKS and not is_users:
         raise unknown("model", spec.name, [*NETWORKS, *CLASSICAL])
@@ -67,11 +56,8 @@ def check_model(config: ConfigDict) -> Architecture | None:
         raise InputError(
             f"Model {spec.name!r} detects seizures as it types them. Set task=detection."
         )
-    if "classes" not in config.train.balance or config.task != "detection":
-        _warn_if_set(config, "No batch balances seizures and background", ("train.seizure_share",))
-    if not any(stage.teacher for stage in stages):
-        _warn_if_set(config, "No stage has a teacher", ("distill.",))
-    *_, last = outlines = outline_stages(config, spec).values()
+    by_stage = outline_stages(config, spec)
+    *_, last = outlines = by_stage.values()
     networks = {each.architecture.spec.name: each.architecture for each in outlines}
     for name in filter(is_import_path, dict.fromkeys([*networks, *others])):
         if name in networks or not config.distill.teacher:
@@ -80,14 +66,9 @@ def check_model(config: ConfigDict) -> Architecture | None:
             check_windows_independent(network)
     if any(network.scores_samples for network in networks.values()):
         _check_sample_scores(config, list(networks.values()))
-    else:
-        cause, keys = (
-            "The network scores whole windows",
-            ("train.window_kinds", "detection.frame_s"),
-        )
-        _warn_if_set(config, cause, keys)
     if config.train.init_from:
         check_source(config, [each.architecture for each in outlines])
+    report_idle_keys(config, {name: x.architecture for name, x in by_stage.items()}, refuse_idle)
     windowing_of(config, last.architecture)
     check_own_parts(config, last.architecture)
     return last.architecture
@@ -141,21 +122,3 @@ def _check_own_keys(config: ConfigDict, sources: Iterable[str]) -> None:
 def _model_keys(configs: Iterable[ConfigDict]) -> list[str]:
     keys = {key for config in configs for key in flatten(config)}
     return sorted(key for key in keys if key.startswith(("model.", "features.")))
-
-
-def _warn_if_set(
-    config: ConfigDict, cause: str, sections: tuple[str, ...], in_use: Sequence[str] = ()
-) -> None:
-    """Warns of settings that this run ignores.
-
-    They are no error, because a sweep's overrides apply to all its trials.
-    """
-    given = flatten(config)
-    idle = [
-        key
-        for key, default in flatten(base_config()).items()
-        if key.startswith(sections) and key not in (*in_use, "detection.reset_windows")
-        if given[key] != default
-    ]
-    if idle:
-        warn(f"{cause}, so this run ignores {', '.join(idle)}.")
