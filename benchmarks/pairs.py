@@ -33,7 +33,9 @@ from jaxsz.kernels.hardware import pairs
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.bilinear.extractors import CNNExtractor, ConvLSTMExtractor
 from jaxsz.models.chain import Chain
+from jaxsz.models.detectors.blocks import Average
 from jaxsz.models.detectors.cnn import cnn_encoder
+from jaxsz.models.layers import batch_norm
 from jaxsz.models.seizurenet.densenet import Block
 
 
@@ -210,6 +212,14 @@ WORK = {
     "pooling_1d.max_of_runs": _uses(
         lambda b, f: layer("first block of cnn2d_lstm", _first_block, (b, 20, 800, 1), f), 32
     ),
+    "pooling_1d.mean_of_maps": [
+        layer(
+            "last batch norm and mean of cnn2d_lstm",
+            lambda: Chain(batch_norm(256), jax.nn.relu, Average()),
+            (batch, 20, 13, 256),
+        )
+        for batch in (1, 8)
+    ],
     "products.product": [_extractor("ConvLSTM extractor", ConvLSTMExtractor)(32, 1), _CNN[1]],
     "spectra.dft_bins": [network("causal", 1), network("causal", 32)],
     "spectra.frame_levels": [feature(log_stft, 19)],

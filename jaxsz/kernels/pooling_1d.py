@@ -1,4 +1,4 @@
-"""The detectors' max-pool along time."""
+"""Maxima and means along time, for the detectors."""
 
 import functools
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsz.kernels.hardware import stored, with_cpu_form
+from jaxsz.kernels.hardware import stored, unfused, with_cpu_form
 
 Runs = Float[Array, "runs size channels"]
 
@@ -44,3 +44,14 @@ _largest_slice.defvjp(_largest_and_places, _to_winners)
 def max_of_runs(runs: Runs) -> Float[Array, "runs channels"]:
     """The plain form shares the gradient of a tie, and the tuned one gives it to the first."""
     return runs.max(1)
+
+
+def _mean_apart(x: Float[Array, "batch leads steps channels"]) -> Float[Array, "batch channels"]:
+    """XLA:CPU would draw the layers before it into the reduction, as a pass for each operation."""
+    return unfused(lambda x: x.sum((0, 2)), x.transpose(2, 0, 1, 3)) / (x.shape[1] * x.shape[2])
+
+
+@with_cpu_form(_mean_apart)
+def mean_of_maps(x: Float[Array, "batch leads steps channels"]) -> Float[Array, "batch channels"]:
+    """The mean over leads and time."""
+    return x.mean(1).mean(1)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxsz.kernels import products
 from jaxsz.kernels.convolution_1d import Geometry, convolve, convolve_depthwise
 from jaxsz.kernels.normalisation import Affine, convolve_and_normalise
-from jaxsz.kernels.pooling_1d import max_of_runs
+from jaxsz.kernels.pooling_1d import max_of_runs, mean_of_maps
 from jaxsz.models.chain import Chain, Layer
 from jaxsz.models.initialisers import DEFAULT, Init
 from jaxsz.models.layers import BatchNorm, dropout
@@ -152,10 +152,9 @@ class Average(Layer):
         return self.parts
 
     def __call__(self, x: Maps, rngs: nnx.Rngs | None) -> Float[Array, "batch parts channels"]:
-        over_leads = x.mean(1)
         edges = np.arange(self.parts + 1) * x.shape[2]
         stretches = zip(edges[:-1] // self.parts, -(-edges[1:] // self.parts), strict=True)
-        return jnp.stack([over_leads[:, start:stop].mean(1) for start, stop in stretches], axis=1)
+        return jnp.stack([mean_of_maps(x[:, :, start:stop]) for start, stop in stretches], axis=1)
 
 
 def flatten(x: Float[Array, "batch ..."]) -> Float[Array, "batch features"]:
