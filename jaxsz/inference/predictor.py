@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsz.errors import InputError, unknown
 from jaxsz.inference.batching import Layout
 from jaxsz.inference.parallel import ParallelPredictor, scoring_devices, suitable_share
+from jaxsz.kernels.huge_pages import in_huge_pages
 from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.models.calibration import CALIBRATION
 
@@ -102,7 +103,10 @@ class NetworkPredictor:
         """The program and the prepared weights for windows of this shape. The result is cached."""
         key = shape, self._users_precision()
         if key not in self._programs:
-            self._programs[key] = self.new_program(shape)
+            run, folds = self.new_program(shape)
+            for number, weights in enumerate(self._turns):
+                folds[number] = in_huge_pages(folds[number], but=weights.values())
+            self._programs[key] = PreparedFolds(run, folds)
         return self._programs[key]
 
     def new_program(self, shape: tuple[int, ...]) -> PreparedFolds:
