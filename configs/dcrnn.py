@@ -3,8 +3,9 @@
     python -m jaxsz.train --config configs/dcrnn.py --config.data.root=CORPUS
 
 It tells the paper's four classes of seizure apart. The variant `:detection` has the paper's
-schedule for detection, and `:correlation` its other graph. Join variants with a plus, as in
-`:detection+correlation`.
+schedule for detection, and `:correlation` its other graph. `:pretrain` first learns without labels,
+and `:pretrain_only` does nothing else: see docs/pretraining.md. Join variants with a plus, as in
+`:detection+pretrain`.
 """
 
 from ml_collections import ConfigDict
@@ -12,7 +13,7 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.schema import base_config, stage
 from jaxsz.errors import unknown
 
-_VARIANTS = ("distance", "correlation", "detection")
+_VARIANTS = ("distance", "correlation", "detection", "pretrain", "pretrain_only")
 
 
 def get_config(variant: str = "distance") -> ConfigDict:
@@ -67,4 +68,30 @@ def get_config(variant: str = "distance") -> ConfigDict:
         config.train.balance = ("classes",)
         config.stages.fit.epochs = 100.0
         config.optimizer.learning_rate = 1e-4
+    if "pretrain" in chosen or "pretrain_only" in chosen:
+        _add_pretraining(config)
+    if "pretrain_only" in chosen:
+        config.train.stages = ("pretrain",)
+        config.cv.split = "none"
+        config.cv.validation_share = 0.1
     return config
+
+
+def _add_pretraining(config: ConfigDict) -> None:
+    config.model.pretrain_layers = 3  # In the encoder, and again in the decoder.
+    config.model.forecast_s = 12
+
+    config.train.stages = ("pretrain", "fit")
+    scale = 5e-4 / config.optimizer.learning_rate
+    config.stages.pretrain = stage(
+        kind="pretrain", epochs=350, patience=5, learning_rate_scale=scale
+    )
+    config.stages.fit.start_from = ("pretrain.encoder",)
+
+    config.demo += (
+        "model.forecast_s=3",
+        "stages.pretrain.learning_rate_scale=1",
+        "stages.pretrain.updates=200",
+        "stages.pretrain.validations=5",
+        "stages.pretrain.patience=0",
+    )

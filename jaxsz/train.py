@@ -87,6 +87,12 @@ def _summary(results: Mapping[str, Any]) -> str:
 
     protocol, data = results["protocol"], "synthetic" if results["synthetic"] else "real"
     heading = f"{results['model']}, task {results['task']}, on {data} data:"
+    if results["task"] == "pretrain":
+        ((name, loss),) = results["metrics"].items()
+        return (
+            f"{heading} {name.replace('_', ' ')} {loss['value']:.3f}. To train a model from it, "
+            "name its folder in train.init_from."
+        )
     if not results["metrics"]:
         return f"{heading} trained on all of it, so there are no scores."
     lines = [

@@ -5,7 +5,7 @@ from ml_collections import ConfigDict
 from jaxsz.annotations.labels import label_map
 from jaxsz.configuration.extensions import EXTENSIONS, check_keywords, keywords_of
 from jaxsz.configuration.overrides import flatten
-from jaxsz.configuration.schema import stage
+from jaxsz.configuration.schema import only_pretrains, pretraining_stages, stage
 from jaxsz.data.balanced import BALANCES
 from jaxsz.data.split_kinds import SINGLE_FITS
 from jaxsz.errors import InputError, unknown
@@ -105,6 +105,7 @@ def check_config(config: ConfigDict) -> None:
     _check_balance(config)
     _check_alarm_rule(config.detection)
     _check_stages(config)
+    _check_pretraining(config)
     if not config.cv.validation_share:
         _check_without_validation(config)
 
@@ -187,4 +188,28 @@ def _check_stages(config: ConfigDict) -> None:
     if config.distill.teacher and not any(config.stages[name].teacher for name in names):
         raise InputError(
             "distill.teacher is set, but no stage has a teacher. Use configs/distill.py."
+        )
+
+
+def _check_pretraining(config: ConfigDict) -> None:
+    names, kinds = pretraining_stages(config), ("supervised", "pretrain")
+    for name in config.train.stages:
+        if (kind := config.stages[name].get("kind", kinds[0])) not in kinds:
+            raise unknown(f"stages.{name}.kind", kind, kinds)
+        for key in ("freeze", "teacher", "compare") if name in names else ():
+            if config.stages[name][key]:
+                raise InputError(f"Stage {name!r} pre-trains, so it takes no stages.{name}.{key}.")
+    if not only_pretrains(config):
+        return
+    if len(names) < len(config.train.stages):
+        raise InputError("The last of train.stages pre-trains. Put it before those with labels.")
+    if config.data.unlabelled:
+        raise InputError(
+            "A run that only pre-trains reads all of data.root as unlabelled. Name the folder "
+            "there, or several with commas, and leave out data.unlabelled."
+        )
+    if config.cv.split != "none" or config.cv.repeats > 1 or config.cv.load_split:
+        raise InputError(
+            "A run that only pre-trains is one fit, with nothing to test. Set cv.split=none, and "
+            "leave out cv.repeats and cv.load_split."
         )

@@ -70,6 +70,7 @@ CHANGES = (
     Change("train.max_steps", 120, "distill demo"),
     Change("optimizer.learning_rate", 3e-3, "distill demo"),
     Change("stages.*.epochs", NOT_IN_DEMO, "distill demo"),
+    Change("stages.*.kind", "supervised", added=True),
 )
 REVISION = len(CHANGES)
 

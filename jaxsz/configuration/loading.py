@@ -18,7 +18,14 @@ from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
 from jaxsz.storage import cache_home, refuse_url, user_path
 
-_PATHS = ("data.table", "data.cache", "cv.load_split", "distill.teacher", "train.init_from")
+_PATHS = (
+    "data.table",
+    "data.unlabelled",
+    "data.cache",
+    "cv.load_split",
+    "distill.teacher",
+    "train.init_from",
+)
 
 
 def load_config(

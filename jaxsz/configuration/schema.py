@@ -21,6 +21,8 @@ def base_config() -> ConfigDict:
     # The patients to use, by name or by a pattern such as "chb0*". Empty means all.
     data.patients = ()
     data.without_patients = ()  # The patients to leave out, in the same form.
+    # A folder of further recordings, without labels, to pre-train on. See docs/pretraining.md.
+    data.unlabelled = ""
     data.montage = "referential19"  # A montage's name, or a list of leads. See docs/signals.md.
     data.rate_hz = 250.0  # The rate that every recording is resampled to.
     data.window_s = 1.0  # The length of the signal that the model reads at once.
@@ -213,6 +215,16 @@ def add_missing_keys(config: ConfigDict) -> None:
         mark_defaults(config, "", chosen=listed)
 
 
+def pretraining_stages(config: ConfigDict) -> list[str]:
+    """Those of `train.stages` that need no labels."""
+    return [name for name in config.train.stages if config.stages[name].get("kind") == "pretrain"]
+
+
+def only_pretrains(config: ConfigDict) -> bool:
+    """Whether the run ends with pre-training, and so reads `data.root` as unlabelled."""
+    return any(name in pretraining_stages(config) for name in config.train.stages[-1:])
+
+
 def stage(
     *,
     epochs: float = 1,
@@ -227,6 +239,7 @@ def stage(
     learning_rate_scale: float = 1,
     teacher: str = "",
     compare: str = "",
+    kind: str = "supervised",
 ) -> ConfigDict:
     """One stage of training.
 
@@ -241,11 +254,14 @@ def stage(
         patience: Stop after so many epochs without a new best. With 0 the stage never stops early.
         network: The network that the stage trains. Empty means `model.name`.
         start_from: Weights to copy in: "STAGE" for all of an earlier stage's best weights, or
-            "STAGE.PART" for one module's. The rest are initialised afresh.
+            "STAGE.PART" for one module's. The rest are initialised afresh. Of a stage that
+            pre-trains, only those are copied that this stage's network has too.
         freeze: Keep the encoder fixed and in inference mode.
         learning_rate_scale: Multiplies `optimizer.learning_rate`.
         teacher: The network to distil, as the last stage that trained it left it.
         compare: A name under which the results also give this stage's test scores.
+        kind: "supervised" learns from the labels. "pretrain" learns from the signal alone, by the
+            task that the network offers for that.
     """
     return ConfigDict(
         {
@@ -261,5 +277,6 @@ def stage(
             "learning_rate_scale": float(learning_rate_scale),
             "teacher": teacher,
             "compare": compare,
+            "kind": kind,
         }
     )

@@ -17,6 +17,9 @@ def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Win
     """The config's grid of windows, with what a network reads around them."""
     data = config.data
     grid = Windowing.of(data.rate_hz, data.window_s, data.shift_s)
+    if network and network.is_pretext:
+        length = grid.length + network.future_samples
+        return replace(grid, length=length, context=network.context_samples)
     if network and network.scores_samples:
         return _frames(grid, config.detection.frame_s, network.reads_standardised)
     if config.task == "detection" and data.get("ictal_rule") == "paper":

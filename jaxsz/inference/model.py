@@ -290,6 +290,11 @@ def load_model(
     """
     folder = find_model(user_path(run))
     card = ModelCard.read(folder / "model.json")
+    if card.task == "pretrain":
+        raise InputError(
+            f"{run} is only pre-trained, and cannot score recordings. Train a model from it, with "
+            f"--config.train.init_from={run}."
+        )
     if not trust_code:
         card.refuse_code(run, "pass --trust-code, or trust_code=True in Python")
     if card.notice:

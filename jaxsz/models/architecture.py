@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxsz.errors import InputError
 from jaxsz.kernels.products import route_convolutions
 from jaxsz.models.network import Network, NetworkSpec
+from jaxsz.models.pretext import Pretext
 from jaxsz.models.registry import registered
 from jaxsz.models.user_network import UserNetwork
 
@@ -48,6 +49,8 @@ class Architecture:
         outline = nnx.eval_shape(lambda: self._build(spec, nnx.Rngs(0)))
         route_convolutions(outline)
         self.context_samples = outline.context_samples
+        self.is_pretext = isinstance(outline, Pretext)
+        self.future_samples = outline.future_samples if isinstance(outline, Pretext) else 0
         self.memory_size = outline.memory_size
         self.hop_samples = outline.hop_samples
         self.any_leads = outline.any_leads
@@ -72,7 +75,8 @@ class Architecture:
     @property
     def input_shape(self) -> tuple[int, int]:
         """Leads and samples of one window, with its context."""
-        return len(self.spec.leads), self.spec.window_samples + 2 * self.context_samples
+        samples = self.spec.window_samples + self.future_samples
+        return len(self.spec.leads), samples + 2 * self.context_samples
 
     def initialise(self, key: Array) -> Weights:
         """Fresh weights."""

@@ -9,7 +9,7 @@ from flax import nnx
 from jaxsz.errors import InputError, unknown
 from jaxsz.models.bilinear.networks import SpectrogramNetwork
 from jaxsz.models.causal import CausalNetwork
-from jaxsz.models.dcrnn.networks import DCRNN
+from jaxsz.models.dcrnn.networks import DCRNN, Forecaster
 from jaxsz.models.detectors import DETECTORS
 from jaxsz.models.network import Network, NetworkSpec
 from jaxsz.models.seizure_transformer import SeizureTransformer
@@ -27,6 +27,8 @@ class Registered(NamedTuple):
     classes: int
     tells_types: bool = False
     """Whether it is a detector that also learns the types of seizures."""
+    pretext: str = ""
+    """The entry in `PRETEXTS` that a stage of the kind `pretrain` trains in its place."""
 
 
 _USERS_TYPES = 8
@@ -46,11 +48,13 @@ NETWORKS: dict[str, Registered] = {
     "resnet50": Registered(ResNet50, "baseline:resnet50", 7),
     **{name: Registered(build, f"detector:{name}", 2) for name, build in DETECTORS.items()},
     "causal": Registered(CausalNetwork, "causal", 2, tells_types=True),
-    "dcrnn": Registered(DCRNN, "dcrnn", 4),
+    "dcrnn": Registered(DCRNN, "dcrnn", 4, pretext="dcrnn_forecaster"),
     "seizure_transformer": Registered(
         partial(UserNetwork, SeizureTransformer), "seizure_transformer", 2
     ),
 }
+PRETEXTS = {"dcrnn_forecaster": Registered(Forecaster, "dcrnn:pretrain", 1)}
+"""The networks that learn without labels. Each builds a `Pretext`, and is no `model.name`."""
 
 
 def registered(name: str) -> Registered:
@@ -62,9 +66,22 @@ def registered(name: str) -> Registered:
             "model.name is not set. Name your class, as in --config.model.name=mine:Mine for the "
             "class Mine in mine.py, or start from a built-in model's config."
         )
+    if name in PRETEXTS:
+        return PRETEXTS[name]
     if name not in NETWORKS:
         raise unknown("model", name, NETWORKS)
     return NETWORKS[name]
+
+
+def pretext_of(name: str) -> str:
+    """The name of the network that pre-trains this one."""
+    if not (pretext := registered(name).pretext):
+        offering = ", ".join(other for other, entry in NETWORKS.items() if entry.pretext)
+        raise InputError(
+            f"Model {name!r} has no way to learn without labels. Leave out the stage of the kind "
+            f"pretrain, or use one of: {offering}."
+        )
+    return pretext
 
 
 def build_network(spec: NetworkSpec, rngs: nnx.Rngs) -> Network:

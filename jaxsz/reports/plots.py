@@ -24,14 +24,15 @@ _RATE_LIMITS = (-0.02, 1.02)
 def learning_curves(stages: Sequence[Mapping[str, Any]], score_name: str) -> str:
     """One stage's losses and validation score, with a line for each fold."""
     validated = any(row.get("validation_loss") is not None for s in stages for row in s["history"])
-    labels = [("Update", "Loss"), *[("Update", f"Validation {score_name}")] * validated]
+    scored = any(row.get("validation_score") is not None for s in stages for row in s["history"])
+    labels = [("Update", "Loss"), *[("Update", f"Validation {score_name}")] * scored]
     figure, panels = new_figure(*labels)
     losses, scores, alpha = panels[0], panels[-1], max(0.15, len(stages) ** -0.3)
     for axes, key, colour, style, label in (
         (losses, "train_loss", BLUE, "--", "training"),
         (losses, "validation_loss", RED, "-", "validation"),
         (scores, "validation_score", RED, "-", None),
-    )[: 3 if validated else 1]:
+    )[: 1 + validated + scored]:
         kept = []
         for index, stage in enumerate(stages):
             points = np.array([(row["step"], row.get(key)) for row in stage["history"]], float)

@@ -32,6 +32,7 @@ _GROUPS = {"seizure": "seizure", "authors": "authors"} | dict.fromkeys(
 HEADLINES = {
     "type": ("weighted_f1", "macro_f1", "seizure_weighted_f1", "seizure_macro_f1"),
     "detection": ("auroc", "auprc", "ovlp_sensitivity", "ovlp_false_alarms_per_24h"),
+    "pretrain": ("validation_loss", "train_loss"),
 }
 
 
@@ -41,7 +42,7 @@ def write_report(path: Path, results: Mapping[str, Any]) -> None:
     stored = json.loads(to_json(results))
     write_page(
         path,
-        "run.html",
+        "pretrained.html" if stored["task"] == "pretrain" else "run.html",
         r=stored,
         headlines=[name for name in HEADLINES[stored["task"]] if name in stored["metrics"]],
         groups=_groups(stored["metrics"]),

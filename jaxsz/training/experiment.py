@@ -24,6 +24,7 @@ from jaxsz.console import say
 from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.data.split_files import SavedSplit
 from jaxsz.data.splits import describe_protocol
+from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.errors import InputError, TrainingError
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.storage import user_path
@@ -35,6 +36,7 @@ from jaxsz.training.fits import Fit
 from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.outcome import FoldOutcome
+from jaxsz.training.pretrained import write_pretrained
 from jaxsz.training.results import is_finished, mend_finished, read_results, write_results
 from jaxsz.training.stages import build_stages, saved_digests
 from jaxsz.training.trainer import train_folds
@@ -151,7 +153,8 @@ def train_together(
         if spec.name in CLASSICAL:
             stages, parameters, outcomes = [], None, _fit_classical(fits, checkpoints)
         else:
-            stages = build_stages(config, spec, index, [x.fold for x in fits[0]], len(runs))
+            with cluster.together():
+                stages = build_stages(config, spec, index, [x.fold for x in fits[0]], len(runs))
             parameters = stages[-1].program.architecture.parameter_count
             outcomes = train_folds(stages, fits, checkpoints)
 
@@ -159,12 +162,18 @@ def train_together(
         for taken in filter(None, weights):
             agreement.check_same(taken, "saved weights", "Give every host a copy of the same run.")
 
+        pretraining = next((stage.pretraining for stage in stages if stage.pretraining), None)
+        unlabelled = run_folder.data_digest(pretraining.index) if pretraining else ""
+        if pretraining:
+            remedy = "Give every host the same files in data.unlabelled."
+            agreement.check_same({"the digest of the recordings": unlabelled}, "data", remedy)
+
         # Before the claim, so that the folder stays free for settings that need less.
         workdirs = [run.workdir for run in runs]
         cluster.on_leader(partial(check_budget, workdirs, fits, stages, checkpoints))
         for run, record, taken in zip(runs, records, weights, strict=True):
             cluster.on_leader(
-                partial(run_folder.claim, run.workdir, run.config, index, record, taken)
+                partial(run_folder.claim, run.workdir, run.config, index, record, taken, unlabelled)
             )
         finished = cluster.is_leader() and all(is_finished(run.workdir) for run in runs)
         if cluster.any_process(finished)[0]:
@@ -172,10 +181,11 @@ def train_together(
             for run in runs:
                 cluster.on_leader(partial(mend_finished, run.workdir))
             return [None] * len(runs)
+        protocol = describe_protocol(config.cv.split, config.cv.validation_share)
+        labels = f"classes {', '.join(index.classes)}. {protocol}"
         say(
             f"{len(index):,} windows of {len(index.signals.recordings)} recordings; "
-            f"classes {', '.join(index.classes)}. "
-            f"{describe_protocol(config.cv.split, config.cv.validation_share)}"
+            + ("no labels are read." if index.task == PRETRAIN else labels)
         )
         for run, own in zip(runs, folds, strict=True):
             split = SavedSplit.of(index, config.cv.split, own)
@@ -189,9 +199,16 @@ def train_together(
         failures = []
         for run, its_fits, ends, origin in zip(runs, fits, outcomes, origins, strict=True):
             failures.append(next((each.failure for each in ends if each.failure), None))
-            if not failures[-1]:
-                write = partial(write_results, run.workdir, corpus, spec, parameters)
-                cluster.on_leader(partial(write, its_fits, ends, origin))
+            if failures[-1]:
+                continue
+            if index.task == PRETRAIN:
+                parts = stages[-1].program.architecture, its_fits[0], ends[0], origin
+                cluster.on_leader(partial(write_pretrained, run.workdir, corpus, *parts))
+            else:
+                write = partial(write_results, run.workdir, corpus, spec, parameters, its_fits)
+                cluster.on_leader(
+                    partial(write, ends, origin, pretraining.record() if pretraining else None)
+                )
         return failures
 
 

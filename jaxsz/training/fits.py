@@ -14,6 +14,7 @@ from jaxsz.data.balanced import Balanced
 from jaxsz.data.samplers import BalancedSlices, Sampler, ShuffledWindows, cap_rows, thin_rows
 from jaxsz.data.spans import SpansByKind
 from jaxsz.data.splits import Fold
+from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.models.calibration import fit_calibration, fit_with_prior, shifting
 from jaxsz.models.classical import CLASSICAL
@@ -76,8 +77,9 @@ class Fit:
 
     @property
     def balance(self) -> tuple[str, ...]:
-        """What the batches are balanced over. A classical model has no batches."""
-        return () if self.config.model.name in CLASSICAL else self.config.train.balance
+        """What the batches are balanced over. Not those of pre-training or a classical model."""
+        is_plain = self.config.model.name in CLASSICAL or self.index.task == PRETRAIN
+        return () if is_plain else self.config.train.balance
 
     @cached_property
     def class_counts(self) -> Int[np.ndarray, "classes"]:
@@ -141,6 +143,8 @@ def make_sampler(
 ) -> Sampler:
     """The sampler that the config asks for."""
     train = config.train
+    if index.task == PRETRAIN:
+        return ShuffledWindows(rows, train.batch_size, seed)
     if index.windowing.span:
         return SpansByKind(index, rows, train.window_kinds, train.batch_size, seed)
     if train.balance:

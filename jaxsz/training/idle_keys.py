@@ -39,6 +39,12 @@ TOLERATED = """
     train.mesh_folds train.updates_per_call train.device_data_gb
     train.mining_windows train.seizure_share cv.stratify
 """
+_READ_WITH_LABELS = """
+    task data.labels data.one_clip data.ictal_rule data.table data.columns data.seizure_text
+    data.marks data.reader cv.stratify cv.from_annotations model.dropout model.layers loss.*
+    detection.* report.* train.balance train.seizure_share train.hard_share train.mining_windows
+    train.slice_s train.class_weights train.select_by train.calibrate
+"""
 _READ_BY_CLASSICAL = """
     report.metrics train.calibrate train.class_weights train.data_share train.max_steps
     train.stages train.store_points
@@ -124,6 +130,10 @@ def _of_networks(config: ConfigDict, networks: Networks) -> Iterator[_Rule]:
         )
     if not train.hard_share:
         yield "With train.hard_share=0 no background is mined", "train.mining_windows"
+    if not any(each.is_pretext for each in networks.values()):
+        yield "No stage pre-trains", "data.unlabelled"
+    if all(each.is_pretext for each in networks.values()):
+        yield "The run only pre-trains", _READ_WITH_LABELS
     yield from _of_stages(config, networks)
     yield from _of_options(config, networks)
 

@@ -5,9 +5,11 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from jaxsz.annotations.labels import label_map
+from jaxsz.configuration.schema import only_pretrains
 from jaxsz.configuration.specs import windowing_of
 from jaxsz.console import say, warn
 from jaxsz.corpora.joined import join_corpora
@@ -15,9 +17,11 @@ from jaxsz.corpora.patients import choose_patients
 from jaxsz.corpora.recording import Corpus
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.synthetic import builtin_corpus
+from jaxsz.corpora.unlabelled import open_unlabelled
 from jaxsz.data.cache import Signals, prepare
 from jaxsz.data.split_files import SavedSplit
 from jaxsz.data.splits import Fold, make_folds
+from jaxsz.data.unlabelled import PRETRAIN, hold_out, unlabelled_windows
 from jaxsz.data.windows import WindowIndex, Windowing, index_windows, with_types
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
@@ -42,6 +46,8 @@ def label_windows(
     config: ConfigDict, signals: Signals, network: Architecture | None
 ) -> WindowIndex:
     """The config's windows over these signals."""
+    if network and network.is_pretext:
+        return unlabelled_windows(signals, windowing_of(config, network))
     class_of = label_map(config.data.labels)
     index = index_windows(signals, windowing_of(config, network), config.task, class_of)
     if network and registered(network.spec.name).tells_types:
@@ -52,6 +58,9 @@ def label_windows(
 def folds_of(config: ConfigDict, index: WindowIndex) -> list[Fold]:
     """The folds that the config loads or asks for."""
     cv = config.cv
+    if index.task == PRETRAIN:
+        train, held = hold_out(index, np.arange(len(index)), cv.validation_share, [config.seed])
+        return [Fold(0, 0, train, held, held[:0])]
     if cv.load_split:
         saved = SavedSplit.read(Path(cv.load_split)).for_validation(cv.validation_share > 0)
         return saved.apply(index, cv.split, cv.folds, cv.repeats)
@@ -114,6 +123,8 @@ def _open_roots(config: ConfigDict) -> Corpus:
             f"data.root was read as a list of {len(roots)} folders, and {absent[0]} does not "
             "exist. Check the path."
         )
+    if only_pretrains(config):
+        return join_corpora([open_unlabelled(root or builtin_corpus()) for root in roots])
     own = {"table": data.table, "seizure_text": data.seizure_text, "reader": data.reader}
     own |= {"columns": data.columns, "marks": data.marks}
     return join_corpora([open_corpus(root or builtin_corpus(), **own) for root in roots])

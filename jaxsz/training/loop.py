@@ -29,6 +29,9 @@ class StageRun:
     def __init__(
         self, stage: Stage, fits: Sequence[Fit], earlier: Mapping[str, Weights], title: str
     ) -> None:
+        self._copied = stage.copied(earlier, fits)
+        if stage.pretraining:
+            fits = [stage.pretraining.fit_of(fit) for fit in fits]
         self._stage, self._fits, self._earlier, self._title = stage, fits, earlier, title
         self._feed = Feed(fits, stage.program)
         self.progress = Progress(stage.name, fits, stage.plan)
@@ -38,7 +41,7 @@ class StageRun:
         stage, fits, progress = self._stage, self._fits, self.progress
         program, every_s = stage.program, fits[0].config.train.checkpoint_every_s
         keys = np.stack([fit.key(f"{stage.seed_name}/init") for fit in fits])
-        origin = program.placement.stack(keys), stage.copied(self._earlier, fits)
+        origin = program.placement.stack(keys), self._copied
         with Checkpoints(folder, every_s, self._to_host) as checkpoints:
             if saved := checkpoints.progress():
                 progress.restore(saved)
@@ -53,7 +56,7 @@ class StageRun:
             else:
                 console.say(f"{self._title}: up to {stage.plan.steps} updates")
                 state, best = program.start(*origin)
-                weights = standardised(program, fits, state.weights, copied=origin[1])
+                weights = standardised(program, fits, state.weights, self._copied)
                 state = state._replace(weights=weights)
             best = self._train(state, best, checkpoints)
         console.say(f"{self._title}: {progress.summary()}")

@@ -28,7 +28,7 @@ class Miner:
     def __init__(self, fits: Sequence[Fit], samplers: Sequence[Sampler], feed: Feed) -> None:
         self._train, self._samplers, self._feed = fits[0].config.train, samplers, feed
         self._balanced = [each for each in samplers if isinstance(each, Balanced)]
-        self.is_on = bool(self._train.hard_share)
+        self.is_on = bool(self._train.hard_share and self._balanced)
 
     def samplers(self, pools: Sequence[Pool]) -> Sequence[Sampler]:
         """Each fold's sampler, drawing `train.hard_share` of its background from its pool."""

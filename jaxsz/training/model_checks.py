@@ -7,13 +7,13 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.loading import read_config
 from jaxsz.configuration.overrides import flatten
-from jaxsz.configuration.schema import base_config
+from jaxsz.configuration.schema import base_config, pretraining_stages
 from jaxsz.configuration.specs import network_spec, windowing_of
 from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL, check_classical
-from jaxsz.models.registry import NETWORKS, registered
+from jaxsz.models.registry import NETWORKS, PRETEXTS, pretext_of, registered
 from jaxsz.models.user_checks import check_shapes, check_windows_independent
 from jaxsz.models.user_network import own_options
 from jaxsz.training.extra_metrics import check_metrics
@@ -51,7 +51,9 @@ def check_model(config: ConfigDict, refuse_idle: bool = False) -> Architecture |
         raise unknown("model", spec.name, [*NETWORKS, *CLASSICAL])
     stages = [config.stages[name] for name in config.train.stages]
     others = [name for stage in stages for name in (stage.network, stage.teacher) if name]
-    _check_own_keys(config, {registered(name).config for name in (spec.name, *others)})
+    pretrained = [config.stages[name].network or spec.name for name in pretraining_stages(config)]
+    named = spec.name, *others, *map(pretext_of, pretrained)
+    _check_own_keys(config, {registered(name).config for name in named})
     if registered(spec.name).tells_types and config.task != "detection":
         raise InputError(
             f"Model {spec.name!r} detects seizures as it types them. Set task=detection."
@@ -113,7 +115,7 @@ def _check_own_keys(config: ConfigDict, sources: Iterable[str]) -> None:
         own += [f"model.{key}" for key in own_options(code, config.model.to_dict())]
         own += [f"features.{key}" for key in config.features]  # It may read `spec.features`.
     if foreign := [key for key in _model_keys([config]) if key not in own]:
-        anyones = _model_keys(read_config(entry.config) for entry in NETWORKS.values())
+        anyones = _model_keys(read_config(entry.config) for entry in (NETWORKS | PRETEXTS).values())
         if wrong := [key for key in foreign if key not in anyones]:
             raise unknown("config key", wrong[0], own)
         warn(f"These are for other models, so this run ignores {', '.join(foreign)}.")

@@ -24,5 +24,7 @@ class FoldOutcome:
     """Why the fold's run could not go on. The other fields then mean nothing."""
     inherited: frozenset[str] = frozenset()
     """The patients behind the saved weights that the fold started from or was taught by."""
+    pretraining: dict[str, Any] | None = None
+    """Whose signal the fold pre-trained on, for the results."""
     saved: ModelCard | None = None
     """For a saved model's probabilities: its card. Nothing is then calibrated or fitted anew."""

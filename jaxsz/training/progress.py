@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from sklearn.metrics import f1_score, roc_auc_score
 
+from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.training.fits import Fit
 from jaxsz.training.plan import Plan
 
@@ -137,14 +138,14 @@ class Progress:
     def summary(self) -> str:
         """How the stage ended, for the console."""
         best = [entry for f in self.folds for entry in f.history if entry["step"] == f.best_step]
-        scores = [entry["validation_score"] for entry in best]
+        name = VALIDATION_SCORES.get(self._fits[0].index.task, "loss")
+        scores = [x["validation_loss" if name == "loss" else "validation_score"] for x in best]
         listed = ", ".join("n/a" if score is None else f"{score:.3f}" for score in scores)
         if failed := sum(bool(fold.failure) for fold in self.folds):
             return f"{self.step} updates, and {failed} fold(s) failed"
         if not self.validates:
             losses = ", ".join(f"{entry['train_loss']:.3f}" for entry in best)
             return f"{self.step} updates in {self.seconds:.0f} s, training loss {losses}"
-        name = VALIDATION_SCORES[self._fits[0].index.task]
         return f"{self.step} updates in {self.seconds:.0f} s, validation {name} {listed}"
 
     def record(self, number: int) -> dict[str, Any]:
@@ -212,6 +213,8 @@ def _renamed(fields: dict[str, Any], old: str, new: str) -> dict[str, Any]:
 
 
 def _validation_loss(fit: Fit, output: Float[np.ndarray, "rows classes"]) -> float:
+    if fit.index.task == PRETRAIN:  # The output is each window's loss.
+        return float(output.mean())
     labels = fit.index.label[fit.stopping_rows]
     losses = -output[np.arange(len(labels)), labels]
     if fit.trained_shares is None:

@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.specs import reset_period
 from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus
+from jaxsz.data import clips
 from jaxsz.data.chronology import describe_courses
 from jaxsz.data.splits import Fold, describe_protocol
 from jaxsz.data.windows import Rows, WindowIndex
@@ -66,10 +67,12 @@ def write_results(
     fits: Sequence[Fit],
     outcomes: Sequence[FoldOutcome],
     init_from: Mapping[str, Any] | None = None,
+    pretraining: Mapping[str, Any] | None = None,
 ) -> None:
     """Scores the folds and writes everything. `results.json` comes last, and marks the end.
 
-    `init_from` is the record of what the run took from a saved one.
+    `init_from` is the record of what the run took from a saved one, and `pretraining` that of its
+    unlabelled data.
     """
     config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
     split, validates = config.cv.split, config.cv.validation_share > 0
@@ -119,16 +122,19 @@ def write_results(
             "repeats": config.cv.repeats,
             "seed": config.seed,
             "scored_on": scored_on,
-            "description": describe_protocol(split, config.cv.validation_share),
+            "description": describe_protocol(split, config.cv.validation_share)
+            + f" {clips.DESCRIPTION}" * index.windowing.one_clip,
+            **({"one_clip": True} if index.windowing.one_clip else {}),
             **({} if validates else {"fixed_schedule": True}),
         },
         **summary,
         **record,
         **({"init_from": init_from} if init_from else {}),
+        **({"pretraining": pretraining} if pretraining else {}),
         "data": describe_data(corpus, index),
         "notes": _notes(config, index, folds[0], cards),
         "validation_score": VALIDATION_SCORES[config.task],
-        "timing": _timing(outcomes),
+        "timing": timing(outcomes),
         "folds": [
             _fold_record(index, *parts)
             for parts in zip(folds, outcomes, cards, fold_metrics, strict=True)
@@ -194,6 +200,8 @@ def _held_out(
             thresholds = choose_thresholds(validation, rule, variants, goal_of(fit.config))
         counts = np.bincount(index.label[fold.train], minlength=len(index.classes))
         own = index.patients(np.concatenate([fold.train, fold.validation]))
+        if seen := outcome.pretraining:
+            own += seen["train_patients"] + seen["validation_patients"]
         patients = sorted(outcome.inherited.union(own))
         types = np.empty(0, int) if index.type_label is None else index.type_label[fold.train] + 1
         type_counts = np.bincount(types, minlength=1 + len(index.types))[1:]
@@ -298,11 +306,13 @@ def _fold_record(
             index.task, index.label[fold.validation], outcome.validation
         ),
         **({"thresholds": card.thresholds.as_dict()} if card.thresholds else {}),
+        **({"pretraining": outcome.pretraining} if outcome.pretraining else {}),
         "stages": outcome.stages,
     }
 
 
-def _timing(outcomes: Sequence[FoldOutcome]) -> dict[str, Any]:
+def timing(outcomes: Sequence[FoldOutcome]) -> dict[str, Any]:
+    """The seconds that each stage took in all folds together."""
     stages = []
     for records in zip(*(outcome.stages for outcome in outcomes), strict=True):
         seconds = sum(record["seconds"] for record in records)

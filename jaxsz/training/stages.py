@@ -13,17 +13,21 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.schema import pretraining_stages
 from jaxsz.data.splits import Fold
+from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.forward import encode
 from jaxsz.models.architecture import Architecture, Weights, names_under
 from jaxsz.models.network import NetworkSpec
+from jaxsz.models.registry import pretext_of
 from jaxsz.training.fits import Fit, make_sampler
 from jaxsz.training.losses import Distillation
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.own_parts import own_schedule
 from jaxsz.training.plan import Plan
+from jaxsz.training.pretraining import PretrainingData
 from jaxsz.training.saved_runs import SavedRun
 from jaxsz.training.step import Controls, Program, of_teacher
 from jaxsz.training.teachers import SavedTeacher
@@ -59,6 +63,8 @@ class Stage:
     teacher: Teacher | None
     transfer: Transfer | None = None
     """What this stage and the others take from `train.init_from`."""
+    pretraining: PretrainingData | None = None
+    """What it learns from in place of the labelled windows, if it pre-trains for later stages."""
 
     @property
     def seed_name(self) -> str:
@@ -158,11 +164,12 @@ def build_stages(
     if config.distill.teacher:
         named = [config.stages[name].teacher for name in names]
         saved = SavedTeacher(Path(config.distill.teacher), index, config.cv.split, folds, named)
-    steps_per_epoch, sequence_steps = _epoch(config, index, folds)
+    pretraining = _pretraining(config, index, folds, [x.architecture for x in networks.values()])
     stages: dict[str, Stage] = {}
     for name, (architecture, sources) in networks.items():
         settings = config.stages[name]
-        plan = Plan.of(config, settings, steps_per_epoch, sequence_steps)
+        unlabelled = pretraining if architecture.is_pretext else None
+        plan = Plan.of(config, settings, *_epoch(config, index, folds, unlabelled))
         if is_import_path(plan.schedule):  # A fault in it should show before any stage trains.
             own_schedule(config, config.optimizer.learning_rate, plan.steps)
         teacher = None
@@ -178,7 +185,7 @@ def build_stages(
             encoded_inputs=storable and _worth_storing(config, architecture, plan, folds),
             teacher=joint,
         )
-        stages[name] = Stage(name, settings, program, plan, sources, teacher, transfer)
+        stages[name] = Stage(name, settings, program, plan, sources, teacher, transfer, unlabelled)
     return list(stages.values())
 
 
@@ -223,6 +230,7 @@ def _networks(config: ConfigDict, spec: NetworkSpec) -> dict[str, str]:
             f"The last of train.stages {names} must train model.name, {spec.name!r}. "
             "Use the config file of that model."
         )
+    network_of |= {name: pretext_of(network_of[name]) for name in pretraining_stages(config)}
     teachers = {config.stages[name].teacher for name in names} - {spec.name}
     replaced = teachers if config.distill.teacher else set()
     kept: set[str] = set()
@@ -267,7 +275,27 @@ def _teacher(
     return teacher
 
 
-def _epoch(config: ConfigDict, index: WindowIndex, folds: Sequence[Fold]) -> tuple[float, int]:
+def _pretraining(
+    config: ConfigDict, index: WindowIndex, folds: Sequence[Fold], networks: Sequence[Architecture]
+) -> PretrainingData | None:
+    """None if no stage pre-trains, or if all do: the run's own windows are then unlabelled."""
+    pretexts = {network.input_shape: network for network in networks if network.is_pretext}
+    if len(pretexts) > 1:
+        raise InputError("The stages that pre-train read different samples. Train them apart.")
+    if not pretexts or index.task == PRETRAIN:
+        return None
+    data = PretrainingData(config, index.signals, *pretexts.values())
+    for fold in folds:  # A fold with nothing to pre-train on should show before any trains.
+        data.fit_of(Fit(index, fold, config, None))
+    return data
+
+
+def _epoch(
+    config: ConfigDict,
+    index: WindowIndex,
+    folds: Sequence[Fold],
+    pretraining: PretrainingData | None = None,
+) -> tuple[float, int]:
     """Updates in one pass over a training set of the nominal size, and in one sequence.
 
     With one length of epoch for all folds and seeds, they validate together under `vmap`.
@@ -283,6 +311,8 @@ def _epoch(config: ConfigDict, index: WindowIndex, folds: Sequence[Fold]) -> tup
         share = in_train[index.recording].mean() * (1 if has_dev else share)
     elif cv.split != "none":
         share *= 1 - 1 / cv.folds
+    if pretraining:
+        return pretraining.epoch_windows(share) / config.train.batch_size, 1
     sampler = make_sampler(index, np.arange(len(index)), config, (0,))
     return share * config.train.data_share * sampler.steps_per_epoch, sampler.sequence_steps
 
@@ -316,6 +346,8 @@ def _sources(
         source, _, part = entry.partition(".")
         offered = earlier[source].architecture.shapes
         names = names_under(offered, [part]) if part else list(offered)
+        if earlier[source].architecture.is_pretext:  # It may have layers that only its task needs.
+            names = [name for name in names if name in architecture.shapes]
         if not names or any(architecture.shapes.get(name) != offered[name] for name in names):
             raise InputError(
                 f"stages.{stage}.start_from has {entry!r}, but that stage's network and "

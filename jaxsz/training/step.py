@@ -7,7 +7,7 @@ every device for each FFT and each convolution with a stack of kernels.
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from jaxsz.kernels.batch import Division, divided, total, without_padding
 from jaxsz.kernels.hardware import tuned_for_cpu, unfused
 from jaxsz.models.architecture import Architecture, Weights, names_under
 from jaxsz.models.network import Carry, Logits, Windows
+from jaxsz.models.pretext import Pretext
 from jaxsz.signals.montage import mirror_matrix
 from jaxsz.training.losses import Distillation, type_losses, window_losses
 from jaxsz.training.mesh import BY_BATCH, BY_FOLD, DATA, Placement, batch_on
@@ -108,7 +109,8 @@ class Program:
         batch_of: `(chunk, place) -> batch`.
         encode: `(weights, windows) -> encodings`.
         predict: `(weights, inputs, restart, carry) -> (log-probabilities, carry)`. The batch is
-            equal runs of consecutive windows, one for each row of `carry`.
+            equal runs of consecutive windows, one for each row of `carry`. A `Pretext` gives
+            each window's loss instead.
         keep_best: `(best weights, weights, improved) -> best weights`.
 
     Args:
@@ -139,7 +141,7 @@ class Program:
         batch_size, precision = config.train.batch_size, config.train.precision
         self._augmentation = Augmentation(*(config.augment[key] for key in Augmentation._fields))
         self._frame = architecture.scores_samples and windowing_of(config, architecture).length
-        self._all_ictal = config.task == "type"
+        self._all_ictal = config.task == "type" and not architecture.is_pretext
         self._own_augmentation, self._loss = own_augmentation(config), own_loss(config)
         self._optimiser = own_optimiser(config)
         mesh_folds = 0 if devices else config.train.mesh_folds
@@ -272,9 +274,15 @@ class Program:
         if any(self._augmentation) or self._own_augmentation:
             batch = batch._replace(inputs=self._augment(batch, controls))
 
+        def own_part(losses: Array) -> Float[Array, ""]:
+            return without_padding(losses * batch.loss_weights).sum() / self._batch_size
+
         def loss_of(parameters: Weights) -> tuple[Array, tuple[Weights, Carry]]:
             weights, rngs = state.weights | parameters, nnx.Rngs(key)
             network = self.architecture.bind(weights)
+            if isinstance(network, Pretext):
+                errors = network.errors(features_of(network, batch.inputs, rngs), rngs)
+                return own_part(errors), (self.architecture.statistics(network), carry)
             x, encoder_rngs = batch.inputs, None if self._freeze else rngs
             if not self.encoded_inputs:
                 x = network.encode(features_of(network, x, encoder_rngs), encoder_rngs)
@@ -290,8 +298,7 @@ class Program:
             losses = window_losses(logits, batch.labels, taught, controls.distillation, self._loss)
             if batch.types is not None:
                 losses += type_losses(extra[:, : spec.types], batch.types)
-            own_part = without_padding(losses * batch.loss_weights).sum() / self._batch_size
-            return own_part, (statistics, new_carry)
+            return own_part(losses), (statistics, new_carry)
 
         parameters = {name: state.weights[name] for name in self._trainable}
         with products.products_in(self._precision):
@@ -327,6 +334,10 @@ class Program:
         restart: Bool[Array, "batch"],
         carry: Float[Array, "sequences carry_size"],
     ) -> tuple[Float[Array, "batch classes"], Float[Array, "sequences carry_size"]]:
+        if self.architecture.is_pretext:
+            network = cast(Pretext, self.architecture.bind(weights))
+            with products.products_in(self._scoring_precision):
+                return network.errors(features_of(network, inputs), None)[:, None], carry
         encoded = inputs if self.encoded_inputs else self._encode(weights, inputs)
 
         def classify(encoded: Array, restart: Array, carry: Carry) -> tuple[Array, Carry]:

@@ -70,15 +70,17 @@ def _train_stack(
             return [FoldOutcome({}, np.empty(0), np.empty(0), [], failure=why) for why in failures]
 
     *earlier, last = stages
-    shapes = last.program.architecture.shapes
+    shapes, is_pretext = last.program.architecture.shapes, last.program.architecture.is_pretext
     compared = {
         stage.settings.compare: _score(stage, fits, best[stage.name])
         for stage in earlier
         if stage.settings.compare
     }
-    if last.transfer and len(last.transfer.starts[last.name].taken) == len(shapes):
+    has_all = last.transfer and len(last.transfer.starts[last.name].taken) == len(shapes)
+    if last.transfer and has_all and not is_pretext:
         compared |= _before_training(last, last.transfer, fits)
-    pictures = embed(last.program, fits, best[last.name])
+    pictures = {} if is_pretext else embed(last.program, fits, best[last.name])
+    pretraining = next((stage.pretraining for stage in stages if stage.pretraining), None)
     weights = last.program.placement.to_host(best[last.name], len(fits))
     for number, fit in enumerate(fits):
         # Without validation, no loss follows the last update.
@@ -95,6 +97,7 @@ def _train_stack(
             comparisons={name: outcomes[number] for name, outcomes in compared.items()},
             embedding=pictures.get(number),
             failure=failures[number],
+            pretraining=pretraining.seen_by(fits[number]) if pretraining else None,
             inherited=frozenset(
                 patient
                 for stage in stages
@@ -128,7 +131,7 @@ def _score(stage: Stage, fits: Sequence[Fit], weights: Weights) -> list[FoldOutc
     width = len(fits[0].index.classes) + len(fits[0].index.types)
 
     def probabilities(part: str, rows: Sequence[Rows]) -> list[np.ndarray]:
-        if not any(map(len, rows)):
+        if stage.program.architecture.is_pretext or not any(map(len, rows)):
             return [np.empty((0, width), np.float32) for _ in fits]
         with console.progress(f"Scoring {part} windows", 1) as advance:
             outputs = Feed(fits, stage.program).predict(weights, rows, advance)

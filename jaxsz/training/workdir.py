@@ -52,7 +52,7 @@ FREE_KEYS = (
     "train.updates_per_call",
 )
 # The data may move. `data_digest` shows whether they are the same.
-_PLACES = ("data.root", "data.table")
+_PLACES = ("data.root", "data.table", "data.unlabelled")
 # Sections whose keys depend on the config file and on the code that it names.
 _OPEN = ("features.", "stages.", *(f"{each.section}." for each in EXTENSIONS.values()))
 # Each host may have its own copy of what these name, or its own value.
@@ -141,16 +141,18 @@ def claim(
     index: WindowIndex,
     record: Mapping[str, Any] | None = None,
     weights: Mapping[str, str] | None = None,
+    unlabelled: str = "",
 ) -> None:
     """Marks the folder as this config's on this data. Call it under the lock.
 
     Args:
         record: The run's provenance, best taken before the user's code has run.
         weights: A digest of what the run takes from each saved run, by the key that names that.
+        unlabelled: The digest of what it pre-trains on, if it does.
     """
     record = record or provenance.provenance_of(config)
     check_owner(workdir, config)
-    path, digest = workdir / "config.json", data_digest(index)
+    path, digest = workdir / "config.json", data_digest(index) + unlabelled
     if not path.exists():
         provenance.record_start(workdir, record)
         own: dict[str, Any] = {"data_digest": digest, "defaults_revision": defaults.REVISION}
@@ -201,6 +203,8 @@ def data_digest(index: WindowIndex) -> str:
         digest.update(index.signals.fingerprint(number))
     for column in (index.recording, index.position, index.label, index.seizure):
         digest.update(column.astype("<i4").tobytes())
+    if index.windowing.one_clip:
+        digest.update(index.clip_samples.astype("<i4").tobytes())
     if index.type_label is not None:
         digest.update(repr(index.types).encode() + index.type_label.astype("<i4").tobytes())
     return digest.hexdigest()

@@ -242,6 +242,8 @@ class Fingerprint:
     @cached_property
     def results(self):
         """The scores and the model's card, from made-up probabilities."""
+        if self.index.task == "pretrain":
+            return None
         sections = "detection.", "report.metrics", "train.calibrate", "train.balance", "task"
         sections += ("data.labels",)
         what = "results", self.windows, self.folds, self.settings(*sections), self.is_classical
@@ -299,7 +301,10 @@ class _Lazily:
 
 def _forward(network):
     def forward(weights, windows, key):
-        return network.bind(weights)(windows, rngs=nnx.Rngs(key))
+        bound, rngs = network.bind(weights), nnx.Rngs(key)
+        if network.is_pretext:
+            return bound.errors(bound.features(windows, rngs), rngs)
+        return bound(windows, rngs=rngs)
 
     windows = jax.ShapeDtypeStruct((2, *network.input_shape), np.float32)
     arguments = network.shapes, windows, jax.eval_shape(jax.random.key, 0)

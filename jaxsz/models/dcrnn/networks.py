@@ -1,5 +1,6 @@
-"""DCRNN, which classifies a clip."""
+"""DCRNN, which classifies a clip, and the forecaster that pre-trains its encoder."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -18,6 +19,7 @@ from jaxsz.models.dcrnn.graphs import (
 )
 from jaxsz.models.layers import dropout
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
+from jaxsz.models.pretext import Pretext
 from jaxsz.models.settings import choice, setting
 from jaxsz.models.standardiser import Standardiser, real_steps
 
@@ -72,6 +74,42 @@ class DCRNN(_Encoder):
 
     def classify(self, encoded: State, carry: Carry, rngs: nnx.Rngs | None) -> tuple[Logits, Carry]:
         return self.head(nnx.relu(dropout(encoded, self.dropout, rngs))).max(axis=1), carry
+
+
+class Forecaster(_Encoder, Pretext):
+    """A deeper encoder, and a decoder of the same cells that predicts the spectra that follow."""
+
+    def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
+        layers = _count(spec, "model.pretrain_layers")
+        if layers < setting(spec, "model.layers"):
+            raise InputError("model.pretrain_layers must be at least model.layers. Raise it.")
+        super().__init__(spec, layers, rngs)
+        self.future_samples = _count(spec, "model.forecast_s") * self.rate
+        self.decoder = stacked_cells(self.bins, self.units, layers, _TERMS[self.graph], rngs)
+        self.projection = nnx.Linear(self.units, self.bins, rngs=rngs)
+
+    def features(self, windows: Windows, rngs: nnx.Rngs | None) -> Spectra:
+        return log_amplitudes(windows, self.rate)
+
+    def forecast(self, clip: Spectra) -> Spectra:
+        """The decoder starts from the encoder's states, and reads zeros, then its own output."""
+        diffusion = self.diffusion_of(clip)
+
+        def step(before: tuple[Array, list[State]], _: None) -> tuple[tuple[Array, list], Array]:
+            x, states = before[0], []
+            for cell, state in zip(self.decoder, before[1], strict=True):
+                states.append(x := cell(x, state, diffusion))
+            second = self.projection(x)
+            return (second, states), second
+
+        start = jnp.zeros_like(clip[:, 0]), self.states(clip, diffusion)
+        _, seconds = jax.lax.scan(step, start, length=self.future_samples // self.rate)
+        return self.standardiser.undo(seconds.swapaxes(0, 1))
+
+    def errors(self, features: Spectra, rngs: nnx.Rngs | None) -> Float[Array, "batch"]:
+        """The mean absolute error of the log amplitudes."""
+        clip, future = jnp.split(features, [self.seconds], axis=1)
+        return jnp.abs(self.forecast(clip) - future).mean((1, 2, 3))
 
 
 def _count(spec: NetworkSpec, key: str) -> int:

@@ -1,5 +1,7 @@
 """DCRNN against its authors' outputs, and against its formulas in NumPy."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -178,3 +180,25 @@ def test_bad_settings_are_refused(settings, message):
 
 def test_the_correlation_graph_needs_no_positions():
     assert dcrnn("correlation", {"data.montage": "C3,C4,EKG"}).input_shape == (3, 2400)
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_the_forecast_follows_the_formulas_and_reads_nothing_of_the_future(graph):
+    config = load_config(f"dcrnn:pretrain+{graph}", SMALL | {"model.forecast_s": 3}, demo=False)
+    architecture = Architecture(replace(network_spec(config, 1), name="dcrnn_forecaster"))
+    weights = untrained_weights(architecture)
+    window = np.random.default_rng(0).normal(0, 20, architecture.input_shape).astype(np.float32)
+    clip, future = np.split(numpy_spectra(window), [5])
+    supports = numpy_supports(graph, architecture.spec.leads, clip)
+    states, x, errors = numpy_states(weights, supports, clip, 3), np.zeros_like(clip[0]), []
+    for second in future:
+        for n in range(3):
+            x = states[n] = numpy_cell(weights, f"decoder/{n}", supports, x, states[n])
+        x = x @ weights["projection/kernel"] + weights["projection/bias"]
+        errors.append(x * weights["standardiser/scale"] + weights["standardiser/mean"] - second)
+
+    def error(weights, windows):
+        network = architecture.bind(weights)
+        return network.errors(network.features(windows, None), None)
+
+    close(jax.jit(error)(weights, window[None]), np.abs(errors).mean())

@@ -1,0 +1,108 @@
+"""Recordings that nobody has annotated, and the signs of whose they are."""
+
+import contextlib
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from jaxsz.corpora.own_table import OwnTable
+from jaxsz.corpora.reader import Folder
+from jaxsz.corpora.recording import Corpus, Recording
+from jaxsz.corpora.registry import READERS, open_corpus
+from jaxsz.corpora.seizure_free import SeizureFree
+from jaxsz.errors import InputError
+from jaxsz.signals.source import decode, open_binary
+
+_TABLE = "patients.csv"
+_EDF_VERSIONS = (b"0       ", b"\xffBIOSEMI")
+_WORD = re.compile(r"[^\W_]+")
+# A header's code that so many patients share is a placeholder, such as "anonymous".
+_PATIENTS_OF_A_PLACEHOLDER = 3
+
+
+class Unlabelled(SeizureFree):
+    """Signal files under any names. No seizure is read, even where one is annotated."""
+
+    def __init__(self, folder: Folder) -> None:
+        super().__init__(folder)
+        self._table: OwnTable | None = None
+        if (path := folder.root / _TABLE).is_file():
+            # With a text to look for, a table needs no times.
+            self._table = OwnTable(replace(folder, table=path, seizure_text="seizure"))
+            self.warnings += self._table.warnings
+        elif not any(map(_is_of_known_corpus, folder.signals)):
+            with contextlib.suppress(InputError):  # A table of seizures names patients too.
+                self._table = OwnTable(folder)
+
+    def patient(self, path: Path) -> str:
+        """As the folder's table names them, or a known corpus. Otherwise a guess."""
+        if self._table and (named := self._table.patient(path)):
+            return named
+        if not _is_of_known_corpus(path):
+            self.warnings.append(
+                "Patients of unlabelled recordings are told apart by EDF+ patient code, or else by "
+                f"subfolder, or else by file. To name them, add {_TABLE} to the folder, with the "
+                "columns file and patient."
+            )
+        return super().patient(path)
+
+
+def _is_of_known_corpus(path: Path) -> bool:
+    return any(reader.claims(path) for reader in READERS.values())
+
+
+def open_unlabelled(root: str | Path) -> Corpus:
+    """The recordings below `root`, for pre-training."""
+    return replace(open_corpus(root, reader=Unlabelled), kind="unlabelled")
+
+
+def namesakes(labelled: Sequence[Recording], unlabelled: Corpus) -> dict[str, set[str]]:
+    """For each patient of `unlabelled`, the labelled patients whom a name or a code points to.
+
+    A labelled patient is known by name, and by the code that opens the patient field of their EDF
+    headers. Either may be an unlabelled recording's patient, its code, or a part of its path.
+    Case, punctuation and BIDS's `sub-` make no difference.
+    """
+    holders: dict[str, set[str]] = defaultdict(set)
+    for recording in labelled:
+        holders[_key(_header_code(recording))].add(recording.patient)
+    holders = defaultdict(
+        set, {code: own for code, own in holders.items() if len(own) < _PATIENTS_OF_A_PLACEHOLDER}
+    )
+    for recording in labelled:
+        holders[_key(recording.patient)].add(recording.patient)
+    holders.pop("", None)
+    found: dict[str, set[str]] = {recording.patient: set() for recording in unlabelled}
+    for recording in unlabelled:
+        signs = {_key(recording.patient), _key(_header_code(recording))}
+        for part in (unlabelled.root.name, *Path(recording.name).parts):
+            signs |= _possible_names(part)
+        found[recording.patient].update(*(holders.get(sign, ()) for sign in signs))
+    return found
+
+
+def _possible_names(part: str) -> set[str]:
+    """Every run of words in a file's or a folder's name. A bare number counts only at its start."""
+    words = _WORD.findall(part)
+    runs = {
+        (first, _key("-".join(words[first:last])))
+        for first in range(len(words))
+        for last in range(first + 1, len(words) + 1)
+    }
+    return {run for first, run in runs if first == 0 or not run.isdigit()}
+
+
+def _key(name: str) -> str:
+    return "".join(_WORD.findall(name.casefold().removeprefix("sub-")))
+
+
+def _header_code(recording: Recording) -> str:
+    """Empty for an array, for another format, and for EDF+'s `X`, which means unknown."""
+    if recording.samples or not recording.path.is_file():
+        return ""
+    with open_binary(recording.path) as file:
+        header = file.read(88)
+    code = decode(header[8:].strip(b" \0").partition(b" ")[0])
+    return code if header[:8] in _EDF_VERSIONS and code.upper() != "X" else ""

@@ -1,0 +1,89 @@
+"""What a run that only pre-trains leaves behind: weights for `train.init_from`, and its losses."""
+
+from importlib.metadata import version
+from pathlib import Path
+
+from jaxsz.corpora.recording import Corpus
+from jaxsz.data.unlabelled import PRETRAIN
+from jaxsz.inference.card import FoldCard, ModelCard
+from jaxsz.inference.evaluation import describe_data
+from jaxsz.inference.model import save_model
+from jaxsz.models.architecture import Architecture
+from jaxsz.reports.run import write_report
+from jaxsz.scoring.alarms import AlarmRule
+from jaxsz.storage import write_document
+from jaxsz.training.fits import Fit
+from jaxsz.training.outcome import FoldOutcome
+from jaxsz.training.provenance import read_provenance
+from jaxsz.training.results import FORMAT, timing
+
+_PROTOCOL = (
+    "Pre-training alone, without labels or a test set. Any validation windows also chose the "
+    "weights that were kept."
+)
+
+
+def write_pretrained(
+    workdir: Path,
+    corpus: Corpus,
+    pretext: Architecture,
+    fit: Fit,
+    outcome: FoldOutcome,
+    init_from: dict[str, object] | None,
+) -> None:
+    """Writes `model/` and the report, and last `results.json`."""
+    index, fold, last = fit.index, fit.fold, outcome.stages[-1]
+    parts = {"train": fold.train, "validation": fold.validation, "test": fold.test}
+    patients = {f"{name}_patients": index.patients(rows) for name, rows in parts.items()}
+    card = ModelCard(
+        spec=pretext.spec,
+        task=PRETRAIN,
+        classes=index.classes,
+        labels=fit.config.data.labels,
+        windowing=index.windowing,
+        reset_windows=0,
+        rule=AlarmRule(),
+        synthetic=corpus.synthetic,
+        corpus_kind=corpus.kind,
+        split="none",
+        folds=(
+            FoldCard([len(fold.train)], sorted(outcome.inherited.union(*patients.values())), None),
+        ),
+    )
+    save_model(workdir / "model", card, [outcome.weights])
+    metric = "validation_loss" if len(fold.validation) else "train_loss"
+    loss = next(x[metric] for x in last["history"] if x["step"] == last["best_step"])
+    results = {
+        "model": pretext.spec.name,
+        "task": PRETRAIN,
+        "synthetic": corpus.synthetic,
+        "version": version("jaxsz"),
+        "parameters": pretext.parameter_count,
+        "protocol": {
+            "split": "none",
+            "folds": 1,
+            "repeats": 1,
+            "seed": fit.config.seed,
+            "scored_on": "validation" if len(fold.validation) else "nothing",
+            "description": _PROTOCOL,
+        },
+        "metrics": {metric: {"value": loss, "low": None, "high": None}},
+        **({"init_from": init_from} if init_from else {}),
+        "data": describe_data(corpus, index),
+        "validation_score": None,
+        "timing": timing([outcome]),
+        "folds": [
+            {
+                "repeat": 0,
+                "fold": 0,
+                **patients,
+                "windows": {name: len(rows) for name, rows in parts.items()},
+                "metrics": {metric: loss},
+                "stages": outcome.stages,
+            }
+        ],
+        "config": fit.config.to_dict(),
+        "provenance": read_provenance(workdir),
+    }
+    write_report(workdir / "report.html", {"format": FORMAT, **results})
+    write_document(workdir / "results.json", FORMAT, results)
