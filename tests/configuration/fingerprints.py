@@ -283,7 +283,9 @@ class Fingerprint:
         ):
             results.write_results(Path(folder), self.corpus, self.spec, 0, self.fits, outcomes)
         card, report = (written[name].call_args[0][1] for name in ("save_model", "write_report"))
-        return to_json(report | {"config": None}), card.rule if card.task == "detection" else None
+        return to_json(
+            report | {"config": None, "model": None}
+        ), card.rule if card.task == "detection" else None
 
 
 class _Lazily:
