@@ -58,6 +58,7 @@ OTHERS = {
     "loss.name": ["examples.focal_loss:focal"],
     "augment.name": [f"{HERE}:inverted"],
     "report.metrics": [f"{HERE}:first_probability"],
+    "stages.*.min_updates": [1000, 3000, 10**6],
     "stages.*.compare": ["another name"],
     "stages.*.start_from": [(), ("absent",)],
     "stages.*.network": ["absent"],
@@ -121,7 +122,8 @@ def other_values(key, value, load):
             return [(2 * value[0] or 20.0, *(each or 20.0 for each in value[1:]))]
         return [value[1:], ("absent",)] if value else [("absent",)]
     try:
-        check_model(load({key: "?"}))
+        check_model(config := load({key: "?"}))
+        _ = Fingerprint(config).built  # A teacher that has no stage of its own is built here.
     except InputError as error:
         return [each for each in choices_in(error) if each != value and ":" not in each]
     return []
