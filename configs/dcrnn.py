@@ -4,8 +4,9 @@
 
 It tells the paper's four classes of seizure apart. The variant `:detection` has the paper's
 schedule for detection, and `:correlation` its other graph. `:pretrain` first learns without labels,
-and `:pretrain_only` does nothing else: see docs/pretraining.md. Join variants with a plus, as in
-`:detection+pretrain`.
+and `:pretrain_only` does nothing else: see docs/pretraining.md. `:short` has half the units and bins,
+clips of 4 s and a few hundred updates at higher rates, for a small corpus on a CPU. Join variants
+with a plus, as in `:detection+pretrain`.
 """
 
 from ml_collections import ConfigDict
@@ -13,7 +14,7 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.schema import base_config, stage
 from jaxsz.errors import unknown
 
-_VARIANTS = ("distance", "correlation", "detection", "pretrain", "pretrain_only")
+_VARIANTS = ("distance", "correlation", "detection", "pretrain", "pretrain_only", "short")
 
 
 def get_config(variant: str = "distance") -> ConfigDict:
@@ -23,10 +24,12 @@ def get_config(variant: str = "distance") -> ConfigDict:
             raise unknown("variant", name, _VARIANTS)
     config = base_config()
     config.model.name = "dcrnn"
+    # The graph joins leads by their "distance" on the scalp, or by their "correlation" in each
+    # clip.
     config.model.graph = "correlation" if "correlation" in chosen else "distance"
-    config.model.layers = 2
-    config.model.units = 64
-    config.model.dropout = 0.5  # Of the last state.
+    config.model.layers = 2  # The number of recurrent layers.
+    config.model.units = 64  # The size of each lead's state in a layer.
+    config.model.dropout = 0.5  # The rate of dropout on the last state.
 
     config.data.rate_hz = 200.0
     config.data.window_s = 12.0  # The paper also has clips of 60 s.
@@ -74,7 +77,26 @@ def get_config(variant: str = "distance") -> ConfigDict:
         config.train.stages = ("pretrain",)
         config.cv.split = "none"
         config.cv.validation_share = 0.1
+    if "short" in chosen:
+        _shorten(config)
     return config
+
+
+def _shorten(config: ConfigDict) -> None:
+    config.data.rate_hz = 100.0
+    config.data.window_s = 4.0
+    config.data.shift_s = 1.0
+    config.data.ictal_rule = "code"
+    config.model.units = 32
+    config.train.batch_size = 32
+    config.train.max_validation_windows = 300
+    config.optimizer.learning_rate = 1e-3
+    config.stages.fit.update(updates=300, validations=6, patience=0.0)
+    if "pretrain" in config.stages:
+        config.model.forecast_s = 4
+        config.stages.pretrain.update(updates=400, validations=4, patience=0.0)
+        config.stages.pretrain.learning_rate_scale = 3.0
+    config.demo = ()
 
 
 def _add_pretraining(config: ConfigDict) -> None:

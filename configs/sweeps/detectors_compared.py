@@ -25,7 +25,7 @@ _TRIALS: dict[str, list[dict[str, object]]] = {
         {"config": "causal"},
     ],
     "short": [
-        {"config": "dcrnn:detection", "train.max_steps": 300},
+        {"config": "dcrnn:detection+short"},
         {"config": "seizure_transformer:small"},
         {"config": "detector:short"},
         {"config": "causal", "train.max_steps": 300},
