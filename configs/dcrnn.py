@@ -4,9 +4,9 @@
 
 It tells the paper's four classes of seizure apart. The variant `:detection` has the paper's
 schedule for detection, and `:correlation` its other graph. `:pretrain` first learns without labels,
-and `:pretrain_only` does nothing else: see docs/pretraining.md. `:short` has half the units and bins,
-clips of 4 s and a few hundred updates at higher rates, for a small corpus on a CPU. Join variants
-with a plus, as in `:detection+pretrain`.
+and `:pretrain_only` does nothing else: see docs/pretraining.md. `:short` has half the units and
+bins, clips of 4 s and a few hundred updates at higher rates, for a small corpus on a CPU. Join
+variants with a plus, as in `:detection+pretrain`.
 """
 
 from ml_collections import ConfigDict

@@ -7,6 +7,8 @@ import pytest
 from jaxsz.allocator import keep_freed_memory
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+# Tests compile many programs and run each briefly, so LLVM's longer optimisations do not pay.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime reads it on import.
 
 

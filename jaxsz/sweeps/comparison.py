@@ -47,7 +47,8 @@ class Scores:
                     **{key: results[key] for key in ("task", "synthetic", "classes")},
                     "metric": metric,
                     "root": results["data"]["root"],
-                    "labels": data["labels"],
+                    # A label map does not change what a detector must find.
+                    "labels": data["labels"] if results["task"] == "type" else "corpus",
                     **{key: data[key] for key in ("patients", "without_patients") if data.get(key)},
                     "protocol": {key: protocol[key] for key in protocol if key != "seed"},
                 },
