@@ -59,6 +59,7 @@ OTHERS = {
     "augment.name": [f"{HERE}:inverted"],
     "report.metrics": [f"{HERE}:first_probability"],
     "stages.*.min_updates": [1000, 3000, 10**6],
+    "stages.*.kind": ["pretrain", "supervised", "absent"],
     "stages.*.compare": ["another name"],
     "stages.*.start_from": [(), ("absent",)],
     "stages.*.network": ["absent"],
@@ -168,7 +169,8 @@ def audit(source, corpus, capsys, state=None):
     idle, dead, together = idle_keys(base.config, base.outlines), [], {}
     for key, value in flatten(base.config).items():
         unlisted = key.startswith("stages.") and key.split(".")[1] not in base.config.train.stages
-        if key in EXEMPT:
+        # Seizures are stratified by corpus alone, and here there is one.
+        if key in EXEMPT or (key == "cv.stratify" and base.config.cv.split == "seizure"):
             continue
         if key not in idle and not unlisted:
             dead += [] if has_effect(key, value, load, base) else [key]
