@@ -108,7 +108,7 @@ def _of_classical(config: ConfigDict) -> Iterator[_Rule]:
     neural = _matching(flatten(config), "train.* loss.* optimizer.* schedule.* distill.* report.*")
     unread = [key for key in neural if key not in _READ_BY_CLASSICAL.split()]
     yield f"{name!r} is no network", " ".join(unread)
-    yield f"{name!r} is no network", "detection.reset_windows detection.frame_s"
+    yield f"{name!r} is no network", "detection.reset_windows detection.frame_s data.unlabelled"
     if not CLASSICAL[name].steps:
         yield f"{name!r} is fitted in one step", "train.max_steps"
 

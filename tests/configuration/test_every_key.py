@@ -60,6 +60,7 @@ OTHERS = {
     "report.metrics": [f"{HERE}:first_probability"],
     "stages.*.min_updates": [1000, 3000, 10**6],
     "stages.*.kind": ["pretrain", "supervised", "absent"],
+    "model.layers": [1, 2],
     "stages.*.compare": ["another name"],
     "stages.*.start_from": [(), ("absent",)],
     "stages.*.network": ["absent"],
