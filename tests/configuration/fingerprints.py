@@ -182,7 +182,7 @@ class Fingerprint:
             return None
         fit, last = self.fits[0], self.built[-1]
         sampler, rows = fit.sampler("any"), fit.stopping_rows
-        found = [[sampler.draw(step) for step in range(3)], fit.class_weights, rows]
+        found = [[sampler.draw(step) for step in range(3)], fit.class_weights.round(6), rows]
         found += [stage.program.architecture.training_shifts for stage in self.built]
         if last.program.architecture.carry_size:
             found.append(reset_period(self.config))
@@ -194,7 +194,7 @@ class Fingerprint:
             pools = miner.mine({}, [[]], 1)
             found += [pools, miner.samplers(pools)[0].draw(0)]
         progress = Progress("any", [fit], last.plan)
-        if len(rows):
+        if len(rows) and not last.pretraining:
             progress.step = 1
             progress.add_validation(predict({}, [rows]))
         with mock.patch.object(embedding, "Feed") as feed:

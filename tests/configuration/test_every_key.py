@@ -71,6 +71,7 @@ REQUIRED = {
     "custom": {"model.name": "examples.eegnet:EEGNet"},
     "*:xgboost": {"model.rounds": 4},
     "dcrnn*": {"data.one_clip": False, "data.shift_s": 1},  # Or there are too few windows.
+    "dcrnn:pretrain_only": {"data.one_clip": True},
     "causal:*": {"stages.fit.epochs": 30},  # Between its floor and its cap, on this small corpus.
 }
 QUICK = ["baseline:knn", "cnn:patient"]
