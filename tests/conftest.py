@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 
+# Before absl: its import resets logging, and absl's handler would then close pytest's stderr.
+import submitit  # noqa: F401
+
 from jaxsz.allocator import keep_freed_memory
 
 os.environ["JAX_PLATFORMS"] = "cpu"

@@ -1,2 +1,0 @@
-# Importing it resets `logging`, which inside a test would close a stream that pytest captures.
-import submitit  # noqa: F401
