@@ -220,7 +220,10 @@ WORK = {
         )
         for batch in (1, 8)
     ],
-    "products.product": [_extractor("ConvLSTM extractor", ConvLSTMExtractor)(32, 1), _CNN[1]],
+    "products.product": [
+        network("detector:cnn2d_lstm", 32, 1),
+        network("detector:resnet_lstm", 8, 1),
+    ],
     "spectra.dft_bins": [network("causal", 1), network("causal", 32)],
     "spectra.frame_levels": [feature(log_stft, 19)],
 }

@@ -199,7 +199,8 @@ class Fingerprint:
             progress.add_validation(predict({}, [rows]))
         with mock.patch.object(embedding, "Feed") as feed:
             feed.return_value.encode = lambda _, rows: [np.zeros((len(x), 1)) for x in rows]
-            embedding.embed(last.program, [fit], {})
+            if not last.program.architecture.is_pretext:  # As in the trainer.
+                embedding.embed(last.program, [fit], {})
         return digest(found, progress.folds[0].best_criterion, feed.called)
 
     @cached_property

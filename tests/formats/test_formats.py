@@ -21,33 +21,50 @@ from tests.formats.write_fixtures import answers, output_names
 from tests.runs import small_config
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
-MODELS = "hybrid cnn2d_lstm seizurenet resnet8 resnet50 causal knn sgd adaboost xgboost"
+
+
+def unpacked(archive, folder):
+    with zipfile.ZipFile(archive) as files:
+        files.extractall(folder)
+    return folder
+
+
+def in_archives(pattern):
+    """Each archive with each of its models that has a file of this name."""
+    for archive in ARCHIVES:
+        with zipfile.ZipFile(archive) as files:
+            paths = [Path(name) for name in files.namelist()]
+        for path in paths:
+            if path.parts[0] == "models" and path.name == pattern:
+                yield pytest.param(archive, path.parts[1], id=f"{archive.stem}-{path.parts[1]}")
 
 
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
 def stored(request, tmp_path):
-    with zipfile.ZipFile(request.param) as archive:
-        archive.extractall(tmp_path)
-    return tmp_path
+    return unpacked(request.param, tmp_path)
 
 
 def test_there_is_an_archive():
     assert ARCHIVES[0].name == "format-1.zip"
 
 
-@pytest.mark.parametrize("name", MODELS.split())
-def test_a_model_gives_the_answers_that_it_gave(stored, name):
+@pytest.mark.parametrize(("archive", "name"), list(in_archives("model.json")))
+def test_a_model_gives_the_answers_that_it_gave(archive, name, tmp_path):
+    stored = unpacked(archive, tmp_path)
     expected = json.loads((stored / "answers.json").read_text())[name]
     assert np.ptp(expected, axis=0).max() > 2e-4
-    np.testing.assert_allclose(answers(load_model(stored / "models" / name)), expected, atol=2e-5)
+    model = load_model(stored / "models" / name, trust_code=name == "custom")
+    np.testing.assert_allclose(answers(model), expected, atol=2e-5)
 
 
-@pytest.mark.parametrize(("name", "score"), [("causal", "auroc"), ("sgd", "weighted_f1")])
-def test_results_and_splits_open(stored, name, score):
-    results = read_results(stored / "models" / name)
-    write_report(stored / "report.html", results)
-    assert f"{results['metrics'][score]['value']:.3f}" in (stored / "report.html").read_text()
-    assert len(SavedSplit.read(stored / "models" / name / "split.json").folds) == 2
+@pytest.mark.parametrize(("archive", "name"), list(in_archives("results.json")))
+def test_results_and_splits_open(archive, name, tmp_path):
+    run = unpacked(archive, tmp_path) / "models" / name
+    results = read_results(run)
+    write_report(run / "report.html", results)
+    score = results["metrics"][results["validation_score"]]["value"]
+    assert f"{score:.3f}" in (run / "report.html").read_text()
+    assert len(SavedSplit.read(run / "split.json").folds) == len(results["folds"])
 
 
 def test_an_interrupted_run_is_recognised_and_its_checkpoint_restores(stored):

@@ -1,4 +1,6 @@
-"""Writes what this release stores, for all later releases to open. Never rewrite a released one.
+"""Writes what this release newly stores, for all later releases to open.
+
+Never rewrite an archive that has been released.
 
 python -m tests.formats.write_fixtures tests/formats/format-2.zip
 """
@@ -11,38 +13,29 @@ import re
 import sys
 import tempfile
 import zipfile
-from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
-from jaxsz import load_model, open_corpus, sweep
+from jaxsz import adapt_model, load_model, open_corpus, sweep
 from jaxsz.__main__ import main
-from jaxsz.configuration.specs import network_spec, windowing_of
 from jaxsz.corpora.synthetic import write_corpus
-from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.errors import Preempted
-from jaxsz.inference.model import save_model
-from jaxsz.models.architecture import Architecture
 from jaxsz.training.checkpoints import Checkpoints
-from tests.runs import results_of, run, small_config
+from tests.runs import results_of, run
 
-SMALL_PICTURES = {"model.image_size": 32}
-NETWORKS = {
-    "hybrid": {},
-    "detector:cnn2d_lstm": {"features.name": "sincnet"},
-    "seizurenet": {**SMALL_PICTURES, "model.size": "small", "model.members_run": "stacked"},
-    "distill": SMALL_PICTURES,
-    "baseline:resnet50": {**SMALL_PICTURES, "model.width": 8, "model.blocks": (1, 1, 1, 1)},
-}
 FEW_FEATURES = {"data.shift_s": 1, "features.f_max_hz": 6}
+BRIEF = {"cv.split": "none", "train.max_steps": 20}
+TINY_TRANSFORMER = {"model.width": 1, "model.blocks": 1, "model.standardise": "window"}
+TINY_DCRNN = {"model.units": 4, "model.pretrain_layers": 2, "data.rate_hz": 32}
 TRAINED = {
     "causal": {"train.max_steps": 40},
     "baseline:knn": FEW_FEATURES,
     "baseline:sgd": FEW_FEATURES,
-    "baseline:adaboost": {**FEW_FEATURES, "model.rounds": 3},
-    "baseline:xgboost": {**FEW_FEATURES, "model.rounds": 3},
+    "seizure_transformer:small": {**BRIEF, **TINY_TRANSFORMER},
+    "dcrnn:detection+pretrain+short": {**BRIEF, **TINY_DCRNN},
+    "custom": {**BRIEF, "model.name": "examples.eegnet:EEGNet"},
 }
 SWEEP = """from jaxsz.sweeps.schema import base_sweep, grid
 
@@ -51,6 +44,7 @@ def get_config():
     sweep = base_sweep()
     small = {"data.montage": "F7-T3,F8-T4", "data.shift_s": 4.0, "features.f_max_hz": 6.0}
     sweep.trials = grid({"config": "baseline:sgd", **small, "model.epochs": [1, 2]})
+    sweep.measure_latency = True
     return sweep
 """
 
@@ -102,27 +96,16 @@ def _keys(value, prefix=""):
             yield from _keys(item, f"{prefix}{key}.")
 
 
-def repeating_weights(architecture):
-    """Millions of weights that compress to little, and yet differ between arrays and places."""
-    weights = untrained_weights(architecture)
-    for name, array in weights.items():
-        if array.size > 200 and not name.endswith(("variance", "scale", "moments", "affine")):
-            pattern = array.ravel()[:13]
-            weights[name] = np.resize(pattern - pattern.mean(), array.shape)
-    return weights
-
-
 def write_all(folder, corpus):
     models = folder / "models"
     for name, settings in TRAINED.items():
-        run(name, corpus, models / name.split(":")[-1], settings)
-    card = load_model(models / "knn", 0).card
-    for name, settings in NETWORKS.items():
-        config = small_config(name, corpus, settings)
-        network = Architecture(network_spec(config, 2))
-        own = replace(card, spec=network.spec, windowing=windowing_of(config, network))
-        save_model(models / network.spec.name, own, [repeating_weights(network)])
-    expected = {path.name: answers(load_model(path)) for path in sorted(models.iterdir())}
+        config, _, variant = name.partition(":")
+        run(name, corpus, models / (variant if config == "baseline" else config), settings)
+    adapt_model(models / "causal", corpus, models / "adapted")
+    tuning = {**BRIEF, "train.init_from": str(models / "causal")}
+    run("causal", corpus, models / "fine_tuned", tuning)
+    loaded = {path.name: load_model(path, trust_code=True) for path in sorted(models.iterdir())}
+    expected = {name: answers(model) for name, model in loaded.items()}
     (folder / "answers.json").write_text(json.dumps(expected))
 
     with tempfile.TemporaryDirectory() as scratch:

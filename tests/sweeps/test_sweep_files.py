@@ -29,6 +29,8 @@ TRIALS = {
     "lee_shifts": 5,
     "lee_repeats": 5,
     "causal_ablations": 10,
+    "dcrnn_pretraining": 2 * 3,
+    "detectors_compared": 4,
 }
 
 
@@ -38,11 +40,10 @@ def configs_of(source):
 
 def test_every_packaged_sweep_is_tested_and_documented():
     papers = (Path(__file__).parents[2] / "docs" / "papers.md").read_text()
-    packaged = set(packaged_configs(FOLDER)) - {"detectors_compared"}  # It has its own tests.
+    packaged = set(packaged_configs(FOLDER))
     assert {source.partition(":")[0] for source in TRIALS} == packaged
-    assert set(re.findall(r"`((?:liu|asif|roy)_\w+|lee_[a-z]+s\b)", papers)) == packaged - {
-        "causal_ablations"
-    }
+    our_own = {"causal_ablations", "dcrnn_pretraining", "detectors_compared"}
+    assert set(re.findall(r"`((?:liu|asif|roy)_\w+|lee_[a-z]+s\b)", papers)) == packaged - our_own
 
 
 @pytest.mark.parametrize("source", TRIALS)
