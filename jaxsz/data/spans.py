@@ -12,13 +12,12 @@ from jaxtyping import Bool, Float32, Int, Int8
 
 from jaxsz.data.cache import Signals
 from jaxsz.data.reading import WindowReader
+from jaxsz.signals.dropouts import FLAT_UV
 
 if TYPE_CHECKING:
     from jaxsz.data.windows import Rows, WindowIndex
 
 NO_LABEL = -1
-_FLAT_UV = 0.25
-"""A lead that varies less is not magnified to a standard deviation of 1."""
 _BLOCK_SAMPLES = 2**16
 
 
@@ -39,7 +38,7 @@ class LeadLevels(NamedTuple):
             total += values.sum(axis=1)
             squares += np.square(values).sum(axis=1)
         mean, mean_square = total / np.maximum(count, 1), squares / np.maximum(count, 1)
-        deviation = np.sqrt(np.maximum(mean_square - mean**2, _FLAT_UV**2))
+        deviation = np.sqrt(np.maximum(mean_square - mean**2, FLAT_UV**2))  # Flat stays flat.
         return cls(mean.astype(np.float32), deviation.astype(np.float32))
 
 

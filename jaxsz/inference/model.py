@@ -45,7 +45,7 @@ STARTER = Path(__file__).parents[1] / "starter" / "model"
 BATCH_SIZE = 32
 """The batch size for a classical model's features. Another size would round them differently."""
 
-_LONGEST_CHAIN = 1024
+_LONGEST_SEQUENCE = 1024
 """The most windows in a batch if the carry never restarts, since padding slows a scan too."""
 
 
@@ -147,7 +147,7 @@ class Model:
         layout = Layout(devices, share)
         if predictor.architecture.carry_size:
             if not (card.reset_windows or self.batch_size):
-                share = min(share, -(-_LONGEST_CHAIN // devices))
+                share = min(share, -(-_LONGEST_SEQUENCE // devices))
             layout = periodic_layout(devices, share, card.reset_windows)
         parallel = predictor.on_all_devices(layout, samples)
         if card.windowing.span:

@@ -16,6 +16,7 @@ from jaxsz.errors import InputError, unknown
 from jaxsz.features.filters import band_pass_and_notch, check_filter
 from jaxsz.features.padding import recorded
 from jaxsz.models.network import NetworkSpec, Windows
+from jaxsz.signals.dropouts import FLAT_UV
 
 Steps = Float[Array, "batch steps channels"]
 Mask = Bool[Array, "batch steps 1"]
@@ -192,4 +193,4 @@ def _standardised(windows: Windows, mask: Bool[Array, "batch 1 samples"]) -> Win
     count = mask.sum(-1, keepdims=True, dtype=jnp.float32)
     centred = (windows - windows.sum(-1, keepdims=True) / count) * mask
     variance = jnp.square(centred).sum(-1, keepdims=True) / count
-    return centred * jax.lax.rsqrt(jnp.maximum(variance, 0.25**2))  # A flat lead stays flat.
+    return centred * jax.lax.rsqrt(jnp.maximum(variance, FLAT_UV**2))  # A flat lead stays flat.

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 _PIECE_S = 0.25
 # Below the noise of any scalp recording, and above the ripple that resampling leaves on a constant.
-_FLAT_UV = 0.25
+FLAT_UV = 0.25
 
 
 def piece_samples(rate_hz: float) -> int:
@@ -21,9 +21,9 @@ def flat_pieces(signal: Float[np.ndarray, "leads n"], rate_hz: float) -> Bool[np
     size = piece_samples(rate_hz)
     pieces = signal[:, : signal.shape[1] // size * size].reshape(len(signal), -1, size)
     # Checking the first lead alone rules out nearly every piece, and is cheap.
-    flat = np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1) < _FLAT_UV
+    flat = np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1) < FLAT_UV
     if np.count_nonzero(flat):
-        flat[flat] = (np.ptp(pieces[:, flat], axis=2) < _FLAT_UV).all(axis=0)
+        flat[flat] = (np.ptp(pieces[:, flat], axis=2) < FLAT_UV).all(axis=0)
     return flat
 
 

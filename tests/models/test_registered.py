@@ -47,7 +47,9 @@ def test_shapes_gradients_jit_and_storage(name, tmp_path):
 
     gradients = jax.jit(jax.grad(loss))({key: weights[key] for key in architecture.parameter_names})
     assert [key for key, x in gradients.items() if not np.isfinite(x).all()] == []
-    assert [key for key, x in gradients.items() if not np.any(x)] == []
+    # A batch norm subtracts the bias of the convolution before it, whose gradient is then 0.
+    cancelled = {key.replace("/1/mean", "/0/bias") for key in weights if key.endswith("/1/mean")}
+    assert {key for key, x in gradients.items() if not np.any(x)} <= cancelled
 
     grid = windowing_of(config, architecture)
     card = ModelCard(

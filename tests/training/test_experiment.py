@@ -95,6 +95,7 @@ def test_mistakes_give_a_short_message_and_write_nothing(small_corpus, tmp_path,
     assert "--workdir" in refusal(capsys, small_corpus, tmp_path / "file" / "run")
     with locked(folder):
         assert "in use" in refusal(capsys, small_corpus, folder)
+    folder.mkdir()  # No failed start has left it behind.
     (folder / "report.html").write_text("mine")
     assert "holds report.html" in refusal(capsys, small_corpus, folder)
 
