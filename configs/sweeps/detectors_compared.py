@@ -9,7 +9,7 @@ with settings of our own, for a small corpus on a CPU.
 from ml_collections import ConfigDict
 
 from jaxsz.errors import unknown
-from jaxsz.sweeps.schema import base_sweep
+from jaxsz.sweeps.schema import base_sweep, grid
 
 _SHARED = {
     "data.montage": "banana18",
@@ -17,27 +17,18 @@ _SHARED = {
     "cv.stratify": True,
     "cv.from_annotations": True,
 }
-_TRIALS: dict[str, list[dict[str, object]]] = {
-    "default": [
-        {"config": "dcrnn:detection"},
-        {"config": "seizure_transformer"},
-        {"config": "detector:cnn2d_lstm"},
-        {"config": "causal"},
-    ],
-    "short": [
-        {"config": "dcrnn:detection+short"},
-        {"config": "seizure_transformer:small"},
-        {"config": "detector:short"},
-        {"config": "causal", "train.max_steps": 300},
-    ],
+_CONFIGS = {
+    "default": ["dcrnn:detection", "seizure_transformer", "detector:cnn2d_lstm", "causal"],
+    "short": ["dcrnn:detection+short", "seizure_transformer:small", "detector:short", "causal"],
 }
 
 
 def get_config(variant: str = "default") -> ConfigDict:
-    if variant not in _TRIALS:
-        raise unknown("variant", variant, _TRIALS)
+    if variant not in _CONFIGS:
+        raise unknown("variant", variant, _CONFIGS)
+    budget = {"train.max_steps": 300} if variant == "short" else {}
     sweep = base_sweep()
     sweep.description = "Four detectors on the same folds, leads, alarm fitting and scorers."
-    sweep.trials = [trial | _SHARED for trial in _TRIALS[variant]]
+    sweep.trials = grid({"config": _CONFIGS[variant], **_SHARED, **budget})
     sweep.measure_latency = True
     return sweep

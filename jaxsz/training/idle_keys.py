@@ -93,6 +93,8 @@ def _of_any_model(config: ConfigDict) -> Iterator[_Rule]:
         yield "A detector reads whole recordings", "data.one_clip"
         if not (config.model.name in NETWORKS and NETWORKS[config.model.name].tells_types):
             yield "This detector tells no types", "data.labels"
+    if config.cv.split == "window":
+        yield "cv.split=window cuts up recordings, and their events", "detection.authors_variants"
     if config.cv.split != "chronological":
         yield "The split is not chronological", "cv.test_share"
     if config.cv.split in ("official", "chronological", "none"):

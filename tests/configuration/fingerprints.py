@@ -17,6 +17,7 @@ from flax import nnx
 
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.specs import network_spec, reset_period, windowing_of
+from jaxsz.kernels.hardware import targeting
 from jaxsz.kernels.products import matmul
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL, check_classical
@@ -237,6 +238,7 @@ class Fingerprint:
             options = {"scores_samples": network.scores_samples}
             spec = dataclasses.replace(self.spec, name="dense", features={}, options=options)
             what = "update", common, spec, stage.settings.freeze, bool(stage.teacher)
+            what += (network.is_pretext and network.spec,)
             found.append(remembered(what, lambda s=stage, spec=spec: self._update(s, spec)))
         return found
 
@@ -253,6 +255,8 @@ class Fingerprint:
     def _update(self, stage, spec):
         with mock.patch.dict(NETWORKS, dense=Registered(Dense, "", 2)):
             network = architecture_of(spec)
+        if stage.program.architecture.is_pretext:  # It has a loss of its own.
+            network = stage.program.architecture
         teacher = network if stage.program.teacher else None
         program = Program(network, self.config, freeze=stage.settings.freeze, teacher=teacher)
         shapes = program.update_outline(1)[:2]
@@ -262,7 +266,9 @@ class Fingerprint:
             batch = batch._replace(teacher_logits=logits)
         controls = jax.tree.map(lambda x: x[0], stage.controls(self.fits[:1])(0))
         controls = controls._replace(key=np.zeros(2, np.uint32), learning_rate=np.float32(1))
-        return traced(lambda *arguments: program._update(*arguments, controls), state, batch)
+        # A pretext's stock layers follow `train.precision` only on accelerators.
+        with targeting("cuda" if network.is_pretext else "cpu"):
+            return traced(lambda *arguments: program._update(*arguments, controls), state, batch)
 
     def _probabilities(self, rows):
         """Right more often than not, in runs of a few windows."""

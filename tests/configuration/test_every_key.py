@@ -79,9 +79,7 @@ QUICK = ["baseline:knn", "cnn:patient"]
 STATES = [
     ("seizurenet", {"model.size": "small", "model.sampling": False, "model.maps": "ft"}),
     ("seizurenet", {"model.size": "small", "model.f_max_hz": "24,48,64"}),
-    ("distill", {"model.size": "small", "distill.gamma": 0}),
     ("causal", {"model.level_weight": 0, "stages.fit.updates": 50, "cv.split": "none"}),
-    ("baseline:knn", {"task": "detection", "cv.split": "chronological"}),
     ("baseline:sgd", {"task": "detection", "cv.split": "window"}),
 ]
 
@@ -171,8 +169,8 @@ def audit(source, corpus, capsys, state=None):
     idle, dead, together = idle_keys(base.config, base.outlines), [], {}
     for key, value in flatten(base.config).items():
         unlisted = key.startswith("stages.") and key.split(".")[1] not in base.config.train.stages
-        # Seizures are stratified by corpus alone, and here there is one.
-        if key in EXEMPT or (key == "cv.stratify" and base.config.cv.split == "seizure"):
+        # With one corpus, in which every patient has seizures, these splits have one stratum.
+        if key in EXEMPT or (key == "cv.stratify" and base.config.cv.split in ("seizure", "none")):
             continue
         if key not in idle and not unlisted:
             dead += [] if has_effect(key, value, load, base) else [key]

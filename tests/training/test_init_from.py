@@ -226,5 +226,6 @@ def test_every_network_has_an_output_layer_and_an_encoder_to_freeze(name):
     assert not misfits(network, shapes)
     outputs = misfits(network, shapes, other_classes=True)
     assert outputs
-    assert all(shapes[key][-1] <= 2 for key in outputs)
+    gates = 3 if name == "chrononet" else 1  # Its last layer is a GRU.
+    assert all(shapes[key][-1] <= 2 * gates for key in outputs)
     assert with_encoder(network, outputs).encoder_parts
