@@ -40,6 +40,9 @@ def test_shapes_gradients_jit_and_storage(name, tmp_path):
 
     def loss(parameters):
         logits, new_carry = architecture.bind(weights | parameters)(windows, carry, nnx.Rngs(0))
+        if architecture.scores_samples:
+            assert logits.shape[1] == spec.window_samples
+            logits = logits.mean(axis=1)
         assert (logits.shape, new_carry.shape) == ((4, outputs), carry.shape)
         return optax.softmax_cross_entropy_with_integer_labels(
             logits, np.arange(4) % outputs
@@ -61,4 +64,5 @@ def test_shapes_gradients_jit_and_storage(name, tmp_path):
     loaded, _ = predictor(windows, np.ones(4, bool), predictor.initial_state())
     logits, _ = jax.jit(lambda weights: architecture.bind(weights)(windows))(weights)
     assert np.isfinite(loaded).all()
-    np.testing.assert_allclose(loaded[:, :classes], jax.nn.softmax(logits[:, :classes]), atol=1e-4)
+    expected = jax.nn.softmax(logits[..., :classes])
+    np.testing.assert_allclose(loaded[..., :classes], expected, atol=1e-4)
