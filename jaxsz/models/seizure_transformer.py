@@ -16,6 +16,7 @@ from jaxsz.errors import InputError, unknown
 from jaxsz.features.filters import band_pass_and_notch, check_filter
 from jaxsz.features.padding import recorded
 from jaxsz.models.network import NetworkSpec, Windows
+from jaxsz.models.position_codes import position_codes
 from jaxsz.signals.dropouts import FLAT_UV
 
 Steps = Float[Array, "batch steps channels"]
@@ -177,16 +178,10 @@ class SeizureTransformer(nnx.Module):
         x, coarse, skips = self.encoder(jnp.pad(x, lacking), mask)
         for block in self.residual:
             x = block(x, coarse)
-        y = self.dropout(x + _positions(*x.shape[1:]))
+        y = self.dropout(x + position_codes(*x.shape[1:]))
         for layer in self.transformer:
             y = layer(y, coarse)
         return self.output(self.decoder(x + y, skips) * mask)[:, :samples, 0]
-
-
-def _positions(steps: int, width: int) -> Float[np.ndarray, "steps width"]:
-    """Sines in the even features and cosines in the odd ones."""
-    angle = np.arange(steps)[:, None] / 10000 ** (np.arange(0, width, 2) / width)
-    return np.stack([np.sin(angle), np.cos(angle)], -1, dtype=np.float32).reshape(steps, width)
 
 
 def _standardised(windows: Windows, mask: Bool[Array, "batch 1 samples"]) -> Windows:

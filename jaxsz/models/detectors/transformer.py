@@ -16,6 +16,7 @@ from jaxsz.models.detectors.detector import Detector, RecurrentHead, output_leng
 from jaxsz.models.detectors.recurrent import LSTM
 from jaxsz.models.initialisers import Init, uniform
 from jaxsz.models.network import NetworkSpec
+from jaxsz.models.position_codes import position_codes
 
 Tokens = Float[Array, "batch leads 128"]
 
@@ -67,9 +68,7 @@ def _layer(mask: Bool[np.ndarray, "leads leads"] | None, rngs: nnx.Rngs) -> Chai
 def lead_tokens(x: Maps) -> Float[Array, "batch leads features"]:
     """Adds the sinusoidal code of each step's position, and joins the steps of each lead."""
     batch, leads, steps, channels = x.shape
-    angle = np.arange(steps)[:, None] / 10000 ** (np.arange(0, channels, 2) / channels)
-    code = np.stack([np.sin(angle), np.cos(angle)], axis=-1, dtype=np.float32)
-    return x.reshape(batch, leads, -1) + code.ravel()
+    return x.reshape(batch, leads, -1) + position_codes(steps, channels).ravel()
 
 
 def _leads_as_one_step(x: Tokens) -> Float[Array, "batch 1 leads"]:
