@@ -173,10 +173,10 @@ class WindowIndex:
     def reader(self) -> WindowReader:
         """What reads this grid's windows. It maps the files on first use."""
         grid = self.windowing
-        block = math.gcd(grid.length, grid.position_samples, grid.context)
         if grid.span:
             block = math.gcd(grid.span, grid.stride)
             return SpanReader(self.signals, grid.span, block, grid.standardised)
+        block = math.gcd(grid.length, grid.position_samples, grid.context)
         return WindowReader(self.signals, grid.input_samples, block)
 
     def on_grids(

@@ -165,11 +165,12 @@ def build_stages(
         named = [config.stages[name].teacher for name in names]
         saved = SavedTeacher(Path(config.distill.teacher), index, config.cv.split, folds, named)
     pretraining = _pretraining(config, index, folds, [x.architecture for x in networks.values()])
+    epoch_of = functools.cache(functools.partial(_epoch, config, index, folds))
     stages: dict[str, Stage] = {}
     for name, (architecture, sources) in networks.items():
         settings = config.stages[name]
         unlabelled = pretraining if architecture.is_pretext else None
-        plan = Plan.of(config, settings, *_epoch(config, index, folds, unlabelled))
+        plan = Plan.of(config, settings, *epoch_of(unlabelled))
         if is_import_path(plan.schedule):  # A fault in it should show before any stage trains.
             own_schedule(config, config.optimizer.learning_rate, plan.steps)
         teacher = None
