@@ -24,9 +24,10 @@ class Affine(NamedTuple):
     bias: Channels
 
 
-def _normalise(x: Array, mean: Array, variance: Array, affine: Affine, epsilon: float) -> Array:
+def normalise(x: Array, mean: Array, variance: Array, affine: Affine, epsilon: float) -> Array:
     """Standardises by these moments, then scales and shifts."""
-    return (x - mean) * (affine.scale * jax.lax.rsqrt(variance + epsilon)) + affine.bias
+    gain = affine.scale * jax.lax.rsqrt(variance + epsilon)
+    return (x - mean) * gain + affine.bias
 
 
 def _by_shapes(
@@ -59,7 +60,7 @@ def convolve_and_normalise(
     """A convolution along time, batch norm by the batch's moments, and an elementwise function."""
     y = convolve(x, kernel, geometry)
     moments = batch.moments(y)
-    return then(_normalise(y, *moments, affine, epsilon)), *jax.lax.stop_gradient(moments)
+    return then(normalise(y, *moments, affine, epsilon)), *jax.lax.stop_gradient(moments)
 
 
 def _folded(
@@ -104,7 +105,7 @@ def _in_few_passes(
     """Two sums in each direction."""
     mean = _mean(_sum(_real, x), x)
     variance = _mean(_sum(lambda x, mean: _real(jnp.square(x - mean)), x, mean), x)
-    return _normalise(x, mean, variance, affine, epsilon), mean, variance
+    return normalise(x, mean, variance, affine, epsilon), mean, variance
 
 
 def _forwards(x: Array, affine: Affine, epsilon: float) -> tuple[Normalised, tuple[Array, ...]]:

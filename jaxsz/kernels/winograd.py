@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsz.kernels.convolution_2d import Images
 from jaxsz.kernels.hardware import unfused
 from jaxsz.kernels.products import product
 
-Images = Float[Array, "batch height width channels"]
 Kernel = Float[Array, "3 3 inputs outputs"]
 Elementwise = Callable[[Images], Images]
 

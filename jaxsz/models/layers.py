@@ -1,11 +1,14 @@
 """Batch norm and dropout, which follow the `rngs` convention of `Network`."""
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
 from jaxsz.kernels import batch, hashing
+from jaxsz.kernels.normalisation import Affine, normalise
 
 
 class BatchNorm(nnx.Module):
@@ -24,6 +27,11 @@ class BatchNorm(nnx.Module):
         self.variance = nnx.BatchStat(jnp.ones(channels))
         self.batches = nnx.BatchStat(jnp.zeros(()))
 
+    @property
+    def affine(self) -> Affine:
+        """The learnt scale and bias."""
+        return Affine(self.scale[...], self.bias[...])
+
     def __call__(
         self, x: Float[Array, "*batch channels"], rngs: nnx.Rngs | None
     ) -> Float[Array, "*batch channels"]:
@@ -40,15 +48,25 @@ class BatchNorm(nnx.Module):
         variance: Float[Array, "... channels"],
     ) -> Float[Array, "*batch channels"]:
         """Standardises by these moments, then scales and shifts."""
-        gain = self.scale[...] * jax.lax.rsqrt(variance + self.epsilon)
-        return (x - mean) * gain + self.bias[...]
+        return normalise(x, mean, variance, self.affine, self.epsilon)
 
     def track(self, mean: Float[Array, "channels"], variance: Float[Array, "channels"]) -> None:
         """Moves the running statistics towards those of a batch."""
-        self.batches[...] += 1
-        share = jnp.maximum(1 - self.decay, 1 / self.batches[...])
-        self.mean[...] += share * (jax.lax.stop_gradient(mean) - self.mean[...])
-        self.variance[...] += share * (jax.lax.stop_gradient(variance) - self.variance[...])
+        track_statistics(self.batches, self.decay, [(self.mean, mean), (self.variance, variance)])
+
+
+def track_statistics(
+    batches: nnx.Variable, decay: float, pairs: Iterable[tuple[nnx.Variable, Array]]
+) -> None:
+    """Counts one more batch, and updates running statistics as `BatchNorm` describes.
+
+    Args:
+        pairs: Each running statistic, with its value in this batch.
+    """
+    batches[...] += 1
+    share = jnp.maximum(1 - decay, 1 / batches[...])
+    for running, found in pairs:
+        running[...] += share * (jax.lax.stop_gradient(found) - running[...])
 
 
 def batch_norm(channels: int, kind: type[BatchNorm] = BatchNorm) -> BatchNorm:

@@ -26,6 +26,13 @@ def choice(spec: NetworkSpec, key: str, choices: Iterable[str]) -> str:
     return value
 
 
+def at_least_one(spec: NetworkSpec, key: str) -> int:
+    """A setting that must be 1 or more."""
+    if (value := setting(spec, key)) < 1:
+        raise InputError(f"{key} must be 1 or more, not {value}.")
+    return value
+
+
 def several(spec: NetworkSpec, key: str, count: int, each: str) -> tuple[Any, ...]:
     """A setting that must be a positive number for each of `count` things."""
     values = tuple(setting(spec, key))

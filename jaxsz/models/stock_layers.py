@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from jaxsz.kernels import batch
 from jaxsz.kernels.stock_convolution import convolve
+from jaxsz.models.layers import track_statistics
 
 
 class _Shapes:
@@ -73,10 +74,7 @@ class _BatchNorm(nnx.BatchNorm):
         if self.use_running_average if use_running_average is None else use_running_average:
             return super().__call__(x, True)
         mean, variance = self._moments(x.astype(jnp.float32), mask)
-        self.batches[...] += 1
-        share = jnp.maximum(1 - self.momentum, 1 / self.batches[...])
-        self.mean[...] += share * (jax.lax.stop_gradient(mean) - self.mean[...])
-        self.var[...] += share * (jax.lax.stop_gradient(variance) - self.var[...])
+        track_statistics(self.batches, self.momentum, [(self.mean, mean), (self.var, variance)])
 
         gain = jax.lax.rsqrt(variance + self.epsilon)
         gain = gain if self.scale is None else gain * self.scale[...]

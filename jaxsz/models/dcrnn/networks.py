@@ -20,7 +20,7 @@ from jaxsz.models.dcrnn.graphs import (
 from jaxsz.models.layers import dropout
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
 from jaxsz.models.pretext import Pretext
-from jaxsz.models.settings import choice, setting
+from jaxsz.models.settings import at_least_one, choice, setting
 from jaxsz.models.standardiser import Standardiser, real_steps
 
 Spectra = Float[Array, "batch seconds leads bins"]
@@ -38,7 +38,7 @@ class _Encoder(Network):
         self.graph = choice(spec, "model.graph", _TERMS)
         if self.graph == "distance":
             distance_diffusion(self.leads)  # Refuses a lead that has no position.
-        self.bins, self.units = self.rate // 2, _count(spec, "model.units")
+        self.bins, self.units = self.rate // 2, at_least_one(spec, "model.units")
         self.standardiser = Standardiser()
         self.encoder = stacked_cells(self.bins, self.units, layers, _TERMS[self.graph], rngs)
 
@@ -58,7 +58,7 @@ class DCRNN(_Encoder):
     encoder_parts = ("standardiser", "encoder")
 
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
-        super().__init__(spec, _count(spec, "model.layers"), rngs)
+        super().__init__(spec, at_least_one(spec, "model.layers"), rngs)
         self.dropout = setting(spec, "model.dropout")
         if self.dropout >= 1:
             raise InputError(f"model.dropout must be below 1, not {self.dropout}.")
@@ -80,11 +80,11 @@ class Forecaster(_Encoder, Pretext):
     """A deeper encoder, and a decoder of the same cells that predicts the spectra that follow."""
 
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
-        layers = _count(spec, "model.pretrain_layers")
+        layers = at_least_one(spec, "model.pretrain_layers")
         if layers < setting(spec, "model.layers"):
             raise InputError("model.pretrain_layers must be at least model.layers. Raise it.")
         super().__init__(spec, layers, rngs)
-        self.future_samples = _count(spec, "model.forecast_s") * self.rate
+        self.future_samples = at_least_one(spec, "model.forecast_s") * self.rate
         self.decoder = stacked_cells(self.bins, self.units, layers, _TERMS[self.graph], rngs)
         self.projection = nnx.Linear(self.units, self.bins, rngs=rngs)
 
@@ -110,9 +110,3 @@ class Forecaster(_Encoder, Pretext):
         """The mean absolute error of the log amplitudes."""
         clip, future = jnp.split(features, [self.seconds], axis=1)
         return jnp.abs(self.forecast(clip) - future).mean((1, 2, 3))
-
-
-def _count(spec: NetworkSpec, key: str) -> int:
-    if (value := setting(spec, key)) < 1:
-        raise InputError(f"{key} must be 1 or more, not {value}.")
-    return value

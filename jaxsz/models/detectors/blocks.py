@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxsz.kernels import products
 from jaxsz.kernels.convolution_1d import Geometry, convolve, convolve_depthwise
-from jaxsz.kernels.normalisation import Affine, convolve_and_normalise
+from jaxsz.kernels.normalisation import convolve_and_normalise
 from jaxsz.kernels.pooling_1d import max_of_runs, mean_of_maps
 from jaxsz.models.chain import Chain, Layer
 from jaxsz.models.initialisers import DEFAULT, Init
@@ -91,8 +91,8 @@ class Normalised(Chain):
         if rngs is None or not (isinstance(conv, Conv) and isinstance(norm, BatchNorm)):
             return super().__call__(x, rngs)
         y, mean, variance = convolve_and_normalise(
-            x.reshape(-1, *x.shape[2:]), conv.kernel[...], Affine(norm.scale[...], norm.bias[...]),
-            conv.geometry, norm.epsilon, lambda y: Chain(*rest)(y, rngs),
+            x.reshape(-1, *x.shape[2:]), conv.kernel[...], norm.affine, conv.geometry,
+            norm.epsilon, lambda y: Chain(*rest)(y, rngs),
         )  # fmt: skip
         # The batch's mean would take the convolution's bias away again.
         norm.track(mean if conv.bias is None else mean + conv.bias[...], variance)

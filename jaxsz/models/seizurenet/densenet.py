@@ -23,6 +23,7 @@ from jaxsz.kernels.dense_block import (
     standardise,
 )
 from jaxsz.kernels.pooling import average_pool, mix_and_halve
+from jaxsz.models.layers import track_statistics
 from jaxsz.models.seizurenet.initial_weights import blank_kernel
 
 ACTIVATION = jax.nn.relu
@@ -109,11 +110,11 @@ class DenseNet(nnx.Module):
         variables = [self.moments]
         for block in self.blocks:
             variables += [block.moments, block.inner_moments, block.new_moments]
-        self.batches[...] += 1
-        share = jnp.maximum(1 - DECAY, 1 / self.batches[...])
-        for running, padded in zip(variables, found, strict=True):
-            moments = jax.lax.stop_gradient(padded[tuple(map(slice, running.shape))])
-            running[...] += share * (moments - running[...])
+        pairs = (
+            (running, padded[tuple(map(slice, running.shape))])
+            for running, padded in zip(variables, found, strict=True)
+        )
+        track_statistics(self.batches, DECAY, pairs)
 
 
 def embed(

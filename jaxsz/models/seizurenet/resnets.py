@@ -4,7 +4,6 @@ import jax
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jaxsz.errors import InputError
 from jaxsz.features.fft import fft_magnitudes
 from jaxsz.features.saliency import as_image, saliency_maps
 from jaxsz.kernels.convolution_2d import Images, convolve
@@ -64,9 +63,8 @@ class ResNet50(ResNet):
     """Four stages of `model.blocks` bottleneck blocks, on the FFT's log magnitudes."""
 
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
-        self.image_size, width = settings.image_size(spec), settings.setting(spec, "model.width")
-        if width < 1:
-            raise InputError(f"model.width must be 1 or more, not {width}.")
+        self.image_size = settings.image_size(spec)
+        width = settings.at_least_one(spec, "model.width")
         blocks, inputs = [], width
         for stage, count in enumerate(settings.several(spec, "model.blocks", 4, "stage")):
             inner = width * 2**stage
