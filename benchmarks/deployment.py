@@ -25,6 +25,7 @@ from timing import in_turns, row
 import jaxsz
 from jaxsz.allocator import keep_freed_memory
 from jaxsz.corpora.registry import find_signal_files
+from jaxsz.deployment.monitor import noise_uv
 from jaxsz.inference.model import Model
 from jaxsz.kernels import products
 
@@ -112,7 +113,7 @@ def compare(name: str, model: Model, full: Model, exact: np.ndarray, paths: list
         f"{name} on {len(change)} windows: probabilities change by {change.mean():.1e} on "
         f"average and {change.max():.1e} at most; {flipped.sum()} decisions change"
     )
-    window = 30 * np.random.default_rng(0).standard_normal(full.card.batch_shape(1), np.float32)
+    window = noise_uv(*full.card.batch_shape(1))
     inputs = window, np.zeros(1, bool), full.predictor.initial_state()
     times_s = in_turns({x: partial(x, *inputs) for x in (model.predictor, full.predictor)}, 3)
     result = row("float32", *times_s.values())

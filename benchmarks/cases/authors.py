@@ -10,7 +10,8 @@ from runtimes import in_torch
 from timing import Rows, in_turns, row
 from twins import detectors
 
-from cases.subject import Untrained, in_jaxsz, noise
+from cases.subject import Untrained, in_jaxsz
+from jaxsz.deployment.monitor import noise_uv
 
 # One window through Lee et al.'s own code, on one core of an AMD EPYC (Zen 4).
 _AUTHORS_MS = {
@@ -24,10 +25,10 @@ _AUTHORS_MS = {
 
 
 def measure(_: str, options: Namespace) -> Rows:
-    twin, rows = partial(in_torch(detectors.cnn2d_lstm().eval()), noise(1, 20, 800)), []
+    twin, rows = partial(in_torch(detectors.cnn2d_lstm().eval()), noise_uv(1, 20, 800)), []
     for name, their_ms in _AUTHORS_MS.items():
         network = Untrained(f"detector:{name}")
-        ours = partial(in_jaxsz(network.load()), noise(1, *network.architecture.input_shape))
+        ours = partial(in_jaxsz(network.load()), noise_uv(1, *network.architecture.input_shape))
         times_s = in_turns({"ours": ours, "twin": twin}, options.seconds / 4)
         theirs_s = times_s["twin"] * their_ms / _AUTHORS_MS["cnn2d_lstm"]
         rows.append({"case": f"authors/{name}"} | row("scaled", times_s["ours"], theirs_s))

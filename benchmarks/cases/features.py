@@ -7,7 +7,7 @@ import numpy as np
 from timing import Rows, race
 from twins import scipy_features
 
-from cases.subject import noise
+from jaxsz.deployment.monitor import noise_uv
 from jaxsz.features.fft import fft_correlations
 from jaxsz.features.saliency import saliency_maps
 from jaxsz.features.stft import log_stft
@@ -29,7 +29,7 @@ _FEATURES = {
 
 def measure(name: str, options: Namespace) -> Rows:
     leads, ours, theirs = _FEATURES[name]
-    windows = noise(1024, leads, 250)
+    windows = noise_uv(1024, leads, 250)
     np.testing.assert_allclose(ours(windows), theirs(windows), rtol=2e-3, atol=2e-3)
     peers = {"scipy": partial(theirs, windows)}
     return race(lambda: np.asarray(ours(windows)), peers, options.seconds)

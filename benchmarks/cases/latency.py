@@ -6,14 +6,15 @@ from functools import partial
 from runtimes import in_runtime, in_torch
 from timing import Rows, race
 
-from cases.subject import Subject, in_jaxsz, noise
+from cases.subject import Subject, in_jaxsz
+from jaxsz.deployment.monitor import noise_uv
 
 
 def measure(name: str, options: Namespace, precision: str = "float32") -> Rows:
     """Each row also has both sides' worst error in a log-probability, against ours in float32."""
     subject = Subject(name)
     model = subject.model if precision == "float32" else subject.load(precision)
-    window, ours = noise(1, *subject.architecture.input_shape), in_jaxsz(model)
+    window, ours = noise_uv(1, *subject.architecture.input_shape), in_jaxsz(model)
     peers = {
         peer: in_torch(subject.twin)
         if peer == "torch"

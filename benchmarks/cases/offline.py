@@ -15,7 +15,8 @@ from runtimes import RUNTIMES, to_onnx
 from timing import Rows, in_turns, race
 from torch import Tensor, nn
 
-from cases.subject import TOLERANCES, Subject, noise
+from cases.subject import TOLERANCES, Subject
+from jaxsz.deployment.monitor import noise_uv
 
 _DURATION_S = 3600
 _BATCHES = (1, 2, 4, 8, 16, 32, 64)
@@ -26,7 +27,7 @@ _Encoder = Callable[[np.ndarray], np.ndarray]
 def measure(name: str, options: Namespace) -> Rows:
     subject = Subject(name)
     model, grid = subject.model, subject.model.card.windowing
-    signal = noise(len(model.leads), round(_DURATION_S * grid.rate_hz))
+    signal = noise_uv(len(model.leads), round(_DURATION_S * grid.rate_hz))
     signal *= 1 + 0.8 * np.sin(np.arange(signal.shape[1], dtype=np.float32) / 999)
     windows = np.lib.stride_tricks.sliding_window_view(signal, grid.length, 1)[:, :: grid.shift]
     windows = windows.swapaxes(0, 1)

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,13 @@ from runtimes import Step, in_torch
 from twins import densenet, detectors, hybrid
 
 from jaxsz.configuration.loading import load_config
-from jaxsz.configuration.specs import network_spec, reset_period, windowing_of
-from jaxsz.deployment.profiling import untrained_weights
-from jaxsz.inference.card import FoldCard, ModelCard
+from jaxsz.configuration.specs import network_spec
+from jaxsz.deployment.monitor import noise_uv
+from jaxsz.deployment.profiling import untrained_card, untrained_weights
+from jaxsz.inference.card import FoldCard
 from jaxsz.inference.model import Model, load_model, save_model
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import registered
-from jaxsz.scoring.alarms import AlarmRule
 
 TOLERANCES = {"float32": 1e-4, "bfloat16": 0.05}
 """How far a log-probability may be from ours in float32."""
@@ -45,20 +46,8 @@ class Untrained:
 
     def load(self, precision: str = "float32") -> Model:
         """What `load_model` makes of it once it is saved."""
-        spec, config = self.architecture.spec, self.config
-        card = ModelCard(
-            spec=spec,
-            task=config.task,
-            classes=tuple(map(str, range(spec.classes))),
-            labels=config.data.labels,
-            windowing=windowing_of(config, self.architecture),
-            reset_windows=reset_period(config),
-            rule=AlarmRule(),
-            synthetic=True,
-            corpus_kind="none",
-            split="none",
-            folds=(FoldCard([0] * spec.classes, [], None),),
-        )
+        fold = FoldCard([0] * self.architecture.spec.classes, [], None)
+        card = replace(untrained_card(self.config, self.architecture), folds=(fold,))
         with tempfile.TemporaryDirectory() as folder:
             save_model(Path(folder), card, [self.weights])
             return load_model(folder, precision=precision)
@@ -72,7 +61,7 @@ class Subject(Untrained):
         super().__init__(source, settings)
         self.model, self.twin = self.load(), build().eval()
         self.twin.load(self.weights)
-        windows, ours = noise(4, 1, *self.architecture.input_shape), in_jaxsz(self.model)
+        windows, ours = noise_uv(4, 1, *self.architecture.input_shape), in_jaxsz(self.model)
         windows[1] = windows[1].cumsum(-1) / 30
         windows[2] *= np.geomspace(0.01, 3, windows.shape[2])[:, None]
         self._windows, self._expected = windows, np.log([ours(window) for window in windows])
@@ -85,10 +74,6 @@ class Subject(Untrained):
         found = np.log([step(window) for window in self._windows])
         np.testing.assert_allclose(found, self._expected, atol=TOLERANCES[precision])
         return float(np.abs(found - self._expected).max())
-
-
-def noise(*shape: int) -> np.ndarray:
-    return 30 * np.random.default_rng(0).standard_normal(shape, np.float32)
 
 
 def in_jaxsz(model: Model) -> Step:

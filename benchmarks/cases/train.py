@@ -10,7 +10,8 @@ import torch
 from runtimes import in_torch
 from timing import Call, Rows, race
 
-from cases.subject import Subject, noise
+from cases.subject import Subject
+from jaxsz.deployment.monitor import noise_uv
 from jaxsz.inference.flops import count_flops
 from jaxsz.training.step import Program
 
@@ -21,7 +22,7 @@ def measure(name: str, options: Namespace) -> Rows:
     """A row for each form of PyTorch. That of the fastest is repeated as `torch_best`."""
     subject = Subject(name)
     size = subject.config.train.batch_size
-    windows = noise(size, *subject.architecture.input_shape)
+    windows = noise_uv(size, *subject.architecture.input_shape)
     labels = np.arange(size, dtype=np.int32) % subject.architecture.spec.classes
     ours, flops = our_update(subject, windows, labels)
     forms = [form for form in _FORMS if {form, "torch_best"} & set(options.peers)]

@@ -11,6 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 
 from jaxsz.deployment.artefact import check_target, describe, open_target, standalone
+from jaxsz.deployment.monitor import noise_uv
 from jaxsz.errors import InputError
 from jaxsz.inference.model import Model
 from jaxsz.inference.predictor import NetworkPredictor
@@ -21,7 +22,6 @@ INPUTS, OUTPUTS = ("windows", "restart", "state"), ("probabilities", "next_state
 METADATA = "jaxsz"
 
 _TOLERANCE = 1e-4
-_AMPLITUDE_UV = 30
 
 
 def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
@@ -46,10 +46,9 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
         # An output that is an input, as an empty state is, cannot have a name of its own.
         return output, state if state.size else -state
 
-    rng = np.random.default_rng(0)
     # Enough calls to fill a causal model's window, and to show the state.
     calls = 1 + model.card.windowing.length // model.card.windowing.step_samples
-    trials = _AMPLITUDE_UV * rng.standard_normal((calls, *inputs[0].shape), np.float32)
+    trials = noise_uv(calls, *inputs[0].shape)
     restart = np.zeros(batch_size, bool)
     expected = reference_outputs(predictor, trials)
 

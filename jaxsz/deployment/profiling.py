@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from ml_collections import ConfigDict
 
 from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.specs import network_spec, reset_period, windowing_of
@@ -88,25 +89,28 @@ def models(
                 "Train it, and measure the run with --model."
             )
         published = registered(settings.model.name).classes
-        spec = network_spec(settings, 2 if settings.task == "detection" else published)
-        architecture = Architecture(spec)
-        card = ModelCard(
-            spec=spec,
-            task=settings.task,
-            classes=tuple(map(str, range(spec.classes))),
-            labels=settings.data.labels,
-            windowing=windowing_of(settings, architecture),
-            reset_windows=reset_period(settings),
-            rule=AlarmRule(),
-            synthetic=True,
-            corpus_kind="",
-            split="",
-            folds=(),
-            any_leads=architecture.any_leads,
-        )
-        yield Model(
-            card, NetworkPredictor(architecture, [untrained_weights(architecture)], precision)
-        )
+        classes = 2 if settings.task == "detection" else published
+        architecture = Architecture(network_spec(settings, classes))
+        predictor = NetworkPredictor(architecture, [untrained_weights(architecture)], precision)
+        yield Model(untrained_card(settings, architecture), predictor)
+
+
+def untrained_card(config: ConfigDict, architecture: Architecture) -> ModelCard:
+    """The card of a config's network before training: numbered classes, and no folds."""
+    return ModelCard(
+        spec=architecture.spec,
+        task=config.task,
+        classes=tuple(map(str, range(architecture.spec.classes))),
+        labels=config.data.labels,
+        windowing=windowing_of(config, architecture),
+        reset_windows=reset_period(config),
+        rule=AlarmRule(),
+        synthetic=True,
+        corpus_kind="",
+        split="",
+        folds=(),
+        any_leads=architecture.any_leads,
+    )
 
 
 def untrained_weights(architecture: Architecture) -> dict[str, np.ndarray]:

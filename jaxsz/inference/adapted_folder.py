@@ -9,6 +9,8 @@ from pathlib import Path
 
 from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
+from jaxsz.inference.model import fold_file
+from jaxsz.inference.points import POINTS_FILE
 from jaxsz.storage import atomic_open, make_folder
 
 _ELSEWHERE = "Choose a new or empty folder with --out."
@@ -35,9 +37,9 @@ def write_adapted(out: Path, source: Path, card: ModelCard, folds: Iterable[int]
     """Makes `out/model` from the `folds` of `source`. It appears complete, or not at all."""
     check_destination(out, source)
     make_folder(out, _ELSEWHERE)
-    names = {f"fold-{new}.npz": f"fold-{old}.npz" for new, old in enumerate(folds)}
-    if (source / "points.npy").exists():
-        names["points.npy"] = "points.npy"
+    names = {fold_file(new): fold_file(old) for new, old in enumerate(folds)}
+    if (source / POINTS_FILE).exists():
+        names[POINTS_FILE] = POINTS_FILE
     partial, replaced = (out / f".{uuid.uuid4().hex}.{end}" for end in ("partial", "replaced"))
     model = out / "model"
     partial.mkdir()

@@ -230,9 +230,15 @@ class Model:
 
         if isinstance(corpus, str | os.PathLike):
             corpus = open_corpus(os.fspath(corpus))
-        options: dict[str, Any] = {"strict": strict, "authors_variants": authors_variants}
-        options["one_clip"] = one_clip
-        return json.loads(to_json(evaluate(self, as_corpus(corpus), labels=labels, **options)))
+        results = evaluate(
+            self,
+            as_corpus(corpus),
+            labels=labels,
+            strict=strict,
+            authors_variants=authors_variants,
+            one_clip=one_clip,
+        )
+        return json.loads(to_json(results))
 
     def stream(self, channels: Sequence[str], rate_hz: float) -> Stream:
         """Starts to score a live signal.
@@ -258,11 +264,16 @@ def _read_ahead(blocks: Iterator[np.ndarray], thread: ThreadPoolExecutor) -> Ite
         yield block
 
 
+def fold_file(number: int) -> str:
+    """The name of the file in a model's folder that holds a fold's weights."""
+    return f"fold-{number}.npz"
+
+
 def save_model(folder: Path, card: ModelCard, folds: Sequence[Mapping[str, np.ndarray]]) -> None:
     """Writes each fold's weights, then the card that makes the folder a model."""
     folder.mkdir(exist_ok=True)
     for number, weights in enumerate(folds):
-        write_arrays(folder / f"fold-{number}.npz", weights)
+        write_arrays(folder / fold_file(number), weights)
     card.write(folder / "model.json")
 
 
@@ -313,7 +324,7 @@ def load_model(
         if card.adaptations and len(numbers) > 1:
             warn(f"{run} was adapted as the mean of its folds. Fold {fold} keeps its trained rule.")
         numbers, card = range(fold, fold + 1), card.of_fold(fold)
-    folds = [read_arrays(folder / f"fold-{number}.npz") for number in numbers]
+    folds = [read_arrays(folder / fold_file(number)) for number in numbers]
     if card.spec.name in CLASSICAL:
         if precision not in ("float32", "default"):
             raise InputError(f"Model {card.spec.name!r} is no network. Leave out the precision.")

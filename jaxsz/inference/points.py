@@ -11,7 +11,7 @@ from jaxsz.errors import InputError
 from jaxsz.models.classical.estimator import BLOCK_VALUES, Arrays
 from jaxsz.storage import atomic_open
 
-_FILE = "points.npy"
+POINTS_FILE = "points.npy"
 
 
 def detach_points(
@@ -29,8 +29,8 @@ def detach_points(
     for arrays in sharing:
         used[arrays["rows"]] = True
     folder.mkdir(exist_ok=True)
-    (folder / _FILE).unlink(missing_ok=True)
-    seal = {"points_crc32": np.array(_write(folder / _FILE, points, used))} if store else {}
+    (folder / POINTS_FILE).unlink(missing_ok=True)
+    seal = {"points_crc32": np.array(_write(folder / POINTS_FILE, points, used))} if store else {}
     renumbered = np.cumsum(used, dtype=np.uint32) - used
     detached = [without_points(arrays) for arrays in folds]
     for arrays in filter(lacks_points, detached):
@@ -50,7 +50,7 @@ def lacks_points(arrays: Arrays) -> bool:
 
 def attach_points(folder: Path, folds: Sequence[Arrays]) -> list[dict[str, np.ndarray]]:
     """Undoes `detach_points`. The file is checked against the folds, and memory-mapped."""
-    lacking, path = list(filter(lacks_points, folds)), folder / _FILE
+    lacking, path = list(filter(lacks_points, folds)), folder / POINTS_FILE
     if not lacking:
         return [dict(arrays) for arrays in folds]
     if any("points_crc32" not in arrays for arrays in lacking):

@@ -259,7 +259,7 @@ def _event_metrics(tally: Tally) -> dict[str, Any]:
     metrics = {}
     for prefix, method in events.EVENT_METHODS.items():
         scores = events.method_scores(tally, method)
-        for name in ("sensitivity", "precision", "f1", "false_alarms_per_24h"):
+        for name in events.RATES:
             metrics[f"{prefix}_{name}"] = scores[name]
     metrics |= {f"margin_{name}": share for name, share in events.margin_scores(tally).items()}
     return metrics | {

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsz.scoring import nedc
+from jaxsz.scoring.alarms import TOLERANCE_S
 from jaxsz.scoring.exact import Interval, f1_interval, rate_interval, share_interval
 from jaxsz.scoring.intervals import ratio
 from jaxsz.scoring.nedc import Counts, Spans
@@ -15,13 +16,12 @@ from jaxsz.scoring.szcore import szcore
 DAY_S = 86400
 MARGINS_S = (3, 5)
 METHODS = ("ovlp", "taes", "epoch", "szcore_event", "szcore_sample")
+RATES = ("sensitivity", "precision", "f1", "false_alarms_per_24h")
 EVENT_METHODS = {"ovlp": "ovlp", "taes": "taes", "szcore": "szcore_event"}
 """The methods that count events and not time, by the name that their metrics begin with."""
 
 Tally = Mapping[str, Any]
 """Numbers by name, or arrays with one number for each resample."""
-
-_TOLERANCE_S = 1e-6
 
 
 def tally_matches(reference: Spans, hypothesis: Spans, duration_s: float) -> dict[str, float]:
@@ -59,7 +59,7 @@ def tally_margins(reference: Spans, hypothesis: Spans, duration_s: float) -> dic
     tally: dict[str, float] = {}
     for edge, true_s, predicted_s in (
         ("onset", reference[reference[:, 0] > 0, 0], hypothesis[:, 0]),
-        ("offset", reference[reference[:, 1] < duration_s - _TOLERANCE_S, 1], hypothesis[:, 1]),
+        ("offset", reference[reference[:, 1] < duration_s - TOLERANCE_S, 1], hypothesis[:, 1]),
     ):
         tally[f"{edge}s"] = len(true_s)
         for margin_s in MARGINS_S:
@@ -70,7 +70,7 @@ def tally_margins(reference: Spans, hypothesis: Spans, duration_s: float) -> dic
 
 def has_neighbour(times: np.ndarray, others: np.ndarray, reach: float) -> Bool[np.ndarray, "times"]:
     """Whether one of the sorted `others` lies within `reach` of each time, inclusive."""
-    reach += _TOLERANCE_S
+    reach += TOLERANCE_S
     return np.searchsorted(others, times - reach) < np.searchsorted(others, times + reach)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsz.errors import InputError
 from jaxsz.scoring import authors, events, nedc
-from jaxsz.scoring.events import Tally
+from jaxsz.scoring.events import RATES, Tally
 from jaxsz.scoring.intervals import Bootstrap, mean_of_defined, ratio
 from jaxsz.scoring.pairing import recording_name
 
@@ -18,7 +18,6 @@ from jaxsz.scoring.pairing import recording_name
 _SAME_S, _ROUNDED_S = 0.011, 1.0
 _LONGEST_S = 100 * events.DAY_S
 _SAME_RECORDING = "Check that they describe the same recording, in full."
-RATES = ("sensitivity", "precision", "f1", "false_alarms_per_24h")
 
 
 @dataclass(frozen=True)

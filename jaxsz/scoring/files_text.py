@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxsz.scoring import events, nedc
-from jaxsz.scoring.files import RATES
+from jaxsz.scoring.events import RATES
 from jaxsz.scoring.text import format_interval, format_number, format_table
 
 

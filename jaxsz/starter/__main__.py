@@ -39,7 +39,7 @@ def main(arguments: Sequence[str]) -> None:
 
     from jaxsz.configuration.loading import load_config
     from jaxsz.inference.card import ModelCard
-    from jaxsz.inference.model import STARTER, save_model
+    from jaxsz.inference.model import STARTER, fold_file, save_model
     from jaxsz.training.experiment import train
     from jaxsz.training.inputs import open_data
 
@@ -48,7 +48,7 @@ def main(arguments: Sequence[str]) -> None:
     hours = sum(recording.duration_s for recording in open_data(config)) / 3600
     notice = NOTICE.format(hours=hours, people=data["patients"], seizures=data["seizures"])
     card = replace(ModelCard.read(trained / "model.json"), notice=notice)
-    folds = [read_arrays(trained / f"fold-{number}.npz") for number in range(len(card.folds))]
+    folds = [read_arrays(trained / fold_file(number)) for number in range(len(card.folds))]
     make_folder(out := options.out or STARTER, "Choose another folder with --out.")
     save_model(out, card, folds)
     say(f"Wrote {out}.")

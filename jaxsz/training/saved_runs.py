@@ -12,7 +12,7 @@ from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
-from jaxsz.inference.model import find_model
+from jaxsz.inference.model import find_model, fold_file
 from jaxsz.models.calibration import CALIBRATION
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.storage import read_arrays, user_path
@@ -42,7 +42,7 @@ class SavedRun:
 
     def arrays(self, number: int) -> dict[str, np.ndarray]:
         """A fold's weights, without its calibration. Raises if they changed since the last call."""
-        arrays = read_arrays(self.folder / f"fold-{number}.npz")
+        arrays = read_arrays(self.folder / fold_file(number))
         arrays.pop(CALIBRATION, None)
         digest = hashlib.sha256()
         for name, array in sorted(arrays.items()):
@@ -56,7 +56,7 @@ class SavedRun:
 
     def calibration(self, number: int) -> np.ndarray | None:
         """A fold's calibration, or None if it has none."""
-        return read_arrays(self.folder / f"fold-{number}.npz").get(CALIBRATION)
+        return read_arrays(self.folder / fold_file(number)).get(CALIBRATION)
 
     def stacked(self, numbers: Sequence[int], names: Iterable[str]) -> dict[str, np.ndarray]:
         """Some weights of these folds, along a leading axis."""
