@@ -21,7 +21,7 @@ from typing import Any
 from jaxsz.allocator import keep_freed_memory
 
 CORES = {"latency": 1, "latency_bf16": 1, "authors": 1}
-"""Of a group of cases. The others get two."""
+"""The cores that each of these groups of cases runs on. The other groups get two."""
 _DEPLOYED = ("torch", "onnxruntime", "openvino")
 _TRAINED = (
     "torch_best",
@@ -126,7 +126,7 @@ def measure(case: str, options: argparse.Namespace) -> list[dict[str, Any]]:
 
 
 def line(row: dict[str, Any]) -> str:
-    """Each median is followed by its quartiles."""
+    """A row as text, with each median followed by its quartiles."""
 
     def cell(key: str) -> str:
         low, high = row[f"{key}_quartiles"]

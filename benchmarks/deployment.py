@@ -83,7 +83,7 @@ def _resident_mb() -> float:
 
 
 def in_int8(matmul: Callable[..., jax.Array], x: jax.Array, weights: jax.Array) -> jax.Array:
-    """With a scale for each row of `x`, found in the call, and one for each column of `weights`."""
+    """`matmul` in int8, with a scale for each row of `x` and for each column of `weights`."""
     if math.prod(x.shape[weights.ndim - 2 : -1]) < 8:
         return matmul(x, weights)
 
@@ -102,7 +102,10 @@ def scores(model: Model, recordings: list[Path]) -> np.ndarray:
 
 
 def compare(name: str, model: Model, full: Model, exact: np.ndarray, paths: list[Path]) -> None:
-    """`full` must have streamed already, so that nothing of it is traced now."""
+    """Prints how `model` differs from the float32 `full`, in its scores and its speed.
+
+    `full` must have streamed already, so that none of it is traced under the int8 patch.
+    """
     near = scores(model, paths)
     change = np.abs(exact - near).max(1)
     if full.threshold is None:

@@ -40,11 +40,11 @@ from jaxsz.models.seizurenet.densenet import Block
 
 
 class Work(NamedTuple):
-    """Something that a real model does."""
+    """A computation from a real model, on which a pair is timed."""
 
     label: str
     build: Callable[[], Call]
-    """Traces and compiles it afresh."""
+    """Traces and compiles the computation afresh."""
 
 
 def noise(*shape: int) -> jax.Array:
@@ -62,7 +62,7 @@ def _timed(function: Any, *arguments: Any) -> Call:
 
 
 def _call(function: Callable[..., Any], weights: Any, x: jax.Array, folds: int) -> Call:
-    """Without `folds`, as inference runs it. With them, its gradient as the trainer takes it."""
+    """`function` as inference runs it or, with `folds`, its gradient as the trainer takes it."""
     if not folds:
         prepare, run = hoist(partial(function, rngs=None), weights, x)
         return _timed(run, prepare(weights), x)

@@ -54,7 +54,7 @@ class _Flat(nn.Module):
 
 
 def to_onnx(module: nn.Module, *inputs: np.ndarray) -> bytes:
-    """For inputs of just these shapes, which lets a runtime plan its memory and kernels."""
+    """The module as ONNX, for fixed input shapes so that a runtime can plan memory and kernels."""
     file = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
         torch.onnx.export(module, tuple(map(torch.from_numpy, inputs)), file, dynamo=False)
@@ -62,7 +62,7 @@ def to_onnx(module: nn.Module, *inputs: np.ndarray) -> bytes:
 
 
 def _onnxruntime(graph: bytes, threads: int, precision: str) -> Run:
-    """With all its graph optimisations, which are the default."""
+    """ONNX Runtime with all its graph optimisations, which are the default."""
     if precision != "float32":
         raise ValueError(f"ONNX Runtime has no convolutions in {precision} on x86.")
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # It is read on import.
@@ -76,7 +76,7 @@ def _onnxruntime(graph: bytes, threads: int, precision: str) -> Run:
 
 
 def _openvino(graph: bytes, threads: int, precision: str) -> Run:
-    """Held to `precision`: unasked, it would use bfloat16 on any CPU that has it."""
+    """OpenVINO at `precision`. By default it would use bfloat16 on any CPU that has it."""
     import openvino
 
     core, kind = openvino.Core(), {"float32": "f32", "bfloat16": "bf16"}[precision]

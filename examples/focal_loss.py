@@ -22,7 +22,7 @@ import jaxsz
 
 
 def focal(logits: jax.Array, labels: jax.Array, *, gamma: float = 2.0) -> jax.Array:
-    """Each window's cross-entropy, weighed down where the network is already right."""
+    """Each window's cross-entropy, weighted down where the network is already right."""
     cross_entropy = optax.softmax_cross_entropy_with_integer_labels(logits, labels)
     wrong = -jnp.expm1(-cross_entropy)
     # Without the floor, a gamma below 1 has an infinite gradient where nothing is wrong.
@@ -30,7 +30,7 @@ def focal(logits: jax.Array, labels: jax.Array, *, gamma: float = 2.0) -> jax.Ar
 
 
 def balanced_accuracy(labels: np.ndarray, probabilities: np.ndarray) -> float:
-    """The mean over classes of the share of their windows that are told right."""
+    """The mean over classes of the share of their windows that are classified correctly."""
     return balanced_accuracy_score(labels, probabilities.argmax(axis=1))
 
 

@@ -86,7 +86,7 @@ def ours(stage: Stage, fits: Sequence[Fit]) -> _Batches:
 
 
 def seconds_per_window(start: Callable[[], _Batches]) -> float:
-    """Of a fresh stream in its steady state. Only one exists at a time, so none reads ahead."""
+    """The steady time of a new stream. No other stream exists meanwhile, so none can read ahead."""
     batches = start()
     for turn_s in (_TURN_S / 2, _TURN_S):  # The first turn starts workers and empties their queues.
         started, windows = time.perf_counter(), 0
@@ -96,7 +96,7 @@ def seconds_per_window(start: Callable[[], _Batches]) -> float:
 
 
 def first_operation(stage: Stage, fits: Sequence[Fit], dataset: Windows) -> Call:
-    """What an update begins with: its batch as (leads, samples). It must equal the peer's."""
+    """A call that gets an update's batch as (leads, samples), checked against the peer's batch."""
     with contextlib.closing(ours(stage, fits)) as batches:
         chunk, all_labels = next(batches)
     steps = range(all_labels.shape[1])

@@ -11,7 +11,10 @@ from jaxsz.deployment.monitor import noise_uv
 
 
 def measure(name: str, options: Namespace, precision: str = "float32") -> Rows:
-    """Each row also has both sides' worst error in a log-probability, against ours in float32."""
+    """A row for each peer, with both sides' worst error in a log-probability.
+
+    The errors are measured against our output in float32.
+    """
     subject = Subject(name)
     model = subject.model if precision == "float32" else subject.load(precision)
     window, ours = noise_uv(1, *subject.architecture.input_shape), in_jaxsz(model)

@@ -44,7 +44,7 @@ def measure(name: str, options: Namespace) -> Rows:
 
 
 def _fastest_encoder(runtime: str, twin: nn.Module, trial: np.ndarray) -> tuple[dict, _Encoder]:
-    """Of each batch size, with the cores sharing one batch or each taking batches of its own."""
+    """The fastest batch size, with the cores either sharing a batch or each taking their own."""
     cores, encoders = torch.get_num_threads(), {}
     for batch in _BATCHES:
         graph = to_onnx(_Summary(twin).eval(), trial[:batch].copy())
@@ -71,7 +71,7 @@ def _encode(runs: list, batch: int, windows: np.ndarray) -> np.ndarray:
 def _scorer(
     runtime: str, twin: nn.Module, encode: _Encoder, windows: np.ndarray, period: int
 ) -> Callable[[], np.ndarray]:
-    """The state restarts every `period` windows, so all periods are one batch of the LSTM."""
+    """Scores all windows. The LSTM restarts every `period` windows, so periods form its batch."""
     encoded = np.zeros((-(-len(windows) // period), period, twin.lstm.input_size), np.float32)
     graph = to_onnx(_Tail(twin).eval(), encoded)
     tail = RUNTIMES[runtime](graph, torch.get_num_threads(), "float32")

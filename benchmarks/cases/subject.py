@@ -45,7 +45,7 @@ class Untrained:
         self.weights = untrained_weights(self.architecture)
 
     def load(self, precision: str = "float32") -> Model:
-        """What `load_model` makes of it once it is saved."""
+        """The network as a `Model`, saved and loaded again as a user's would be."""
         fold = FoldCard([0] * self.architecture.spec.classes, [], None)
         card = replace(untrained_card(self.config, self.architecture), folds=(fold,))
         with tempfile.TemporaryDirectory() as folder:
@@ -70,7 +70,7 @@ class Subject(Untrained):
         self.check(in_torch(self.twin))
 
     def check(self, step: Step, precision: str = "float32") -> float:
-        """Holds a fresh stream to our log-probabilities in float32, and returns its worst error."""
+        """Checks a new stream against our float32 output, and returns its worst error."""
         found = np.log([step(window) for window in self._windows])
         np.testing.assert_allclose(found, self._expected, atol=TOLERANCES[precision])
         return float(np.abs(found - self._expected).max())

@@ -35,7 +35,7 @@ def measure(name: str, options: Namespace) -> Rows:
 
 
 def their_update(subject: Subject, windows: np.ndarray, labels: np.ndarray, form: str) -> Call:
-    """With PyTorch's fused Adam."""
+    """One update of the PyTorch twin, with fused Adam."""
     twin, settings, state = copy.deepcopy(subject.twin), subject.config.optimizer, None
     if "channels_last" in form:
         twin = twin.to(memory_format=torch.channels_last)

@@ -16,7 +16,7 @@ DENSENET_161 = (6, 12, 36, 24), 48, 96
 
 
 class SaliencyImage(nn.Module):
-    """For windows of 250 samples in which no FFT bin is exactly zero.
+    """The saliency image of windows of 250 samples, in which no FFT bin may be exactly zero.
 
     PyTorch's FFTs do not convert to ONNX, so these short ones are products.
     """

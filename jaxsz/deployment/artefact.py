@@ -38,7 +38,7 @@ def write_artefact(model: Model, path: Path, batch_size: int = 1, platform: str 
 
 
 def check_target(model: Model, path: Path, is_export: Callable[[Path], bool]) -> NetworkPredictor:
-    """The model's network, if it has one and `path` may be written."""
+    """The model's predictor. Raises if the model is not a network, or `path` holds another file."""
     if not isinstance(model.predictor, NetworkPredictor):
         raise InputError(
             f"Model {model.card.spec.name!r} is no network, and does not run in JAX. "
@@ -51,7 +51,7 @@ def check_target(model: Model, path: Path, is_export: Callable[[Path], bool]) ->
 
 
 def open_target(path: Path) -> AbstractContextManager[IO[bytes]]:
-    """`atomic_open`, and the folder again, in case a failed command that made it has removed it."""
+    """`atomic_open`, after making the folder again: a failed command may have removed it."""
     make_folder(path.parent, _ELSEWHERE)
     return atomic_open(path, binary=True)
 
@@ -87,7 +87,7 @@ def standalone(
 def describe(
     model: Model, inputs: list[jax.ShapeDtypeStruct], platform: str, precision: str
 ) -> dict[str, Any]:
-    """What a user of the function must know."""
+    """The metadata of an export: its inputs, outputs, preprocessing and alarm rule."""
     card, grid = model.card, model.card.windowing
     windows, _, state = inputs
     of_leads = card.spec.leads if card.any_leads else ()

@@ -18,8 +18,8 @@ from jaxsz.models.network import Network
 from jaxsz.models.user_network import UserNetwork
 
 STAGES = ("features", "encoder", "layers", "head", "recurrent head")
-"""In the order that they run. A plain module has no steps, so all that it does is `layers`,
-apart from what it puts under `jax.named_scope("features")`."""
+"""The stages, in the order that they run. A plain module has no steps, so all its work counts as
+`layers`, apart from what it puts under `jax.named_scope("features")`."""
 FEATURES, ENCODER, LAYERS, HEAD, RECURRENT_HEAD = STAGES
 
 _STAGE = re.compile(r"stage=(\w+)")
@@ -87,7 +87,7 @@ def place_of(operation_name: str) -> Place:
 
 
 def _methods(kind: type) -> list[str]:
-    """Those that the class adds to a module, since a layer may run through any of them."""
+    """The names of the methods that a class adds to `nnx.Module`. A layer may run through any."""
     return [
         name
         for name in dir(kind)
@@ -97,7 +97,7 @@ def _methods(kind: type) -> list[str]:
 
 
 def _name_methods(module: nnx.Module, scopes: dict[str, str]) -> None:
-    """Through a class of its own, which unlike an attribute outlasts `nnx.clone` and `nnx.scan`."""
+    """Wraps methods in named scopes, in a subclass so that `nnx.clone` and `nnx.scan` keep them."""
     if scopes:
         object.__setattr__(module, "__class__", _subclass(type(module), tuple(scopes.items())))
 

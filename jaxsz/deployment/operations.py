@@ -27,7 +27,7 @@ class _Instruction(NamedTuple):
     operands: list[str]
     called: list[str]
     place: Place | None
-    """None for one that the compiler has made."""
+    """None for an instruction that the compiler has added."""
 
 
 def places_in(program: str, last_stage: str) -> dict[str, Place]:
@@ -170,7 +170,10 @@ def _divided(spans: list[Span]) -> dict[Any, float]:
 
 
 def _spans(plane: Any) -> list[Span]:
-    """An operation that XLA:CPU hands to other threads lasts until a second event marks its end."""
+    """The operations of one plane of a profile.
+
+    An operation that XLA:CPU hands to other threads lasts until a second event marks its end.
+    """
     spans: list[Span] = []
     unended: dict[str, deque[int]] = defaultdict(deque)
     for event in sorted(_events(plane), key=lambda event: event.start_ns):

@@ -25,7 +25,7 @@ class Times(NamedTuple):
     """What each call took, from when its window was there."""
 
     waiting_ms: Float[np.ndarray, "calls"]
-    """Until it began: for the process to wake, and for earlier calls to end."""
+    """The time until the call began, spent waking the process and waiting for earlier calls."""
     working_ms: Float[np.ndarray, "calls"]
 
     @property
@@ -33,12 +33,12 @@ class Times(NamedTuple):
         return self.waiting_ms + self.working_ms
 
     def missed(self, deadline_ms: float) -> int:
-        """How many answers came later than that after their windows."""
+        """The number of answers that came more than `deadline_ms` after their windows."""
         return int((self.total_ms > deadline_ms).sum())
 
 
 def back_to_back(call: Callable[[], object], fewest: int, seconds: float, clock: Clock) -> Times:
-    """Each call starts as the last one ends, so the processor's caches stay warm."""
+    """Times calls without a pause, so with warm caches: at least `fewest`, and for `seconds`."""
     working_s: list[float] = []
     stop_s = clock.now() + seconds
     while len(working_s) < fewest or clock.now() < stop_s:

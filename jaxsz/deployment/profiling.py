@@ -44,7 +44,7 @@ _FEWEST_PROFILED, _MOST_PROFILED = 3, 50
 
 @dataclass(frozen=True)
 class Conditions:
-    """What is timed beside the model, and at what pace. `Monitor` explains the first two."""
+    """What is timed beside the model, and at what pace. `Monitor` explains the first two fields."""
 
     input_rate_hz: float | None = None
     alarm_rule: bool = False
@@ -114,9 +114,10 @@ def untrained_card(config: ConfigDict, architecture: Architecture) -> ModelCard:
 
 
 def untrained_weights(architecture: Architecture) -> dict[str, np.ndarray]:
-    """Random weights of a trained size. They take as long as trained ones, and need no compile.
+    """Random weights of realistic size, which take as long to run as trained ones.
 
-    The user's model gets its initial ones, as only it knows what its variables may hold.
+    Drawing them compiles nothing, except for a user's model. That gets its initial weights, since
+    only its own code knows what its variables may hold.
     """
     if is_import_path(architecture.spec.name):
         return jax.device_get(jax.jit(architecture.initialise)(jax.random.key(0)))
@@ -128,7 +129,7 @@ def untrained_weights(architecture: Architecture) -> dict[str, np.ndarray]:
         if name.endswith(("moments", "affine")):  # SeizureNet keeps batch norms' values in pairs.
             centres = np.array([[0], [1]] if name.endswith("moments") else [[1], [0]])
             return centres + rng.uniform(-0.2, 0.2, shape)
-        is_matrix = len(shape) > 1 and not name.endswith("squeeze")  # That is many, end to end.
+        is_matrix = len(shape) > 1 and not name.endswith("squeeze")  # That joins many matrices.
         inputs = np.prod(shape[-4:-1]) if is_matrix else 200
         return rng.standard_normal(shape, np.float32) / np.float32(inputs**0.5)
 
@@ -150,7 +151,7 @@ def profile(
     """Times calls for about `seconds`, passing the state from each to the next as a stream does.
 
     Args:
-        card: The model's, which `conditions` with an input rate or the alarm rule need.
+        card: The model's card. It is needed if `conditions` has an input rate or the alarm rule.
 
     Returns:
         One row of `jaxsz latency --json`.
@@ -233,7 +234,7 @@ def profile(
 
 @contextlib.contextmanager
 def _names_in_cache_key() -> Iterator[None]:
-    """JAX's cache would otherwise give the same program as it was compiled without the names."""
+    """Keys JAX's cache on scope names, so that it cannot return a program compiled without them."""
     setting = "jax_compilation_cache_include_metadata_in_key"
     before = jax.config.values[setting]
     jax.config.update(setting, True)
@@ -292,7 +293,7 @@ def _profiled_parts(
     cool: Callable[[], object],
     depth: int | None,
 ) -> list[Part]:
-    """Empty, with a warning, where the profiler is in use or does not show this device's work."""
+    """The time of each group of layers. Empty, with a warning, if the profiler cannot show them."""
     places = places_in(program.as_text(), last_stage(predictor.architecture))
     try:
         parts = parts_of(profile_calls(call, count, cool), places, depth)
@@ -309,7 +310,7 @@ def _profiled_parts(
 def _features_and_rest(
     predictor: NetworkPredictor, windows: np.ndarray, count: int, model_ms: float
 ) -> list[Part]:
-    """Without the profiler, the features are timed as a program of their own."""
+    """Two parts, without the profiler: the features timed as their own program, and the rest."""
     architecture, weights = predictor.architecture, predictor.folds[0]
 
     @jax.jit

@@ -30,7 +30,7 @@ class FoldCard:
     patients: list[str]
     """The patients in its training or validation data."""
     thresholds: Thresholds | None
-    """Chosen on validation data. None for a type model."""
+    """The thresholds chosen on the fold's validation data. None for a type model."""
     type_counts: list[int] = field(default_factory=list)
     """Training windows by seizure type, for a detector that tells types."""
 
@@ -47,7 +47,7 @@ class ModelCard:
     windowing: Windowing
     reset_windows: int
     rule: AlarmRule
-    """How the scores of all folds together become alarms, with all that was fitted."""
+    """The alarm rule for the folds' mean score, including its fitted parts."""
     synthetic: bool
     corpus_kind: str
     """This and `split` describe the training to someone who has the model without its run."""
@@ -58,7 +58,8 @@ class ModelCard:
     any_leads: bool = False
     """Whether it reads the leads that a recording has, and gives each a score."""
     thresholds: Thresholds | None = None
-    """Fitted to the mean score of the folds. None: the mean of the folds' thresholds."""
+    """Thresholds fitted to the folds' mean score. If None, the folds' own thresholds are
+    averaged."""
     adaptations: tuple[dict[str, Any], ...] = ()
     """What each use of `jaxsz adapt` refitted the alarm rule on, the latest last."""
     notice: str = ""

@@ -13,10 +13,8 @@ from jaxsz.models.classical.features import feature_count, feature_rows
 from jaxsz.models.spec import NetworkSpec
 
 FORMAT = 2
-"""The format of a fold's arrays: `format`, its training `classes`, and the estimator's own.
-
-From 2 on, the folds of `knn` share their `points`, and each has the `rows` that are its own.
-"""
+"""The format of a fold's arrays, which are `format`, its training `classes` and the estimator's
+own. From format 2, the folds of `knn` share one `points` array, and each lists its own `rows`."""
 
 
 class ClassicalPredictor:

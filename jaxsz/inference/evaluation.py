@@ -113,7 +113,7 @@ def evaluate(
 
 
 def patients_adapted_on(card: ModelCard, recordings: Sequence[Recording]) -> list[str]:
-    """The patients that an adaptation has seen, by their name or by a file's name and length."""
+    """The patients here whom `adapt` has seen, matched by name or by a file's name and length."""
     patients = {name for each in card.adaptations for name in each["patients"]}
     files = {tuple(file) for each in card.adaptations for file in each["recordings"]}
     return sorted({r.patient for r in recordings if r.patient in patients or file_key(r) in files})

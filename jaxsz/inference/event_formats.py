@@ -125,13 +125,13 @@ def _write_tsv(path: Path, found: Findings) -> None:
 
 
 def _is_own_tsv(head: bytes) -> bool:
-    """Whether the file has our columns, and a confidence for each seizure as no reference has."""
+    """Whether a file has our columns and a confidence for each seizure, which references lack."""
     columns = "\t".join(_COLUMNS).encode()
     return head.startswith(columns) and not re.search(rb"\tsz\w*\tn/a\t", head)
 
 
 def _write_csv_bi(path: Path, found: Findings) -> None:
-    """As in TUSZ: the seizures alone, or one row of background if there are none."""
+    """Writes the seizures alone, or one row of background if there are none, as TUSZ does."""
     rows = [(*event[:2], "seiz", event.confidence) for event in found.events]
     lines = [
         "# version = csv_v1.0.0",

@@ -1,4 +1,4 @@
-"""Counting the arithmetic of a function. XLA's own estimate counts the body of a loop once."""
+"""Counting a function's arithmetic. XLA's own estimate counts the body of a loop only once."""
 
 import math
 from collections.abc import Callable

@@ -86,11 +86,11 @@ def network_program(
 
 
 def _serialised(prepare: Prepare, run: Any, weights: Weights, inputs: tuple[Any, ...]) -> bytes:
-    """Empty for a program that JAX does not export, such as one that calls back into Python."""
+    """Both programs as bytes. Empty if JAX cannot export them, as with a callback into Python."""
     sources: list[int | None] = []
 
     def derive(leaves: list[jax.Array]) -> list[jax.Array]:
-        """Only the new arrays. An exported function would copy the weights that it passes on."""
+        """The derived arrays alone, since an exported function would copy unchanged weights."""
         prepared = prepare(jax.tree.unflatten(jax.tree.structure(weights), leaves))
         numbers = {id(leaf): number for number, leaf in enumerate(leaves)}
         sources[:] = [numbers.get(id(array)) for array in prepared]

@@ -51,12 +51,12 @@ def ending_in(stem: Path, ending: str) -> Path:
 
 
 def holds_a_detectors_scores(stem: Path) -> bool:
-    """Whether a detector has written its windows here."""
+    """Whether the windows file of `stem` was written for a detector."""
     return _head(ending_in(stem, WINDOWS)).startswith(b"start_s,end_s,status,score,")
 
 
 def own_formats(stem: Path) -> list[str]:
-    """The formats in which `predict` has written events here."""
+    """The formats in which `predict` has already written events for `stem`."""
     known = FORMATS.items() if holds_a_detectors_scores(stem) else ()
     return [name for name, each in known if each.looks_own(_head(ending_in(stem, each.ending)))]
 

@@ -57,7 +57,8 @@ class Model:
     """What `model.json` holds, such as `task`, `windowing` and a detector's alarm `rule`."""
     predictor: Predictor
     batch_size: int | None = None
-    """The windows in a call of `predict` or `evaluate`, on all devices together. None: chosen."""
+    """The windows in a batch of `predict` or `evaluate`, on all devices together. None chooses it
+    from the devices and the network's size."""
 
     def __post_init__(self) -> None:
         if self.batch_size is None:
@@ -292,9 +293,10 @@ def load_model(
         run: The folder, or `starter` for the detector that comes with the package.
         fold: The one fold to use. By default all, as their mean.
         montage: For a model that takes any leads, those to read instead of its own montage's.
-        precision: Of the network's products. `float32` is true float32 on any hardware. `default`
-            (JAX's own) and `bfloat16` can be faster, and then change the scores a little.
-        batch_size: The windows in a call of `predict` or `evaluate`, on all devices together. By
+        precision: The precision of the network's products. `float32` is true float32 on any
+            hardware. `default` (JAX's own) and `bfloat16` can be faster, and then change the scores
+            a little.
+        batch_size: The windows in a batch of `predict` or `evaluate`, on all devices together. By
             default it is chosen from the devices and the network's size.
         trust_code: Allow a model of your own class to import the module that it names. Importing
             runs that module, so allow it only for a folder whose origin you know.

@@ -31,7 +31,8 @@ BATCHES_AHEAD = 3
 
 _SHARE = 32
 _LONG_SHARE = 128
-"""On CPU. Fewer would leave a causal model waking XLA's threads, and an LSTM one sequence."""
+"""The windows in a call of a light model on CPU. With fewer, a causal model would spend its time
+waking XLA's threads, and an LSTM would get only one sequence."""
 _LIGHT_FLOPS = _SHARE * 2**28
 _CACHED_BYTES = 2**23
 """The size of an encoder's largest array at which it stays in a CPU's last cache."""
@@ -123,8 +124,8 @@ class ParallelPredictor:
     Args:
         turns: The weights that take turns on the program: each fold's, or for a causal network
             one stack of all.
-        samples: Of each window, or of each hop if a causal network is passed only those. Hops
-            must follow one another through the whole batch.
+        samples: The length of each window, or of each hop if a causal network is passed only
+            those. Hops must follow one another through the whole batch.
     """
 
     def __init__(
@@ -207,7 +208,7 @@ class ParallelPredictor:
         return output, State(hops, list(carries))
 
     def lower(self) -> jax.stages.Lowered:
-        """The program of one turn, as each device runs it."""
+        """The program that each device runs for one set of weights."""
         windows = np.zeros((self.layout.size, *self._hops.shape[1:]), np.float32)
         inputs, _ = self._place(windows, np.ones(len(windows), bool), self._hops)
         return self._run.lower(self._turns[0], *inputs, self.initial_state().carries[0])

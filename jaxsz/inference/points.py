@@ -44,7 +44,7 @@ def without_points(arrays: Arrays) -> dict[str, np.ndarray]:
 
 
 def lacks_points(arrays: Arrays) -> bool:
-    """Whether a fold's `points` are kept apart from it."""
+    """Whether a fold indexes shared `points` that are not attached to it."""
     return "rows" in arrays and "points" not in arrays
 
 

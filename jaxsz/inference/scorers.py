@@ -30,7 +30,7 @@ class WindowScorer:
     window, so its first steps, and those after a break, complete no window.
 
     Args:
-        leads: How many the signal has. Fewer than the model's leave the others absent.
+        leads: The number of leads in the signal. Any further leads of the model count as absent.
         ahead: How many batches to leave with the predictor, whose windows a later push returns.
     """
 

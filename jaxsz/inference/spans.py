@@ -49,7 +49,7 @@ class SpanScorer:
     frames that touch it.
 
     Args:
-        levels: Of the whole recording, for a network that reads standardised leads.
+        levels: The whole recording's lead statistics, for a network that reads standardised leads.
         ahead: How many batches to leave with the predictor, whose frames a later push returns.
     """
 
@@ -85,7 +85,7 @@ class SpanScorer:
         return rest
 
     def _score(self, samples: int, ahead: int) -> ScoredWindows:
-        """Sends so many samples, and returns the frames of all but the last `ahead` batches."""
+        """Sends this many samples, and returns the frames of all but the last `ahead` batches."""
         if samples:
             signal, size = np.hstack(self._waiting), self._batch_size * self._grid.span
             self._waiting, self._held = [signal[:, samples:].copy()], self._held - samples

@@ -16,14 +16,14 @@ class Window:
     start_s: float
     end_s: float
     probabilities: Float[np.ndarray, "classes"]
-    """In the order of the model's classes. NaN if the status is `gap` or `dropout`."""
+    """The probability of each of the model's classes. NaN if the status is `gap` or `dropout`."""
     score: float
     """A detector's seizure probability, or a type model's largest probability."""
     status: str
     """`ok`; `gap` with a sample that is not finite; `dropout` with all leads flat for a while;
     or `short` for a whole signal shorter than a window, which was mirrored to fill one."""
     type_probabilities: Float[np.ndarray, "types"]
-    """Given that it is a seizure, in the order of the model's `types`. Empty if it has none."""
+    """The probability of each of the model's `types`, given a seizure. Empty if it has none."""
     lead_scores: Float[np.ndarray, "leads"]
     """A seizure score for each lead in use, NaN for a flat one. Empty if the model gives none."""
     sample_scores: Float[np.ndarray, "samples"] | None = None

@@ -37,9 +37,10 @@ _division = jax.make_user_context(None)
 
 
 def divided(division: Division) -> contextlib.AbstractContextManager[None]:
-    """While tracing under it, inside `jax.shard_map`, arrays hold one device's part of a batch.
+    """Marks the arrays traced in this block as one device's part of a batch.
 
-    Take gradients under it too, of the device's own part of the loss, and `total` them.
+    Use it inside `jax.shard_map`. Take the gradient of the device's own part of the loss in the
+    block too, and sum it over the devices with `total`.
     """
     return _division(division if division.parts > 1 else None)
 
@@ -69,7 +70,7 @@ def without_padding(x: Float[Array, "batch ..."]) -> Float[Array, "batch ..."]:
 
 
 def whole_length(length: int) -> int:
-    """The length in the whole batch, without padding, of a batch axis that has `length` here."""
+    """The whole batch's length, without padding, on an axis where this device has `length`."""
     division = _division.value
     if not division:
         return length
@@ -121,7 +122,7 @@ def uniform(
 
 
 def normal(key: Array, shape: tuple[int, ...], axis: int = 0) -> Float[Array, "*shape"]:
-    """The same for `jax.random.normal`."""
+    """This device's part of `jax.random.normal` for the whole batch."""
     above_minus_one = float(np.nextafter(np.float32(-1), np.float32(0)))
     return math.sqrt(2) * jax.lax.erf_inv(uniform(key, shape, axis, above_minus_one, 1.0))
 

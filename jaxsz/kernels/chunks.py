@@ -11,7 +11,7 @@ from jaxsz.kernels.hardware import with_cpu_form
 Tree = TypeVar("Tree")
 
 _CACHED_WINDOWS = 64
-"""So many stay in the cache through the many passes of `fft_correlations`."""
+"""The windows in a chunk. This many stay in the cache through all passes of `fft_correlations`."""
 
 
 def _in_chunks(function: Callable[[Array], Tree], windows: Float[Array, "batch ..."]) -> Tree:

@@ -21,17 +21,18 @@ Columns = Float[Array, "length batch channels"]
 Frames = Float[Array, "time length batch channels"]
 Taps = Float[Array, "5 inputs outputs"]
 State = tuple[Columns, Columns]
-"""The output and the memory."""
+"""An LSTM's output and its cell memory."""
 Cell = Callable[[Float[Array, "length batch 4*filters"], Columns], State]
-"""From the gates and the memory to the next state."""
+"""Computes the next state from the gates' inputs and the cell memory."""
 
 _TAPS = 5
 _SHORTEST_TILE, _LONGEST_TILE = 4, 8
 _SMALLEST_BATCH = 8
-"""A longer tile needs fewer products but more weights, whose reading only a batch pays for."""
+"""Smaller batches use short tiles. A long tile needs fewer products but more weights, and reading
+those pays off only over several windows."""
 
 _Weights = Float[Array, "points inputs+filters 4*filters"]
-"""Both kernels at the points of Winograd's algorithm."""
+"""The input and recurrent kernels, evaluated at the points of Winograd's algorithm."""
 _Kept = tuple[Columns, Columns, _Weights, Array, tuple[Frames, Frames, Frames]]
 
 
@@ -102,7 +103,10 @@ class _Plan(NamedTuple):
 
 
 def _plan(x: Array) -> _Plan:
-    """For frames or columns. A tile of n outputs takes n + 4 products, instead of 5n."""
+    """The transforms for frames or columns shaped like `x`.
+
+    A tile of n outputs takes n + 4 products, instead of 5n.
+    """
     length, batch = x.shape[-3:-1]
     outputs = length - _TAPS + 1
     longest = _LONGEST_TILE if batch >= _SMALLEST_BATCH else _SHORTEST_TILE
@@ -120,12 +124,12 @@ def _plan(x: Array) -> _Plan:
 
 
 def _on_its_own(function: Callable[[Columns], Any], gates: Columns) -> Any:
-    """Fused with the slices that a `scan` takes of its inputs, a cell is not vectorised."""
+    """`function(gates)`, unfused: XLA:CPU does not vectorise a cell fused with `scan`'s slices."""
     return unfused(function, gates)
 
 
 def _forwards(cell: Cell, x: Frames, weights: _Weights, bias: Array) -> tuple[Frames, _Kept]:
-    """Keeps what enters each step. Recomputing the rest is cheaper than storing it."""
+    """The outputs, and each step's inputs for the gradient, which recomputes the cell from them."""
     plan = _plan(x)
 
     def step(state: State, frame: Columns) -> tuple[State, tuple]:

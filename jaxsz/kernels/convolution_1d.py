@@ -19,14 +19,14 @@ Kernel = Float[Array, "width inputs outputs"]
 _STORE_COST = 28
 """Storing a value and reading it back takes about as long as this many multiplications."""
 _READ_COST = 6
-"""The same for reading a weight that was prepared in advance."""
+"""Reading a weight that was prepared in advance takes as long as this many multiplications."""
 _BLOCK = 16
 """The samples in a vector register."""
 _LONG_TRANSFORM = 32
-"""A shorter one takes no less time in bfloat16."""
+"""Transforms of this many steps or more take their input in bfloat16. Shorter ones gain nothing."""
 _NARROW = 128
 _FEW_ROWS = 32
-"""With no more, as for one window, reading the weights takes as long as multiplying by them."""
+"""Up to this many rows, as in one window, reading the weights takes as long as the product."""
 
 
 class Geometry(NamedTuple):
@@ -58,7 +58,11 @@ def _by_shapes(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = Tru
 
 @with_cpu_form(_by_shapes)
 def convolve(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = True) -> Rows:
-    """Applies `kernel` to each row. Only in `training` must it be transformed for every call."""
+    """Cross-correlates each row with `kernel`.
+
+    `training` only guides the choice of form: in inference a kernel is transformed once, in
+    advance.
+    """
     return (_pointwise if geometry.width == 1 else by_xla)(x, kernel, geometry)
 
 
@@ -175,7 +179,10 @@ def by_fourier(x: Rows, kernel: Kernel, geometry: Geometry) -> Rows:
 def _in_narrow_parts(
     x: Float[Array, "bins rows inputs"], weights: Float[Array, "bins inputs outputs"]
 ) -> Float[Array, "bins parts rows narrow"]:
-    """XLA:CPU repacks bfloat16 weights in every call, and reads narrow ones in order to do so."""
+    """`x @ weights` in parts of 128 outputs.
+
+    XLA:CPU repacks bfloat16 weights in every call, and reads a narrow matrix sequentially to do so.
+    """
     bins, rows, inputs = x.shape
     parts = weights.reshape(bins, inputs, -1, _NARROW).swapaxes(1, 2)
     copies = jnp.broadcast_to(x.astype(jnp.bfloat16)[:, None], (*parts.shape[:2], rows, inputs))

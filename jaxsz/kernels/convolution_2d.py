@@ -27,7 +27,7 @@ def _with(convolution: Callable[..., Images], x: Images, kernel: Filter, stride:
 
 
 def _fold_by_fold(x: Images, kernel: Filter, stride: int = 1) -> Images:
-    """Under `vmap`, XLA:CPU would treat a stack of kernels as a grouped convolution."""
+    """One convolution for each fold under `vmap`, which would otherwise make a slow grouped one."""
     ungrouped = functools.partial(stock_convolution.convolve, feature_group_count=1)
     # Without `jit`, JAX's rule for `vmap` of a custom gradient fails on a NumPy array.
     return _with(

@@ -30,10 +30,10 @@ _EPSILON = 1e-5
 _LAYERS_IN_LOOP = 6
 """Longer loops compile sooner, but their early layers read more channels that are still zero."""
 _SIDE_FORWARDS, _SIDE_BACKWARDS = 56, 112
-"""The tuned form's groups have this many layers, divided by the image's height. Reading zeros
+"""Divided by the image's height, these give the layers in a group of the tuned form. Reading zeros
 costs most on large images, and a group of the backward pass takes longest to compile."""
 _FEWEST_TILES = 32
-"""With fewer, transforming a kernel costs more than Winograd's algorithm saves."""
+"""With fewer tiles, transforming a kernel costs more than Winograd's algorithm saves."""
 
 Activation = Callable[[Array], Array]
 """Any function that acts on each value alone, and has no parameters."""
@@ -47,7 +47,7 @@ class Layer(NamedTuple):
     """A bottleneck layer. A block's layers are stacked along a first axis."""
 
     offset: Int[Array, ""]
-    """Where in the buffer its new channels go."""
+    """The position in the buffer of the layer's new channels."""
     affine: Affine
     squeeze: Float[Array, "width bottleneck"]
     inner_moments: Moments
@@ -73,7 +73,7 @@ def standardise(x: Images, running: Moments, training: bool) -> tuple[Images, Mo
 
 
 def activate(standardised: Images, affine: Affine, activation: Activation = jax.nn.relu) -> Images:
-    """The rest of a batch norm, and the activation."""
+    """Applies a batch norm's scale and bias, and then the activation."""
     return activation(standardised * affine[0] + affine[1])
 
 
@@ -133,7 +133,7 @@ def grow(
 
 
 def _groups(layers: Layer, size: int) -> list[tuple[range, int]]:
-    """Even runs of up to `size` layers, each with the number of channels that its last reads."""
+    """Even groups of up to `size` layers, each with the number of channels that it reads."""
     depth, growth, width = len(layers.offset), layers.kernel.shape[-1], layers.affine.shape[-1]
     count = math.ceil(depth / max(1, size))
     ends = itertools.pairwise(depth * index // count for index in range(count + 1))
@@ -207,7 +207,11 @@ def _forwards(
 def _backwards(
     dropout_rate: float, activation: Activation, kept: _Kept, gradients: tuple[Images, Found]
 ) -> tuple[Images, Layer, None]:
-    """A loop for each group, because a branch that changed the buffer's gradient would copy it."""
+    """The gradient of `_forwards`.
+
+    Each group has a loop of its own, because a branch that changed the buffer's gradient would copy
+    it.
+    """
     given, filled, layers, keys, found, bottlenecks = kept
     shape, training = given.shape[:3], keys is not None
 
@@ -289,7 +293,7 @@ def _standardised(x: _Pixels, moments: Moments) -> _Pixels:
 
 
 def _sums(gradient: _Pixels, standardised: _Pixels) -> Affine:
-    """The gradient of a scale and a bias, from that of their result."""
+    """The gradients of a scale and a bias, from the gradient of their result."""
     # Under a `vmap` of one fold, XLA:CPU takes 15 times as long to sum an elementwise product.
     return jnp.stack([jnp.einsum("pc,pc->c", gradient, standardised), gradient.sum(0)])
 

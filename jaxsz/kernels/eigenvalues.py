@@ -39,15 +39,15 @@ _by_bisection.defjvp(lambda primals, tangents: jax.jvp(jnp.linalg.eigvalsh, prim
 
 @with_cpu_form(_by_bisection)
 def eigenvalues(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
-    """Ascending, for symmetric matrices whose eigenvalues lie between 0 and `size`."""
+    """The ascending eigenvalues of symmetric matrices. They must lie between 0 and `size`."""
     return jnp.linalg.eigvalsh(matrices)
 
 
 def _tridiagonal(matrices: Matrices) -> tuple[Vectors, Vectors]:
-    """Householder's reduction: the diagonal, and the square of the entry after each of its own."""
+    """Householder's reduction to tridiagonal form: the diagonal, and the squared off-diagonal."""
     parts = []
     while size := len(matrices):
-        # Each loop works on what the one before left, which is a quarter as much.
+        # Each loop reduces half of the rows, so the next one has a quarter of the entries.
         rows = size if size <= _SMALL else size // 2
         matrices, part = jax.lax.scan(_reflect, matrices, jnp.arange(rows))
         matrices = matrices[rows:, rows:]

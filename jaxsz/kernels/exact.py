@@ -11,5 +11,5 @@ EXACT = jax.lax.Precision.HIGHEST
 def exact_matmul(
     x: Float[Array, "*batch n"], matrix: Float[np.ndarray, "n m"]
 ) -> Float[Array, "*batch m"]:
-    """A product with a constant."""
+    """`x @ matrix` in full float32, for a constant matrix."""
     return jnp.matmul(x, matrix.astype(np.float32), precision=EXACT)

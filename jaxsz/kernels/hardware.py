@@ -27,12 +27,12 @@ _pairs: dict[str, Pair] = {}
 
 
 def tuned_for_cpu() -> bool:
-    """False for accelerators, whose own kernels are good already."""
+    """Whether code is being traced for a CPU. Accelerators get the plain forms."""
     return (_platform.value or jax.default_backend()) == "cpu"
 
 
 def targeting(platform: str) -> contextlib.AbstractContextManager[None]:
-    """While tracing under it, code takes its form for `platform` instead of this machine's."""
+    """Makes code traced in this block take its form for `platform`, not for this machine."""
     return _platform(platform)
 
 
@@ -87,7 +87,7 @@ def unfused(function: Callable[..., jax.Array], *arguments: jax.Array) -> jax.Ar
 
 
 def unfused_linear(function: Callable[..., jax.Array], *arguments: jax.Array) -> jax.Array:
-    """`unfused`, in its gradient too, for a function that is linear in each argument."""
+    """Like `unfused`, with an unfused gradient too. `function` must be linear in each argument."""
 
     def backwards(arguments: tuple[jax.Array, ...], gradient: jax.Array) -> tuple[jax.Array, ...]:
         def of(place: int, gradient: jax.Array, *arguments: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Weights that a CPU streams through in every call, in memory that it reads faster."""
+"""Copying weights into huge memory pages, which a CPU reads faster."""
 
 import contextlib
 import mmap
@@ -13,13 +13,13 @@ _ALIGNMENT = 64
 
 
 def in_huge_pages(arrays: Sequence[jax.Array], but: Iterable[jax.Array] = ()) -> list[jax.Array]:
-    """The same values, side by side in pages of 2 MiB if they are on a CPU and Linux grants those.
+    """Copies of the arrays, side by side in pages of 2 MiB, if they are on a CPU under Linux.
 
     A CPU's prefetcher stops at the end of each page, and its table of pages is small.
 
     Args:
-        arrays: To be read only.
-        but: Those to leave where they are, because a copy would double their memory.
+        arrays: Arrays that will only be read.
+        but: The arrays to leave where they are, because a copy would double their memory.
     """
     staying = set(map(id, but))
     sizes = {

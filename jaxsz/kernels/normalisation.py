@@ -1,4 +1,4 @@
-"""A convolution along time with the batch norm after it, in training."""
+"""Batch normalisation, and its fused form with a convolution along time for training."""
 
 from collections.abc import Callable
 from functools import partial
@@ -94,7 +94,7 @@ def _mean(total: Channels, x: Float[Array, "steps rows channels"]) -> Channels:
 
 
 def _sum(term: Callable[..., Array], *arrays: Array) -> Channels:
-    """Apart, so that `term` is computed in the pass that sums it, and never stored."""
+    """The sum of `term(*arrays)` over steps and rows, in one pass that never stores the terms."""
     return unfused(lambda *arrays: term(*arrays).sum((0, 1)), *arrays)
 
 
@@ -102,7 +102,7 @@ def _sum(term: Callable[..., Array], *arrays: Array) -> Channels:
 def _in_few_passes(
     x: Float[Array, "steps rows channels"], affine: Affine, epsilon: float
 ) -> Normalised:
-    """Two sums in each direction."""
+    """Batch norm by the batch's moments, with two reductions forwards and two for the gradient."""
     mean = _mean(_sum(_real, x), x)
     variance = _mean(_sum(lambda x, mean: _real(jnp.square(x - mean)), x, mean), x)
     return normalise(x, mean, variance, affine, epsilon), mean, variance

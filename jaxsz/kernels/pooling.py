@@ -41,7 +41,7 @@ def max_pool(x: Images) -> Images:
 def _mean_of_squares(
     x: Float[Array, "rows 2 columns 2 channels"],
 ) -> Float[Array, "rows columns channels"]:
-    """XLA:CPU would fuse a reduction with the product that follows, and slow both down."""
+    """The mean of 2×2 pixels as additions. XLA:CPU would fuse a reduction into the next product."""
     return (x[:, 0, :, 0] + x[:, 0, :, 1] + x[:, 1, :, 0] + x[:, 1, :, 1]) / 4
 
 

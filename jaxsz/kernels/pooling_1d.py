@@ -14,7 +14,7 @@ Runs = Float[Array, "runs size channels"]
 
 @jax.custom_vjp
 def _largest_slice(runs: Runs) -> Float[Array, "runs channels"]:
-    """One loop, which takes in the batch norm and activation before it. A reduction would not."""
+    """The maximum as elementwise operations, which unlike a reduction fuse with earlier layers."""
     return functools.reduce(jnp.maximum, _slices(runs))
 
 
@@ -42,12 +42,15 @@ _largest_slice.defvjp(_largest_and_places, _to_winners)
 
 @with_cpu_form(_largest_slice)
 def max_of_runs(runs: Runs) -> Float[Array, "runs channels"]:
-    """The plain form shares the gradient of a tie, and the tuned one gives it to the first."""
+    """The maximum of each run.
+
+    The plain form shares the gradient among tied values, and the tuned one gives it to the first.
+    """
     return runs.max(1)
 
 
 def _mean_apart(x: Float[Array, "batch leads steps channels"]) -> Float[Array, "batch channels"]:
-    """XLA:CPU would draw the layers before it into the reduction, as a pass for each operation."""
+    """The mean, unfused: XLA:CPU would fuse earlier layers into it, with a pass for each one."""
     return unfused(lambda x: x.sum((0, 2)), x.transpose(2, 0, 1, 3)) / (x.shape[1] * x.shape[2])
 
 

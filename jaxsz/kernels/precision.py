@@ -1,4 +1,4 @@
-"""The precisions of a network's products. They stand apart so that `--help` need not load JAX."""
+"""The names of the precisions, in a module of their own so that `--help` need not load JAX."""
 
 PRECISIONS = ("float32", "default", "bfloat16")
-"""True float32 on any hardware; what JAX does unasked; and operands rounded to bfloat16."""
+"""True float32 on any hardware; JAX's own setting; and operands rounded to bfloat16."""

@@ -15,7 +15,7 @@ from jaxsz.kernels.hardware import tuned_for_cpu, with_cpu_form
 from jaxsz.kernels.precision import PRECISIONS
 
 _FEWEST_ROWS = 8
-"""With fewer, XLA:CPU has no bfloat16 kernel, and converts the weights back at every call."""
+"""For fewer rows XLA:CPU has no bfloat16 kernel, and converts the weights back at every call."""
 _ON_ACCELERATORS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
 _precision = jax.make_user_context(None)
 _users_setting = jax.make_user_context(None)
@@ -37,7 +37,7 @@ def products_in(precision: str) -> Iterator[None]:
     if precision not in PRECISIONS:
         raise unknown("precision", precision, PRECISIONS)
     users = _users_setting.value if _precision.value else jax.default_matmul_precision.value
-    # XLA:CPU multiplies in float32 unasked, and has no use for the accelerators' settings.
+    # XLA:CPU multiplies in float32 by default, and has no use for the accelerators' settings.
     own = None if tuned_for_cpu() else _ON_ACCELERATORS.get(precision)
     with (
         _precision(precision),
@@ -48,12 +48,12 @@ def products_in(precision: str) -> Iterator[None]:
 
 
 def in_bfloat16() -> bool:
-    """Whether `products_in` asks for it."""
+    """Whether the enclosing `products_in` block asks for bfloat16."""
     return _precision.value == "bfloat16"
 
 
 def matmul(x: Array, weights: Array) -> Array:
-    """`product`, following `products_in` on CPU too. One matrix of weights serves any batch."""
+    """`x @ weights` in the precision of `products_in`, on CPU too. 2-D weights suit any batch."""
     if weights.ndim == 2 and x.ndim != 2:
         return matmul(x.reshape(-1, x.shape[-1]), weights).reshape(*x.shape[:-1], -1)
     if in_bfloat16() and tuned_for_cpu() and x.shape[-2] >= _FEWEST_ROWS:
@@ -68,9 +68,10 @@ def linear_product(x: Array, kernel: Array, *_: object, **__: object) -> Array:
 
 @jax.custom_vjp
 def _product_in_layout(a: Array, b: Array) -> Array:
-    """Its gradients come out in the layout of their operands.
+    """`a @ b`, with gradients in the layout of their operands.
 
-    JAX's own rule computes that of `b` transposed, and XLA:CPU then copies it value by value.
+    JAX's own rule computes the gradient of `b` transposed, and XLA:CPU then copies it value by
+    value.
     """
     return jnp.matmul(a, b, preferred_element_type=jnp.float32)
 
@@ -98,7 +99,7 @@ def product(a: Float[Array, "*batch m k"], b: Float[Array, "*batch k n"]) -> Arr
 
 
 def xla_convolution(x: Array, kernel: Array, *arguments: Any, **options: Any) -> Array:
-    """`lax.conv_general_dilated`, which by itself would not round to bfloat16 on a GPU."""
+    """`lax.conv_general_dilated`, following `products_in` to bfloat16 on accelerators too."""
     if not in_bfloat16() or tuned_for_cpu() or options.get("precision") is not None:
         return jax.lax.conv_general_dilated(x, kernel, *arguments, **options)
     dtype = options.pop("preferred_element_type", None) or x.dtype

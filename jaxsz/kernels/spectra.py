@@ -19,7 +19,7 @@ Signal = Float[Array, "*batch samples"]
 Taper = Float[np.ndarray, " 2*hop"]
 
 _LARGEST_DFT_MATRIX = 2**15
-"""Up to so many samples × bins, a product with just the bins wanted beats a whole FFT."""
+"""Up to this many samples × bins, a product with just the wanted bins beats a whole FFT."""
 
 
 def low_bins(signal: Signal, bins: int) -> Complex[Array, "*batch bins"]:

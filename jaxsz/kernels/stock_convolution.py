@@ -18,7 +18,8 @@ from jaxsz.kernels.hardware import tuned_for_cpu
 from jaxsz.kernels.products import xla_convolution
 
 _MOST_TAPS = 64
-"""Each is an operation of its own to compile."""
+"""Larger grouped kernels are left to XLA, because each tap is an operation of its own to
+compile."""
 
 
 def convolve(
@@ -66,7 +67,7 @@ def _by_taps(
 
 
 def _kernel_by_kernel(plain: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    """`plain(x, kernel)`, of which `vmap` makes one call for each kernel, in its gradient too."""
+    """Wraps `plain` so that `vmap` calls it, and its gradient, once for each kernel of a stack."""
 
     def backwards(x: Array, kernel: Array, gradient: Array) -> tuple[Array, Array]:
         return jax.vjp(plain, x, kernel)[1](gradient)
@@ -81,7 +82,7 @@ def _kernel_by_kernel(plain: Callable[[Array, Array], Array]) -> Callable[[Array
 
 
 def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Unrolled, since XLA:CPU's convolutions are slow in a loop too."""
+    """Gives `function` a `vmap` rule that is unrolled: XLA:CPU's convolutions are slow in loops."""
     mapped = jax.custom_batching.custom_vmap(function)
 
     @mapped.def_vmap

@@ -24,7 +24,7 @@ Elementwise = Callable[[Images], Images]
 
 _TILE, _SPAN = 4, 6
 _POINTS = (0, 0.625, -0.625, 1.5, -1.5)
-"""They halve the rounding error of the usual 0, ±1 and ±2."""
+"""These points halve the rounding error of the usual 0, ±1 and ±2."""
 
 
 def powers(points: Sequence[float], count: int) -> Float[np.ndarray, "points+1 count"]:
@@ -67,7 +67,7 @@ def convolve(before: Elementwise, x: Images, kernel: Kernel) -> Images:
 def gradients(
     before: Elementwise, x: Images, kernel: Kernel, gradient: Images
 ) -> tuple[Images, Kernel]:
-    """Those of `before(x)` and of the kernel, from that of `convolve`'s result."""
+    """The gradients of `before(x)` and of the kernel, from the gradient of `convolve`'s result."""
     inputs, outputs = kernel.shape[2:]
     of_y = transform(_FROM_POINTS.T, _overlapping(gradient)).reshape(_SPAN**2, -1, outputs)
     of_tiles = transform(_OF_TILE.T, jnp.einsum("pto,pio->pti", of_y, _kernel_at_points(kernel)))

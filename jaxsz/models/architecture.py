@@ -24,7 +24,7 @@ Weights = dict[str, Array]
 
 
 def weights_of(network: Network, kind: nnx.filterlib.Filter = ...) -> Weights:
-    """The network's current arrays, or its variables of one kind. Random keys are no weights."""
+    """The network's arrays by path, or only those of one `kind`. Random keys are left out."""
     module = network.module if isinstance(network, UserNetwork) else network
     leaves = nnx.to_flat_state(nnx.state(module, nnx.All(kind, nnx.Not(nnx.RngState))))
     return {
@@ -44,7 +44,7 @@ class Architecture:
 
     def __init__(self, spec: NetworkSpec) -> None:
         self.spec = spec
-        # Found once: in a notebook, the name may stand for another class later.
+        # Looked up once, because in a notebook the name may stand for another class later.
         self._build = registered(spec.name).build
         outline = nnx.eval_shape(lambda: self._build(spec, nnx.Rngs(0)))
         route_convolutions(outline)
@@ -66,7 +66,7 @@ class Architecture:
         self._graph, everything = nnx.split(outline)
         self._keys, state = nnx.split_state(everything, nnx.RngState, ...)[:2]
         self._tree = jax.tree.structure(state)
-        skipped = int(isinstance(outline, UserNetwork))  # Its attribute `module`.
+        skipped = int(isinstance(outline, UserNetwork))  # Paths leave out the wrapper's `module`.
         self._leaf_names = [
             "/".join(str(entry.key) for entry in path[skipped:] if hasattr(entry, "key"))
             for path, _ in jax.tree.leaves_with_path(state)
@@ -89,7 +89,7 @@ class Architecture:
         return nnx.merge(self._graph, jax.tree.map(_zeros, self._keys), state)
 
     def statistics(self, network: Network) -> Weights:
-        """The weights of a bound network that no gradient trains, as its calls have left them."""
+        """The current values of a bound network's untrained weights, such as running statistics."""
         weights = weights_of(network, nnx.Not(nnx.Param))
         return {name: array for name, array in weights.items() if name in self.shapes}
 
@@ -106,7 +106,7 @@ class Architecture:
 
 
 def _zeros(like: Any) -> Array:
-    """A key, or a count of keys. Training replaces the keys at every step."""
+    """A placeholder for a random key or its counter. Training replaces the keys at every step."""
     if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
         return jnp.broadcast_to(jax.random.key(0), like.shape)
     return jnp.zeros(like.shape, like.dtype)

@@ -6,7 +6,7 @@ import scipy
 from jaxtyping import Array, Float, Int
 
 CALIBRATION = "calibration"
-"""The name among a fold's saved arrays of the inverse temperature, followed by the biases."""
+"""The name of a fold's saved calibration: the inverse temperature, followed by the biases."""
 
 # A classical model can give probability 0.
 _LEAST_LOG = -30.0

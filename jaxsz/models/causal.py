@@ -1,4 +1,4 @@
-"""A causal detector for any set of leads: one small network scores each lead, and they pool."""
+"""A causal detector for any set of leads: one small network scores each, and the scores pool."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from jaxsz.models.levels import STATE_PER_LEAD, level_evidence
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
 from jaxsz.models.settings import setting
 
-# Features saturate at so many standard deviations, which bounds what an artefact can do.
+# Features saturate at this many standard deviations, which bounds what an artefact can do.
 _SATURATION = 4.0
 _ABSENT = -1e4
 _LEAST = 1e-20
@@ -30,11 +30,12 @@ _Encoded = Float[Array, "batch 3*leads+types"]
 
 
 class CausalNetwork(Network):
-    """Its outputs are the two classes, then the seizure types, then the leads.
+    """A detector whose outputs are the two classes, then the seizure types, then the leads.
 
-    Its memory holds the last seconds, and its carry running means of the outputs and of each lead's
-    level. The means have no weights, and training sees single windows, so nothing can be learnt
-    from the time since a recording began or from what came before a seizure.
+    The memory holds the last seconds of signal or their summaries. The carry holds running means of
+    the outputs and of each lead's level. The means have no weights, and training sees single
+    windows, so nothing can be learnt from the time since a recording began or from what came before
+    a seizure.
     """
 
     any_leads = True
@@ -42,7 +43,7 @@ class CausalNetwork(Network):
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
         self.hop_samples, self._window_s = _timing(spec)
         groups = _groups(spec)
-        # A model that was stored without these three settings has none of what they turn on.
+        # A model stored without these three settings keeps the behaviour that it had before them.
         self._smooth_logits = spec.options.get("smooth_logits", False)
         self._level_weight = spec.options.get("level_weight", 0.0)
         self._background_s = spec.options.get("background_s", 120.0)
@@ -104,7 +105,7 @@ class CausalNetwork(Network):
         leads = self.score(jnp.concatenate([x, nnx.gelu(self.hidden(x))], axis=-1))[..., 0]
         parts = [leads, features[..., 0], features[..., 1]]
         if self._types:
-            # All the leads beside those that seize: their difference is what tells focal seizures.
+            # Pools over all leads and over the seizing ones. The two differ in a focal seizure.
             focus = jax.nn.softmax(jax.lax.stop_gradient(self._sharpened(leads, live)))[..., None]
             hidden = nnx.gelu(self.type_hidden(x))
             pooled = jnp.concatenate([(share * hidden).sum(1), (focus * hidden).sum(1)], axis=1)
@@ -114,7 +115,7 @@ class CausalNetwork(Network):
     def classify(
         self, encoded: _Encoded, carry: Carry, rngs: nnx.Rngs | None
     ) -> tuple[Logits, Carry]:
-        """The logarithm of each probability, smoothed over the latest windows that had it."""
+        """The log of each probability, smoothed over the recent windows in which it was defined."""
         of_leads, types = jnp.split(encoded, [encoded.shape[1] - self._types], axis=1)
         leads, present, level = jnp.split(of_leads, 3, axis=1)
         live, first_lead = present > 0, 2 + self._types
@@ -186,6 +187,6 @@ def _groups(spec: NetworkSpec) -> set[str]:
 
 
 def _combined(summaries: Sequence[Float[Array, "batch leads summary"]]) -> _Features:
-    """The features of `seconds` alone, which come with no level."""
+    """A window's features from `features.seconds` alone, with 0 in place of the level."""
     live, features = jnp.split(seconds.combine(summaries), [1], axis=-1)
     return jnp.concatenate([live, jnp.zeros_like(live), features], axis=-1)

@@ -14,9 +14,9 @@ from jaxsz.kernels.normalisation import Affine, normalise
 class BatchNorm(nnx.Module):
     """Batch normalisation over all axes but the last, and over all devices that share a batch.
 
-    Until `1 / (1 - decay)` batches have been seen, the running statistics are their plain mean.
-    The usual exponential average would still be 37 % its arbitrary start by then, which makes
-    early validation scores, and the models of short runs, useless.
+    Until `1 / (1 - decay)` batches have been seen, the running statistics are their plain mean. The
+    usual exponential average would still give its arbitrary start a weight of 37 % by then, which
+    makes early validation scores, and the models of short runs, useless.
     """
 
     def __init__(self, channels: int, *, decay: float, epsilon: float) -> None:

@@ -1,8 +1,9 @@
-"""Evidence from how large each lead is beside its own past. It has no weights.
+"""Seizure evidence from each lead's power, relative to its own past. It has no weights.
 
 A seizure grows out of the background, and the signal drops when it ends. So each lead has two
 running means of its level, the logarithm of its power: one over windows that looked like background
-and one over those that looked ictal. Only differences from them count, so the gain cancels.
+and one over those that looked ictal. Only differences from them count, so the amplifier's gain
+cancels.
 """
 
 import jax
@@ -35,10 +36,10 @@ def level_evidence(
     The evidence is 0 in the first window, whose state is zeros, and for as long as the level holds.
 
     Args:
-        logits: Each lead's, from this window alone.
-        seizure: The probability that they pool to.
-        background_s: The seconds of background that its mean spans. Time in a seizure hardly
-            counts, so a long seizure does not become the background.
+        logits: Each lead's logit, from this window alone.
+        seizure: The seizure probability that those logits pool to.
+        background_s: The seconds of background that the background mean spans. Time in a seizure
+            hardly counts, so a long seizure does not become the background.
     """
     background, background_seen, ictal, ictal_seen = jnp.split(state, STATE_PER_LEAD, axis=1)
     logits, seizure = jax.lax.stop_gradient((logits, seizure))

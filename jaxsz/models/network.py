@@ -27,7 +27,7 @@ class Network(nnx.Module):
     context_samples: int = 0
     """Extra samples needed before and after each window."""
     hop_samples: int = 0
-    """Above 0, `advance` gives each window's features from just so many new samples."""
+    """If above 0, `advance` computes each window's features from this many new samples."""
     memory_size: int = 0
     """Width of what `advance` keeps of the past, which starts as zeros."""
     any_leads: bool = False
@@ -46,8 +46,9 @@ class Network(nnx.Module):
     encoder_parts: tuple[str, ...] = ()
     """The attributes that hold all the weights of `features` and `encode`, to freeze them."""
     training_shifts: tuple[int, ...] = ()
-    """For members that train on grids of their own: the shift of each, in samples. Training then
-    passes (batch, members, leads, samples), each window moved back onto its member's grid."""
+    """For an ensemble whose members train on different grids of windows: each grid's shift, in
+    samples. Training then passes (batch, members, leads, samples), with each window moved back onto
+    its member's grid."""
 
     def features(self, windows: Windows, rngs: nnx.Rngs | None) -> Float[Array, "batch ..."]:
         """The signal transform that the network starts with."""
@@ -72,7 +73,7 @@ class Network(nnx.Module):
         raise NotImplementedError
 
     def log_probabilities(self, logits: Logits) -> Float[Array, "batch outputs"]:
-        """Those of the classes come first. A network may add outputs of its own after them."""
+        """The classes' log-probabilities. A network may add outputs of its own after them."""
         return jax.nn.log_softmax(logits)
 
     def parameter_count(self) -> int:

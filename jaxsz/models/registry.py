@@ -32,7 +32,7 @@ class Registered(NamedTuple):
 
 
 _USERS_TYPES = 8
-"""The class count of a user's type model where no data gives one: that of TUSZ."""
+"""The class count of a user's type model when no data gives one. TUSZ has 8 types."""
 
 _single = partial(SpectrogramNetwork, bilinear=False)
 _bilinear = partial(SpectrogramNetwork, bilinear=True)
@@ -58,7 +58,7 @@ PRETEXTS = {"dcrnn_forecaster": Registered(Forecaster, "dcrnn:pretrain", 1)}
 
 
 def registered(name: str) -> Registered:
-    """The entry of a network. One for `package.module:Class` imports the user's code."""
+    """The entry of a network. For a name like `package.module:Class`, this imports the module."""
     if is_import_path(name):
         return Registered(partial(UserNetwork, resolve(name, "model.name")), "custom", _USERS_TYPES)
     if not name:

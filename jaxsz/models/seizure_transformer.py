@@ -36,7 +36,7 @@ _batch_norm = functools.partial(nnx.BatchNorm, momentum=0.9, epsilon=1e-3)
 
 
 def _conv(inputs: int, outputs: int, taps: int, rngs: nnx.Rngs) -> nnx.Conv:
-    """It keeps the length. An even kernel pads one more zero on the right."""
+    """A convolution that keeps the length. An even kernel pads one more zero on the right."""
     return nnx.Conv(inputs, outputs, (taps,), kernel_init=_AS_PYTORCH, rngs=rngs)
 
 
@@ -113,9 +113,9 @@ class SeizureTransformer(nnx.Module):
     """Gives every sample of a window the logits of background, which is always 0, and seizure.
 
     Args:
-        width: Of the first convolution. The transformer is 16 times as wide.
+        width: The channels of the first convolution. The transformer is 16 times as wide.
         blocks: How many of the seven residual blocks to keep.
-        layers: Of the transformer.
+        layers: The number of transformer layers.
         standardise: Each lead gets a mean of 0 and a standard deviation of 1 over its whole
             `recording`, which is done before the network, or over each `window`.
     """

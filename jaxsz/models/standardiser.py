@@ -30,7 +30,7 @@ def real_steps(features: Float[Array, "batch steps ..."]) -> Bool[Array, "batch 
 
 
 def power_sums(features: Float[Array, "batch steps ..."]) -> Float[Array, "batch 3"]:
-    """For each window: how many values are no padding, their sum, and the sum of their squares."""
+    """For each window: the number of values outside padding, their sum and their sum of squares."""
     values = features.reshape(len(features), -1)
     count = real_steps(features).sum(1) * features[0, 0].size
     return jnp.stack([count, values.sum(1), jnp.square(values).sum(1)], axis=1)

@@ -1,6 +1,7 @@
 """Flax's own layers in a user's model: their mode, their keys, and a batch that devices share.
 
-On one device they compute what Flax does, but for the start of batch norm's running statistics.
+On one device they compute what Flax does, except that batch norm's running statistics start as a
+plain mean, like those of `layers.BatchNorm`.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ from jaxsz.models.layers import track_statistics
 
 
 class _Shapes:
-    """What each layer was called with, in a trace with one window more than the true batch."""
+    """The input shapes of each layer, from a trace with one window more than the true batch."""
 
     def __init__(self, windows: int) -> None:
         self.windows = windows
@@ -33,9 +34,9 @@ _shapes = jax.make_user_context(None)
 
 @contextlib.contextmanager
 def batch_axes_found(step: Callable[..., Any], *inputs: Array) -> Iterator[None]:
-    """Under it, the layers of `step(*inputs)` know which axis of their input is the batch's.
+    """In this block, the layers of `step(*inputs)` know which axis of their input is the batch.
 
-    It is the axis that grows when the batch does. Only a divided batch needs the extra trace.
+    That is the axis that grows when the batch does. Only a divided batch needs the extra trace.
     """
     if not batch.is_divided():
         yield
@@ -49,7 +50,7 @@ def batch_axes_found(step: Callable[..., Any], *inputs: Array) -> Iterator[None]
 
 
 def _batch_axis(layer: str, shape: tuple[int, ...]) -> int | None:
-    """None if the batch is not divided, or the array does not depend on it."""
+    """A layer's batch axis. None if the batch is not divided, or the array has no such axis."""
     if not (shapes := _shapes.value):
         return None
     if not batch.is_divided():
@@ -63,7 +64,7 @@ def _batch_axis(layer: str, shape: tuple[int, ...]) -> int | None:
 
 
 class _BatchNorm(nnx.BatchNorm):
-    """With the whole batch's statistics, which are tracked as by `layers.BatchNorm`."""
+    """`nnx.BatchNorm` with the whole batch's statistics, tracked as in `layers.BatchNorm`."""
 
     place: str
     batches: nnx.BatchStat
@@ -104,7 +105,7 @@ class _BatchNorm(nnx.BatchNorm):
 
 
 class _Dropout(nnx.Dropout):
-    """With this device's part of the mask that Flax would draw for the whole batch."""
+    """`nnx.Dropout` with this device's part of the mask that Flax would draw for the batch."""
 
     place: str
 
@@ -138,7 +139,7 @@ def _attention(query: Array, key: Array, value: Array, **options: Any) -> Array:
 
 
 def adapt_layers(model: nnx.Module) -> None:
-    """Gives each stock layer of a new model the behaviour above, and keys if it has none."""
+    """Adapts a new model's stock layers to a divided batch, and gives dropout any missing keys."""
     for path, layer in list(nnx.iter_modules(model)):
         _adapt(layer, "/".join(map(str, path)))
 
@@ -166,7 +167,7 @@ def _adapt(layer: Any, place: str) -> None:
 
 @functools.cache
 def _with_base(kind: type, ours: type) -> type:
-    """A user's subclass of a stock layer keeps its methods, and its `super()` reaches ours."""
+    """The class that replaces `kind`. A user's subclass keeps its methods, above `ours`."""
     return ours if issubclass(ours, kind) else type(kind.__name__, (kind, ours), {})
 
 

@@ -199,12 +199,12 @@ def _parameters(code: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
 
 
 def _tuples(value: Any) -> Any:
-    """A saved model's JSON has lists where its config had tuples."""
+    """`value` with tuples for lists, since JSON stores a config's tuples as lists."""
     return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 def _mode_arguments(module: Any, rngs: nnx.Rngs | None) -> dict[str, Any]:
-    """The usual ways to tell `__call__` its mode, as far as it has those parameters."""
+    """Those of the usual mode arguments, such as `train`, that the module's `__call__` takes."""
     training = rngs is not None
     offered: dict[str, Any] = {"rngs": rngs}
     offered |= dict.fromkeys(("train", "training", "is_training"), training)

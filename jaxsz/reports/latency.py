@@ -10,7 +10,7 @@ from jaxsz.storage import atomic_open
 
 Row = Mapping[str, Any]
 
-# Okabe and Ito's colours, with greys for what is no arithmetic.
+# Okabe and Ito's colours, with greys for waiting and launching.
 _COLOURS = {
     "waiting": "#d9d9d9",
     "resampling": "#cc79a7",

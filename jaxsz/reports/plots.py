@@ -112,6 +112,7 @@ def class_symbol(index: int) -> tuple[str, str]:
 
 
 def new_figure(*labels: tuple[str, str], height_in: float = 2.5) -> tuple[Figure, list[Axes]]:
+    """A figure with a row of panels, one for each pair of x and y labels."""
     figure = Figure(figsize=(9, height_in), dpi=150)
     # Fixed margins, because a layout engine draws every figure twice.
     margins = {"left": 0.08, "right": 0.98, "bottom": 0.5 / height_in, "top": 1 - 0.16 / height_in}
@@ -125,6 +126,7 @@ def new_figure(*labels: tuple[str, str], height_in: float = 2.5) -> tuple[Figure
 
 
 def data_uri(figure: Figure) -> str:
+    """The figure as a PNG, for the `src` of an `img`."""
     image = io.BytesIO()
     figure.savefig(image, format="png", metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

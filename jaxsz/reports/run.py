@@ -55,6 +55,7 @@ def write_report(path: Path, results: Mapping[str, Any]) -> None:
 
 
 def metric_title(metric: str) -> str:
+    """A metric's name as a heading, such as `OVLP sensitivity` for `ovlp_sensitivity`."""
     title = " ".join(_WORDS.get(word, word) for word in metric.removeprefix("authors_").split("_"))
     return title[0].upper() + title[1:]
 

@@ -63,9 +63,10 @@ def accuracy(confusion: Confusion) -> Float[np.ndarray, "*batch"]:
 
 
 def score_sizes(counts: Float[np.ndarray, "classes"]) -> dict[str, float]:
-    """The items that each score rests on, given those of each true class.
+    """The sample size behind each score, given the number of items of each true class.
 
-    A plain mean over classes is as uncertain as one over that many items in equal classes.
+    For macro F1 it is the number of items that, in classes of equal size, would make a plain mean
+    over the classes equally uncertain.
     """
     present = counts[counts > 0]
     total, even = float(present.sum()), float(ratio(len(present) ** 2, (1 / present).sum()))

@@ -96,6 +96,8 @@ def summarise_detection(
 
 
 class _Fold:
+    """One fold's test predictions at its thresholds, counted by patient and by seizure type."""
+
     def __init__(
         self, test: Predictions, thresholds: Thresholds, rule: AlarmRule, with_events: bool
     ) -> None:
@@ -230,7 +232,7 @@ def _window_metrics(tally: Tally) -> dict[str, Any]:
 
 
 def _window_sizes(tally: Tally) -> dict[str, float]:
-    """The windows behind each score. AUROC rests on at least that many disjoint pairs."""
+    """The sample size behind each window score. For AUROC it is the size of the rarer class."""
     background, ictal = counts = _confusion(tally).sum(axis=-1)
     return score_sizes(counts) | {
         "tpr": ictal,

@@ -45,7 +45,10 @@ def patients_of(predictions: Predictions) -> tuple[list[str], Int[np.ndarray, "r
 
 
 def times_tested(tests: Sequence[Predictions]) -> float:
-    """How often these folds test each window, on average. Repeats add no evidence to a count."""
+    """How often these folds test each window, on average.
+
+    Counts are divided by this for an exact interval, because a repeat adds no evidence.
+    """
     if all(test.whole_recordings for test in tests):
         tested = [(each.name, each.duration_s) for test in tests for each in test.references]
         return sum(s for _, s in tested) / (sum(dict(tested).values()) or 1) or 1
@@ -92,10 +95,10 @@ class Bootstrap:
         An interval that would still be a single point is left undefined.
 
         Args:
-            exact: The exact intervals of scores that count events. Each is the least that its
-                score gets, and is all that it gets if there is only one patient.
-            sizes: For other scores from 0 to 1, the number of items. Each gets at least the exact
-                interval of that share of so many.
+            exact: The exact intervals of scores that count events. A score's interval is widened
+                to hold its exact one. With only one patient, it is the exact one.
+            sizes: The sample sizes of other scores from 0 to 1. Such a score's interval is widened
+                to hold the exact interval of a proportion in a sample of that size.
         """
         exact, sizes = exact or {}, sizes or {}
         # A fold counts as often as its patients were drawn. Otherwise a patient drawn twice

@@ -23,7 +23,7 @@ class Pairing:
     without_hypothesis: list[Path]
     without_reference: list[Path]
     other_formats: list[Path]
-    """Passed over for a file of the same name and folder in a preferred format."""
+    """Files that were skipped because their folder has the same name in a preferred format."""
 
 
 def recording_name(path: Path) -> str:

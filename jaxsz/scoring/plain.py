@@ -1,4 +1,4 @@
-"""The scorers for plain lists and arrays, which they check and put in order first."""
+"""The public scorers, which check and sort plain lists and arrays before they score them."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -31,8 +31,8 @@ def score_events(
             that overlap or touch count as one. For several recordings, such a list for each.
         hypothesis: The alarms, in the same way. A third item, as `find_alarms` gives, is ignored.
         duration_s: The recording's length, or a list with that of each recording.
-        patients: For several recordings, whose each is, since SzCORE's scores are means over
-            patients. By default each recording is another patient's.
+        patients: For several recordings, the patient of each, since SzCORE's scores are means over
+            patients. By default each recording has a patient of its own.
 
     Returns:
         What `jaxsz score --json` prints: `ovlp`, `taes` and `epoch`, each with its counts and

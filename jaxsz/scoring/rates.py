@@ -14,7 +14,7 @@ from jaxsz.scoring.timeline import Timeline
 _CONFIDENCE = 0.95
 _LEVELS = 96
 _HEADROOM = 0.25
-"""In log-odds, above the highest score: the threshold at which no window is positive."""
+"""How far above the highest score, in log-odds, the threshold lies that raises no alarm."""
 
 
 def most_per_day(false_alarms: float, hours: float) -> float:
@@ -23,7 +23,7 @@ def most_per_day(false_alarms: float, hours: float) -> float:
 
 
 def hours_needed(per_day: float) -> float:
-    """The hours without any false alarm that bound the rate by `per_day`."""
+    """The hours without a false alarm that show, at 95 %, a rate below `per_day`."""
     return most_per_day(0, 1) / per_day
 
 

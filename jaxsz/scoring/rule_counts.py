@@ -10,7 +10,8 @@ from jaxsz.scoring.alarms import Runs, long_enough, merged
 from jaxsz.scoring.timeline import Timeline
 
 LONGEST_FALSE_ALARM_S = 300
-"""Each such stretch of an alarm outside seizures is one more false alarm. SzCORE cuts here too."""
+"""Each stretch of this length that an alarm spends outside seizures counts as one more false alarm.
+SzCORE splits events at the same length."""
 
 
 class RuleCounts(NamedTuple):

@@ -33,7 +33,7 @@ _CREDIT_FOR_FINDING = 0.5
 """The share of a hit that any overlap earns. The rest is earned by covering the seizure."""
 _MISMATCH_COST = 0.5
 _OUTSIDE_S = 120
-"""So much alarm time outside seizures costs as much as a false alarm."""
+"""This many seconds of alarm outside seizures cost as much as one false alarm."""
 _BLUR_LEVELS = 1.0
 _PRIOR_STEPS = 1.5
 """A setting this many steps from the middle of its list costs half an event."""

@@ -37,7 +37,7 @@ def format_number(value: float | None) -> str:
 def format_interval(metric: Mapping[str, float | None]) -> str:
     """A metric's interval, with enough decimals for its ends to differ, or `n/a` if it has none.
 
-    A single point, which an earlier version may have stored, is none.
+    An interval of zero width, which an earlier version may have stored, is shown as `n/a` too.
     """
     low, high = metric["low"], metric["high"]
     if low is None or high is None or not high - low > 1e-9:

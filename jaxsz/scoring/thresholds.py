@@ -36,7 +36,7 @@ class Thresholds:
     authors_taes: float | None = None
     """Chosen as in Lee et al.'s code, with `authors_variants`. If None, `event` is used."""
     end: float | None = None
-    """Below this an alarm ends. None if only `event` was fitted, and not the whole rule."""
+    """The score below which an alarm ends. None if only `event` was fitted, not the whole rule."""
     merge_s: float | None = None
     min_duration_s: float | None = None
     """Fitted together with `event` and `end`. None if the configured value holds."""

@@ -27,9 +27,10 @@ class TrainingSet:
     matrix: Float[np.ndarray, "windows features"]
     rows: Int[np.ndarray, "rows"]
     labels: Int[np.ndarray, "rows"]
-    """From 0, and every class occurs."""
+    """Class numbers from 0. Every class occurs."""
     class_weights: Float[np.ndarray, "classes"]
-    """Their mean over the rows is 1, so that weighting leaves the penalties as strong."""
+    """Scaled to a mean of 1 over the rows, so that weighting does not change a penalty's
+    strength."""
     seed: int
 
     def whole(self) -> Features:
@@ -50,11 +51,12 @@ class Estimator(NamedTuple):
     """One kind of classical model."""
 
     fit: Callable[[TrainingSet, Options, Advance], Arrays]
-    """Tells its last argument each share of the work that is done."""
+    """Fits the model, and reports each finished share of the work to its last argument."""
     restore: Callable[[Arrays, Options, int, int], Classifier]
-    """Also takes the numbers of features and classes. Raises `ValueError` for unfit arrays."""
+    """Builds a classifier from the arrays, the options and the numbers of features and classes.
+    Raises `ValueError` if the arrays do not fit."""
     options: Mapping[str, float]
-    """The least value of each. An `int` asks for a whole number."""
+    """The least value of each option. An `int` means that the option must be a whole number."""
     steps: str | None
     """The option that `train.max_steps` caps."""
     fitting_bytes: int = 0

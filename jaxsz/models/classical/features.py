@@ -8,7 +8,7 @@ from jaxsz.models.classical.estimator import Features
 from jaxsz.models.spec import NetworkSpec
 
 _METHODS = ("fft_magnitudes", "fft_correlations")
-"""Functions of `features.fft`. It brings Flax with it, so it is imported on use."""
+"""Functions of `features.fft`, which is imported on use because it imports Flax."""
 
 
 def feature_count(spec: NetworkSpec) -> int:

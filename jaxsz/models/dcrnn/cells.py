@@ -14,7 +14,7 @@ _KERNEL_INIT = nnx.initializers.variance_scaling(2, "fan_avg", "normal")
 
 
 class DiffusionConvolution(nnx.Linear):
-    """A linear layer on each lead's diffusion terms, feature by feature with terms innermost."""
+    """A linear layer on each lead's diffusion terms, which are ordered by feature and then term."""
 
     def __init__(self, inputs: int, outputs: int, terms: int, rngs: nnx.Rngs) -> None:
         super().__init__(inputs * terms, outputs, kernel_init=_KERNEL_INIT, rngs=rngs)

@@ -74,7 +74,7 @@ def diffusion(supports: Sequence[Graph]) -> Diffusion:
 
 @functools.cache
 def distance_diffusion(leads: tuple[str, ...]) -> Float[np.ndarray, "terms leads leads"]:
-    """That of a montage's distance graph. It is worked out once, and is a constant of programs."""
+    """`diffusion` for a montage's distance graph. It is computed once, and traced as a constant."""
     positions = lead_positions(leads).astype(np.float32)
     with jax.ensure_compile_time_eval():
         of = jax.jit(lambda x: diffusion([scaled_laplacian(distance_graph(distances(x)))]))

@@ -65,7 +65,7 @@ class DCRNN(_Encoder):
         self.head = nnx.Linear(self.units, spec.classes, rngs=rngs)
 
     def features(self, windows: Windows, rngs: nnx.Rngs | None) -> Spectra:
-        """A second that ends in padding is left out, unless it is the first."""
+        """Each second's spectrum. Any but the first is set to zero if it ends in padding."""
         is_whole = recorded(windows)[:, self.rate - 1 :: self.rate] | (np.arange(self.seconds) == 0)
         return jnp.where(is_whole[..., None, None], log_amplitudes(windows, self.rate), 0)
 

@@ -84,7 +84,10 @@ class Conv(Layer):
 
 
 class Normalised(Chain):
-    """A full convolution, its batch norm, and any layers that treat each value on its own."""
+    """A convolution that is not depthwise, its batch norm, and any elementwise layers.
+
+    In training they run as one kernel, `convolve_and_normalise`.
+    """
 
     def __call__(self, x: Maps, rngs: nnx.Rngs | None) -> Maps:
         conv, norm, *rest = self.layers
@@ -94,7 +97,7 @@ class Normalised(Chain):
             x.reshape(-1, *x.shape[2:]), conv.kernel[...], norm.affine, conv.geometry,
             norm.epsilon, lambda y: Chain(*rest)(y, rngs),
         )  # fmt: skip
-        # The batch's mean would take the convolution's bias away again.
+        # Centring cancels the convolution's bias, so only the running mean includes it.
         norm.track(mean if conv.bias is None else mean + conv.bias[...], variance)
         return y.reshape(*x.shape[:2], *y.shape[1:])
 

@@ -22,7 +22,10 @@ _BIDIRECTIONAL_STEPS = 8
 
 
 def cnn_lstm(spec: NetworkSpec, rngs: nnx.Rngs, *, mix_leads: bool, blstm: bool) -> Detector:
-    """The encoder's mean as one step of the LSTM tail, or with `blstm` as eight."""
+    """The CNN's mean over time feeds the LSTM tail.
+
+    With `blstm`, the means of eight stretches of time go through a bidirectional LSTM first.
+    """
     summary = (
         [Average(_BIDIRECTIONAL_STEPS), BidirectionalLSTM(256, 128, rngs)] if blstm else [Average()]
     )

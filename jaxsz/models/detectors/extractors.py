@@ -91,7 +91,7 @@ def extractor_of(spec: NetworkSpec) -> Extractor:
 
 
 def refuse_downsampled(spec: NetworkSpec) -> None:
-    """For networks that have no plain first convolution for the three rates to replace."""
+    """Raises for `features.name=downsampled`, in a network that has no plain first convolution."""
     if extractor_name(spec) == "downsampled":
         others = ", ".join(name for name in EXTRACTORS if name != "downsampled")
         raise InputError(

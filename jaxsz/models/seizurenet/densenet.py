@@ -58,7 +58,7 @@ class Arrays(NamedTuple):
 
 
 class Block(nnx.Module):
-    """The variables of a dense block. Those of its layers' inputs lie end to end."""
+    """The variables of a dense block. `affine` and `squeeze` hold all its layers' end to end."""
 
     def __init__(self, earlier_width: int | None, inputs: int, depth: int, growth: int) -> None:
         self.offsets = tuple(range(inputs, inputs + depth * growth, growth))

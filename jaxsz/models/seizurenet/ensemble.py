@@ -114,7 +114,7 @@ class SeizureNet(Network):
 def _padded_stack(members: list[Arrays], sizes: tuple[Size, ...]) -> Arrays:
     """The members' weights, each padded with zeros to a network that is as deep and wide as any.
 
-    The zeros mask the extra layers and channels. They are no parameters, so nothing can move them.
+    The zeros mask the extra layers and channels. They are not parameters, so they stay zero.
     """
     depths, growths, stems = zip(*sizes, strict=True)
     largest = Size(tuple(map(max, zip(*depths, strict=True))), max(growths), max(stems))
