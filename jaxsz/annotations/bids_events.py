@@ -8,8 +8,8 @@ from typing import Any, TypeGuard
 
 from jaxsz.annotations.hed import definitions, judge_tags, szcore_type
 from jaxsz.annotations.labels import is_background, seizure_code
-from jaxsz.annotations.marks import BOUNDARIES, Mark, pair_marks
-from jaxsz.annotations.meaning import Meaning, Verdict, judge
+from jaxsz.annotations.marks import Mark, pair_marks
+from jaxsz.annotations.meaning import BOUNDARIES, Meaning, Verdict, judge
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.seizure_text import ONE_SAMPLE_S, MarkReader
 from jaxsz.annotations.sidecars import read_sidecar

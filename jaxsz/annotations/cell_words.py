@@ -11,51 +11,14 @@ from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.annotations.vocabulary import Role
 from jaxsz.annotations.words import read_words
 
-_YES = frozenset(
-    [
-        "1",
-        "1.0",
-        "1,0",
-        "y",
-        "yes",
-        "true",
-        "t",
-        "x",
-        "✓",
-        "✔",
-        "j",
-        "ja",
-        "wahr",
-        "oui",
-        "vrai",
-        "si",
-        "sim",
-        "verdadero",
-        "да",
-        "是",
-    ]
-)
-_NO = frozenset(
-    [
-        "0",
-        "0.0",
-        "0,0",
-        "n",
-        "no",
-        "false",
-        "f",
-        "nein",
-        "falsch",
-        "non",
-        "faux",
-        "nao",
-        "falso",
-        "nee",
-        "nej",
-        "нет",
-        "否",
-    ]
-)
+_YES = frozenset({
+    "1", "1.0", "1,0", "y", "yes", "true", "t", "x", "✓", "✔", "j", "ja", "wahr", "oui", "vrai",
+    "si", "sim", "verdadero", "да", "是",
+})  # fmt: skip
+_NO = frozenset({
+    "0", "0.0", "0,0", "n", "no", "false", "f", "nein", "falsch", "non", "faux", "nao", "falso",
+    "nee", "nej", "нет", "否",
+})  # fmt: skip
 
 _TYPE = re.compile(
     r"fo[ck]al\w*|generali[sz]\w+|partial|absences?|ausencia|(myo|a)?[ck]loni\w+|spasms?|gelastic"

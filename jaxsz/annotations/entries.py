@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from typing import Protocol
 
-from jaxsz.annotations.events import seconds_until
+from jaxsz.annotations.events import DAY_S, seconds_until
 from jaxsz.annotations.row_times import Samples
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.errors import InputError
@@ -12,7 +12,6 @@ from jaxsz.errors import InputError
 Moment = float | time | datetime | Samples
 """Seconds from the start of the recording, a time of day, a date and time, or a sample."""
 
-_DAY_S = 86400
 _BRIEFEST_S = 0.1
 # Beyond this many lengths of the recording, a wrong unit is likelier than a file that was cut.
 _FAR_PAST = 5
@@ -128,7 +127,7 @@ class Entry:
             onset = datetime.combine(date(2000, 1, 1), header.start_time) + timedelta(0, onset_s)
             length_s = seconds_until(self.offset, onset.time())
             # An offset just before its onset is a slip, and no seizure of almost a day.
-            return onset_s, round(onset_s + length_s - _DAY_S * (length_s > _DAY_S / 2), 6)
+            return onset_s, round(onset_s + length_s - DAY_S * (length_s > DAY_S / 2), 6)
         return onset_s, self._seconds(self.offset, header, self.end_dates)
 
     def _seconds(
@@ -153,13 +152,13 @@ class Entry:
     def _clock_seconds(self, moment: time, header: Timing, days: tuple[date, ...]) -> float:
         assert header.start_time is not None
         stated = self.stated_start or header.start_time
-        if 1 < seconds_until(stated, header.start_time) < _DAY_S - 1:
+        if 1 < seconds_until(stated, header.start_time) < DAY_S - 1:
             raise InputError(
                 f"{self.where}: {self.file} starts at {stated} by the table, but at "
                 f"{header.start_time} by its header. Correct one, or write seconds from the start."
             )
         seconds = seconds_until(moment, header.start_time)
-        comes_once = seconds + _DAY_S >= header.duration_s
+        comes_once = seconds + DAY_S >= header.duration_s
         if days and header.start:
             since = ((datetime.combine(day, moment) - header.start).total_seconds() for day in days)
             if inside := [each for each in since if 0 <= each <= header.duration_s]:
@@ -182,7 +181,7 @@ class Entry:
         """
         onset_s = self._seconds(self.onset, header)
         start = self.stated_start or header.start_time
-        if start is None or onset_s >= _DAY_S:
+        if start is None or onset_s >= DAY_S:
             return self, []
         as_clock_s = seconds_until(_as_clock(self.onset), start)
         if as_clock_s >= header.duration_s:
@@ -215,4 +214,4 @@ class Entry:
 
 def _as_clock(seconds: Moment | None) -> time:
     assert isinstance(seconds, float)
-    return (datetime.min + timedelta(seconds=seconds % _DAY_S)).time()
+    return (datetime.min + timedelta(seconds=seconds % DAY_S)).time()

@@ -8,9 +8,10 @@ from datetime import date, datetime, time
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.errors import InputError
 
+DAY_S = 86400
+
 # Annotations are written to two decimals, so an end may be rounded past the last sample.
 _ROUNDING_S = 0.01
-_DAY_S = 86400
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def seconds_until(moment: time, start: time) -> float:
     """The time from `start` to the next `moment`, which may be after midnight."""
     return (
         datetime.combine(date.min, moment) - datetime.combine(date.min, start)
-    ).total_seconds() % _DAY_S
+    ).total_seconds() % DAY_S
 
 
 def annotate(rows: Iterable[tuple[str, Seizure]], *, per_channel: bool = False) -> Annotation:

@@ -107,6 +107,15 @@ _HARMLESS = re.compile(
     r"|amplitude|session|run|visit|mrn|years?|pattern|created|modified|updated|admission"
     r"|discharge|fold|export\w*|triggers?|leads|gain|annotator|reviewer|rater)\b"
 )
+_KEYWORDS = {
+    "against": _AGAINST,
+    "for": _FOR,
+    "done": _DONE,
+    "verdict": _VERDICT,
+    "remark": _REMARK,
+    "other": _HARMLESS,
+}
+"""The roles that one word in a heading suggests. The first that matches holds."""
 _PLAIN = {
     heading_key(name): (field, rank)
     for field, names in SEIZURE_COLUMNS.items()
@@ -219,12 +228,11 @@ def _role(said: frozenset[str], unit: str | None) -> Heading | None:
 
 def _loose_role(text: str, concepts: set[str]) -> str:
     """Guesses a role from single keywords, for a heading that is not fully understood."""
-    patterns = {"against": _AGAINST, "for": _FOR, "done": _DONE, "verdict": _VERDICT}
     if concepts & {"onset", "offset"} and re.search(r"\b(rater|reviewer|annotator|video)", text):
         return "time"
     if concepts & set(TIMES) and _AGAINST.search(text):
         return "time"
-    for role, pattern in {**patterns, "remark": _REMARK, "other": _HARMLESS}.items():
+    for role, pattern in _KEYWORDS.items():
         if pattern.search(text):
             return role
     if concepts & {*TIMES, "time", "clock"} or re.search(r"\b(latency|t ?\d|epoch)\b", text):

@@ -51,6 +51,11 @@ def seizure_code(label: str) -> str | None:
     return None
 
 
+def type_name(label: str) -> str:
+    """The type that a user's label stands for: a known code, or else the label in lower case."""
+    return seizure_code(label) or label.lower() or UNTYPED
+
+
 def is_background(label: str) -> bool:
     """Whether `label` is known to mark something other than a seizure."""
     return bool(_NO_SEIZURE.fullmatch(label.lower().rstrip(".")))

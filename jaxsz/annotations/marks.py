@@ -3,13 +3,10 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from jaxsz.annotations.meaning import Meaning, Verdict, judge
+from jaxsz.annotations.meaning import BOUNDARIES, Meaning, Verdict, judge
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.text import quote
 from jaxsz.errors import InputError
-
-BOUNDARIES = (Meaning.SEIZURE, Meaning.START, Meaning.END)
-"""The meanings that delimit a seizure."""
 
 _MARKER_S = 1.0  # Viewers give a point in time a width of up to this.
 _REPEAT_S = 2.0  # Marks this close are one mark, made twice.

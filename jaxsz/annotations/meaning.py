@@ -38,6 +38,10 @@ class Meaning(StrEnum):
     """Set aside by the user."""
 
 
+BOUNDARIES = (Meaning.SEIZURE, Meaning.START, Meaning.END)
+"""The meanings that delimit a seizure."""
+
+
 @dataclass(frozen=True)
 class Verdict:
     """The meaning of a text, with the details that pairing needs to tell seizures apart."""
@@ -122,7 +126,7 @@ def _without_the_word(text: str, words: list[Word], seizure_text: str | None) ->
     if set(names) <= set(seizure_names(None)):
         usual = judge(text).meaning if seizure_text else Meaning.OTHER
         is_type = Role.TYPE in roles and roles <= {*_MODIFIERS, *_EDGES, Role.BREAK}
-        if is_type or usual in (Meaning.SEIZURE, Meaning.START, Meaning.END):
+        if is_type or usual in BOUNDARIES:
             return Verdict(Meaning.UNMATCHED, has_edge=bool(roles & set(_EDGES)) and not is_type)
     return Verdict(Meaning.OTHER)
 
@@ -165,7 +169,11 @@ def _meaning(words: list[Word], at: int, is_code: bool) -> Meaning:
     clause = _clause(words[at + 1 :])
     after = list(takewhile(lambda word: word.role not in _PREPOSITIONS, clause))
     phrase = _roles([*before, *after])
-    edges = {_EDGES[w.role] for i, w in enumerate(words) if w.role in _EDGES and _is_its(words, i)}
+    edges = {
+        _EDGES[w.role]
+        for i, w in enumerate(words)
+        if w.role in _EDGES and _concerns_seizure(words, i)
+    }
     # The first word after the name, as in `seizure onset zone`, may change the subject.
     head = [word for word in after if word.role not in _EDGES][:1]
     if _roles([*before, *head]) & {Role.PROGRAM, Role.TOPIC}:
@@ -200,11 +208,11 @@ def _program(words: list[Word], phrase: set[Role]) -> Meaning | None:
     Switching a detector on is `UNRELATED`. An alarm is `UNCLEAR`, because it may be false.
     """
     roles = _roles(words)
-    if Role.DETECTION in phrase and not roles & {Role.NOT, Role.MIMIC}:
+    is_automatic = Role.DETECTION in roles and not roles & {Role.NOT, Role.MIMIC}
+    if is_automatic and Role.DETECTION in phrase:
         is_alarm = any(word.text in ("detected", "auto", "automatic") for word in words)
         switched = roles & {Role.SWITCH, Role.PROGRAM, *_EDGES}
         return Meaning.UNRELATED if switched and not is_alarm else Meaning.UNCLEAR
-    is_automatic = Role.DETECTION in roles and not roles & {Role.NOT, Role.MIMIC}
     return Meaning.UNCLEAR if is_automatic or Role.PROGRAM in roles else None
 
 
@@ -274,7 +282,7 @@ def _doubt(words: list[Word], i: int, at: int) -> Meaning | None:
     return None if own <= {*_KINDS, Role.NUMBER} and i > at and own else Meaning.UNCLEAR
 
 
-def _is_its(words: list[Word], i: int) -> bool:
+def _concerns_seizure(words: list[Word], i: int) -> bool:
     """Whether the word for start or end at `words[i]` refers to the seizure."""
     passable = {*_MODIFIERS, *_EDGES, Role.BREAK, Role.DOUBT}
     left = list(takewhile(lambda word: word.role in passable, words[:i][::-1]))

@@ -6,8 +6,7 @@ from jaxsz.annotations.cell_words import Kind, flag, kind
 from jaxsz.annotations.column_choices import hint
 from jaxsz.annotations.columns import Column, Layout
 from jaxsz.annotations.headings import fold
-from jaxsz.annotations.labels import is_background, seizure_code
-from jaxsz.annotations.seizure import UNTYPED
+from jaxsz.annotations.labels import is_background, type_name
 from jaxsz.annotations.tables import filled
 from jaxsz.annotations.text import quote
 from jaxsz.errors import InputError, unknown
@@ -125,11 +124,10 @@ class Judge:
 
     def _name(self, columns: Sequence[Column], cells: Sequence[str]) -> str:
         if types := [column for column in columns if column.role == "type"]:
-            label = _label(cells[types[0].index])
-            return seizure_code(label) or label.lower() or UNTYPED
+            return type_name(_label(cells[types[0].index]))
         labels = (_label(cells[column.index]) for column in columns)
         typed = (label for label in labels if label and kind(label) is Kind.TYPE)
-        return next((seizure_code(label) or label.lower() for label in typed), UNTYPED)
+        return type_name(next(typed, ""))
 
     def _check_values(self, column: Column) -> None:
         """Refuses a value in the `columns` setting that looks like a typing error.

@@ -8,6 +8,7 @@ from datetime import date, datetime, time, timedelta
 
 from jaxsz.annotations.column_choices import hint
 from jaxsz.annotations.columns import Column, Layout
+from jaxsz.annotations.events import DAY_S
 from jaxsz.annotations.grids import Elapsed, Number
 from jaxsz.annotations.headings import SECONDS_IN, TIMES, fold, unit_named
 from jaxsz.annotations.tables import filled
@@ -73,7 +74,7 @@ class TimeReader:
         text = cell.lower()
         if half := _HALF_DAY.fullmatch(text):
             text = f"{int(half[1]) % 12 + 12 * (half[4] == 'p')}{half[2]}{half[3] or ':00'}"
-        if not _TIME_OF_DAY.fullmatch(text) or self._notation.seconds(text, where) >= 86400:
+        if not _TIME_OF_DAY.fullmatch(text) or self._notation.seconds(text, where) >= DAY_S:
             raise InputError(f"{where}: {quote(cell)} is not a time of day. Write hh:mm:ss.")
         return (datetime.min + timedelta(seconds=self._notation.seconds(text, where))).time()
 

@@ -112,7 +112,7 @@ def _sheets(
         name = str(grid.sheet)
         is_other = kind(name) in (Kind.NONE, Kind.DOUBTFUL)
         is_aside = is_other or objects(name) or re.search(r"\b(old|draft|example)", name.lower())
-        if is_aside and any(_has_times(grid, choices, required)):
+        if is_aside and _has_onsets(lay_out(grid, choices, required)):
             example = next((other.sheet for other in tables if other is not grid), name)
             raise InputError(
                 f"{grid.where}: by its name, this sheet may not list seizures. Say which sheets to "
@@ -126,9 +126,8 @@ def _sheets(
     ]
 
 
-def _has_times(grid: Grid, choices: Choices, required: Sequence[str]) -> Iterator[bool]:
-    for column in lay_out(grid, choices, required).having("onset"):
-        yield any(map(filled, grid.column(column.index)))
+def _has_onsets(layout: Layout) -> bool:
+    return any(any(map(filled, layout.grid.column(c.index))) for c in layout.having("onset"))
 
 
 class _Rows:

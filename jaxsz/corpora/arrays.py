@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsz.annotations.events import Annotation, annotate, clip, span
-from jaxsz.annotations.labels import PARTS, is_background, seizure_code
+from jaxsz.annotations.labels import PARTS, is_background, type_name
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.seizure_text import MarkReader
 from jaxsz.console import warn
@@ -188,4 +188,4 @@ def _type(given: list[Any], name: str) -> str:
     label = " ".join(label.split()).rstrip(".")
     if is_background(label):
         raise InputError(f"{name}: The type {label!r} means no seizure. List only the seizures.")
-    return seizure_code(label) or label.lower() or UNTYPED
+    return type_name(label)

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jaxsz.annotations.events import Annotation, annotate
-from jaxsz.annotations.marks import BOUNDARIES
+from jaxsz.annotations.meaning import BOUNDARIES
 from jaxsz.annotations.text import quote
 from jaxsz.corpora.own_table import OwnTable
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
+from jaxsz.signals.edf_header import is_edf_plus, patient_code
 from jaxsz.signals.eeg import read_annotations, why_no_annotations
-from jaxsz.signals.source import decode, open_binary
 from jaxsz.signals.vendor_files import bare
 
 
@@ -66,14 +66,5 @@ class Custom(Reader):
 def guess_patient(root: Path, path: Path) -> str:
     """The EDF+ patient code, or else the subfolder of `root`, or else the file's name."""
     first, *below = path.relative_to(root).parts
-    code = _edf_plus_patient(path)
+    code = patient_code(path) if is_edf_plus(path) else ""
     return code if code and code != "X" else first if below else bare(path).name
-
-
-def _edf_plus_patient(path: Path) -> str | None:
-    """The code that opens the patient field, or None if the file is not EDF+ or BDF+."""
-    with open_binary(path) as file:
-        header = file.read(196)
-    if header[192:] not in (b"EDF+", b"BDF+"):
-        return None
-    return decode(header[8:88].strip(b" \0").partition(b" ")[0])

@@ -1,13 +1,23 @@
-"""Choosing some of a corpus's patients."""
+"""Numbering a corpus's patients, and choosing some of them."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
-from jaxsz.corpora.recording import Corpus
+import numpy as np
+from jaxtyping import Int, Shaped
+
+from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.errors import InputError
 
 _MOST_LISTED = 8
+
+
+def number_patients(
+    recordings: Sequence[Recording],
+) -> tuple[Shaped[np.ndarray, "patients"], Int[np.ndarray, "recordings"]]:
+    """The patients' names in sorted order, and each recording's patient as a position in them."""
+    return np.unique([recording.patient for recording in recordings], return_inverse=True)
 
 
 def choose_patients(corpus: Corpus, only: Sequence[str], without: Sequence[str]) -> Corpus:

@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Collection, Iterable
-from dataclasses import replace
 from pathlib import Path
 
 from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, read_events
@@ -85,8 +84,8 @@ class References:
             files = walk(root.resolve(), recursive=root in self._trees)
             # Leave out the scores that `predict` wrote. There may be thousands to search.
             kept = tuple(file for file in files if not file.name.endswith("_windows.csv"))
-            folder = Folder(root.resolve(), kept, self._table, self._text, columns=self._columns)
-            self._folders[root] = replace(folder, marks=self._marks)
+            settings = self._table, self._text, self._columns, self._marks
+            self._folders[root] = Folder(root.resolve(), kept, *settings)
         return self._folders[root]
 
     def _reader(self, root: Path, kind: type[Reader]) -> Reader:

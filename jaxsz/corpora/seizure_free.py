@@ -69,6 +69,6 @@ def open_seizure_free(root: str | Path) -> Corpus:
             notes = seizures_in_notes(read_annotations(path), "seizure", str(path))[0]
         except InputError as error:
             raise InputError(f"{path} may not be seizure-free: {error} {_REMEDY}") from None
-        for seizure in [*(annotation.seizures if annotation else ()), *(x for _, x in notes)]:
-            raise InputError(f"{path} is annotated with a seizure, {span(seizure)}. {_REMEDY}")
+        if found := [*(annotation.seizures if annotation else ()), *(x for _, x in notes)]:
+            raise InputError(f"{path} is annotated with a seizure, {span(found[0])}. {_REMEDY}")
     return corpus

@@ -134,14 +134,13 @@ def _rate_hz(header: Header) -> float:
     return max(Counter(header.rates_hz).items(), key=lambda item: item[::-1], default=(0, 0))[0]
 
 
-@functools.lru_cache(maxsize=4096)
-def _usable(channels: tuple[str, ...], montage: str) -> tuple[str, ...]:
-    return tuple(usable_leads(channels, montage_leads(montage)))
+# A corpus has thousands of files and few sets of channels.
+_usable = functools.lru_cache(maxsize=4096)(usable_leads)
 
 
 def _supply(corpus: Corpus, headers: Mapping[Path, Header], montage: str) -> dict[str, Any]:
     leads = montage_leads(montage)
-    usable = [_usable(tuple(headers[recording.path].channels), montage) for recording in corpus]
+    usable = [_usable(tuple(headers[recording.path].channels), leads) for recording in corpus]
     unable = [r for r, own in zip(corpus, usable, strict=True) if len(own) < len(leads)]
     return {
         "recordings": len(corpus) - len(unable),

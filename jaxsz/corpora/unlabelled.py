@@ -13,10 +13,10 @@ from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.corpora.registry import READERS, open_corpus
 from jaxsz.corpora.seizure_free import SeizureFree
 from jaxsz.errors import InputError
-from jaxsz.signals.source import decode, open_binary
+from jaxsz.signals.edf_header import patient_code
+from jaxsz.signals.vendor_files import is_edf
 
 _TABLE = "patients.csv"
-_EDF_VERSIONS = (b"0       ", b"\xffBIOSEMI")
 _WORD = re.compile(r"[^\W_]+")
 # A header's code that so many patients share is a placeholder, such as "anonymous".
 _PATIENTS_OF_A_PLACEHOLDER = 3
@@ -102,7 +102,5 @@ def _header_code(recording: Recording) -> str:
     """Empty for an array, for another format, and for EDF+'s `X`, which means unknown."""
     if recording.samples or not recording.path.is_file():
         return ""
-    with open_binary(recording.path) as file:
-        header = file.read(88)
-    code = decode(header[8:].strip(b" \0").partition(b" ")[0])
-    return code if header[:8] in _EDF_VERSIONS and code.upper() != "X" else ""
+    code = patient_code(recording.path)
+    return code if is_edf(recording.path) and code.upper() != "X" else ""

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsz.corpora.patients import number_patients
 from jaxsz.data.windows import Rows, WindowIndex, Windowing
 
 Draw = tuple[Int[np.ndarray, "batch"], Bool[np.ndarray, "batch"]]
@@ -194,8 +195,7 @@ def cap_rows(index: WindowIndex, rows: Rows, most: int, block: int, seed: Sequen
     restarts = index.restarts(rows, block)
     runs, rng = np.cumsum(restarts) - 1, np.random.default_rng(seed)
     recording = index.recording[rows[restarts]]
-    patients = np.unique([each.patient for each in index.signals.recordings], return_inverse=True)
-    patient = patients[1][recording]
+    patient = number_patients(index.signals.recordings)[1][recording]
 
     kept = np.zeros(len(rows), bool)
     # For each run, the last window taken so far, and its earliest turn in any class.

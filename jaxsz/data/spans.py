@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float32, Int, Int8
 
 from jaxsz.data.cache import Signals
 from jaxsz.data.reading import WindowReader
+from jaxsz.pairs import pair_keys
 from jaxsz.signals.dropouts import FLAT_UV
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ class Tiling(NamedTuple):
     @classmethod
     def of(cls, index: "WindowIndex", rows: "Rows") -> "Tiling":
         number, place = np.divmod(index.position[rows], index.windowing.frames_in_span)
-        keys = _keys(index.recording[rows], number)
+        keys = pair_keys(index.recording[rows], number)
         _, first, span = np.unique(keys, return_index=True, return_inverse=True)
         return cls(rows[first], span, place)
 
@@ -153,17 +154,12 @@ def _training_spans(index: "WindowIndex", rows: "Rows") -> tuple["Rows", Int[np.
     """A frame from the first stride of each span, and its kind: 0 mixed, 1 ictal, 2 background."""
     grid, recording = index.windowing, index.recording[rows]
     starts = index.starts(rows, grid.stride)
-    first = np.flatnonzero(np.diff(_keys(recording, starts // grid.stride), prepend=-1))
+    first = np.flatnonzero(np.diff(pair_keys(recording, starts // grid.stride), prepend=-1))
     covered = starts[first] - grid.stride + grid.span
     lengths = np.array(index.signals.lengths)[recording[first]]
     first = first[(starts[first] == 0) | (covered < lengths)]
-    ends = _keys(recording[first], (starts[first] + grid.span) // grid.shift)
-    stop = np.searchsorted(_keys(recording, index.position[rows]), ends)
+    ends = pair_keys(recording[first], (starts[first] + grid.span) // grid.shift)
+    stop = np.searchsorted(pair_keys(recording, index.position[rows]), ends)
     before = np.append(0, np.cumsum(index.label[rows]))
     ictal = before[stop] - before[first]
     return rows[first], np.select([ictal == 0, ictal == stop - first], [2, 1], 0)
-
-
-def _keys(recording: Int[np.ndarray, "n"], number: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
-    """Numbers that sort by recording and then by `number`."""
-    return recording.astype(np.int64) << 32 | number

@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxsz.console import warn
+from jaxsz.corpora.patients import number_patients
 from jaxsz.data.splits import Fold, renumber
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
+from jaxsz.pairs import key_pairs, pair_keys
 from jaxsz.storage import read_document, write_document
 
 FORMAT = 1
@@ -109,13 +111,12 @@ def units_of(index: WindowIndex, split: str) -> tuple[list[str], Int[np.ndarray,
     """The names of what a split keeps together, and each window's position among them."""
     recordings, grid = index.signals.recordings, index.windowing
     if split in ("patient", "none"):
-        names, patient = np.unique([each.patient for each in recordings], return_inverse=True)
+        names, patient = number_patients(recordings)
         present, unit_of = renumber(patient[index.recording])
         return names[present].tolist(), unit_of
     by_seizure = split == "seizure" and index.task == "type"
     within = index.position if split == "window" else index.seizure * by_seizure
-    keys, unit_of = np.unique(index.recording.astype(np.int64) << 32 | within, return_inverse=True)
-    pairs = zip((keys >> 32).tolist(), (keys & 0xFFFFFFFF).tolist(), strict=True)
+    keys, unit_of = np.unique(pair_keys(index.recording, within), return_inverse=True)
 
     def name(recording: int, number: int) -> str:
         if split == "window":
@@ -126,4 +127,4 @@ def units_of(index: WindowIndex, split: str) -> tuple[list[str], Int[np.ndarray,
             return f"{recordings[recording].name} seizure at {onset_s:.3f}"
         return recordings[recording].name
 
-    return [name(*pair) for pair in pairs], unit_of
+    return [name(*pair) for pair in key_pairs(keys)], unit_of

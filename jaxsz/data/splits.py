@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from sklearn.model_selection import StratifiedKFold, train_test_split
 
+from jaxsz.corpora.patients import number_patients
 from jaxsz.data.chronology import chronological_parts
 from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.errors import InputError
@@ -113,8 +114,7 @@ class _Groups:
         event = index.recording.astype(int) * (index.seizure.max() + 2) + index.seizure + 1
         if split == "patient":
             self.unit = "patient"
-            patients = [recording.patient for recording in index.signals.recordings]
-            keys = np.unique(patients, return_inverse=True)[1][index.recording]
+            keys = number_patients(index.signals.recordings)[1][index.recording]
         elif index.task == "detection":
             self.unit, keys = "recording", index.recording
         else:
@@ -255,7 +255,7 @@ def _official(patients: _Groups, share: float, rng: np.random.Generator) -> Iter
             f"{len(outside)} are in none, such as {outside[0]}. Set cv.split=patient."
         )
     part = np.array([names.index(str(recording.split)) for recording in recordings])
-    patient = np.unique([recording.patient for recording in recordings], return_inverse=True)[1]
+    patient = number_patients(recordings)[1]
     last_part = np.zeros(patient.max() + 1, int)
     np.maximum.at(last_part, patient, part)
     part_of = np.where(part == last_part[patient], part, -1)[index.recording]

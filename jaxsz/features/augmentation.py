@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsz.features.patterns import with_patterns
+from jaxsz.features.seconds import MAINS_HZ
 from jaxsz.kernels import batch
 from jaxsz.kernels.exact import EXACT
 from jaxsz.kernels.hardware import unfused
 
 _PIVOT_HZ = 10.0
 _LOWEST_HZ = 1.0
-_MAINS_HZ = (50, 60)
 _ALPHA_HZ, _ALPHA_SPREAD_HZ, _ALPHA_SHARE = 10.25, 2.25, 1 / 3
 
 _Windows = Float[Array, "batch *members leads samples"]
@@ -129,7 +129,7 @@ def _tilted(windows: _Windows, db: Float[Array, "batch *ones 1 1"], rate_hz: flo
 
 def _hum(samples: int, rate_hz: float, which: _Draw, phase: _Draw) -> Float[Array, "batch ..."]:
     """A sine at either mains frequency, or silence where resampling would have removed it."""
-    hz = jnp.where(which < 0, *_MAINS_HZ)
+    hz = jnp.where(which < 0, *MAINS_HZ)
     return (hz < rate_hz / 2) * jnp.sin(jnp.pi * (2 * hz * jnp.arange(samples) / rate_hz + phase))
 
 

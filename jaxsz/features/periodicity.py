@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsz.features.seconds import centred, moments, without_mains
+from jaxsz.features.seconds import band_members, centred, moments, without_mains
 from jaxsz.kernels.exact import exact_matmul
 from jaxsz.kernels.hardware import unfused
 from jaxsz.kernels.spectra import dft_bins
@@ -136,9 +136,6 @@ def _tables(samples: int, rate_hz: int) -> _Tables:
     def means(weights: np.ndarray) -> np.ndarray:
         return weights / weights.sum(0)
 
-    def bands(edges_hz: tuple[tuple[int, int], ...]) -> np.ndarray:
-        return means(np.stack([(low <= hz) & (hz < high) for low, high in edges_hz], axis=1))
-
     near = np.exp(-(((hz[:, None] - hz) / (1 + 0.15 * hz)) ** 2) / 2)
     # A cosine transform of a spectrum is its autocorrelation. Short ranges repeat their lags.
     ranges = [
@@ -150,6 +147,7 @@ def _tables(samples: int, rate_hz: int) -> _Tables:
     lags = means(1 / (1 + (hz[:, None] / _REPEATS_BELOW_HZ) ** 4)) * np.cos(
         2 * np.pi * hz[:, None] * lag_s
     )
+    bands = (means(band_members(hz, each)) for each in (BANDS_HZ, LEVEL_BANDS_HZ))
     # Weights too small for float32's normal range would slow every product on a CPU.
-    tables = hz, means(near * (near > 1e-6)), bands(BANDS_HZ), bands(LEVEL_BANDS_HZ), lags
+    tables = hz, means(near * (near > 1e-6)), *bands, lags
     return _Tables(bins, *(table.astype(np.float32) for table in tables))

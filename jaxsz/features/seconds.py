@@ -8,17 +8,18 @@ rest, because hospitals differ most in their filters and their hum.
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Real
 
 from jaxsz.kernels.exact import exact_matmul
 from jaxsz.kernels.hardware import unfused
 
+MAINS_HZ = (50, 60)
 BAND_EDGES_HZ = (1, 2, 4, 6, 8, 11, 14, 18, 24, 31, 41)
 RHYTHM_BANDS_HZ = ((1, 4), (2, 8), (4, 13), (8, 25))
 GROUPS = {"bands": len(BAND_EDGES_HZ) - 1, "shape": 4, "rhythm": len(RHYTHM_BANDS_HZ)}
@@ -26,7 +27,6 @@ GROUPS = {"bands": len(BAND_EDGES_HZ) - 1, "shape": 4, "rhythm": len(RHYTHM_BAND
 
 _LOCAL = GROUPS["bands"] + GROUPS["shape"]
 _RHYTHM_TOP_HZ = 25
-_MAINS_HZ = (50, 60)
 _FLOOR_UV2 = 1e-2
 _FLAT_UV = 0.1
 # Resampling makes a constant ripple by less than this share of its level.
@@ -101,7 +101,7 @@ def _mean(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch 1"]:
 
 def without_mains(x: Float[Array, "*batch samples"], rate_hz: int) -> Float[Array, "*batch fewer"]:
     """`x` after a short filter that has zeros at 50 and 60 Hz, and a gain of 1 at 0 Hz."""
-    for hz in (hz for hz in _MAINS_HZ if 2 * hz <= rate_hz):
+    for hz in (hz for hz in MAINS_HZ if 2 * hz <= rate_hz):
         middle = -2 * math.cos(2 * math.pi * hz / rate_hz)
         x = (x[..., :-2] + middle * x[..., 1:-1] + x[..., 2:]) / (2 + middle)
     return x
@@ -113,6 +113,13 @@ def moments(
     """The skewness and the logarithm of the kurtosis: how lopsided and how spiky the waves are."""
     variance, third, fourth = _mean(x**2) + floor, _mean(x**3), _mean(x**4)
     return [third * jax.lax.rsqrt(variance) / variance, jnp.log(fourth / variance**2 + 0.1)]
+
+
+def band_members(
+    hz: Real[np.ndarray, "bins"], bands_hz: Iterable[tuple[int, int]]
+) -> Bool[np.ndarray, "bins bands"]:
+    """Whether each frequency lies in each band. A band includes its lower edge only."""
+    return np.stack([(low <= hz) & (hz < high) for low, high in bands_hz], axis=1)
 
 
 def _rhythm(parts: Sequence[Float[Array, "*batch 2*bins"]]) -> Float[Array, "*batch bands"]:
@@ -128,7 +135,7 @@ def _rhythm(parts: Sequence[Float[Array, "*batch 2*bins"]]) -> Float[Array, "*ba
     real, imaginary = (z[..., 1:-1] - (z[..., :-2] + z[..., 2:]) / 2 for z in spectrum)
     hz = hz[1:-1]
     power = (real**2 + imaginary**2) * hz.astype(np.float32) + 1e-6
-    members = np.stack([(low <= hz) & (hz < high) for low, high in RHYTHM_BANDS_HZ], axis=1)
+    members = band_members(hz, RHYTHM_BANDS_HZ)
     mean = (members / members.sum(0)).astype(np.float32)
     level, squares = (exact_matmul(p, mean) for p in (power, power * power))
     return jnp.log(squares / level**2)
@@ -148,6 +155,6 @@ def _matrices(samples: int, window_s: int) -> _Matrices:
 
     hz = np.arange(BAND_EDGES_HZ[0], BAND_EDGES_HZ[-1])
     hann = np.sin(np.pi * time_s[:, None]) ** 2
-    bands = [(low <= hz) & (hz < high) for low, high in itertools.pairwise(BAND_EDGES_HZ)]
-    matrices = hann * dft(hz), np.tile(np.stack(bands, axis=1), (2, 1)), dft(_fine_hz(window_s))
+    bands = band_members(hz, itertools.pairwise(BAND_EDGES_HZ))
+    matrices = hann * dft(hz), np.tile(bands, (2, 1)), dft(_fine_hz(window_s))
     return _Matrices(*(matrix.astype(np.float32) for matrix in matrices))

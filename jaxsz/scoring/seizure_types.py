@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from jaxsz.pairs import key_pairs, pair_keys
 from jaxsz.scoring.confusion import (
     accuracy,
     always,
@@ -82,7 +83,7 @@ def vote(predictions: Predictions) -> tuple[Int[np.ndarray, "seizures"], ...]:
     ictal = predictions.seizure >= 0
     recording = predictions.recording[ictal].astype(np.int64)
     _, first, seizure = np.unique(
-        recording << 32 | predictions.seizure[ictal], return_index=True, return_inverse=True
+        pair_keys(recording, predictions.seizure[ictal]), return_index=True, return_inverse=True
     )
     probabilities = predictions.probabilities[ictal]
     winner = probabilities.argmax(axis=1)
@@ -99,9 +100,10 @@ def _seizure_count(tests: Sequence[Predictions]) -> int:
     """Each counts once, although repeats, and the folds of a split by window, vote on it again."""
     return len(
         {
-            (test.references[key >> 32].name, key & 0xFFFFFFFF)
+            (test.references[recording].name, seizure)
             for test in tests
-            for keys in [test.recording.astype(np.int64) << 32 | test.seizure]
-            for key in np.unique(keys[test.seizure >= 0]).tolist()
+            for recording, seizure in key_pairs(
+                np.unique(pair_keys(test.recording, test.seizure)[test.seizure >= 0])
+            )
         }
     )

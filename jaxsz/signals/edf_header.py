@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from jaxsz.errors import InputError
-from jaxsz.signals.source import MAX_CHANNELS, check_duration, decode
+from jaxsz.signals.source import MAX_CHANNELS, check_duration, decode, open_binary
 
 _BLOCK_BYTES = 256
 _SIGNAL_FIELDS = {
@@ -130,6 +130,18 @@ def read_layout(path: Path, file: BinaryIO) -> Layout:
         start_time=_start_time(_text(fixed[176:184]), warnings),
         warnings=tuple(warnings),
     )
+
+
+def is_edf_plus(path: Path) -> bool:
+    """Whether a file's header declares EDF+ or BDF+."""
+    with open_binary(path) as file:
+        return file.read(196)[192:] in (b"EDF+", b"BDF+")
+
+
+def patient_code(path: Path) -> str:
+    """The first word of the header's patient field. EDF+ puts a code there, or `X` if unknown."""
+    with open_binary(path) as file:
+        return decode(file.read(88)[8:].strip(b" \0").partition(b" ")[0])
 
 
 def _text(field: bytes) -> str:

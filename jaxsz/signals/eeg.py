@@ -17,6 +17,7 @@ from jaxsz.signals.arrays import Samples
 from jaxsz.signals.edf import EdfFile
 from jaxsz.signals.edf_annotations import Note
 from jaxsz.signals.edf_events import is_annotation_file
+from jaxsz.signals.edf_header import is_edf_plus
 from jaxsz.signals.mne_file import MneFile, is_later_part
 from jaxsz.signals.montage import (
     derive,
@@ -28,7 +29,7 @@ from jaxsz.signals.montage import (
 from jaxsz.signals.pipeline import Mixer
 from jaxsz.signals.quality import Survey, low_rate
 from jaxsz.signals.resample import Resampler, check_rate
-from jaxsz.signals.source import Header, Source, open_binary
+from jaxsz.signals.source import Header, Source
 from jaxsz.storage import user_path
 
 SIGNAL_SUFFIXES = (".edf", ".bdf", ".data", *vendor_files.VENDORS)
@@ -127,8 +128,7 @@ def why_no_annotations(path: Path) -> str:
     """Why a recording cannot hold annotations, such as `is not EDF+ or BDF+`. Empty if it can."""
     if file := _mne_file(path):
         return file.without_notes
-    with open_binary(path) as binary:
-        return "" if binary.read(196)[192:] in (b"EDF+", b"BDF+") else "is not EDF+ or BDF+"
+    return "" if is_edf_plus(path) else "is not EDF+ or BDF+"
 
 
 def is_signal_file(path: Path) -> bool:

@@ -9,8 +9,19 @@ UNNAMED = ""
 
 EARS = frozenset({"A1", "A2", "M1", "M2"})
 
-_OLD_NAMES = {"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}
-_TEN_TEN = re.compile(r"(N|FP|AF|F|FT|FC|T|C|TP|CP|P|PO|O|I)(Z|[1-9]|10)|[AM][12]|SP[12]")
+OLD_NAMES = {"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}
+"""The 10-20 names of the four electrodes that the 10-10 system renamed."""
+ROWS = (
+    ("N", "N"), ("FP", "FP"), ("AF", "AF"), ("F", "F"), ("FC", "FT"), ("C", "T"),
+    ("CP", "TP"), ("P", "P"), ("PO", "PO"), ("O", "O"), ("I", "I"),
+)  # fmt: skip
+"""The 10-10 rows from nasion to inion: each row's letters near the midline, and at the sides."""
+LEADS_OF_A_REFERENCE = 5
+"""The second electrode of this many leads is a common reference, as no bipolar montage uses one
+electrode so often."""
+
+_ROW_LETTERS = "|".join(letters for row in ROWS for letters in row)
+_TEN_TEN = re.compile(rf"({_ROW_LETTERS})(Z|[1-9]|10)|[AM][12]|SP[12]")
 _REFERENCES = {"AV": "AVG", "AVE": "AVG", "AVERAGE": "AVG", "CAR": "AVG"} | {
     name: name for name in ("REF", "LE", "AR", "AVG")
 }
@@ -39,7 +50,7 @@ def plain(label: str) -> str:
 
 def electrode(name: str) -> str | None:
     """The old 10-20 name of an upper-case electrode name, or None if it is not one."""
-    return _OLD_NAMES.get(name, name) if _TEN_TEN.fullmatch(name) else None
+    return OLD_NAMES.get(name, name) if _TEN_TEN.fullmatch(name) else None
 
 
 def parse_label(label: str) -> tuple[str, str] | None:

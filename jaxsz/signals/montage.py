@@ -38,10 +38,7 @@ MONTAGES: dict[str, tuple[str, ...]] = {
     }.items()
 }
 
-# An electrode that is the second in this many channels is a common reference: no bipolar montage
-# uses one electrode so often.
-_CHANNELS_OF_A_REFERENCE = 5
-# This many channels are enough if all of them have the same second electrode.
+# If all channels have the same second electrode, this many of them make it a common reference.
 _CHANNELS_OF_THE_ONLY_REFERENCE = 3
 
 _Terms = dict[int, int]
@@ -276,7 +273,7 @@ class _Graph:
         ranked = [
             name
             for name, count in uses.most_common()
-            if name not in pair_ends or count >= _CHANNELS_OF_A_REFERENCE
+            if name not in pair_ends or count >= electrodes.LEADS_OF_A_REFERENCE
         ]
         referential = {active for active, reference in pairs if reference in ranked}
         referential |= {name for name in ranked if electrodes.electrode(name)}

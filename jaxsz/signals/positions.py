@@ -13,23 +13,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsz.errors import InputError
-from jaxsz.signals.electrodes import EARS, electrode, parse_label
+from jaxsz.signals.electrodes import EARS, LEADS_OF_A_REFERENCE, ROWS, electrode, parse_label
 
 Point = Float[np.ndarray, "3"]
 
-# From front to back: each row's letters near the midline, and at the sides.
-_ROWS = (
-    ("FP", "FP"), ("AF", "AF"), ("F", "F"), ("FC", "FT"), ("C", "T"),
-    ("CP", "TP"), ("P", "P"), ("PO", "PO"), ("O", "O"),
-)  # fmt: skip
 _ARC_STEP_DEG, _RING_STEP_DEG = 22.5, 18.0
 _BELOW_DEG = 90 + _ARC_STEP_DEG
 _EARS_DEG = 120.0
 # F3 is half-way from F7 to Fz by the rule. The coordinates of Tang et al. put it, and its three
 # mirror images, 0.6° nearer the side, and their published graph depends on that.
 _F3_SHARE = 0.49051
-# No bipolar montage has the same second electrode in this many leads.
-_LEADS_OF_A_REFERENCE = 5
 
 
 def lead_positions(leads: Sequence[str]) -> Float[np.ndarray, "leads 3"]:
@@ -42,7 +35,7 @@ def lead_positions(leads: Sequence[str]) -> Float[np.ndarray, "leads 3"]:
     """
     pairs, known = [parse_label(lead) or (lead, "") for lead in leads], electrode_positions()
     ends = Counter(second for _, second in pairs)
-    references = EARS | {name for name, count in ends.items() if count >= _LEADS_OF_A_REFERENCE}
+    references = EARS | {name for name, count in ends.items() if count >= LEADS_OF_A_REFERENCE}
     points = []
     for lead, (first, second) in zip(leads, pairs, strict=True):
         names = [first, second] if electrode(second) else [first]
@@ -66,7 +59,7 @@ def electrode_positions() -> dict[str, Point]:
     left = {"N1": _point(_BELOW_DEG, _RING_STEP_DEG), "I1": _point(_BELOW_DEG, 9 * _RING_STEP_DEG)}
     left |= {"A1": _point(_EARS_DEG, 90), "M1": _point(_EARS_DEG, 90 + _RING_STEP_DEG)}
     points = {"NZ": _point(_BELOW_DEG, 0), "IZ": _point(_BELOW_DEG, 180)}
-    for row, (middle, side) in enumerate(_ROWS):
+    for row, (middle, side) in enumerate(ROWS[1:-1]):  # N and I are placed above.
         azimuth = (row + 1) * _RING_STEP_DEG
         edge = _point(90, azimuth)
         points[f"{middle}Z"] = centre = _point((4 - row) * _ARC_STEP_DEG, 0)

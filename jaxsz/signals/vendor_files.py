@@ -53,15 +53,15 @@ def bare(path: Path) -> Path:
 def vendor_of(path: Path) -> str | None:
     """The file's format if MNE reads it. None for an EDF file, whatever its extension."""
     vendor = VENDORS.get(ending(path))
-    return None if vendor is None or _head(path).startswith(_EDF_STARTS) else vendor
+    return None if vendor is None or is_edf(path) else vendor
 
 
 def main_file(path: Path) -> Path:
     """The main file of the recording that `path` belongs to, such as `a.vhdr` for `a.vmrk`."""
     for main, others in COMPANIONS.items():
         if ending(path) in map(str.lower, others) and (found := beside(path, main)):
-            head = _head(path)
-            if not head.startswith(_EDF_STARTS) and not (main != ".eeg" and is_nihon_kohden(path)):
+            is_own_recording = is_edf(path) or (main != ".eeg" and is_nihon_kohden(path))
+            if not is_own_recording:
                 return found
     return path
 
@@ -81,6 +81,11 @@ def is_recording(eeg: Path) -> bool:
             if named_file(header, read_text(header), "DataFile").lower() == eeg.name.lower():
                 return False
     return True
+
+
+def is_edf(path: Path) -> bool:
+    """Whether a file begins with the version field of EDF or BDF. False if it cannot be read."""
+    return _head(path).startswith(_EDF_STARTS)
 
 
 def is_nihon_kohden(path: Path) -> bool:

@@ -7,16 +7,12 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxsz.errors import InputError
+from jaxsz.signals.electrodes import OLD_NAMES, ROWS
 
-_ROWS = {
-    "N": -1, "FP": 0, "AF": 1, "F": 2, "FC": 3, "FT": 3, "C": 4, "T": 4, "CP": 5, "TP": 5,
-    "P": 6, "PO": 7, "O": 8, "I": 9,
-}  # fmt: skip
-"""The rows of the 10-10 grid, from front to back."""
-_POLES = (_ROWS["FP"], _ROWS["O"])
-_ON_GRID = {
-    "T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8", "T1": "FT9", "T2": "FT10",
-    "A1": "T9", "A2": "T10", "M1": "TP9", "M2": "TP10",
+_ROW_OF = {letters: number for number, row in enumerate(ROWS) for letters in row}
+_POLES = (_ROW_OF["FP"], _ROW_OF["O"])
+_ON_GRID = {old: new for new, old in OLD_NAMES.items()} | {
+    "T1": "FT9", "T2": "FT10", "A1": "T9", "A2": "T10", "M1": "TP9", "M2": "TP10",
 }  # fmt: skip
 """The nearest 10-10 position of electrodes with other names."""
 
@@ -42,12 +38,12 @@ def _are_neighbours(one: str, other: str) -> bool:
 def _position(electrode: str) -> tuple[int, int]:
     """Row and column on the 10-10 grid. Column 0 is the midline and the left is negative."""
     match = re.fullmatch(r"([A-Z]+)(Z|10|[1-9])", _ON_GRID.get(electrode, electrode))
-    if not match or match[1] not in _ROWS:
+    if not match or match[1] not in _ROW_OF:
         raise InputError(
             f"The neighbours of {electrode} are unknown: it is not in the 10-10 system. "
             "Leave it out of data.montage, or use bipolar leads."
         )
-    row, number = _ROWS[match[1]], 0 if match[2] == "Z" else int(match[2])
+    row, number = _ROW_OF[match[1]], 0 if match[2] == "Z" else int(match[2])
     # The rows at the poles are short: FP1 lies in front of F3, not of F1.
     distance = (number + 1) // 2 * (2 if row in _POLES else 1)
     return row, -distance if number % 2 else distance
