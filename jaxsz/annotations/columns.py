@@ -135,7 +135,7 @@ def _by_values(column: Column, grid: Grid, columns: Sequence[Column]) -> Column:
     if column.chosen:
         return column
     values = set(filter(filled, grid.column(column.index)))
-    # A type or a flag that reads `none` or `-` is not as good as an empty one.
+    # In a column of types or flags, `none` or `-` may mean no seizure, so it is not empty.
     is_said = column.role in ("type", "kind", "seizure", "seizures") and any(
         grid.column(column.index)
     )

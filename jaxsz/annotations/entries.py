@@ -126,7 +126,7 @@ class Entry:
             assert header and header.start_time
             onset = datetime.combine(date(2000, 1, 1), header.start_time) + timedelta(0, onset_s)
             length_s = seconds_until(self.offset, onset.time())
-            # An offset just before its onset is a slip, and no seizure of almost a day.
+            # An offset just before its onset is a mistake, so make the length negative, not 24 h.
             return onset_s, round(onset_s + length_s - DAY_S * (length_s > DAY_S / 2), 6)
         return onset_s, self._seconds(self.offset, header, self.end_dates)
 

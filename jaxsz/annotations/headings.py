@@ -196,6 +196,7 @@ def _concepts(text: str) -> tuple[set[str], list[int]]:
 
 
 def _role(said: frozenset[str], unit: str | None) -> Heading | None:
+    """The heading that these concepts of `_WORDS` make up, or None if they fit no role."""
     core = said - {"seizure", "event"}
     for role in TIMES:
         if core - {"time"} == {role} or core == {role, "date", "time"}:

@@ -51,6 +51,7 @@ def check_spare_columns(layout: Layout, counts: Sequence[int]) -> None:
 
 
 def _is_against(column: Column, cell: str, has_seizure: bool, file_is_free: bool) -> bool:
+    """Whether a cell of an unused column contradicts how its row or its file was read."""
     match column.role:
         case "for":
             return has_seizure and not flag(cell)

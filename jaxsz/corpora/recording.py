@@ -20,7 +20,7 @@ class Recording:
     """One signal and its seizures, which are sorted, disjoint and inside the recording."""
 
     path: Path
-    """The signal file. An array has none, and this is its name."""
+    """The signal file. For an array, this only repeats `name`."""
     name: str
     """Unique in its corpus: the path below the corpus's root, with forward slashes."""
     patient: str
@@ -31,7 +31,7 @@ class Recording:
     samples: Samples | None = field(default=None, repr=False)
     """The array or `Raw`, if the signal is one."""
     corpus: str = ""
-    """Which of several joined corpora it comes from: that one's folder, below their common one."""
+    """If several corpora are joined, the folder of this recording's, relative to the joint root."""
 
     @property
     def source(self) -> Path | Samples:
@@ -74,7 +74,7 @@ class Corpus:
 
 
 def as_corpus(given: object) -> Corpus:
-    """`given`, if it is a corpus."""
+    """Returns `given`, or raises `InputError` if it is not a `Corpus`."""
     if not isinstance(given, Corpus):
         raise InputError(
             f"The corpus is of the type {type(given).__name__}. Give a folder, or what "

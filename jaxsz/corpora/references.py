@@ -57,7 +57,8 @@ class References:
         Returns None if neither exists. Files in `ignored` are not taken for annotations.
 
         Raises:
-            InputError: The file beside it, or the table or text that was given, does not say.
+            InputError: Its annotation file cannot be read, or the given table or seizure text does
+                not give its seizures.
         """
         root = next((folder for folder in path.parents if folder in self._trees), path.parent)
         stated = self._table or self._text or self._columns

@@ -36,7 +36,7 @@ class SeizureFree(Reader):
         return any(reader.ignores(path) for reader in READERS.values())
 
     def patient(self, path: Path) -> str:
-        """As the recording's corpus names them, if the file is named like a known one's."""
+        """The patient by the rule of the known corpus that claims the file, or else a guess."""
         for kind in (reader for reader in READERS.values() if reader.claims(path)):
             with contextlib.suppress(InputError):
                 if kind not in self._known:

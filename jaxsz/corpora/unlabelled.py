@@ -1,4 +1,4 @@
-"""Recordings that nobody has annotated, and the signs of whose they are."""
+"""Recordings without annotations, and which labelled patients they may belong to."""
 
 import contextlib
 import re
@@ -18,7 +18,7 @@ from jaxsz.signals.vendor_files import is_edf
 
 _TABLE = "patients.csv"
 _WORD = re.compile(r"[^\W_]+")
-# A header's code that so many patients share is a placeholder, such as "anonymous".
+# A header's code that this many patients share is a placeholder, such as "anonymous".
 _PATIENTS_OF_A_PLACEHOLDER = 3
 
 
@@ -37,7 +37,7 @@ class Unlabelled(SeizureFree):
                 self._table = OwnTable(folder)
 
     def patient(self, path: Path) -> str:
-        """As the folder's table names them, or a known corpus. Otherwise a guess."""
+        """The patient that the folder's table names, or else that of `SeizureFree.patient`."""
         if self._table and (named := self._table.patient(path)):
             return named
         if not _is_of_known_corpus(path):
@@ -59,11 +59,11 @@ def open_unlabelled(root: str | Path) -> Corpus:
 
 
 def namesakes(labelled: Sequence[Recording], unlabelled: Corpus) -> dict[str, set[str]]:
-    """For each patient of `unlabelled`, the labelled patients whom a name or a code points to.
+    """For each patient of `unlabelled`, the labelled patients who may be the same person.
 
-    A labelled patient is known by name, and by the code that opens the patient field of their EDF
-    headers. Either may be an unlabelled recording's patient, its code, or a part of its path.
-    Case, punctuation and BIDS's `sub-` make no difference.
+    A labelled patient is identified by name, and by the first word of the patient field in their
+    EDF headers. They match if either equals an unlabelled recording's patient, the same word in its
+    header, or a part of its path. Case, punctuation and BIDS's `sub-` make no difference.
     """
     holders: dict[str, set[str]] = defaultdict(set)
     for recording in labelled:
@@ -99,7 +99,7 @@ def _key(name: str) -> str:
 
 
 def _header_code(recording: Recording) -> str:
-    """Empty for an array, for another format, and for EDF+'s `X`, which means unknown."""
+    """The patient code in an EDF or BDF header. Empty for other sources, and for `X` (unknown)."""
     if recording.samples or not recording.path.is_file():
         return ""
     code = patient_code(recording.path)

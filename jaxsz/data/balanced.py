@@ -20,8 +20,10 @@ Examples = Int[np.ndarray, "*shape"]
 
 # Making a random generator costs more than drawing a batch, so each serves this many batches.
 _BATCHES_AT_ONCE = 64
+# The blocks of batches that are cached for threads that read ahead.
 _BLOCKS_AHEAD = 32
-_MOST_CHALLENGERS = 32
+# The most candidates that are scored for one slot in the pool of hard background.
+_MOST_CANDIDATES = 32
 
 
 class Balanced:
@@ -30,7 +32,7 @@ class Balanced:
     Examples of one class, corpus and patient form a stratum. A class's share of the draws is
     divided among the corpora that have the class, and a corpus's share among its patients who have
     it. Sampling is stratified, so every batch holds each class's share to within an example or two.
-    For detection, a slice with any ictal window is of the class `seizure`. Threads can share it.
+    For detection, a slice with any ictal window is of the class `seizure`. It is thread-safe.
 
     Args:
         over: Which of `BALANCES` get equal shares. The others keep their shares of the examples.
@@ -92,7 +94,7 @@ class Balanced:
         return self._draw(step)
 
     def chances(self) -> Float[np.ndarray, "examples"]:
-        """Each example's chance of filling a place in a batch, before any mining."""
+        """The probability that a draw picks each example, before hard examples are mixed in."""
         return np.repeat(self._shares / self._sizes, self._sizes)
 
     def windows_of(
@@ -116,7 +118,7 @@ class Balanced:
         examples.
         """
         count = max(2, min(windows // self.sequence_steps, len(self._starts)))
-        each = max(2, min(_MOST_CHALLENGERS, math.isqrt(count)))
+        each = max(2, min(_MOST_CANDIDATES, math.isqrt(count)))
         places = count // each
         shares = self._shares * (self._labels == 0)
         if not shares.any():
@@ -135,9 +137,11 @@ class Balanced:
         return mined
 
     def _members(self, strata: Int[np.ndarray, "*shape"], rng: np.random.Generator) -> Examples:
+        """A uniformly drawn example from each of `strata`."""
         return self._firsts[strata] + rng.integers(self._sizes[strata])
 
     def _drawing(self, hard: Examples, hard_share: float) -> Callable[[int], Draw]:
+        """Builds the function from a step to its batch, with caches of its own."""
         shape = _BATCHES_AT_ONCE, self._batch_size
 
         @functools.lru_cache(_BLOCKS_AHEAD)
@@ -190,4 +194,5 @@ def _stratum_shares(
 def _quantiles(
     shares: Float[np.ndarray, "strata"], levels: Float[np.ndarray, "*shape"]
 ) -> Int[np.ndarray, "*shape"]:
+    """The stratum in which each level, from 0 to 1, falls on the cumulative `shares`."""
     return np.searchsorted(np.cumsum(shares)[:-1] / shares.sum(), levels, side="right")

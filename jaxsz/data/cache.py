@@ -50,7 +50,7 @@ class Signals:
     any_leads: bool
     """Whether a recording may have fewer or other leads than these."""
     recordings: tuple[Recording, ...]
-    """The usable ones, in the corpus's order."""
+    """The usable recordings, in the corpus's order."""
     skipped: tuple[Skipped, ...]
     warnings: tuple[str, ...]
     lengths: tuple[int, ...]
@@ -175,9 +175,10 @@ def outline_signals(
     folder: Path | None = None,
     any_leads: bool = False,
 ) -> tuple[Signals, Need]:
-    """What `prepare` would give, but without arrays, gaps or messages, and the disk it would take.
+    """A preview of `prepare`: the recordings and their lengths, and the disk space it would need.
 
-    It reads only headers, and writes nothing.
+    It reads only headers, and writes and prints nothing. The `Signals` have no arrays, gaps or
+    dropouts.
     """
     leads, folder = montage_leads(montage), _cache_folder(folder)
     own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
@@ -224,6 +225,7 @@ def _need(folder: Path, jobs: Sequence[_Job], rate_hz: float) -> Need:
 
 
 def _fitting(recording: Recording, leads: tuple[str, ...]) -> tuple[str, ...]:
+    """The leads that a model which accepts any leads reads from this recording."""
     try:
         return fitting_leads(read_header(recording.source).channels, leads)
     except InputError:  # `_look_up` reports it.
@@ -233,7 +235,7 @@ def _fitting(recording: Recording, leads: tuple[str, ...]) -> tuple[str, ...]:
 def _look_up(
     folder: Path, recording: Recording, leads: Sequence[str], rate_hz: float
 ) -> Entry | _Unusable | Path:
-    """The recording's entry, or why it can have none, or where to build it."""
+    """The recording's entry if it is cached, or why it is unusable, or else the path to build."""
     try:
         path = cache_entry.entry_path(folder, recording.source, leads, rate_hz)
         if entry := cache_entry.load(path):
@@ -320,13 +322,14 @@ def _skipped(corpus: Corpus, unusable: dict[int, _Unusable]) -> tuple[Skipped, .
 def _check_skips(
     corpus: Corpus, unusable: dict[int, _Unusable], leads: Sequence[str], strict: bool
 ) -> None:
+    """Raises if no recording is usable, or if `strict` and any would be skipped."""
     skipped = _skipped(corpus, unusable)
     nothing_left = len(unusable) == len(corpus)
     if not nothing_left and not (strict and skipped):
         return
     if not skipped:
         raise InputError(f"{corpus.root} holds no recordings. Name a folder with EEG files.")
-    # The montage is the cause that a setting can mend, so it is the one to show.
+    # Prefer a recording that lacks leads as the example, because a setting can mend that.
     for_montage = [index for index, fault in unusable.items() if fault.channels]
     name, reason = skipped[0].name, skipped[0].reason
     if for_montage:

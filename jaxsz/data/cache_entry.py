@@ -202,6 +202,7 @@ def _seal_s(built_ns: int) -> int:
 
 
 def _extend_gaps(gaps: list[tuple[int, int]], missing: Bool[np.ndarray, " n"], at: int) -> None:
+    """Appends the runs of True in a block that starts at sample `at`, joining those that touch."""
     edges = at + np.flatnonzero(np.diff(missing, prepend=False, append=False))
     for start, stop in edges.reshape(-1, 2).tolist():
         if gaps and gaps[-1][1] == start:

@@ -26,6 +26,7 @@ class Course(NamedTuple):
     """Positions among the recordings of the index."""
     ordered_by: str
     doubt: str = ""
+    """A warning, if the start times and the numbers in the names give different orders."""
 
 
 def courses(index: WindowIndex) -> dict[str, Course]:
@@ -45,8 +46,9 @@ def chronological_parts(
 ) -> tuple[Rows, Rows, Rows]:
     """Each patient's earliest windows for training, the next for validation, the last for testing.
 
-    The shares count the recordings with seizures, so that each part gets some, and a part begins
-    with one of those. For a patient without seizures they count all recordings.
+    The shares are of a patient's recordings with seizures, so that each part gets seizures. The
+    validation and test parts each begin with such a recording. For a patient without seizures, the
+    shares are of all recordings.
     """
     part_of = np.zeros(len(index.signals.recordings), int)
     is_ictal = np.bincount(index.recording[index.seizure >= 0], minlength=len(part_of)) > 0
@@ -103,7 +105,7 @@ def describe_courses(index: WindowIndex, validation: Rows, test: Rows) -> list[d
 
 
 def _later(count: int, share: float) -> int:
-    """How many of `count` go to the later side. Each side gets one, if there are two."""
+    """How many of `count` recordings to hold out: at least 1 unless `share` is 0, but never all."""
     return min(count - 1, max(1, int(share * count + 1e-9))) if share else 0
 
 
@@ -137,7 +139,11 @@ def _course(recordings: Sequence[Recording], own: Sequence[int]) -> Course:
 
 
 def _real_starts(recordings: Sequence[Recording]) -> list[datetime]:
-    """Empty if one is unknown, two are equal, or all are on a 1 January, as anonymised ones are."""
+    """The recordings' start times, or an empty list if they cannot be trusted.
+
+    They are not trusted if one is unknown, two are equal, or all are on a 1 January, which is a
+    sign of anonymisation.
+    """
     known = filter(None, (read_header(recording.source).start for recording in recordings))
     starts = [start.replace(tzinfo=None) for start in known]
     is_anonymised = all((start.month, start.day) == (1, 1) for start in starts)

@@ -15,9 +15,10 @@ DESCRIPTION = (
 
 
 def clip_bounds(recording: Recording, rate_hz: float, length: int) -> Int[np.ndarray, "seizures 2"]:
-    """Each clip's first sample, and the one after its last. It has at most `length` samples.
+    """The first sample of each seizure's clip, and the sample after its last.
 
-    It starts no earlier than the recording does, or than the seizure before it ends.
+    A clip has at most `length` samples. It never starts before the recording does, or before the
+    previous seizure has ended.
     """
     times_s = np.reshape([(each.onset_s, each.offset_s) for each in recording.seizures], (-1, 2))
     starts, ends = np.round((times_s - [BEFORE_ONSET_S, 0]) * rate_hz).astype(int).T

@@ -15,7 +15,7 @@ _STEP_S = 0.05
 _BITS = 64
 _PIECES, _PIECE_S = 15, 2.0
 _LEAST_CORRELATION = 0.9
-# So many recordings share a landmark only if it is a test signal, or a patient's many copies.
+# The most matches that are tried for one key. Only a test signal or a much-copied file has more.
 _MOST_HOLDERS = 16
 
 
@@ -23,8 +23,9 @@ def copies(first: Signals, second: Signals) -> set[tuple[int, int]]:
     """The pairs of a recording in `first` and one in `second` that overlap in the same signal.
 
     A copy may be cut, scaled, resampled or stored in another format, but not filtered much. A
-    landmark is a peak of a mix of the leads, with the ups and downs of the next 3.2 s as its key.
-    Two recordings that share a key are copies if they also correlate over most of their overlap.
+    landmark is a peak in a weighted sum of the leads. Its key has 64 bits, which say whether that
+    sum rises in each of the next 64 steps of 50 ms. Two recordings that share a key are copies if
+    they also correlate over most of their overlap.
     """
     with progress("Looking for copies", len(first.recordings) + len(second.recordings)) as advance:
         known, wanted = _landmarks(first, advance), _landmarks(second, advance)
@@ -45,14 +46,14 @@ def copies(first: Signals, second: Signals) -> set[tuple[int, int]]:
 
 
 def _landmarks(signals: Signals, advance: Advance) -> Int[np.ndarray, "3 landmarks"]:
-    """The key, the recording and the sample of each."""
+    """A column for each landmark in the recordings: its key, its recording and its sample."""
     rate_hz, tables = signals.rate_hz, [np.empty((3, 0), np.int64)]
     offsets = _STEP_S * rate_hz * np.arange(_BITS + 1)
     for number in range(len(signals.recordings)):
         leads = signals.array(number)
         mix = _smoothed(leads.T @ np.cos(np.arange(len(leads), dtype=np.float32)), rate_hz)
         is_peak = mix == maximum_filter1d(mix, max(3, round(_PEAK_S * rate_hz)))
-        is_peak &= np.diff(mix, prepend=np.inf) > 0  # Not every sample of a flat stretch.
+        is_peak &= np.diff(mix, prepend=np.inf) > 0  # A flat stretch is not a run of peaks.
         peaks = np.flatnonzero(is_peak[: -int(offsets[-1]) - 2])
         # A parabola places the peak between samples, as a copy's samples may fall elsewhere.
         before, after = mix[peaks] - mix[peaks - 1], mix[peaks] - mix[peaks + 1]
@@ -67,7 +68,10 @@ def _landmarks(signals: Signals, advance: Advance) -> Int[np.ndarray, "3 landmar
 def _correlations(
     x: Float[np.ndarray, "leads n"], y: Float[np.ndarray, "leads m"], rate_hz: float
 ) -> Iterator[float]:
-    """Of pieces that are spread over what both have, with every lead counting alike."""
+    """For pieces spread over the two signals' overlap, the median correlation of their leads.
+
+    It is computed on the smoothed slopes. A piece in which no lead varies in both gives 1.
+    """
     leads, length = min(len(x), len(y)), min(x.shape[1], y.shape[1])
     piece = min(length, round(_PIECE_S * rate_hz))
     for start in np.linspace(0, length - piece, _PIECES, dtype=int):

@@ -51,7 +51,7 @@ class MappedFiles:
     def read(
         self, file: Int[np.ndarray, "windows"], start: Int[np.ndarray, "windows"], samples: int
     ) -> Float32[np.ndarray, "windows samples leads"]:
-        """Reads `samples` from `start` in each `file`. Both must be multiples of the block.
+        """Reads a window from each `file`. `start` and `samples` must be multiples of the block.
 
         Samples that lie outside a file have arbitrary values.
         """

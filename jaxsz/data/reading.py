@@ -55,7 +55,7 @@ class WindowReader:
         return windows
 
     def whole(self) -> MappedFiles | None:
-        """The map of all recordings, if there is one and each has every lead."""
+        """The one map of all recordings. None if mapping failed, or a recording lacks leads."""
         files = self._mapped()
         return files.get(len(self._signals.leads)) if len(files) == 1 else None
 

@@ -25,7 +25,7 @@ _SEQUENCES_AHEAD = 32
 
 
 class Sampler(Protocol):
-    """An endless stream of batches. Each `sequence_steps` in a row share a recurrent state."""
+    """An endless stream of batches. A recurrent state lasts for `sequence_steps` batches."""
 
     sequence_steps: int
     steps_per_epoch: float
@@ -95,7 +95,7 @@ class BalancedSlices:
         self._sequence, self._cumulative = sequence, cumulative
 
     def chances(self) -> Float[np.ndarray, "slices"]:
-        """Each slice's chance of filling a place in a batch."""
+        """The probability that a draw picks each slice."""
         return np.diff(self._cumulative, prepend=0)
 
     def draw(self, step: int) -> Draw:
@@ -130,7 +130,7 @@ def slice_table(
     The kind is the slice's class for the `type` task, and an index into `_KINDS` for detection.
     """
     recording, labels = index.recording[rows], index.label[rows]
-    # For types, each seizure is a stretch of its own.
+    # A slice lies within one stretch: a recording for detection, and a seizure for types.
     apart = np.diff(recording) != 0
     if index.task == "type":
         apart |= np.diff(index.seizure[rows]) != 0
@@ -184,8 +184,8 @@ def cap_rows(index: WindowIndex, rows: Rows, most: int, block: int, seed: Sequen
     """Keeps at most `most` windows of each class, or all of `rows` if `most` is 0.
 
     Windows are taken in runs of `block` consecutive ones, from each patient in turn, and from each
-    of a patient's recordings in turn. With the windows of a rarer class come those that precede
-    them in their run, so that a recurrent state sees the onset. These preceding windows fill at
+    of a patient's recordings in turn. When a window of a rarer class is kept, so are the windows
+    before it in its run, so that a recurrent state sees the onset. These preceding windows fill at
     most half of their own class's quota.
     """
     labels = index.label[rows]

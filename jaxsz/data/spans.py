@@ -30,7 +30,7 @@ class LeadLevels(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Iterable[Float32[np.ndarray, "leads n"]], leads: int) -> "LeadLevels":
-        """From the recording's consecutive pieces. Samples that are not finite do not count."""
+        """Measures a recording, given in blocks. Samples that are not finite do not count."""
         count, total, squares = np.zeros((3, leads))
         for block in blocks:
             is_finite = np.isfinite(block)
@@ -39,7 +39,8 @@ class LeadLevels(NamedTuple):
             total += values.sum(axis=1)
             squares += np.square(values).sum(axis=1)
         mean, mean_square = total / np.maximum(count, 1), squares / np.maximum(count, 1)
-        deviation = np.sqrt(np.maximum(mean_square - mean**2, FLAT_UV**2))  # Flat stays flat.
+        # The floor keeps standardisation from amplifying the noise of a flat lead.
+        deviation = np.sqrt(np.maximum(mean_square - mean**2, FLAT_UV**2))
         return cls(mean.astype(np.float32), deviation.astype(np.float32))
 
 
@@ -53,7 +54,7 @@ def network_input(
 
 
 class SpanReader(WindowReader):
-    """Reads spans as the network takes them. Zeros follow the end of a recording."""
+    """Reads spans, applies `network_input`, and fills with zeros past the end of a recording."""
 
     def __init__(self, signals: Signals, samples: int, block: int, standardised: bool) -> None:
         super().__init__(signals, samples, block)
@@ -78,7 +79,7 @@ class SpanReader(WindowReader):
 
 
 class Tiling(NamedTuple):
-    """The consecutive spans that hold some frames, so that each span is scored only once."""
+    """Groups frames by the span that they lie in, so that each span is scored only once."""
 
     rows: "Rows"
     """One frame of each span. Reading a frame gives its whole span."""
@@ -98,7 +99,7 @@ class Tiling(NamedTuple):
 def sample_labels(
     index: "WindowIndex", rows: Int[np.ndarray, "*shape"]
 ) -> Int8[np.ndarray, "*shape samples"]:
-    """For the training spans that these frames stand for: 1 in a seizure and 0 outside.
+    """The label of every sample in each frame's training span: 1 in a seizure, and 0 outside.
 
     Gaps, dropouts and what follows the end of a recording have `NO_LABEL`.
     """
@@ -119,11 +120,12 @@ class SpansByKind:
     """Wu et al.'s training set: spans with an onset or offset, wholly ictal ones and background.
 
     Spans start every `stride` samples, and the last is the first to reach the recording's end. A
-    batch draws them with replacement, each kind by its share, so no background is left out for
-    good. An epoch has as many as the authors' fixed set. Threads can share it.
+    batch draws spans with replacement, each kind by its share, so all the background can be drawn.
+    An epoch has as many spans as the authors' fixed set would. Threads can share the sampler.
 
     Args:
-        proportions: Of the three kinds, in that order. A kind that the data lack is left out.
+        proportions: The relative shares of spans with an onset or offset, wholly ictal spans and
+            background. A kind that the data lack is left out.
     """
 
     sequence_steps = 1
@@ -151,7 +153,7 @@ class SpansByKind:
 
 
 def _training_spans(index: "WindowIndex", rows: "Rows") -> tuple["Rows", Int[np.ndarray, "spans"]]:
-    """A frame from the first stride of each span, and its kind: 0 mixed, 1 ictal, 2 background."""
+    """Each training span's first usable frame, and its kind: 0 mixed, 1 ictal, 2 background."""
     grid, recording = index.windowing, index.recording[rows]
     starts = index.starts(rows, grid.stride)
     first = np.flatnonzero(np.diff(pair_keys(recording, starts // grid.stride), prepend=-1))

@@ -23,7 +23,7 @@ _PARTS = ("train", "validation", "test")
 class SavedSplit:
     """Folds as sets of units: patients, recordings, seizures or windows, whichever was split.
 
-    All but windows carry over to other leads, rates and window lengths.
+    Unless the units are windows, the folds also apply with other leads, rates and window lengths.
     """
 
     split: str
@@ -47,7 +47,7 @@ class SavedSplit:
 
     @classmethod
     def read(cls, path: Path) -> "SavedSplit":
-        """Reads the file, or that of a run folder."""
+        """Reads a split file, or the `split.json` in a run folder."""
         path = path / "split.json" if path.is_dir() else path
         fields = read_document(path, FORMAT)
         del fields["format"]
@@ -67,7 +67,7 @@ class SavedSplit:
         write_document(path, FORMAT, vars(self))
 
     def for_validation(self, wanted: bool) -> "SavedSplit":
-        """These folds, or if no validation is `wanted`, with those units trained on too."""
+        """These folds, with the validation units moved to training unless they are `wanted`."""
         if wanted and not all(fold["validation"] for fold in self.folds):
             raise InputError(
                 "cv.load_split was made with cv.validation_share=0. Set the same here."
@@ -79,7 +79,7 @@ class SavedSplit:
         return self if wanted else replace(self, folds=merged)
 
     def apply(self, index: WindowIndex, split: str, folds: int, repeats: int) -> list[Fold]:
-        """The same folds over another index. The protocol must be the one that made them."""
+        """The saved folds as rows of `index`. The `cv` settings given must match the saved ones."""
         per_repeat = len(self.folds) // self.repeats
         saved = {"cv.split": self.split, "cv.repeats": self.repeats, "cv.folds": per_repeat}
         given = {"cv.split": split, "cv.repeats": repeats, "cv.folds": folds}

@@ -1,6 +1,6 @@
-"""What sets some values of `cv.split` apart from the others."""
+"""Groups of the values of `cv.split` that are treated alike."""
 
 SINGLE_FITS = ("official", "chronological", "none")
-"""Those with one fold in each repeat, whatever `cv.folds` says."""
+"""The splits with one fold in each repeat, whatever `cv.folds` says."""
 SHARING_PATIENTS = ("seizure", "window", "chronological")
-"""Those that test on patients whom they also train on."""
+"""The splits that test on patients whom they also train on."""

@@ -36,7 +36,7 @@ _WITHOUT_VALIDATION = (
     "Nothing is held out for validation: training runs its whole schedule on all the training "
     "data, and keeps its last weights."
 )
-# Roy et al. keep the most even of this many random deals.
+# Roy et al. try this many random assignments of patients to folds, and keep the most even.
 _DEALS = 9999
 
 _Parts = tuple[Rows, Rows, Rows]
@@ -74,7 +74,7 @@ def make_folds(
     stratify: bool = False,
     test_share: float = 0.5,
 ) -> list[Fold]:
-    """The folds of all repeats. Validation windows are held out as the test windows are.
+    """The folds of all repeats. Validation is split off by the same unit as the test part.
 
     With `stratify`, each corpus's patients with seizures are spread over the parts, and so are its
     patients without. Single windows are stratified by class alone. Only the split `chronological`
@@ -127,7 +127,7 @@ class _Groups:
         ictal_rows = ictal_rows[np.unique(event[ictal_rows], return_index=True)[1]]
         self.seizures = np.bincount(self.of_window[ictal_rows], minlength=count)
         self.stratum: Int[np.ndarray, "groups"] | None = None
-        """Tells apart the groups of each corpus, with seizures and without."""
+        """With `stratify`, a number for each group's corpus and whether it has seizures."""
         if stratify:
             corpora = [recording.corpus for recording in index.signals.recordings]
             corpus = np.zeros(count, int)
@@ -144,7 +144,7 @@ class _Groups:
         return [members[own == stratum] for stratum in np.unique(own)]
 
     def by_rarest_class(self, among: Bool[np.ndarray, "groups"]) -> Iterator[tuple[int, Rows]]:
-        """Each class from the rarest up, with its groups that no rarer class has claimed."""
+        """Each class from the rarest up, with the groups `among` these whose rarest class it is."""
         unclaimed = among.copy()
         for label in np.argsort(self.has_class[among].sum(0), kind="stable"):
             members = np.flatnonzero(unclaimed & self.has_class[:, label])
@@ -162,7 +162,8 @@ class _Groups:
             for stratum in self.strata(members):
                 alike = np.zeros((len(deals), folds), int)
                 for group in rng.permuted(np.tile(stratum, (len(deals), 1)), axis=1).T:
-                    # To the fold with the fewest groups of this stratum, of this class, and of all.
+                    # Pick the fold with the fewest groups of this stratum. Break ties by the fewest
+                    # of this class, and then by the fewest in all.
                     fold = np.argmin((alike * many + held[:, :, label]) * many + sizes, axis=1)
                     fold_of[deals, group] = fold
                     alike[deals, fold] += self.stratum is not None
@@ -191,7 +192,7 @@ class _Groups:
 
         order = list(self.by_rarest_class(training))
         if self.stratum is not None:
-            # Here even a stratum or a class of two gives one, for thresholds to be fitted to.
+            # Even a stratum or a class of two groups gives one, so that thresholds can be fitted.
             wanted = np.maximum(wanted, available > 1)
             for stratum in (each for _, members in order for each in self.strata(members)):
                 lacking = min(len(stratum) - 1, max(1, round(share * len(stratum))))
@@ -247,6 +248,7 @@ def _without_test(patients: _Groups, share: float, rng: np.random.Generator) -> 
 
 
 def _official(patients: _Groups, share: float, rng: np.random.Generator) -> Iterator[_Parts]:
+    """The corpus's own parts. Without both dev and eval, validation is held out of train."""
     index = patients.index
     recordings, names = index.signals.recordings, ("train", "dev", "eval")
     if outside := [recording.name for recording in recordings if recording.split not in names]:

@@ -14,7 +14,7 @@ PRETRAIN = "pretrain"
 
 
 def unlabelled_windows(signals: Signals, windowing: Windowing) -> WindowIndex:
-    """Every usable window, in one class. The index knows of no seizure."""
+    """An index of every usable window, all in one class. Annotated seizures are ignored."""
     blank = tuple(replace(recording, seizures=()) for recording in signals.recordings)
     index = index_windows(replace(signals, recordings=blank), windowing, "detection", str)
     return replace(index, task=PRETRAIN, classes=("unlabelled",))
@@ -33,7 +33,7 @@ def extended(signals: Signals, more: Signals, numbers: Sequence[int]) -> Signals
 def hold_out(
     index: WindowIndex, rows: Rows, share: float, seed: Sequence[int]
 ) -> tuple[Rows, Rows]:
-    """Training and validation windows: whole patients, or the last windows of the only one."""
+    """Splits `rows` into training and validation by patient, or by time if there is only one."""
     if len(rows) and not share:
         return rows, rows[:0]
     patients = index.patients(rows)

@@ -36,12 +36,12 @@ class Windowing:
     incremental: bool = False
     """Whether a stream passes only the new samples of each window."""
     ictal: int = 0
-    """The samples of seizure that make a detector's window ictal. 0: max(shift / 2, length / 4)."""
+    """The samples of seizure that make a window ictal. 0 stands for max(shift / 2, length / 4)."""
     span: int = 0
     """Above 0, the network reads so many samples at once and scores each of them. The windows are
     then the frames that those scores are averaged over, as `data.spans` describes."""
     stride: int = 0
-    """The samples from one span to the next in training. In scoring they lie end to end."""
+    """The samples from one span to the next in training. In scoring, spans lie end to end."""
     standardised: bool = False
     """Whether each lead of a span is standardised over its whole recording."""
     one_clip: bool = False
@@ -55,12 +55,12 @@ class Windowing:
 
     @property
     def step_samples(self) -> int:
-        """What a stream passes to the network for one window."""
+        """The number of samples that a stream passes to the network for one window."""
         return self.shift if self.incremental else self.input_samples
 
     @property
     def input_samples(self) -> int:
-        """All that the network reads for one window."""
+        """The number of samples that the network reads: a span, or a window with its context."""
         return self.span or self.length + 2 * self.context
 
     @property
@@ -70,7 +70,7 @@ class Windowing:
 
     @property
     def position_samples(self) -> int:
-        """The unit of `WindowIndex.position`."""
+        """The number of samples in one unit of `WindowIndex.position`."""
         return 1 if self.one_clip else self.shift
 
     @property
@@ -79,7 +79,7 @@ class Windowing:
 
     @property
     def ictal_samples(self) -> float:
-        """The least seizure in a detector's ictal window."""
+        """The fewest samples of seizure that make a window ictal, for detection."""
         return min(self.ictal or max(self.shift / 2, self.length / 4), self.length)
 
     @property
@@ -110,7 +110,7 @@ class WindowIndex:
     seizure: Int[np.ndarray, "windows"]
     """Position in the recording's seizures; -1 for background."""
     warnings: tuple[str, ...] = ()
-    """What has no window, and why."""
+    """Which seizures, windows or recordings were left out, and why."""
     types: tuple[str, ...] = ()
     """The seizure types that a detector also learns."""
     type_label: Int[np.ndarray, "windows"] | None = None
@@ -133,7 +133,10 @@ class WindowIndex:
     def read_time_major(
         self, rows: Int[np.ndarray, "*shape"], stride: int = 0
     ) -> Float[np.ndarray, "*shape samples leads"]:
-        """`read` as the cache lays it out. Transposing takes a host longer than reading does."""
+        """As `read`, but with the leads last. This is the layout of the cache, and reads faster.
+
+        `stride` is as in `starts`.
+        """
         flat = rows.ravel()
         windows = self.reader.read(self.recording[flat], self.starts(flat, stride))
         if self.windowing.one_clip:
@@ -156,7 +159,11 @@ class WindowIndex:
         return whole.block_at(self.recording[rows], self.starts(rows)).astype(np.int32)
 
     def starts(self, rows: Int[np.ndarray, "*shape"], stride: int = 0) -> Int[np.ndarray, "*shape"]:
-        """The first sample that the network reads. A span starts at a multiple of any `stride`."""
+        """The first sample that the network reads for each row, including its context.
+
+        For a frame, that is the start of its span: the frame's start rounded down to a multiple of
+        `stride`, or of the span's length if `stride` is 0.
+        """
         grid = self.windowing
         start = self.position[rows].astype(np.int64) * grid.position_samples
         return start - (start % (stride or grid.span) if grid.span else grid.context)
@@ -171,7 +178,7 @@ class WindowIndex:
 
     @cached_property
     def reader(self) -> WindowReader:
-        """What reads this grid's windows. It maps the files on first use."""
+        """The reader of this grid's windows or spans. It maps the files on first use."""
         grid = self.windowing
         if grid.span:
             block = math.gcd(grid.span, grid.stride)
@@ -182,7 +189,11 @@ class WindowIndex:
     def on_grids(
         self, rows: Rows, shifts: Sequence[int], allowed: Rows
     ) -> Int[np.ndarray, "rows grids"]:
-        """Each window moved back onto coarser grids, where that is an allowed one of its class."""
+        """For each row and each coarser shift, the row of the latest window on that coarser grid.
+
+        That window starts no later than the given one. A row stays as it is if that window is not
+        in `allowed`, or has another class.
+        """
         rows, start = rows[:, None], self.position[rows, None].astype(int) * self.windowing.shift
         back = start % np.array(shifts) // self.windowing.shift
         moved = allowed[np.searchsorted(allowed, rows - back)]
@@ -264,7 +275,11 @@ def index_windows(
 def with_types(
     index: WindowIndex, class_of: Callable[[str], str | None], types: Sequence[str] | None = None
 ) -> WindowIndex:
-    """Gives the ictal windows their types: these, or all that occur if there are two or more."""
+    """Adds the seizure type of each ictal window to an index for detection.
+
+    `types` lists the classes to learn, and by default is all that occur. With fewer than two, no
+    types are added. A warning counts the seizures whose type maps to none of them.
+    """
     recordings = index.signals.recordings
     names = [class_of(seizure.type) for recording in recordings for seizure in recording.seizures]
     first = np.cumsum([0] + [len(recording.seizures) for recording in recordings])
@@ -291,7 +306,7 @@ def with_types(
 
 
 def _brief_seizures(recordings: Sequence[Recording], grid: Windowing) -> list[str]:
-    """A warning about those that are too short to make any window ictal."""
+    """A warning about seizures that are too short to make any window ictal, if there are any."""
     least_s = grid.ictal_samples / grid.rate_hz
     count = sum(s.offset_s - s.onset_s < least_s - 1e-6 for r in recordings for s in r.seizures)
     return [
@@ -318,13 +333,14 @@ def _usable(
     gaps: Sequence[tuple[int, int]],
     dropouts: Sequence[tuple[int, int]],
 ) -> Bool[np.ndarray, "windows"]:
-    """The windows that `predict` would score."""
+    """Whether each window is clear of gaps and dropouts, by the rule that `predict` applies."""
     usable, piece = np.ones(len(position), bool), piece_samples(grid.rate_hz)
 
     def touching(start: int, stop: int) -> slice:
         return slice(max(0, (start - grid.length) // grid.shift + 1), math.ceil(stop / grid.shift))
 
-    if grid.span:  # A frame may be shorter than a piece.
+    # A frame may be too short to hold a whole flat piece, so any overlap with a dropout counts.
+    if grid.span:
         gaps, dropouts = [*gaps, *dropouts], []
     for start, stop in gaps:
         usable[touching(start - grid.context, stop + grid.context)] = False

@@ -20,7 +20,7 @@ _ALPHA_HZ, _ALPHA_SPREAD_HZ, _ALPHA_SHARE = 10.25, 2.25, 1 / 3
 
 _Windows = Float[Array, "batch *members leads samples"]
 _Draw = Float[Array, "batch *ones 1 1"]
-"""From -1 to 1, one for each window."""
+"""A uniform random number from -1 to 1 for each window."""
 
 
 class Augmentation(NamedTuple):
@@ -47,7 +47,7 @@ def augment(
     mirrored: Float[np.ndarray, "leads leads"] | None,
     ictal: Bool[Array, "batch"] | None = None,
 ) -> _Windows:
-    """Changes each window by a draw of its own. `mirrored` maps leads to their mirror images.
+    """Augments each window independently. `mirrored` maps leads to their mirror images.
 
     A lead that is all zeros is absent, and stays so. `ictal` marks the windows of seizures, whose
     `patterns` differ. Without it, all count as background.
@@ -114,13 +114,14 @@ def _augment(
 
 
 def _shifted(windows: _Windows, by: Float[Array, "batch *ones 1 1"]) -> _Windows:
-    """Moved by whole samples. What comes in at an end is the window's own reflection."""
+    """Shifts each window by whole samples, and fills the vacated end by reflection."""
     samples = windows.shape[-1]
     place = (jnp.arange(samples) + jnp.round(by).astype(int)) % (2 * samples)
     return jnp.take_along_axis(windows, jnp.minimum(place, 2 * samples - 1 - place), axis=-1)
 
 
 def _tilted(windows: _Windows, db: Float[Array, "batch *ones 1 1"], rate_hz: float) -> _Windows:
+    """Tilts the spectrum by `db` per decade of frequency, and keeps the gain at 10 Hz."""
     samples = windows.shape[-1]
     hz = np.maximum(np.fft.rfftfreq(samples, 1 / rate_hz), _LOWEST_HZ)
     response = _amplitude(db * np.log10(hz / _PIVOT_HZ, dtype=np.float32))

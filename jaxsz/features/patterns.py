@@ -133,7 +133,10 @@ _SOURCES = (
 def with_patterns(
     windows: _Windows, ictal: Bool[Array, "batch"], key: Array, chance: float, rate_hz: float
 ) -> _Windows:
-    """Adds each pattern to about a share `chance` of the windows. A lead of zeros stays so."""
+    """Adds each pattern to a window with a probability of `chance` times its factor in `_SOURCES`.
+
+    The factor depends on whether the window is ictal. A flat lead is left as it is.
+    """
     count, leads, samples = windows.shape
     shape = (len(_SOURCES), 10 + leads, count, 1)
     draws = unfused(partial(batch.uniform, shape=shape, axis=2), key)

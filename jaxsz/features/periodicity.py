@@ -120,7 +120,7 @@ def _tapered(
 def _waveform(
     clean: Float[Array, "*batch samples"], slope: Float[Array, "*batch fewer"]
 ) -> Float[Array, "*batch 4"]:
-    """How lopsided and how spiky the signal and its slope are. Blinks and pops are both."""
+    """The log skewness and log kurtosis of the signal and its slope. Blinks and pops raise both."""
     (first, second), (third, fourth) = (moments(x, _TINY) for x in (clean, slope))
     return jnp.concatenate(
         [jnp.log1p(jnp.abs(first)), second, jnp.log1p(jnp.abs(third)), fourth], -1

@@ -42,7 +42,7 @@ class _Matrices(NamedTuple):
 
 
 def summary_size(window_s: int) -> int:
-    """The numbers that `summarise` gives for each lead and second."""
+    """How many numbers `summarise` gives for each lead and second."""
     return 1 + _LOCAL + 2 * len(_fine_hz(window_s))
 
 
@@ -50,9 +50,10 @@ def summary_size(window_s: int) -> int:
 def summarise(
     seconds: Float[Array, "*batch samples"], window_s: int
 ) -> Float[Array, "*batch summary"]:
-    """Whether a second is live, its band powers and shape, and its part of the window's spectrum.
+    """Reduces a second to a flag, band powers, moments and its part of the window's spectrum.
 
-    The first number is 0 for a second that is not live, so a summary of zeros marks one too.
+    The flag comes first, and is 0 if the second is flat. So a summary of zeros stands for a flat
+    second.
     """
     matrices = _matrices(seconds.shape[-1], window_s)
     level = _mean(seconds)

@@ -7,11 +7,11 @@ from jaxsz.errors import InputError
 
 
 def checked(x: Array, name: str, axes: str, least: int = 1) -> Float[Array, "..."]:
-    """`x` in floating point, if it is a real array with these `axes`. An InputError if not.
+    """`x` in floating point. Raises `InputError` unless it is a real array with these `axes`.
 
     Args:
-        x: The argument.
-        name: What the caller calls it.
+        x: The array to check.
+        name: The argument's name, for the message.
         axes: Such as `batch leads samples`. A leading `...` stands for any further axes.
         least: The shortest that the last axis may be.
     """

@@ -22,7 +22,7 @@ _BLOCK_VALUES = 1 << 19
 
 
 class Samples(ABC):
-    """A `Source` that is an object in this program. It is read in blocks, and never copied whole.
+    """A `Source` held in the user's program. It is read in blocks, and never copied whole.
 
     It has no file whose size and age could identify it, so it is known by its `digest`.
     """

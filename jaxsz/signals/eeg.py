@@ -214,7 +214,7 @@ class LeadReader:
         rate_hz: float | None = None,
     ) -> None:
         self.path = Path(path.name) if isinstance(path, Samples) else user_path(path)
-        """The file, or what messages call an array."""
+        """The file, or for an array the name that messages use."""
         leads = None if montage is None else montage_leads(montage)
         if rate_hz is not None:
             check_rate(rate_hz, "rate_hz")
@@ -251,7 +251,7 @@ class LeadReader:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """About the file, and about the amplitude of what `blocks` has yielded."""
+        """Warnings about the file, and about the amplitudes that `blocks` has yielded so far."""
         return self._warnings + self._survey.warnings()
 
     def blocks(self) -> Iterator[Float32[np.ndarray, "leads n"]]:

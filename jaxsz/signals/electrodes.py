@@ -99,7 +99,7 @@ def numbered_contacts(labels: Sequence[str]) -> dict[str, str]:
 
 
 def scalp_electrodes(labels: Sequence[str]) -> int:
-    """How many 10-20 electrodes the labels name that cannot be contacts in a numbered row."""
+    """The number of 10-20 electrodes in the labels, without those that may number a strip."""
     counted = {
         name
         for own in _numbers(labels).values()
@@ -136,6 +136,7 @@ def _numbers(labels: Sequence[str]) -> dict[str, dict[str, int]]:
 
 
 def _split(label: str) -> tuple[str, str]:
+    """The two names in a label, such as FP1 and REF. Both are empty if it cannot be split."""
     match = _PARTS.fullmatch(_PREFIX.sub("", plain(label)))
     if not match:
         return "", ""

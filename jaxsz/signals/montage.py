@@ -121,7 +121,7 @@ def references(channels: Sequence[str], leads: Sequence[str]) -> set[str]:
 
 
 def has_only_contacts(channels: Sequence[str]) -> bool:
-    """Whether the labels count contacts or inputs, and none is surely a scalp electrode."""
+    """Whether the labels number contacts or inputs, and none is surely a scalp electrode."""
     return _graph(tuple(channels)).only_contacts
 
 

@@ -27,7 +27,7 @@ _PRODUCT = 1 << 17
 
 
 def check_rate(rate_hz: float, what: str) -> None:
-    """Refuses what cannot be a sampling rate of EEG."""
+    """Raises `InputError` unless the rate is a number in range. `what` names it in the message."""
     if not isinstance(rate_hz, numbers.Real) or not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
         raise InputError(f"{what} is {rate_hz!r}, and must be {MIN_RATE_HZ} to {MAX_RATE_HZ} Hz.")
 

@@ -122,7 +122,7 @@ def read_text(path: Path) -> str:
 
 
 def field(text: str, key: str) -> str:
-    """The value in the first line `key=value`, or nothing."""
+    """The value in the first line `key=value`. Empty if there is no such line."""
     match = re.search(rf"^{key}[ \t]*=(.*)$", text, re.IGNORECASE | re.MULTILINE)
     return match[1].strip() if match else ""
 

@@ -94,7 +94,7 @@ def add_transients(
     transients: Sequence[tuple[Callable[[Span], Signal], float, tuple[float, float]]],
     factor: float = 1,
 ) -> None:
-    """Adds each at random times, at `factor` times its rate per minute."""
+    """Adds each transient to `signal` at random times, at `factor` times its rate per minute."""
     rng = span.rng
     for transient, per_minute, durations_s in transients:
         for _ in range(rng.poisson(factor * per_minute * span.duration_s / 60)):

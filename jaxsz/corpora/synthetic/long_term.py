@@ -39,8 +39,8 @@ def write_long_corpus(
     Args:
         root: Gets `edf/{train,dev,eval}/` and the marker file.
         patients: Every fourth has no seizures. Adding patients changes none of the others.
-        hours: Each patient's recordings, of an hour each. One with seizures has up to 35 s of them
-            in each, after five minutes or more of background.
+        hours: The number of one-hour recordings per patient. For a patient with seizures, each has
+            up to 35 s of them, after five minutes or more of background.
         seed: The same arguments always give the same files.
         rate_hz: The sampling rate, from 128 Hz up.
     """

@@ -122,7 +122,7 @@ def _tonic_clonic(span: Span, patient: Patient) -> Discharge:
 
 @dataclass(frozen=True)
 class SeizureType:
-    """How seizures of one type look, and how they come."""
+    """The waveform, duration, clustering and aftermath of one type of seizure."""
 
     discharge: Callable[[Span, Patient], Discharge]
     duration_s: tuple[float, float]
@@ -145,7 +145,7 @@ TYPES = {
 
 
 def add_seizure(signal: Signal, span: Span, patient: Patient, seizure: Seizure) -> dict[str, float]:
-    """Adds a seizure and its aftermath to `signal`. Returns when it reaches which electrode."""
+    """Adds a seizure and its aftermath to `signal`. Returns its onset at each electrode, in s."""
     kind, onset_s, offset_s = TYPES[seizure.type], seizure.onset_s, seizure.offset_s
     where, ictal = span.part(onset_s, offset_s - onset_s)
     discharge, reach = kind.discharge(ictal, patient)
