@@ -31,7 +31,7 @@ class Recording:
     samples: Samples | None = field(default=None, repr=False)
     """The array or `Raw`, if the signal is one."""
     corpus: str = ""
-    """If several corpora are joined, the folder of this recording's, relative to the joint root."""
+    """In joined corpora, the root of this recording's own corpus, relative to the joint root."""
 
     @property
     def source(self) -> Path | Samples:
