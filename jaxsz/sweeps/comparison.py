@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.errors import InputError
 from jaxsz.scoring.intervals import mean_of_defined
 from jaxsz.scoring.significance import corrected_t_test, holm, mann_whitney
@@ -37,6 +38,11 @@ class Scores:
         results, split = read_results(run), run / "split.json"
         if results.get("metrics") == {}:
             raise InputError("It has no scores to compare. Raise cv.validation_share.")
+        if results.get("task") == PRETRAIN:
+            raise InputError(
+                "It only pre-trains, so it has no scores to compare. To train a model from it, "
+                "name its folder in train.init_from."
+            )
         try:
             data = results["config"]["data"]
             folds, metric = results["folds"], results["validation_score"]

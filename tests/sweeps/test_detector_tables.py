@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxsz
+from jaxsz.storage import write_document
+from jaxsz.sweeps.comparison import Scores
 from jaxsz.sweeps.detectors import event_summary
 from jaxsz.sweeps.trials import load_sweep
 from jaxsz.training.inputs import build_index, folds_of
@@ -72,3 +74,10 @@ def test_the_table_has_each_detectors_events_size_and_latency(small_corpus, tmp_
         assert float(line["latency_p50_ms"]) == row["latency"]["p50_ms"] > 0
     for text in (printed, (tmp_path / "out" / "report.html").read_text()):
         assert (text.count("ms every 8 s"), text.count("(offline)")) == (2, 1)
+
+
+def test_a_trial_that_only_pretrains_is_not_called_damaged(tmp_path):
+    results = {"task": "pretrain", "metrics": {"validation_loss": {"value": 0.3}}}
+    write_document(tmp_path / "results.json", 1, results)
+    with pytest.raises(jaxsz.InputError, match="only pre-trains"):
+        Scores.read(tmp_path)
