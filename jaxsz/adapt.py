@@ -15,6 +15,7 @@ from jaxsz.command import (
     add_corpus_arguments,
     add_model_arguments,
     entry_point,
+    label_options,
     make_parser,
     scoring_with_a_model,
 )
@@ -36,12 +37,11 @@ _SEIZURE_ROWS = {"found": "seizures found", "coverage": "share of them under ala
 @entry_point
 def main(arguments: Sequence[str]) -> None:
     options = _parser().parse_args(arguments)
-    names = ("table", "columns", "seizure_text", "marks", "reader")
-    how = {name: getattr(options, name) for name in names}
+    how = label_options(options)
     if options.seizure_free and any(how.values()):
         raise InputError(
-            "--seizure-free is for recordings without annotations. Leave out it, or --table, "
-            "--seizure-text, --marks and --reader."
+            "--seizure-free is for recordings without annotations. Leave it out, or leave out "
+            "--table, --columns, --seizure-text, --marks and --reader."
         )
     with scoring_with_a_model(options):
         _adapt(options, how)

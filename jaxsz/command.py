@@ -1,4 +1,4 @@
-"""What all entry points share: the parser's manners and the exit statuses."""
+"""What all entry points share: their common arguments and their exit statuses."""
 
 import argparse
 import contextlib
@@ -9,11 +9,11 @@ import importlib
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from jaxsz.allocator import keep_freed_memory
 from jaxsz.compilation import use_compilation_cache
-from jaxsz.console import say
+from jaxsz.console import say, warn
 from jaxsz.errors import InputError, Preempted, TrainingError
 from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.storage import removing_empty_folders
@@ -83,6 +83,16 @@ def add_corpus_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--table", metavar="FILE", help="your own data: the table of seizures")
     add_label_arguments(parser)
     parser.add_argument("--strict", action="store_true", help="stop if a recording is unusable")
+    add_batch_size_argument(parser)
+
+
+def label_options(options: argparse.Namespace) -> dict[str, Any]:
+    """`--table` and the arguments of `add_label_arguments`, as keywords for `open_corpus`."""
+    names = ("table", "columns", "seizure_text", "marks", "reader")
+    return {name: getattr(options, name) for name in names}
+
+
+def add_batch_size_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--batch-size",
         type=int,
@@ -125,9 +135,10 @@ def add_precision_argument(parser: argparse.ArgumentParser) -> None:
 
 @contextlib.contextmanager
 def scoring_with_a_model(options: argparse.Namespace) -> Iterator[None]:
-    """Starts JAX for a command that runs a saved model. On short recordings that is most of it.
+    """Starts JAX with its caches, for a command that runs a saved model.
 
-    Nothing can tell what the user's code depends on, so a command that may run some traces afresh.
+    On short recordings, starting takes most of such a command's time. The cache of traces is off
+    if the command may run the user's code, because a change in that code could go unnoticed.
     """
     from jaxsz.inference.trace_cache import keeping_traces
 
@@ -136,12 +147,12 @@ def scoring_with_a_model(options: argparse.Namespace) -> Iterator[None]:
     runs_own_code = options.trust_code or getattr(options, "reader", None)
     with contextlib.nullcontext() if runs_own_code else keeping_traces():
         if "jax" not in sys.modules:
-            _import_for_good("jaxsz.inference.model")
+            _import_without_gc("jaxsz.inference.model")
         yield
 
 
-def _import_for_good(module: str) -> None:
-    """Keeps the garbage collector from walking the libraries' objects: now, later and at exit."""
+def _import_without_gc(module: str) -> None:
+    """Imports a module, and exempts all existing objects from garbage collection to save time."""
     collects = gc.isenabled()
     gc.disable()
     try:
@@ -165,6 +176,12 @@ def model_of(options: argparse.Namespace) -> "Model":
     )
 
 
+def warn_if_synthetic(model: "Model") -> None:
+    """Warns if the model has only seen synthetic data."""
+    if model.card.synthetic:
+        warn("This model was trained on synthetic data. Its output on real EEG means nothing.")
+
+
 def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
     """How a process finds the others of its run."""
     hosts = parser.add_argument_group("several processes, which share the run folder")
@@ -174,6 +191,12 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="or give process 0's address,")
     hosts.add_argument("--processes", type=int, metavar="N", help="their number,")
     hosts.add_argument("--process-id", type=int, metavar="I", help="and this one's, from 0")
+
+
+def cluster_place(options: argparse.Namespace) -> tuple[str | None, int | None, int | None] | None:
+    """The arguments of `cluster.join`, or None if the command runs as a single process."""
+    place = options.coordinator, options.processes, options.process_id
+    return place if options.distributed or place != (None, None, None) else None
 
 
 def parse_with_overrides(

@@ -8,8 +8,9 @@ jaxsz describe night.edf
 import sys
 from collections.abc import Sequence
 
-from jaxsz.command import add_label_arguments, entry_point, make_parser
-from jaxsz.storage import user_path
+from jaxsz.command import add_label_arguments, entry_point, label_options, make_parser
+from jaxsz.errors import InputError
+from jaxsz.storage import to_json, user_path
 
 
 @entry_point
@@ -35,18 +36,12 @@ def main(arguments: Sequence[str]) -> None:
     options = parser.parse_args(arguments)
 
     from jaxsz.corpora.summary import render, summarise
-    from jaxsz.errors import InputError
-    from jaxsz.storage import to_json
 
     summary = summarise(
-        user_path(options.path),
+        options.path,
         montage=options.montage,
         read_samples=options.samples,
-        table=options.table,
-        columns=options.columns,
-        seizure_text=options.seizure_text,
-        marks=options.marks,
-        reader=options.reader,
+        **label_options(options),
     )
     print(to_json(summary) if options.json else render(summary))
     if not summary["recordings"]:

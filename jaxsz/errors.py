@@ -1,7 +1,7 @@
 """The errors that commands report as a message instead of a traceback."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _MOST_CHOICES = 30
 
@@ -15,7 +15,16 @@ class TrainingError(RuntimeError):
 
 
 class Preempted(BaseException):
-    """SIGTERM arrived during training, and a checkpoint was saved. Like an interrupt, no error."""
+    """SIGTERM arrived during training, and a checkpoint was saved.
+
+    Like `KeyboardInterrupt`, it is not caught by `except Exception`.
+    """
+
+
+def first_few(reasons: Sequence[str]) -> str:
+    """The first three reasons joined by semicolons, with the number of any others."""
+    more = f" (and {len(reasons) - 3} more)" if reasons[3:] else ""
+    return "; ".join(reasons[:3]) + more
 
 
 def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:

@@ -12,6 +12,7 @@ from jaxsz.command import (
     add_corpus_arguments,
     add_model_arguments,
     entry_point,
+    label_options,
     make_parser,
     model_of,
     scoring_with_a_model,
@@ -46,14 +47,7 @@ def _evaluate(options: argparse.Namespace) -> None:
 
     results = evaluate(
         dataclasses.replace(model_of(options), batch_size=options.batch_size),
-        open_corpus(
-            options.data,
-            table=options.table,
-            columns=options.columns,
-            seizure_text=options.seizure_text,
-            marks=options.marks,
-            reader=options.reader,
-        ),
+        open_corpus(options.data, **label_options(options)),
         labels=options.labels,
         strict=options.strict,
         authors_variants=options.authors_variants,

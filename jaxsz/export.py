@@ -12,8 +12,8 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from jaxsz.command import add_model_arguments, entry_point, make_parser, model_of
-from jaxsz.console import say, warn
+from jaxsz.command import add_model_arguments, entry_point, make_parser, model_of, warn_if_synthetic
+from jaxsz.console import say
 from jaxsz.errors import InputError
 from jaxsz.storage import user_path
 
@@ -31,8 +31,7 @@ def main(arguments: Sequence[str]) -> None:
     from jaxsz.deployment.onnx import write_onnx
 
     model = model_of(options)
-    if model.card.synthetic:
-        warn("This model was trained on synthetic data. Its output on real EEG means nothing.")
+    warn_if_synthetic(model)
     if as_onnx:
         write_onnx(model, options.out, options.batch_size)
     else:

@@ -66,6 +66,7 @@ NAMES = {
     "kernels.hardware": {"apart": "unfused"},
     "models.layers": {"hashed_bits": "kernels.hashing:hashed_bits"},
     "scoring.alarms": {"Detector": "SmoothedScores"},
+    "training.cluster": {"deferred_sigterm": "training.termination:deferred_sigterm"},
     "training.feed": {"Feed.lessons": "store_teacher_logits"},
     "training.fits": {"Lane": "Fit"},
     "training.progress": {"FoldProgress.best_merit": "best_criterion"},

@@ -14,12 +14,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from jaxsz.command import (
+    add_batch_size_argument,
     add_mark_arguments,
     add_model_arguments,
     entry_point,
     make_parser,
     model_of,
     scoring_with_a_model,
+    warn_if_synthetic,
 )
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError, unknown
@@ -54,8 +56,7 @@ def _predict(options: argparse.Namespace) -> None:
     detection = _detection(options, model)
     outputs = _outputs(options, is_detector=detection is not None)
     make_folder(options.out, "Choose another folder with --out.")
-    if model.card.synthetic:
-        warn("This model was trained on synthetic data. Its output on real EEG means nothing.")
+    warn_if_synthetic(model)
     failed = 0
     for number, (path, stem) in enumerate(zip(recordings, stems, strict=True), 1):
         try:
@@ -77,12 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--out", required=True, type=user_path, metavar="DIR", help="the output folder"
     )
-    parser.add_argument(
-        "--batch-size",
-        type=int,
-        metavar="N",
-        help="windows in a call, on all devices together (default: chosen for them)",
-    )
+    add_batch_size_argument(parser)
     events = parser.add_argument_group("events, for a detector (defaults are the model's own)")
     events.add_argument(
         "--threshold", type=float, metavar="P", help="the score of an alarm, to start and to last"
@@ -91,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         "--end-threshold", type=float, metavar="P", help="a lower score, at which it still lasts"
     )
     for name, meaning in _RULE.items():
-        events.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="S", help=meaning)
+        events.add_argument(_flag(name), type=float, metavar="S", help=meaning)
     events.add_argument(
         "--types", metavar="RUN", help="a type model that labels each event, in float32"
     )
@@ -126,11 +122,12 @@ def _outputs(options: argparse.Namespace, is_detector: bool) -> "Outputs":
     from jaxsz.inference.files import Outputs
 
     for name in ("events", "table", "columns", "seizure_text", "marks"):
-        flag = f"--{name.replace('_', '-')}"
         if getattr(options, name) and not is_detector:
-            raise InputError(f"{flag} needs a detector, and {options.model} is a type model.")
+            raise _needs_detector(name, options)
         if getattr(options, name) and name != "events" and options.no_page:
-            raise InputError(f"{flag} gives the page its seizures. Leave out it or --no-page.")
+            raise InputError(
+                f"{_flag(name)} gives the page its seizures. Leave it out, or leave out --no-page."
+            )
     formats = [name.strip() for name in ",".join(options.events or ["tsv"]).split(",")]
     for name in formats:
         if name not in FORMATS:
@@ -148,9 +145,8 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
 
     given = {name: value for name, value in vars(options).items() if value is not None}
     if model.threshold is None:
-        for name in given.keys() & {*_RULE, "threshold", "end_threshold", "types"}:
-            flag = f"--{name.replace('_', '-')}"
-            raise InputError(f"{flag} needs a detector, and {options.model} is a type model.")
+        if misplaced := given.keys() & {*_RULE, "threshold", "end_threshold", "types"}:
+            raise _needs_detector(min(misplaced), options)
         return None
     if not 0 <= given.get("threshold", 0) <= 1:
         raise InputError(f"--threshold must be from 0 to 1, not {options.threshold}.")
@@ -173,6 +169,14 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
     if given.keys() & {"threshold", "end_threshold"}:
         rule = dataclasses.replace(rule, end_threshold=options.end_threshold)
     return Detection(threshold, rule, types, page=not options.no_page)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _needs_detector(name: str, options: argparse.Namespace) -> InputError:
+    return InputError(f"{_flag(name)} needs a detector, and {options.model} is a type model.")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,13 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from jaxsz.allocator import keep_freed_memory
-from jaxsz.command import add_cluster_arguments, entry_point, make_parser, parse_with_overrides
+from jaxsz.command import (
+    add_cluster_arguments,
+    cluster_place,
+    entry_point,
+    make_parser,
+    parse_with_overrides,
+)
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import each_warning_once, say
 from jaxsz.errors import InputError
@@ -34,10 +40,9 @@ FORMAT = 1
 @each_warning_once()
 def main(arguments: Sequence[str]) -> int:
     options, overrides = parse_with_overrides(_parser(), arguments)
-    place = options.coordinator, options.processes, options.process_id
-    joins = options.distributed or place != (None, None, None)
+    place = cluster_place(options)
     slurm = None if options.slurm is None else Slurm.parse(options.slurm)
-    if slurm and (joins or options.shard != (0, 1) or options.table):
+    if slurm and (place or options.shard != (0, 1) or options.table):
         raise InputError("--slurm arranges the shards and processes. Leave out the other options.")
     if options.table and options.shard != (0, 1):
         raise InputError("--table covers every shard. Leave out --shard.")
@@ -49,7 +54,7 @@ def main(arguments: Sequence[str]) -> int:
     sweep = load_sweep(options.config, overrides)
     if options.trials_at_once:
         sweep = dataclasses.replace(sweep, trials_at_once=options.trials_at_once)
-    if joins and not (options.dry_run or options.table):
+    if place and not (options.dry_run or options.table):
         from jaxsz.training import agreement, cluster
 
         cluster.join(*place)
@@ -78,14 +83,15 @@ def _run(folder: "SweepFolder", options: argparse.Namespace) -> int:
     from jaxsz.sweeps.runner import claim_shard, run_stacks
     from jaxsz.training import cluster
 
-    first, step = options.shard
-    stacks = claim_shard(folder, first, step)
+    shard, shards = options.shard
+    stacks = claim_shard(folder, shard, shards)
     cluster.on_leader(lambda: check_sweep_space(folder, stacks))
     failures = run_stacks(folder, stacks)
-    unreadable = cluster.is_leader() and _tabulate(folder, options.json) and step == 1
+    shows_failure = cluster.is_leader() and _tabulate(folder, options.json)
     if failures and all(failure.bad_input for failure in failures):
         return 2
-    return int(bool(failures or unreadable))
+    # The table also fails a trial whose results cannot be read, but that may be another shard's.
+    return int(bool(failures or (shows_failure and shards == 1)))
 
 
 def _tabulate(folder: "SweepFolder", as_json: bool) -> bool:

@@ -15,7 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxsz.allocator import keep_freed_memory
-from jaxsz.command import add_cluster_arguments, entry_point, make_parser, parse_with_overrides
+from jaxsz.command import (
+    add_cluster_arguments,
+    cluster_place,
+    entry_point,
+    make_parser,
+    parse_with_overrides,
+)
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say
 from jaxsz.storage import to_json, user_path
@@ -39,8 +45,7 @@ def main(arguments: Sequence[str]) -> None:
 
     from jaxsz.training import agreement, cluster
 
-    place = options.coordinator, options.processes, options.process_id
-    if options.distributed or place != (None, None, None):
+    if place := cluster_place(options):
         cluster.join(*place)
         agreement.settle_compilation_cache()
 

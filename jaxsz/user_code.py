@@ -18,14 +18,20 @@ REQUIRED = inspect.Parameter.empty
 
 _PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d][\w.<>]*")
 _given: dict[str, tuple[Any, Any]] = {}
-"""Objects that were passed themselves, as from a notebook, and that an import might not find.
+"""The classes and functions that were passed as objects, as from a notebook, by import path.
 
-Beside each is what its module then held under that name."""
+An import might not find them. Each is paired with what its module held under that name at the time,
+which lets `resolve` notice a redefinition."""
 
 
 def is_import_path(name: object) -> bool:
     """Whether a setting names the user's code, and not something built in."""
     return isinstance(name, str) and ":" in name
+
+
+def short_name(name: str) -> str:
+    """The last part of an import path, such as `Net` for `package.module:Outer.Net`."""
+    return name.rpartition(":")[2].rpartition(".")[2]
 
 
 def name_of(code: Callable[..., Any]) -> str:
@@ -43,7 +49,7 @@ def name_of(code: Callable[..., Any]) -> str:
 
 
 def is_at_hand(name: str) -> bool:
-    """Whether this program has itself passed the object, so that `resolve` imports nothing."""
+    """Whether this program passed the object to `name_of`, so that `resolve` imports nothing."""
     return name in _given
 
 

@@ -164,8 +164,8 @@ def _check_stages(config: ConfigDict) -> None:
         if name not in config.stages:
             raise unknown("stage", name, config.stages)
         for key in config.stages[name]:
-            if key not in stage(epochs=1):
-                raise unknown(f"setting in stages.{name}", key, stage(epochs=1))
+            if key not in stage():
+                raise unknown(f"setting in stages.{name}", key, stage())
         floor, cap = (config.stages[name].get(key, 0) for key in ("min_updates", "max_updates"))
         if floor > cap > 0:
             raise InputError(

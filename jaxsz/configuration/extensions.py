@@ -26,6 +26,8 @@ EXTENSIONS = {
     "optimizer.schedule": Extension("schedule", 2),
     "augment.name": Extension("augment", 2),
 }
+OPEN_SECTIONS = ("features.", "stages.", *(f"{each.section}." for each in EXTENSIONS.values()))
+"""The sections whose keys depend on the config file and on the code that it names."""
 _SHORT_NAMES = {("optimizer.name", name): f"optax:{name}" for name in ("adamw", "radam")}
 _WITHOUT_KEYWORDS = ("data.reader", "report.metrics")
 

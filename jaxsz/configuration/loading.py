@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.checks import check_config
 from jaxsz.configuration.defaults import mark_defaults, mark_demo, note_origin, noting_demo
-from jaxsz.configuration.extensions import EXTENSIONS, add_keywords, as_names
+from jaxsz.configuration.extensions import OPEN_SECTIONS, add_keywords, as_names
 from jaxsz.configuration.overrides import apply_overrides, corpus_roots, flatten
 from jaxsz.configuration.schema import add_missing_keys, base_config
 from jaxsz.console import warn
@@ -164,9 +164,8 @@ def _check_keys(config: ConfigDict, path: Path) -> None:
     if "trials" in config:
         raise InputError(f"{path} is a sweep. Run it with `jaxsz sweep`.")
     known, given = flatten(base_config()), flatten(config)
-    open_sections = ("features.", "stages.", *(f"{x.section}." for x in EXTENSIONS.values()))
     for key in given:
-        if key not in known and not key.startswith(open_sections):
+        if key not in known and not key.startswith(OPEN_SECTIONS):
             raise InputError(f"{path}: {unknown('config key', key, known)}")
     if missing := [key for key in known if key not in given]:
         raise InputError(

@@ -2,22 +2,24 @@
 
 import contextlib
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, TypeVar
 
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.schema import only_pretrains
 from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
+from jaxsz.corpora.recording import Corpus
 from jaxsz.data.cache import Signals, outline_signals
 from jaxsz.disk import Need, check_space
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.sweeps.folder import Stack, SweepFolder
 from jaxsz.training.budget import output_needs, weight_bytes, working_needs
-from jaxsz.training.inputs import folds_of, label_windows, open_data
+from jaxsz.training.inputs import cache_folder, folds_of, label_windows, open_data
 from jaxsz.training.stages import outline_stages
 
 _Value = TypeVar("_Value")
@@ -54,18 +56,15 @@ class _Estimate:
         self._folder = folder
         self._known: dict[str, Any] = {}
         self._latest: dict[str, Any] = {}
+        self._counted: dict[str, set[str]] = defaultdict(set)
 
     def add(self, stack: Stack) -> None:
         config = stack[0].config
         networks = self._once(
             functools.partial(_networks, config),
-            *(config.model, config.features, config.stages, config.train.stages),
-            *(
-                config.data.montage,
-                config.data.rate_hz,
-                config.data.window_s,
-                config.distill.teacher,
-            ),
+            (config.model, config.features, config.stages, config.train.stages),
+            (config.data.montage, config.data.rate_hz, config.data.window_s),
+            config.distill.teacher,
         )
         network = networks[-1] if networks else None
         if (key := _windows_key(config)) not in self._latest:
@@ -83,21 +82,31 @@ class _Estimate:
                 self.outputs += output_needs(trial.config, index, folds, sum(sizes[-1:]), workdir)
 
     def _signals(self, config: ConfigDict, network: Architecture | None) -> Signals:
+        """The outline of a trial's signals. Counts each recording's cache entry once."""
         data, any_leads = config.data, bool(network and network.any_leads)
         source = data.root, data.table, data.columns, data.seizure_text, data.marks, data.reader
+        choice = data.patients, data.without_patients, only_pretrains(config)
+        form = data.montage, data.rate_hz, data.cache, any_leads
 
-        def outline() -> Signals:
-            corpus = self._once(functools.partial(open_data, config), *source)
-            cache = Path(data.cache) if data.cache else None
-            signals, need = outline_signals(
-                corpus, data.montage, data.rate_hz, folder=cache, any_leads=any_leads
+        def outline(corpus: Corpus) -> tuple[Signals, Need]:
+            return outline_signals(
+                corpus, data.montage, data.rate_hz, folder=cache_folder(config), any_leads=any_leads
             )
+
+        def count() -> Signals:
+            corpus = self._once(functools.partial(open_data, config), source, choice)
+            signals, need = outline(corpus)
+            if counted := self._counted[repr((source, form))]:
+                new = tuple(each for each in corpus if each.name not in counted)
+                _, need = outline(replace(corpus, recordings=new))
+            counted.update(each.name for each in corpus)
             self.caches.append(need)
             return signals
 
-        return self._once(outline, *source, data.montage, data.rate_hz, data.cache, any_leads)
+        return self._once(count, source, choice, form)
 
     def _once(self, make: Callable[[], _Value], *settings: object) -> _Value:
+        """The result of `make()`, which is called only once for the same `settings`."""
         if (key := repr(settings)) not in self._known:
             self._known[key] = make()
         return self._known[key]

@@ -18,6 +18,7 @@ from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
 from jaxsz.sweeps.schema import base_sweep
 from jaxsz.training.workdir import FREE_KEYS
+from jaxsz.user_code import short_name
 
 FOLDER = "configs/sweeps"
 _FORMER = "former_trials"
@@ -141,7 +142,7 @@ def _name(config: ConfigDict, revision: int) -> str:
     usual = flatten(defaults.as_of(base_config(), revision))
     usual |= {key: c.former for key in flat if (c := defaults.added_since(revision, key))}
     own = {k: v for k, v in flat.items() if k not in FREE_KEYS and v != usual.get(k)}
-    model = config.model.name.rpartition(":")[2].rpartition(".")[2]
+    model = short_name(config.model.name)
     return f"{model if model.isidentifier() else 'trial'}-{digest(sorted(own.items()))}"
 
 

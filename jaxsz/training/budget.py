@@ -16,7 +16,8 @@ from jaxsz.disk import Need, check_space, size_of
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.classical.features import feature_count
-from jaxsz.training.fits import Fit
+from jaxsz.training.classical import check_memory
+from jaxsz.training.fits import Fit, scored_rows
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.results import is_finished
 from jaxsz.training.stages import Stage
@@ -40,7 +41,7 @@ def check_budget(
     stages: Sequence[Stage],
     checkpoints: Path,
 ) -> None:
-    """Prints the updates and the disk that runs which train together still need.
+    """Prints the updates and the disk space that the unfinished runs of a stack still need.
 
     Args:
         workdirs: Each run's folder.
@@ -49,7 +50,7 @@ def check_budget(
         checkpoints: The folder that the runs share.
 
     Raises:
-        InputError: If a file system has too little room.
+        InputError: If a file system has too little room, or a classical model too little memory.
     """
     if all(map(is_finished, workdirs)):
         return
@@ -71,6 +72,8 @@ def check_budget(
         )
     for line in check_space(needs):
         say(line)
+    if not stages:
+        check_memory(network_spec(config, len(index.classes)), runs[0])
 
 
 def weight_bytes(networks: Iterable[Architecture]) -> int:
@@ -85,7 +88,7 @@ def working_needs(
     stage_bytes: Sequence[int],
     checkpoints: Path,
 ) -> list[Need]:
-    """The most that runs hold while they train together, less what `checkpoints` has already.
+    """The peak disk space of runs that train together, less what `checkpoints` holds already.
 
     `stage_bytes` is the size of the weights that each stage trains in one fold.
     """
@@ -108,9 +111,10 @@ def working_needs(
 def output_needs(
     config: ConfigDict, index: WindowIndex, folds: Sequence[Fold], fold_bytes: int, workdir: Path
 ) -> list[Need]:
-    """What a run leaves behind, given the size of one fold's network, or 0 for a classical model.
+    """The disk space of a finished run's files.
 
-    A file that is there already counts too, as it stays until its replacement is complete.
+    `fold_bytes` is the size of one fold's network, or 0 for a classical model. A file that is there
+    already counts too, as it stays until its replacement is complete.
     """
     model = Need("model", workdir, len(folds) * fold_bytes, _ELSEWHERE)
     if (estimator := CLASSICAL.get(config.model.name)) and estimator.stored_bytes:
@@ -128,7 +132,7 @@ def output_needs(
     classes = np.array([len(name) for name in index.classes])
     predictions = 0
     for fold in folds:
-        rows = fold.test if len(fold.test) else fold.validation
+        rows = scored_rows(fold)
         predictions += names[index.recording[rows]].sum() + 2 * classes[index.label[rows]].sum()
         predictions += len(rows) * (_NUMBERS_BYTES + _PROBABILITY_BYTES * len(classes))
     other = _SMALL_FILES_BYTES * len(folds)

@@ -29,7 +29,7 @@ _SMALLER = "Raise data.shift_s or lower features.f_max_hz"
 
 def fit_folds(spec: NetworkSpec, fits: Sequence[Fit], folder: Path) -> Iterator[FoldOutcome]:
     """Fits every fold, except those that `folder` already holds."""
-    _check_memory(spec, fits)
+    check_memory(spec, fits)
     make_folder(folder, "Choose another run folder.")
     matrix = functools.cache(lambda: _feature_matrix(spec, fits[0].index, folder))
     for number, fit in enumerate(fits, 1):
@@ -46,7 +46,8 @@ def fit_folds(spec: NetworkSpec, fits: Sequence[Fit], folder: Path) -> Iterator[
         yield outcome
 
 
-def _check_memory(spec: NetworkSpec, fits: Sequence[Fit]) -> None:
+def check_memory(spec: NetworkSpec, fits: Sequence[Fit]) -> None:
+    """Raises `InputError` if fitting the largest fold takes more memory than this machine has."""
     estimator, windows = CLASSICAL[spec.name], [len(fit.fold.train) for fit in fits]
     width = feature_count(spec)
     needed = width * estimator.fitting_bytes * max(windows)

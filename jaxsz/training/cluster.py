@@ -15,7 +15,6 @@ from jaxsz.console import warn
 from jaxsz.errors import InputError
 from jaxsz.storage import to_json
 from jaxsz.training import gpus
-from jaxsz.training.termination import deferred_sigterm as deferred_sigterm
 
 # How long the others wait for a process that has gone silent, before they end too.
 _HEARTBEAT_TIMEOUT_S = 60
@@ -44,7 +43,7 @@ def any_process(*flags: bool) -> list[bool]:
 
 
 def gather(value: Any) -> list[Any]:
-    """Every process's `value`, in order and as JSON holds it. All must call this at one point."""
+    """Every process's `value`, in order, sent as JSON. All must call this at the same point."""
     text = to_json(value).encode()
     if jax.process_count() == 1:
         return [json.loads(text)]
@@ -57,7 +56,7 @@ def gather(value: Any) -> list[Any]:
 
 @contextlib.contextmanager
 def together() -> Iterator[None]:
-    """If any process meets bad input in this block, all raise. It must hold no collective."""
+    """If one process raises `InputError` in the block, all do. The block must not communicate."""
     try:
         yield
     except InputError as error:
@@ -69,7 +68,7 @@ def together() -> Iterator[None]:
 
 
 def on_leader(action: Callable[[], object]) -> None:
-    """Runs `action` in the leader while the others wait. If it is refused, all raise."""
+    """Runs `action` in process 0 while the others wait. If it raises `InputError`, all do."""
     try:
         if is_leader():
             action()
@@ -112,7 +111,10 @@ def _connect(coordinator: str | None, processes: int | None, process_id: int | N
 
 
 def _take_own_gpus() -> None:
-    """Divides a host's GPUs among its processes. JAX gives each all, or under a scheduler one."""
+    """Divides a host's GPUs among its processes.
+
+    JAX by itself gives each process all the GPUs, or only one under a scheduler.
+    """
     try:
         # The coordinator's store has no public name. A collective would open the GPUs first.
         from jax._src import distributed

@@ -1,4 +1,4 @@
-"""Compiling a run's train steps from shapes alone, to learn their cost before any is spent."""
+"""Compiling a run's train steps from shapes alone, to report their memory and FLOPs."""
 
 import re
 import time
@@ -13,6 +13,7 @@ from jaxsz.data.split_kinds import SINGLE_FITS
 from jaxsz.errors import InputError
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.registry import registered
+from jaxsz.training.budget import weight_bytes
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import outline_programs
@@ -48,7 +49,7 @@ def dry_run(config: ConfigDict) -> Iterator[dict[str, Any]]:
         held = (
             memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
         )
-        weights = sum(x.size * x.dtype.itemsize for x in program.architecture.shapes.values())
+        weights = weight_bytes([program.architecture])
         flops = _flops(compiled)
         whole = _flops(_compiled(alone[name], folds)) if alone else flops
         ideal = whole * placement.padding(folds) / placement.mesh.size

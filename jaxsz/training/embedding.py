@@ -1,4 +1,4 @@
-"""A two-dimensional picture of what a network's encoder makes of held-out windows."""
+"""A two-dimensional t-SNE of the encoder's outputs for held-out windows."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from sklearn.manifold import TSNE
 
 from jaxsz.models.architecture import Weights
 from jaxsz.training.feed import Feed
-from jaxsz.training.fits import Fit
+from jaxsz.training.fits import Fit, evenly_spaced, scored_rows
 from jaxsz.training.step import Program
 
 _MOST_POINTS = 600
@@ -23,10 +23,10 @@ def embed(program: Program, fits: Sequence[Fit], weights: Weights) -> dict[int, 
     firsts = [n for n, fit in enumerate(fits) if fit.fold.repeat == fit.fold.number == 0]
     if not firsts or not fits[0].config.report.embedding:
         return {}
-    held_out = [x.fold.test if len(x.fold.test) else x.fold.validation for x in fits]
+    held_out = [scored_rows(fit.fold) for fit in fits]
     if not all(map(len, held_out)):
         return {}
-    rows = [own[:: -(-len(own) // _MOST_POINTS)] for own in held_out]
+    rows = [evenly_spaced(own, _MOST_POINTS) for own in held_out]
     encodings, pictures = Feed(fits, program).encode(weights, rows), {}
     for number in firsts:
         encoded = encodings[number].reshape(len(rows[number]), -1)

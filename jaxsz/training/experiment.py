@@ -23,10 +23,13 @@ from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
 from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.data.split_files import SavedSplit
-from jaxsz.data.splits import describe_protocol
+from jaxsz.data.splits import Fold, describe_protocol
 from jaxsz.data.unlabelled import PRETRAIN
+from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError, TrainingError
+from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
+from jaxsz.models.network import NetworkSpec
 from jaxsz.storage import user_path
 from jaxsz.training import agreement, cluster, provenance
 from jaxsz.training import workdir as run_folder
@@ -38,7 +41,7 @@ from jaxsz.training.model_checks import check_model
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.pretrained import write_pretrained
 from jaxsz.training.results import is_finished, mend_finished, read_results, write_results
-from jaxsz.training.stages import build_stages, saved_digests
+from jaxsz.training.stages import Stage, build_stages, pretraining_data, saved_digests
 from jaxsz.training.trainer import train_folds
 from jaxsz.training.transfer import announce
 
@@ -49,6 +52,20 @@ class Run:
 
     config: ConfigDict
     workdir: Path
+
+
+@dataclass(frozen=True)
+class _FoldedRun(Run):
+    """A run whose windows have been split into folds."""
+
+    index: WindowIndex
+    folds: list[Fold]
+    fits: list[Fit]
+    """One for each fold. With `train.data_share` below 1, a fit has fewer training windows."""
+
+    @property
+    def spec(self) -> NetworkSpec:
+        return network_spec(self.config, len(self.index.classes), len(self.index.types))
 
 
 def run_experiment(
@@ -113,8 +130,35 @@ def train_together(
 ) -> list[str | None]:
     """Trains runs that have one `program_key` under one `vmap`. Each ends as it would alone.
 
-    `checkpoints` belongs to these runs, in this order. `corpus` takes the place of `data.root`.
-    `refuse_idle` is as for `check_model`. Returns why each run failed, if it did.
+    Args:
+        runs: Their configs may differ in seeds and numeric hyperparameters only.
+        checkpoints: A folder for the checkpoints of just these runs, in this order.
+        corpus: Takes the place of `data.root`.
+        refuse_idle: Raise for a key that is set and would change nothing, instead of warning.
+
+    Returns:
+        For each run, the reason that it failed, or None.
+    """
+    runs, records = _checked(runs)
+    with cluster.together():
+        network = check_model(runs[0].config, refuse_idle)
+        corpus = open_data(runs[0].config, corpus)
+    with contextlib.ExitStack() as locks:
+        for run in runs:
+            cluster.on_leader(partial(locks.enter_context, run_folder.locked(run.workdir)))
+        folded = _with_folds(runs, corpus, network)
+        stages = _stages_of(folded)
+        _claim_folders(folded, records, stages, checkpoints)
+        if _have_finished(runs):
+            return [None] * len(runs)
+        _record_splits(folded)
+        return _train_and_write(folded, stages, corpus, checkpoints)
+
+
+def _checked(runs: Sequence[Run]) -> tuple[list[Run], list[dict[str, Any]]]:
+    """Checks the configs, against their folders too, and returns the runs and their provenance.
+
+    A run that resumes gets the packaged defaults that it began with.
     """
     for run in runs:
         agreement.check_shared(run.workdir)
@@ -133,86 +177,124 @@ def train_together(
             agreement.check_same(digests, "code", "Give every host the same copy of your code.")
     if len({program_key(run.config) for run in runs}) > 1:
         raise InputError("These runs differ in more than seeds and numbers. Train them apart.")
-    config = runs[0].config
+    return runs, records
+
+
+def _with_folds(
+    runs: Sequence[Run], corpus: Corpus, network: Architecture | None
+) -> list[_FoldedRun]:
+    """Indexes the corpus's windows once, and splits them into each run's folds."""
     with cluster.together():
-        network = check_model(config, refuse_idle)
-        corpus = open_data(config, corpus)
-    with contextlib.ExitStack() as locks:
-        for run in runs:
-            cluster.on_leader(partial(locks.enter_context, run_folder.locked(run.workdir)))
-        with cluster.together():
-            index = build_index(config, corpus, network)
-            folds = [folds_of(run.config, index) for run in runs]
-        run_folder.check_same_data(index, [fold for own in folds for fold in own])
-        logs = [run.workdir / "tensorboard" if cluster.is_leader() else None for run in runs]
-        fits = [
-            [Fit.of(index, fold, run.config, log) for fold in own]
-            for run, own, log in zip(runs, folds, logs, strict=True)
-        ]
-        spec = network_spec(config, len(index.classes), len(index.types))
-        if spec.name in CLASSICAL:
-            stages, parameters, outcomes = [], None, _fit_classical(fits, checkpoints)
-        else:
-            with cluster.together():
-                stages = build_stages(config, spec, index, [x.fold for x in fits[0]], len(runs))
-            parameters = stages[-1].program.architecture.parameter_count
-            outcomes = train_folds(stages, fits, checkpoints)
+        index = build_index(runs[0].config, corpus, network)
+        folds = [folds_of(run.config, index) for run in runs]
+    run_folder.check_same_data(index, [fold for own in folds for fold in own])
+    folded = []
+    for run, own in zip(runs, folds, strict=True):
+        logs = run.workdir / "tensorboard" if cluster.is_leader() else None
+        fits = [Fit.of(index, fold, run.config, logs) for fold in own]
+        folded.append(_FoldedRun(run.config, run.workdir, index, own, fits))
+    return folded
 
-        weights = [saved_digests(stages, own) for own in folds]
-        for taken in filter(None, weights):
-            agreement.check_same(taken, "saved weights", "Give every host a copy of the same run.")
 
-        pretraining = next((stage.pretraining for stage in stages if stage.pretraining), None)
-        unlabelled = run_folder.data_digest(pretraining.index) if pretraining else ""
-        if pretraining:
-            remedy = "Give every host the same files in data.unlabelled."
-            agreement.check_same({"the digest of the recordings": unlabelled}, "data", remedy)
+def _stages_of(runs: Sequence[_FoldedRun]) -> list[Stage]:
+    """The stages that the runs share. A classical model has none."""
+    first = runs[0]
+    if first.spec.name in CLASSICAL:
+        return []
+    folds = [fit.fold for fit in first.fits]
+    with cluster.together():
+        return build_stages(first.config, first.spec, first.index, folds, len(runs))
 
-        # Before the claim, so that the folder stays free for settings that need less.
-        workdirs = [run.workdir for run in runs]
-        cluster.on_leader(partial(check_budget, workdirs, fits, stages, checkpoints))
-        for run, record, taken in zip(runs, records, weights, strict=True):
-            cluster.on_leader(
-                partial(run_folder.claim, run.workdir, run.config, index, record, taken, unlabelled)
-            )
-        finished = cluster.is_leader() and all(is_finished(run.workdir) for run in runs)
-        if cluster.any_process(finished)[0]:
-            say(f"The run in {runs[0].workdir} has already finished.")
-            for run in runs:
-                cluster.on_leader(partial(mend_finished, run.workdir))
-            return [None] * len(runs)
-        protocol = describe_protocol(config.cv.split, config.cv.validation_share)
-        labels = f"classes {', '.join(index.classes)}. {protocol}"
-        say(
-            f"{len(index):,} windows of {len(index.signals.recordings)} recordings; "
-            + ("no labels are read." if index.task == PRETRAIN else labels)
+
+def _claim_folders(
+    runs: Sequence[_FoldedRun],
+    records: Sequence[dict[str, Any]],
+    stages: Sequence[Stage],
+    checkpoints: Path,
+) -> None:
+    """Stores each run's settings and the digests of its inputs, or checks those that are stored."""
+    weights = [saved_digests(stages, run.folds) for run in runs]
+    for taken in filter(None, weights):
+        agreement.check_same(taken, "saved weights", "Give every host a copy of the same run.")
+    unlabelled = ""
+    if pretraining := pretraining_data(stages):
+        unlabelled = run_folder.data_digest(pretraining.index)
+        remedy = "Give every host the same files in data.unlabelled."
+        agreement.check_same({"the digest of the recordings": unlabelled}, "data", remedy)
+
+    # Before the claim, so that the folder stays free for settings that need less.
+    workdirs, fits = [run.workdir for run in runs], [run.fits for run in runs]
+    cluster.on_leader(partial(check_budget, workdirs, fits, stages, checkpoints))
+    for run, record, taken in zip(runs, records, weights, strict=True):
+        cluster.on_leader(
+            partial(run_folder.claim, run.workdir, run.config, run.index, record, taken, unlabelled)
         )
-        for run, own in zip(runs, folds, strict=True):
-            split = SavedSplit.of(index, config.cv.split, own)
-            cluster.on_leader(partial(split.write, run.workdir / "split.json"))
-
-        transfer = stages[-1].transfer if stages else None
-        origins = [transfer.record(own) if transfer else None for own in folds]
-        for record in filter(None, origins):
-            announce(record)
-
-        failures = []
-        for run, its_fits, ends, origin in zip(runs, fits, outcomes, origins, strict=True):
-            failures.append(next((each.failure for each in ends if each.failure), None))
-            if failures[-1]:
-                continue
-            if index.task == PRETRAIN:
-                parts = stages[-1].program.architecture, its_fits[0], ends[0], origin
-                cluster.on_leader(partial(write_pretrained, run.workdir, corpus, *parts))
-            else:
-                write = partial(write_results, run.workdir, corpus, spec, parameters, its_fits)
-                cluster.on_leader(
-                    partial(write, ends, origin, pretraining.record() if pretraining else None)
-                )
-        return failures
 
 
-def _fit_classical(fits: Sequence[Sequence[Fit]], folder: Path) -> Iterator[list[FoldOutcome]]:
-    for number, own in enumerate(fits):
-        spec = network_spec(own[0].config, len(own[0].index.classes))
-        yield list(fit_folds(spec, own, folder / f"run-{number}"))
+def _have_finished(runs: Sequence[Run]) -> bool:
+    """Whether all runs have their results already. If so, rewrites any report that is missing."""
+    finished = cluster.is_leader() and all(is_finished(run.workdir) for run in runs)
+    if not cluster.any_process(finished)[0]:
+        return False
+    say(f"The run in {runs[0].workdir} has already finished.")
+    for run in runs:
+        cluster.on_leader(partial(mend_finished, run.workdir))
+    return True
+
+
+def _record_splits(runs: Sequence[_FoldedRun]) -> None:
+    """Describes the data and the protocol on the console, and writes each run's `split.json`."""
+    cv, index = runs[0].config.cv, runs[0].index
+    protocol = describe_protocol(cv.split, cv.validation_share)
+    labels = f"classes {', '.join(index.classes)}. {protocol}"
+    say(
+        f"{len(index):,} windows of {len(index.signals.recordings)} recordings; "
+        + ("no labels are read." if index.task == PRETRAIN else labels)
+    )
+    for run in runs:
+        split = SavedSplit.of(index, cv.split, run.folds)
+        cluster.on_leader(partial(split.write, run.workdir / "split.json"))
+
+
+def _train_and_write(
+    runs: Sequence[_FoldedRun], stages: Sequence[Stage], corpus: Corpus, checkpoints: Path
+) -> list[str | None]:
+    """Trains all folds and writes the results. Returns the reason that each run failed, or None."""
+    transfer = stages[-1].transfer if stages else None
+    origins = [transfer.record(run.folds) if transfer else None for run in runs]
+    for record in filter(None, origins):
+        announce(record)
+    if stages:
+        by_run = train_folds(stages, [run.fits for run in runs], checkpoints)
+    else:
+        by_run = _fit_classical(runs, checkpoints)
+    failures = []
+    for run, outcomes, origin in zip(runs, by_run, origins, strict=True):
+        failures.append(next((each.failure for each in outcomes if each.failure), None))
+        if not failures[-1]:
+            cluster.on_leader(partial(_write, run, stages, corpus, outcomes, origin))
+    return failures
+
+
+def _fit_classical(runs: Sequence[_FoldedRun], folder: Path) -> Iterator[list[FoldOutcome]]:
+    for number, run in enumerate(runs):
+        yield list(fit_folds(run.spec, run.fits, folder / f"run-{number}"))
+
+
+def _write(
+    run: _FoldedRun,
+    stages: Sequence[Stage],
+    corpus: Corpus,
+    outcomes: Sequence[FoldOutcome],
+    init_from: dict[str, Any] | None,
+) -> None:
+    """Writes the model and the results of a run whose folds have all been trained."""
+    network = stages[-1].program.architecture if stages else None
+    if network and network.is_pretext:
+        write_pretrained(run.workdir, corpus, network, run.fits[0], outcomes[0], init_from)
+        return
+    parameters = network.parameter_count if network else None
+    pretraining = data.record() if (data := pretraining_data(stages)) else None
+    write_results(
+        run.workdir, corpus, run.spec, parameters, run.fits, outcomes, init_from, pretraining
+    )

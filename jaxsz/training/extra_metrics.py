@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from jaxsz.errors import InputError
 from jaxsz.scoring.own_metrics import summarise_own
 from jaxsz.scoring.predictions import Predictions
-from jaxsz.user_code import explain, resolve
+from jaxsz.user_code import explain, resolve, short_name
 
 _MADE_UP_TYPES = 3
 
@@ -32,10 +32,10 @@ def check_metrics(config: ConfigDict) -> None:
 
 
 def add_metrics(config: ConfigDict, scored: Sequence[Predictions], summary: dict[str, Any]) -> None:
-    """Adds each to the summary under its function's name or, if that is taken, its import path."""
+    """Adds each metric to `summary`, under its function's name or else its whole import path."""
     metrics = {}
     for path in config.report.metrics:
-        name = path.rpartition(":")[2].rpartition(".")[2]
+        name = short_name(path)
         taken = name in summary["metrics"] or name in metrics
         metrics[path if taken else name] = resolve(path, "report.metrics")
     if metrics:

@@ -1,5 +1,6 @@
 """A fit: one fold of one run, which is one entry on the leading axis of the train state."""
 
+import math
 import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -58,7 +59,7 @@ class Fit:
         return f"{repeat}fold-{self.fold.number}"
 
     def filler(self) -> "Fit":
-        """A copy that fills a stack, and logs nothing."""
+        """A copy that writes no logs, for padding a short stack of folds."""
         return replace(self, log_folder=None)
 
     def seed(self, purpose: str) -> tuple[int, ...]:
@@ -70,14 +71,14 @@ class Fit:
         return np.random.SeedSequence(self.seed(purpose)).generate_state(2)
 
     def sampler(self, purpose: str) -> Sampler:
-        """The fold's training batches."""
+        """The sampler of the fold's training batches, seeded by `purpose`."""
         return make_sampler(
             self.index, self.fold.train, self.config, self.seed(f"{purpose}/batches")
         )
 
     @property
     def balance(self) -> tuple[str, ...]:
-        """What the batches are balanced over. Not those of pre-training or a classical model."""
+        """`train.balance`, or nothing for pre-training and classical models, which ignore it."""
         is_plain = self.config.model.name in CLASSICAL or self.index.task == PRETRAIN
         return () if is_plain else self.config.train.balance
 
@@ -88,9 +89,9 @@ class Fit:
 
     @cached_property
     def class_weights(self) -> Float[np.ndarray, "classes"]:
-        """Training windows over training windows of the class, as in Liu et al., or ones.
+        """The inverse of each class's share of the training windows, as in Liu et al.
 
-        They are ones where the batches already balance the classes.
+        They are all 1 without `train.class_weights`, or if the batches balance the classes already.
         """
         weights = self.class_counts.sum() / (self.class_counts + 1e-6)
         weighs = self.config.train.class_weights and "classes" not in self.balance
@@ -136,6 +137,16 @@ class Fit:
         block = reset_period(self.config) or max(1, min(run, most // _FEWEST_RUNS))
         block = self.index.windowing.frames_in_span or block
         return cap_rows(self.index, self.fold.validation, most, block, self.seed("validation"))
+
+
+def scored_rows(fold: Fold) -> Rows:
+    """The windows that a fold's results come from: its test part, or else its validation part."""
+    return fold.test if len(fold.test) else fold.validation
+
+
+def evenly_spaced(rows: Rows, most: int) -> Rows:
+    """Every n-th row, with the smallest n that leaves at most `most` of them."""
+    return rows[:: math.ceil(len(rows) / most)]
 
 
 def make_sampler(

@@ -30,16 +30,24 @@ from jaxsz.models.registry import registered
 
 def build_index(config: ConfigDict, corpus: Corpus, network: Architecture | None) -> WindowIndex:
     """Prepares the signals and labels their windows."""
-    data = config.data
-    cache = Path(data.cache) if data.cache else None
-    any_leads = bool(network and network.any_leads)
-    signals = prepare(
-        corpus, data.montage, data.rate_hz, folder=cache, strict=data.strict, any_leads=any_leads
-    )
+    signals = prepare_signals(config, corpus, any_leads=bool(network and network.any_leads))
     index = label_windows(config, signals, network)
     for warning in index.warnings:
         warn(warning)
     return index
+
+
+def prepare_signals(config: ConfigDict, corpus: Corpus, any_leads: bool) -> Signals:
+    """The corpus in the config's montage and at its rate, from the signal cache."""
+    data, cache = config.data, cache_folder(config)
+    return prepare(
+        corpus, data.montage, data.rate_hz, folder=cache, strict=data.strict, any_leads=any_leads
+    )
+
+
+def cache_folder(config: ConfigDict) -> Path | None:
+    """`data.cache`, or None for the default folder of the signal cache."""
+    return Path(config.data.cache) if config.data.cache else None
 
 
 def label_windows(
@@ -81,7 +89,7 @@ def folds_of(config: ConfigDict, index: WindowIndex) -> list[Fold]:
 
 
 def _annotated_seconds(config: ConfigDict, index: WindowIndex) -> WindowIndex:
-    """Every second of the whole corpus, whatever its signal and whichever leads it has."""
+    """An index with a window for each second of the corpus, including unusable signal."""
     if config.cv.split == "window":
         raise InputError("cv.split=window deals a model's windows. Leave out cv.from_annotations.")
     recordings = index.signals.corpus
@@ -95,7 +103,7 @@ def _annotated_seconds(config: ConfigDict, index: WindowIndex) -> WindowIndex:
 
 
 def open_data(config: ConfigDict, corpus: Corpus | None = None) -> Corpus:
-    """The config's patients out of `corpus`, the corpora at `data.root` or the synthetic one."""
+    """The patients that the config chooses from `corpus`, `data.root` or the synthetic corpus."""
     whole = _open_roots(config) if corpus is None else corpus
     return choose_patients(whole, config.data.patients, config.data.without_patients)
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxsz import console
 from jaxsz.models.architecture import Weights
-from jaxsz.training import cluster
 from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.feed import Call, Feed, Lookup
 from jaxsz.training.fits import Fit
@@ -21,6 +20,7 @@ from jaxsz.training.repeats import warn_of_repeats
 from jaxsz.training.stages import Stage
 from jaxsz.training.standardising import standardised
 from jaxsz.training.step import TrainState
+from jaxsz.training.termination import deferred_sigterm
 
 
 class StageRun:
@@ -82,7 +82,7 @@ class StageRun:
             ) as logs,
             console.progress(self._title, stage.plan.steps, progress.step) as advance,
             contextlib.closing(self._calls(miner, teacher_logits)) as calls,
-            cluster.deferred_sigterm() as sigterm,
+            deferred_sigterm() as sigterm,
         ):
             while not progress.finished:
                 if not progress.validation_is_due:  # A resumed run may owe a validation first.

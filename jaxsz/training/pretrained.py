@@ -9,13 +9,11 @@ from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.evaluation import describe_data
 from jaxsz.inference.model import save_model
 from jaxsz.models.architecture import Architecture
-from jaxsz.reports.run import write_report
 from jaxsz.scoring.alarms import AlarmRule
-from jaxsz.storage import write_document
 from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.provenance import read_provenance
-from jaxsz.training.results import FORMAT, timing
+from jaxsz.training.results import describe_fold, finish, timing
 
 _PROTOCOL = (
     "Pre-training alone, without labels or a test set. Any validation windows also chose the "
@@ -33,8 +31,10 @@ def write_pretrained(
 ) -> None:
     """Writes `model/` and the report, and last `results.json`."""
     index, fold, last = fit.index, fit.fold, outcome.stages[-1]
-    parts = {"train": fold.train, "validation": fold.validation, "test": fold.test}
-    patients = {f"{name}_patients": index.patients(rows) for name, rows in parts.items()}
+    described = describe_fold(index, fold)
+    patients = outcome.inherited.union(
+        described["train_patients"], described["validation_patients"]
+    )
     card = ModelCard(
         spec=pretext.spec,
         task=PRETRAIN,
@@ -46,9 +46,7 @@ def write_pretrained(
         synthetic=corpus.synthetic,
         corpus_kind=corpus.kind,
         split="none",
-        folds=(
-            FoldCard([len(fold.train)], sorted(outcome.inherited.union(*patients.values())), None),
-        ),
+        folds=(FoldCard([len(fold.train)], sorted(patients), None),),
     )
     save_model(workdir / "model", card, [outcome.weights])
     metric = "validation_loss" if len(fold.validation) else "train_loss"
@@ -72,18 +70,8 @@ def write_pretrained(
         "data": describe_data(corpus, index),
         "validation_score": None,
         "timing": timing([outcome]),
-        "folds": [
-            {
-                "repeat": 0,
-                "fold": 0,
-                **patients,
-                "windows": {name: len(rows) for name, rows in parts.items()},
-                "metrics": {metric: loss},
-                "stages": outcome.stages,
-            }
-        ],
+        "folds": [{**described, "metrics": {metric: loss}, "stages": outcome.stages}],
         "config": fit.config.to_dict(),
         "provenance": read_provenance(workdir),
     }
-    write_report(workdir / "report.html", {"format": FORMAT, **results})
-    write_document(workdir / "results.json", FORMAT, results)
+    finish(workdir, results)

@@ -2,7 +2,6 @@
 
 from dataclasses import asdict, replace
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.specs import windowing_of
 from jaxsz.console import say, warn
 from jaxsz.corpora.unlabelled import namesakes, open_unlabelled
-from jaxsz.data.cache import Signals, prepare
+from jaxsz.data.cache import Signals
 from jaxsz.data.copies import copies
 from jaxsz.data.splits import Fold
 from jaxsz.data.unlabelled import extended, hold_out, unlabelled_windows
@@ -20,13 +19,17 @@ from jaxsz.data.windows import Rows
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
 from jaxsz.training.fits import Fit
+from jaxsz.training.inputs import prepare_signals
 
 
 class PretrainingData:
-    """The windows of a run's corpus and of `data.unlabelled`, and whose they may be.
+    """The windows of a run's corpus and of `data.unlabelled`, with the patients they belong to.
+
+    A patient of `data.unlabelled` may be one of the corpus under another name. Where their names,
+    codes or signals suggest so, the two count as one.
 
     Attributes:
-        index: The corpus's recordings come first.
+        index: All those windows, with the corpus's first.
 
     Args:
         signals: The labelled corpus.
@@ -45,7 +48,7 @@ class PretrainingData:
             warn(f"In pre-training, with windows of {self.index.windowing.window_s:g} s: {warning}")
 
     def fit_of(self, fit: Fit) -> Fit:
-        """What pre-trains in the place of `fit`. No window of it is of a test patient."""
+        """The fit that pre-trains for `fit`. It has no window of `fit`'s test patients."""
         train, validation, test = _patients(fit)
         allowed, validates = ~self._of(test), self._of(validation - train)
         rows, held = np.flatnonzero(allowed & ~validates), np.flatnonzero(allowed & validates)
@@ -62,11 +65,11 @@ class PretrainingData:
         return replace(fit, index=self.index, fold=fold)
 
     def epoch_windows(self, share: float) -> float:
-        """Those in a pass over the folder and this share of the corpus."""
+        """The windows in an epoch: all those of `data.unlabelled`, and `share` of the corpus's."""
         return len(self.index) - (1 - share) * self._own_windows
 
     def seen_by(self, fit: Fit) -> dict[str, Any]:
-        """`pretraining` in the results of a fold: whom it learnt from, and whom it validated on."""
+        """`pretraining` in a fold's results: the patients and windows that it pre-trained on."""
         fold, tested = self.fit_of(fit).fold, np.flatnonzero(self._of(_patients(fit)[2]))
         parts = {"train": fold.train, "validation": fold.validation}
         return {
@@ -95,14 +98,7 @@ class PretrainingData:
             r for r in corpus if not any(fnmatchcase(r.patient, x) for x in data.without_patients)
         )
         corpus = replace(corpus, recordings=tuple(kept))
-        more = prepare(
-            corpus,
-            data.montage,
-            data.rate_hz,
-            folder=Path(data.cache) if data.cache else None,
-            strict=data.strict,
-            any_leads=signals.any_leads,
-        )
+        more = prepare_signals(config, corpus, signals.any_leads)
         self._recognised = namesakes(signals.corpus, corpus)
         owners = {r.path.resolve(): r.patient for r in signals.recordings if not r.samples}
         owner_of = [owners.get(recording.path.resolve()) for recording in more.recordings]
@@ -132,7 +128,10 @@ class PretrainingData:
 
 
 def _patients(fit: Fit) -> tuple[set[str], set[str], set[str]]:
-    """Those in training, validation and test. An official part's count even without a window."""
+    """The training, validation and test patients of a fit.
+
+    Under the official split, a patient counts for their part even if they have no window.
+    """
     index, fold = fit.index, fit.fold
     train, validation, test = (
         set(index.patients(x)) for x in (fold.train, fold.validation, fold.test)

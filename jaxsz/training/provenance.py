@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.extensions import named_code
 from jaxsz.console import say
-from jaxsz.errors import InputError
+from jaxsz.errors import InputError, first_few
 from jaxsz.storage import read_document, write_document
 from jaxsz.training.code_digests import CodeDigests
 from jaxsz.training.python_source import digest
@@ -55,7 +55,7 @@ def read_provenance(workdir: Path) -> dict[str, Any] | None:
 
 
 def check_own_code(workdir: Path, digests: Mapping[str, str]) -> None:
-    """Raises if the run in `workdir` began with other code of the user's than has `digests`."""
+    """Raises if the user's code had other `digests` when the run in `workdir` began."""
     stored = read_provenance(workdir) if (workdir / "config.json").exists() else None
     if not stored or (before := stored["own_code"]["digests"]) == digests:
         return
@@ -64,11 +64,10 @@ def check_own_code(workdir: Path, digests: Mapping[str, str]) -> None:
     ]
     changes += [f"{name} is new" for name in digests if name not in before]
     changes += [f"{name} is no longer used" for name in before if name not in digests]
-    more = f" (and {len(changes) - 3} more)" if changes[3:] else ""
     git = stored["own_code"].get("git")
     then = f" It was at commit {_commit(git)}." if git else ""
     raise InputError(
-        f"Your code differs from what trained the run in {workdir}: {'; '.join(changes[:3])}{more}."
+        f"Your code differs from what trained the run in {workdir}: {first_few(changes)}."
         f"{then} Choose another folder with --workdir to train the new code, or restore the old. "
         f"If the change cannot affect the run, delete {workdir / FILE}."
     )

@@ -142,8 +142,24 @@ def write_results(
         "config": config.to_dict(),
         "provenance": read_provenance(workdir),
     }
+    finish(workdir, results)
+
+
+def finish(workdir: Path, results: Mapping[str, Any]) -> None:
+    """Writes the report, and then `results.json`, which marks the run as finished."""
     write_report(workdir / "report.html", {"format": FORMAT, **results})
     write_document(workdir / "results.json", FORMAT, results)
+
+
+def describe_fold(index: WindowIndex, fold: Fold) -> dict[str, Any]:
+    """A fold's numbers, and the patients and the count of windows in each of its parts."""
+    parts = {"train": fold.train, "validation": fold.validation, "test": fold.test}
+    return {
+        "repeat": fold.repeat,
+        "fold": fold.number,
+        **{f"{name}_patients": index.patients(rows) for name, rows in parts.items()},
+        "windows": {name: len(rows) for name, rows in parts.items()},
+    }
 
 
 def _summary(
@@ -152,7 +168,7 @@ def _summary(
     outcomes: Sequence[FoldOutcome],
     scored: Sequence[Predictions],
 ) -> dict[str, Any]:
-    """All the scores of the run's model, and the main ones of those that it is compared with."""
+    """All the scores of the run's model, and the main scores of the models compared with it."""
     config, index = fits[0].config, fits[0].index
     options = config.seed, config.detection.authors_variants
     summary = summarise(card, scored, card.folds, *options)
@@ -183,7 +199,7 @@ def _inherited_notice(notice: str) -> str:
 def _held_out(
     fits: Sequence[Fit], outcomes: Sequence[FoldOutcome], rule: AlarmRule
 ) -> tuple[list[Predictions], list[FoldCard]]:
-    """Each fold's predictions to score, and what it took from training and validation data."""
+    """Each fold's predictions to score, and its card of class counts, patients and thresholds."""
     scored, cards = [], []
     counted: dict[int, set[str]] = defaultdict(set)
     for fit, outcome in zip(fits, outcomes, strict=True):
@@ -198,21 +214,22 @@ def _held_out(
             validation = predictions_of(index, fold.validation, outcome.validation)
             variants = fit.config.detection.authors_variants
             thresholds = choose_thresholds(validation, rule, variants, goal_of(fit.config))
-        counts = np.bincount(index.label[fold.train], minlength=len(index.classes))
         own = index.patients(np.concatenate([fold.train, fold.validation]))
         if seen := outcome.pretraining:
             own += seen["train_patients"] + seen["validation_patients"]
         patients = sorted(outcome.inherited.union(own))
         types = np.empty(0, int) if index.type_label is None else index.type_label[fold.train] + 1
         type_counts = np.bincount(types, minlength=1 + len(index.types))[1:]
-        cards.append(FoldCard(counts.tolist(), patients, thresholds, type_counts.tolist()))
+        cards.append(
+            FoldCard(fit.class_counts.tolist(), patients, thresholds, type_counts.tolist())
+        )
     return scored, cards
 
 
 def _with_rule_for_mean(
     card: ModelCard, fits: Sequence[Fit], outcomes: Sequence[FoldOutcome]
 ) -> tuple[ModelCard, dict[str, Any]]:
-    """The card with an alarm rule for the mean of its folds, and what the results say of it."""
+    """The card with an alarm rule for the mean of its folds, and `alarm_rule` for the results."""
     config, thresholds = fits[0].config, card.folds[0].thresholds
     if not (thresholds and (goal := goal_of(config))):
         return card, {}
@@ -295,12 +312,8 @@ def _notes(
 def _fold_record(
     index: WindowIndex, fold: Fold, outcome: FoldOutcome, card: FoldCard, metrics: dict[str, float]
 ) -> dict[str, Any]:
-    parts = {"train": fold.train, "validation": fold.validation, "test": fold.test}
     return {
-        "repeat": fold.repeat,
-        "fold": fold.number,
-        **{f"{name}_patients": index.patients(rows) for name, rows in parts.items()},
-        "windows": {name: len(rows) for name, rows in parts.items()},
+        **describe_fold(index, fold),
         "metrics": metrics,
         "validation_score": validation_score(
             index.task, index.label[fold.validation], outcome.validation

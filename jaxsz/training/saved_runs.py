@@ -16,6 +16,7 @@ from jaxsz.inference.model import find_model, fold_file
 from jaxsz.models.calibration import CALIBRATION
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.storage import read_arrays, user_path
+from jaxsz.training.fits import scored_rows
 from jaxsz.training.results import is_finished, read_results
 
 
@@ -39,11 +40,12 @@ class SavedRun:
                 f"{key} must be a neural network, not {self.card.spec.name!r}. Name another run."
             )
         self._digests: dict[int, str] = {}
+        self._calibrations: dict[int, np.ndarray | None] = {}
 
     def arrays(self, number: int) -> dict[str, np.ndarray]:
         """A fold's weights, without its calibration. Raises if they changed since the last call."""
         arrays = read_arrays(self.folder / fold_file(number))
-        arrays.pop(CALIBRATION, None)
+        self._calibrations[number] = arrays.pop(CALIBRATION, None)
         digest = hashlib.sha256()
         for name, array in sorted(arrays.items()):
             digest.update(repr((name, array.shape)).encode() + array.tobytes())
@@ -56,7 +58,9 @@ class SavedRun:
 
     def calibration(self, number: int) -> np.ndarray | None:
         """A fold's calibration, or None if it has none."""
-        return read_arrays(self.folder / fold_file(number)).get(CALIBRATION)
+        if number not in self._calibrations:
+            self.arrays(number)
+        return self._calibrations[number]
 
     def stacked(self, numbers: Sequence[int], names: Iterable[str]) -> dict[str, np.ndarray]:
         """Some weights of these folds, along a leading axis."""
@@ -85,7 +89,7 @@ class Exposure:
 
     def seen(self, fold: Fold) -> list[list[str]]:
         """For each saved fold, the patients that it learnt from and that `fold` is scored on."""
-        rows = fold.test if len(fold.test) else fold.validation
+        rows = scored_rows(fold)
         patients = set(self._index.patients(rows))
         seen = [sorted(patients.intersection(card.patients)) for card in self._cards]
         if not self._held_out:
@@ -100,7 +104,7 @@ def _held_out_units(saved: SavedRun, split: str) -> list[set[str]]:
     if split not in SHARING_PATIENTS or not (run / "split.json").exists():
         return []
     folds = SavedSplit.read(run / "split.json")
-    if len(folds.folds) != len(saved.card.folds):  # It is another model's.
+    if len(folds.folds) != len(saved.card.folds):  # The split belongs to another model.
         return []
     held_out = [{folds.units[unit] for unit in fold["test"]} for fold in folds.folds]
     origin = read_results(run).get("init_from") if is_finished(run) else None

@@ -64,12 +64,15 @@ class Stage:
     transfer: Transfer | None = None
     """What this stage and the others take from `train.init_from`."""
     pretraining: PretrainingData | None = None
-    """What it learns from in place of the labelled windows, if it pre-trains for later stages."""
+    """The unlabelled windows that the stage trains on, if it pre-trains for later stages."""
 
     @property
     def seed_name(self) -> str:
-        """Seeds the stage. It is the same for stages with the same network and `start_from`, so
-        those get the same initial weights and batches, and can be compared."""
+        """The name that the stage's seeds are derived from.
+
+        Stages with the same network and `start_from` share it, so they get the same initial
+        weights and batches, and can be compared.
+        """
         return "+".join([self.program.architecture.spec.name, *self.settings.start_from])
 
     def copied(self, earlier: Mapping[str, Weights], fits: Sequence[Fit]) -> Weights:
@@ -153,7 +156,7 @@ def build_stages(
     folds: Sequence[Fold],
     runs: int = 1,
 ) -> list[Stage]:
-    """The stages that run, in order, for so many `runs` that train together."""
+    """The stages that run, in order. `runs` is the number of runs that train together."""
     stacked = runs * stack_size(len(folds), config.train.folds_at_once)
     program_of = functools.partial(Program, config=config, folds=stacked)
     networks, saved = outline_stages(config, spec), None
@@ -190,6 +193,11 @@ def build_stages(
     return list(stages.values())
 
 
+def pretraining_data(stages: Sequence[Stage]) -> PretrainingData | None:
+    """The unlabelled windows of the stages that pre-train for later ones, if there are any."""
+    return next((stage.pretraining for stage in stages if stage.pretraining), None)
+
+
 def saved_digests(stages: Sequence[Stage], folds: Sequence[Fold]) -> dict[str, str]:
     """A digest of the weights that the folds take from each saved run, by the key that names it."""
     digests = {}
@@ -206,7 +214,7 @@ def outline_programs(
     folds: int = 1,
     devices: Sequence[jax.Device] | None = None,
 ) -> dict[str, Program]:
-    """Each stage's program at its largest: with its encoder, and any teacher that it trains."""
+    """Each stage's program, without data. It reads raw windows, and includes a joint teacher."""
     network = functools.partial(other_network, spec)
     return {
         name: Program(
@@ -279,7 +287,10 @@ def _teacher(
 def _pretraining(
     config: ConfigDict, index: WindowIndex, folds: Sequence[Fold], networks: Sequence[Architecture]
 ) -> PretrainingData | None:
-    """None if no stage pre-trains, or if all do: the run's own windows are then unlabelled."""
+    """The unlabelled windows for the stages that pre-train.
+
+    None if no stage does. None also if all do, because `index` is then unlabelled already.
+    """
     pretexts = {network.input_shape: network for network in networks if network.is_pretext}
     if len(pretexts) > 1:
         raise InputError("The stages that pre-train read different samples. Train them apart.")
@@ -297,9 +308,10 @@ def _epoch(
     folds: Sequence[Fold],
     pretraining: PretrainingData | None = None,
 ) -> tuple[float, int]:
-    """Updates in one pass over a training set of the nominal size, and in one sequence.
+    """The number of updates in an epoch, and the number that share a recurrent state.
 
-    With one length of epoch for all folds and seeds, they validate together under `vmap`.
+    The epoch follows from the share of windows that the split is expected to train on. It is thus
+    the same for all folds and seeds, which can then validate together under `vmap`.
     """
     cv, recordings = config.cv, index.signals.recordings
     share = 1 - cv.validation_share
@@ -342,6 +354,7 @@ def _sources(
     architecture: Architecture,
     earlier: Mapping[str, StageNetwork],
 ) -> dict[str, str]:
+    """The earlier stage that each weight is copied from, as the entries of `start_from` say."""
     sources = {}
     for entry in start_from:
         source, _, part = entry.partition(".")

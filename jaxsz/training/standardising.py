@@ -12,7 +12,7 @@ from jaxsz.models.architecture import Weights
 from jaxsz.models.network import Windows
 from jaxsz.models.standardiser import Standardiser, power_sums
 from jaxsz.training.feed import Feed
-from jaxsz.training.fits import Fit
+from jaxsz.training.fits import Fit, evenly_spaced
 from jaxsz.training.mesh import BY_BATCH, BY_FOLD
 from jaxsz.training.step import Program
 
@@ -24,10 +24,10 @@ _LEAST_SCALE = 1e-3
 def standardised(
     program: Program, fits: Sequence[Fit], weights: Weights, copied: Collection[str]
 ) -> Weights:
-    """A stack's first weights, with the network's `Standardiser` set unless it has been `copied`.
+    """A stack's initial weights, with the mean and scale of the network's `Standardiser` set.
 
-    It is measured without augmentation on each fold's training windows, or on at most 10,000 that
-    are spread evenly over them.
+    They are measured without augmentation, on at most 10,000 evenly spaced training windows of
+    each fold. If they are among the `copied` weights, they stay as they are.
     """
     architecture, placement = program.architecture, program.placement
     if _MEAN in copied or _MEAN not in weights:
@@ -39,7 +39,7 @@ def standardised(
         return power_sums(features_of(architecture.bind(weights), windows))
 
     compiled = placement.compile(jax.vmap(sums_of), (BY_FOLD, BY_BATCH), BY_BATCH)
-    rows = [fit.fold.train[:: -(-len(fit.fold.train) // _MOST_WINDOWS)] for fit in fits]
+    rows = [evenly_spaced(fit.fold.train, _MOST_WINDOWS) for fit in fits]
     with console.progress("Measuring the features", 1) as advance:
         sums = Feed(fits, program).apply(lambda windows: compiled(weights, windows), rows, advance)
     count, first, second = np.array([own.sum(0, np.float64) for own in sums]).T

@@ -1,6 +1,6 @@
-"""All the stages for all the folds, a stack at a time."""
+"""Training every stage of every fold. The folds that share one `vmap` are called a stack."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,14 +18,14 @@ from jaxsz.training.loop import StageRun
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.progress import Progress
-from jaxsz.training.stages import Stage
+from jaxsz.training.stages import Stage, pretraining_data
 from jaxsz.training.transfer import Transfer
 
 
 def train_folds(
     stages: Sequence[Stage], runs: Sequence[Sequence[Fit]], folder: Path
 ) -> Iterator[list[FoldOutcome]]:
-    """The outcomes of each run's fits. It resumes from the checkpoints in `folder`."""
+    """Trains each run's fits and yields their outcomes. Resumes from `folder`'s checkpoints."""
     count = len(runs[0])
     size = stack_size(count, runs[0][0].config.train.folds_at_once)
     console.say(
@@ -55,7 +55,7 @@ def _train_stack(
     stages: Sequence[Stage], fits: Sequence[Fit], folder: Path, title: str
 ) -> list[FoldOutcome]:
     best: dict[str, Weights] = {}
-    courses: list[Progress] = []
+    records: list[Progress] = []
     failures: list[str | None] = [None] * len(fits)
     for number, stage in enumerate(stages, 1):
         heading = f"[{title}, stage {number} of {len(stages)}] {stage.name}"
@@ -64,23 +64,15 @@ def _train_stack(
             if failure:
                 run.progress.abandon(fit, failure)
         best[stage.name] = run.fit(folder / stage.name)
-        courses.append(run.progress)
+        records.append(run.progress)
         failures = [fold.failure for fold in run.progress.folds]
         if all(failures):
             return [FoldOutcome({}, np.empty(0), np.empty(0), [], failure=why) for why in failures]
 
-    *earlier, last = stages
-    shapes, is_pretext = last.program.architecture.shapes, last.program.architecture.is_pretext
-    compared = {
-        stage.settings.compare: _score(stage, fits, best[stage.name])
-        for stage in earlier
-        if stage.settings.compare
-    }
-    has_all = last.transfer and len(last.transfer.starts[last.name].taken) == len(shapes)
-    if last.transfer and has_all and not is_pretext:
-        compared |= _before_training(last, last.transfer, fits)
-    pictures = {} if is_pretext else embed(last.program, fits, best[last.name])
-    pretraining = next((stage.pretraining for stage in stages if stage.pretraining), None)
+    last, network = stages[-1], stages[-1].program.architecture
+    compared = _comparisons(stages, fits, best)
+    pictures = {} if network.is_pretext else embed(last.program, fits, best[last.name])
+    pretraining = pretraining_data(stages)
     weights = last.program.placement.to_host(best[last.name], len(fits))
     for number, fit in enumerate(fits):
         # Without validation, no loss follows the last update.
@@ -92,27 +84,49 @@ def _train_stack(
     return [
         replace(
             outcome,
-            weights={name: weights[name][number] for name in shapes},
-            stages=[course.record(number) for course in courses],
+            weights={name: weights[name][number] for name in network.shapes},
+            stages=[progress.record(number) for progress in records],
             comparisons={name: outcomes[number] for name, outcomes in compared.items()},
             embedding=pictures.get(number),
             failure=failures[number],
             pretraining=pretraining.seen_by(fits[number]) if pretraining else None,
-            inherited=frozenset(
-                patient
-                for stage in stages
-                for saved, own in stage.saved_folds(fits[number].fold)
-                for patient in saved.card.folds[own].patients
-            ),
+            inherited=_inherited_patients(stages, fits[number]),
         )
         for number, outcome in enumerate(_score(last, fits, best[last.name]))
     ]
 
 
+def _inherited_patients(stages: Sequence[Stage], fit: Fit) -> frozenset[str]:
+    """The training patients of the saved folds that `fit` starts from or is taught by."""
+    return frozenset(
+        patient
+        for stage in stages
+        for saved, number in stage.saved_folds(fit.fold)
+        for patient in saved.card.folds[number].patients
+    )
+
+
+def _comparisons(
+    stages: Sequence[Stage], fits: Sequence[Fit], best: Mapping[str, Weights]
+) -> dict[str, list[FoldOutcome]]:
+    """Each fold's outcome for the models that the results compare the last stage with, by name."""
+    *earlier, last = stages
+    compared = {
+        stage.settings.compare: _score(stage, fits, best[stage.name])
+        for stage in earlier
+        if stage.settings.compare
+    }
+    network, transfer = last.program.architecture, last.transfer
+    has_all = transfer and len(transfer.starts[last.name].taken) == len(network.shapes)
+    if transfer and has_all and not network.is_pretext:
+        compared |= _before_training(last, transfer, fits)
+    return compared
+
+
 def _before_training(
     stage: Stage, transfer: Transfer, fits: Sequence[Fit]
 ) -> dict[str, list[FoldOutcome]]:
-    """The scores of a network that `train.init_from` supplies whole, by what they are called."""
+    """The outcomes of the `train.init_from` network before any training, by name in the results."""
     taken = transfer.weights(stage.name, [fit.fold for fit in fits])
     outcomes, as_saved = _score(stage, fits, stage.program.placement.stack(taken)), []
     for fit, outcome in zip(fits, outcomes, strict=True):

@@ -11,14 +11,14 @@ import jax
 from ml_collections import ConfigDict
 
 from jaxsz.configuration import defaults
-from jaxsz.configuration.extensions import EXTENSIONS, named_code
+from jaxsz.configuration.extensions import OPEN_SECTIONS, named_code
 from jaxsz.configuration.loading import check_paths
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config
 from jaxsz.console import say
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
-from jaxsz.errors import InputError
+from jaxsz.errors import InputError, first_few
 from jaxsz.locks import Lock, try_lock
 from jaxsz.storage import (
     make_folder,
@@ -53,8 +53,6 @@ FREE_KEYS = (
 )
 # The data may move. `data_digest` shows whether they are the same.
 _PLACES = ("data.root", "data.table", "data.unlabelled")
-# Sections whose keys depend on the config file and on the code that it names.
-_OPEN = ("features.", "stages.", *(f"{each.section}." for each in EXTENSIONS.values()))
 # Each host may have its own copy of what these name, or its own value.
 _PER_HOST = (
     *_PLACES,
@@ -101,20 +99,18 @@ def check_owner(workdir: Path, config: ConfigDict) -> None:
     changed += [
         f"{key} is not set there and {value!r} here"
         for key, value in wanted.items()
-        if key.startswith(_OPEN) and key not in stored
+        if key.startswith(OPEN_SECTIONS) and key not in stored
     ]
     # At an earlier revision, a packaged config may have had a key that it has lost since.
     if revision == defaults.REVISION or named_code(config):
         changed += [
             f"{key} is {value!r} there and not set here"
             for key, value in stored.items()
-            if key.startswith(_OPEN) and key not in wanted
+            if key.startswith(OPEN_SECTIONS) and key not in wanted
         ]
     if changed:
-        more = f" (and {len(changed) - 3} more)" if changed[3:] else ""
         raise InputError(
-            f"{workdir} holds the run of another config: {'; '.join(changed[:3])}{more}. "
-            f"{_ELSEWHERE}"
+            f"{workdir} holds the run of another config: {first_few(changed)}. {_ELSEWHERE}"
         )
 
 
@@ -122,7 +118,7 @@ def check_owner(workdir: Path, config: ConfigDict) -> None:
 def locked(workdir: Path) -> Iterator[None]:
     """Creates the folder and holds its lock, which the system releases if the process dies.
 
-    If nothing is written meanwhile, the lock file goes again, and so do the folders made here.
+    If nothing is written meanwhile, the lock file and any folders made here are removed.
     """
     risk = "Take care that only one command uses this run folder at a time."
     with removing_empty_folders():
@@ -143,12 +139,12 @@ def claim(
     weights: Mapping[str, str] | None = None,
     unlabelled: str = "",
 ) -> None:
-    """Marks the folder as this config's on this data. Call it under the lock.
+    """Writes `config.json` for a new run, or checks a resumed run against it. Needs the lock.
 
     Args:
         record: The run's provenance, best taken before the user's code has run.
-        weights: A digest of what the run takes from each saved run, by the key that names that.
-        unlabelled: The digest of what it pre-trains on, if it does.
+        weights: A digest of what the run takes from each saved run, by its config key.
+        unlabelled: The digest of the windows that the run pre-trains on, if any.
     """
     record = record or provenance.provenance_of(config)
     check_owner(workdir, config)
@@ -196,7 +192,7 @@ def check_same_data(index: WindowIndex, folds: Sequence[Fold]) -> None:
 
 
 def data_digest(index: WindowIndex) -> str:
-    """Tells corpora apart by their windows, labels and signals, wherever they lie."""
+    """A digest of the windows, labels and signals. It does not depend on the corpus's folder."""
     digest = hashlib.sha256(repr(index.classes).encode())
     for number, recording in enumerate(index.signals.recordings):
         digest.update(repr((recording.name, recording.patient, recording.split)).encode())

@@ -127,6 +127,26 @@ def test_a_sweep_adds_up_its_trials_before_any_begins(
     assert whole["features"] == max(trial["features"] for trial in trials)
 
 
+def test_a_sweep_over_patients_counts_each_trials_own_and_caches_them_once(
+    small_corpus, tmp_path, checks
+):
+    first, second, *_ = sorted({each.patient for each in open_corpus(small_corpus)})
+    file = write_sweep(tmp_path / "grid.py", {**KNN, "data.without_patients": [first, second]})
+    assert run_sweep(file, small_corpus, f"--config.data.cache={tmp_path / 'cache'}") == 0
+    whole, trials = checks[0], [each for each in checks[1:] if "model" in each]
+    assert whole["signal cache"] == pytest.approx(size_of(tmp_path / "cache"), rel=0.05)
+    assert whole["predictions"] == sum(trial["predictions"] for trial in trials)
+
+
+def test_a_classical_run_that_lacks_memory_leaves_its_folder_free(
+    small_corpus, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("jaxsz.training.classical.os", SimpleNamespace(sysconf=lambda _: 100))
+    with pytest.raises(InputError, match="GB of memory"):
+        run("baseline:knn", small_corpus, tmp_path / "run", {"data.shift_s": 1})
+    assert not (tmp_path / "run").exists()
+
+
 @pytest.mark.slow
 def test_the_rehearsal_still_finds_every_phase():
     script = Path(__file__).parents[2] / "benchmarks/scale.py"
