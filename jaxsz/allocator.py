@@ -7,10 +7,11 @@ _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 
 def keep_freed_memory() -> None:
-    """Call it before JAX starts its threads. It affects the whole process, so only commands do.
+    """Makes glibc reuse freed memory. Call it before JAX starts its threads.
 
-    glibc maps each large block afresh, and the kernel then zeroes it page by page: some 20,000
-    page faults for one update of the hybrid network on CPU.
+    Otherwise glibc maps each large block afresh, and the kernel zeroes it page by page: some 20,000
+    page faults for one update of the hybrid network on CPU. The setting affects the whole process,
+    so the commands call this and the Python interface does not.
     """
     if platform.libc_ver()[0] != "glibc":
         return

@@ -21,7 +21,7 @@ from jaxsz.errors import InputError
 from jaxsz.storage import to_json
 
 FORMAT = 1
-# At full size, the last two would take minutes to compile.
+# One config of each family, with overrides. At full size, the last two take minutes to compile.
 FAMILIES: dict[str, dict[str, Any]] = {
     "causal": {},
     "detector:cnn2d_lstm": {},

@@ -27,7 +27,7 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def each_warning_once() -> Iterator[None]:
-    """For work that meets the same settings or corpus many times."""
+    """Within the block, `warn` prints each distinct message only once."""
     token = _given.set(set())
     try:
         yield

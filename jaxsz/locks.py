@@ -124,7 +124,7 @@ def _take(descriptor: int, path: Path, risk: str) -> Lock:
 
 
 def _forget_in_child() -> None:
-    """A forked worker shares its parent's locks, and would keep them if the parent were killed."""
+    """Closes the locks in a forked child, which would otherwise hold them after its parent dies."""
     while _open:
         os.close(_open.pop())
     _bookkeeping.release()

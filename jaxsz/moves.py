@@ -72,7 +72,7 @@ NAMES = {
     "training.progress": {"FoldProgress.best_merit": "best_criterion"},
     "training.stages": {"Outline": "StageNetwork"},
 }
-"""By present module, old name: new name, with its module if that is another."""
+"""For each present module, old name: new name, or `module:name` if it is in another module."""
 
 KEYWORDS = {
     "lane": "fit",

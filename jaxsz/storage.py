@@ -21,7 +21,7 @@ from jaxsz.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-# One slash is enough, because `Path` makes one of two. A single letter would be a drive.
+# One slash is enough, because `Path` turns `://` into `:/`. A single letter would be a drive.
 _URL = re.compile(r"\s*[a-z][a-z0-9+.-]+(::[a-z0-9+.-]+)*:/", re.IGNORECASE)
 # Another command may remove an empty folder of its own just as this one needs it.
 _ATTEMPTS = 100
@@ -38,7 +38,7 @@ def refuse_url(path: str | os.PathLike[str]) -> None:
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
-    """With `~` expanded, and no URL. Unlike `Path.expanduser`, it leaves an unknown `~name`."""
+    """The path with `~` expanded. Raises for a URL, and leaves an unknown `~name` as it is."""
     refuse_url(path)
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
@@ -105,7 +105,7 @@ def remove_empty(made: Sequence[Path]) -> None:
 
 @contextlib.contextmanager
 def removing_empty_folders() -> Iterator[None]:
-    """At its end, removes each folder that `make_folder` created in it and that is still empty."""
+    """After the block, removes each folder that `make_folder` created in it, if still empty."""
     made: list[Path] = []
     token = _made.set(made)
     try:

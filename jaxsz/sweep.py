@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from jaxsz.sweeps.folder import SweepFolder
 
 FORMAT = 1
-"""Of the JSON of a plan and of submitted jobs."""
+"""The version of the JSON that describes a plan or the submitted jobs."""
 
 
 @entry_point

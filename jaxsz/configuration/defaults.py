@@ -109,13 +109,13 @@ def mark_defaults(config: ConfigDict, where: str, chosen: Collection[str] = ()) 
 
 
 def note_origin(config: ConfigDict, name: str) -> None:
-    """Keeps what the packaged config `name` has set, as a user's file may build on it."""
+    """Records the values of the packaged config `name`, so that a user's changes stand out."""
     object.__setattr__(config, "__class__", _Marked)
     vars(config)["_origin"] = name, flatten(config)
 
 
 def mark_demo(config: ConfigDict, entries: Collection[str], chosen: Collection[str]) -> None:
-    """`mark_defaults` for a config that has had these `demo` entries, packaged or the user's."""
+    """Marks the applied demo `entries` as packaged defaults, except `chosen` and the user's own."""
     if origin := vars(config).get("_origin"):
         name, packaged = origin
         own = {entry.partition("=")[0] for entry in {*entries} ^ {*packaged["demo"]}}
@@ -123,9 +123,9 @@ def mark_demo(config: ConfigDict, entries: Collection[str], chosen: Collection[s
 
 
 def chosen_keys(config: ConfigDict, usual: Mapping[str, Any]) -> tuple[set[str], bool]:
-    """The keys that hold a value of the user's, and whether that is certain.
+    """The keys that the user has changed, and whether the config builds on a packaged one.
 
-    It is not if the config builds on no packaged one. Any value but the `usual` one then counts.
+    If it does not, the keys are only a guess: all those that differ from their `usual` value.
     """
     origin = vars(config).get("_origin")
     packaged = {**usual, **(origin[1] if origin else {})}
@@ -183,7 +183,7 @@ def without_demo(config: ConfigDict) -> ConfigDict:
 
 
 def added_since(revision: int, key: str) -> Change | None:
-    """The entry that brought in `key`, if `revision` did not have it."""
+    """The entry of `CHANGES` that added `key` after `revision`, if there is one."""
     return next((c for c in CHANGES[revision:] if c.added and fnmatchcase(key, c.key)), None)
 
 

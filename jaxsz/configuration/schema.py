@@ -216,7 +216,7 @@ def add_missing_keys(config: ConfigDict) -> None:
 
 
 def pretraining_stages(config: ConfigDict) -> list[str]:
-    """Those of `train.stages` that need no labels."""
+    """The stages in `train.stages` that pre-train without labels."""
     return [name for name in config.train.stages if config.stages[name].get("kind") == "pretrain"]
 
 

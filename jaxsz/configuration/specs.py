@@ -14,7 +14,7 @@ from jaxsz.signals.montage import montage_leads
 
 
 def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Windowing:
-    """The config's grid of windows, with what a network reads around them."""
+    """The config's grid of windows, with any context that `network` reads around each."""
     data = config.data
     grid = Windowing.of(data.rate_hz, data.window_s, data.shift_s)
     if network and network.is_pretext:
@@ -65,7 +65,7 @@ def reset_period(config: ConfigDict) -> int:
 
 
 def network_spec(config: ConfigDict, classes: int, types: int = 0) -> NetworkSpec:
-    """The config's network, for a number of classes, and of types beside them."""
+    """The config's network with `classes` outputs, and `types` more if it also tells types."""
     options = config.model.to_dict()
     return NetworkSpec(
         name=options.pop("name"),

@@ -35,7 +35,7 @@ def event_summary(results: Mapping[str, Any]) -> dict[str, Any] | None:
 
 
 def csv_columns(row: Mapping[str, Any]) -> dict[str, Any]:
-    """A trial's figures that `metrics` lacks."""
+    """A trial's pooled event scores and latency, as further columns of `table.csv`."""
     events, latency = row.get("events") or {}, row.get("latency") or {}
     curve = events.get("sensitivity_at", {})
     return {

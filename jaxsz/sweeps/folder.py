@@ -95,7 +95,7 @@ class SweepFolder:
             yield lock is not Lock.BUSY
 
     def run_folder(self, trial: Trial) -> Path:
-        """An ordinary run folder, as `jaxsz train` leaves it."""
+        """The trial's folder, which has the same files as a run of `jaxsz train`."""
         return self.path / "trials" / trial.name
 
     def checkpoints(self, stack: Stack) -> Path:
@@ -106,7 +106,7 @@ class SweepFolder:
         return is_finished(self.run_folder(trial))
 
     def state(self, trial: Trial) -> dict[str, Any]:
-        """Its `status`: finished, failed, started or waiting. A failure has its `reason`."""
+        """The trial's `status` (finished, failed, started or waiting), and a failure's `reason`."""
         folder = self.run_folder(trial)
         if self.is_finished(trial):
             return {"status": "finished"}
@@ -119,7 +119,7 @@ class SweepFolder:
         return {"status": "started" if (folder / "config.json").exists() else "waiting"}
 
     def set_failure(self, trial: Trial, reason: str | None) -> None:
-        """Records why a trial failed, or forgets it."""
+        """Records why a trial failed. With None, deletes that record."""
         path = self.run_folder(trial) / "failure.json"
         if reason is None:
             path.unlink(missing_ok=True)

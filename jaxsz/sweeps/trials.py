@@ -30,7 +30,7 @@ class Trial:
     """One point of the grid."""
 
     name: str
-    """Follows from the config alone, so it stays the same however the grid grows."""
+    """The name depends on the config alone, so it stays the same however the grid grows."""
     config: ConfigDict
     settings: dict[str, Any]
     """Its values of the keys that vary in the sweep."""

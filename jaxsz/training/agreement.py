@@ -73,7 +73,7 @@ def check_same(values: Mapping[str, Any], what: str, remedy: str) -> None:
     """Raises in every process unless all give the same `values`, which JSON must be able to hold.
 
     Args:
-        values: By the names that the message uses.
+        values: What to compare, each under the name that the message should use.
         what: Completes "The processes differ in their ...".
         remedy: Ends the message.
     """
@@ -88,7 +88,7 @@ def check_same(values: Mapping[str, Any], what: str, remedy: str) -> None:
 
 
 def fingerprint(parts: Sequence[bytes]) -> str:
-    """A short stand-in for data that are too large to send to every process."""
+    """A short digest of data that are too large to send to every process."""
     return hashlib.sha256(b"".join(hashlib.sha256(p).digest() for p in parts)).hexdigest()[:12]
 
 

@@ -1,4 +1,4 @@
-"""The alarm rule that a config asks for, and the scores for fitting the rule of a run's mean."""
+"""The alarm rule that a config asks for, and the scores to fit one for the mean of the folds."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,9 +17,10 @@ from jaxsz.training.outcome import FoldOutcome
 
 
 def configured_rule(config: ConfigDict, grid: Windowing | None = None) -> AlarmRule:
-    """The times that the config sets, with 0 for each that is left to be fitted.
+    """The alarm rule with the durations that the config sets, and 0 for those left to be fitted.
 
-    The `grid` of windows adds how they were labelled, and when their scores are known.
+    With a `grid`, the rule also records how much seizure makes a window ictal, and the length of
+    the spans that a network reads if it scores every sample.
     """
     given = config.detection
     return AlarmRule(
@@ -32,7 +33,7 @@ def configured_rule(config: ConfigDict, grid: Windowing | None = None) -> AlarmR
 
 
 def goal_of(config: ConfigDict) -> RuleGoal | None:
-    """What the config fits its alarm rule for. None if it fits one threshold, or no detector."""
+    """What the alarm rule is fitted for. None without `detection.fit_rule`, or for a type model."""
     given = config.detection
     if config.task != "detection" or not given.fit_rule:
         return None

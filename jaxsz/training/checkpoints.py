@@ -55,7 +55,7 @@ class Checkpoints:
         )
 
     def stop_if(self, arrays: Any, progress: Progress, terminated: bool) -> None:
-        """If `terminated`, saves and raises `Preempted`. It is for validation and other scoring."""
+        """If `terminated`, saves and raises `Preempted`. Call it between validation batches."""
         self._save_if(False, arrays, progress, terminated)
 
     def _save_if(self, is_old: bool, arrays: Any, progress: Progress, terminated: bool) -> None:
@@ -71,7 +71,7 @@ class Checkpoints:
             raise Preempted
 
     def save(self, arrays: Any, progress: dict[str, Any]) -> None:
-        """Stores a tree of arrays, and what the host knows as JSON."""
+        """Stores a tree of arrays, and `progress` as JSON."""
         items = ocp.args.Composite(
             arrays=ocp.args.PyTreeSave(_stored(self._to_host(arrays))),
             progress=ocp.args.JsonSave({"format": FORMAT, **progress}),
@@ -124,9 +124,9 @@ class Checkpoints:
 
 @contextlib.contextmanager
 def _abandoned_reads_silenced() -> Iterator[None]:
-    """When one read fails, Orbax closes its event loop, and each of the others prints a traceback.
+    """Hides the tracebacks of the reads that Orbax abandons when one read fails.
 
-    They end in other threads at any later time, so the filter is only removed after a success.
+    Those reads end in other threads at any later time, so the filter stays after a failure.
     """
     usual = sys.unraisablehook
 

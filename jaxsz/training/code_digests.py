@@ -27,7 +27,7 @@ from ml_collections import ConfigDict
 from jaxsz.console import warn
 from jaxsz.training.python_source import PythonSource, bytecode_digest, digest, nested_code, parsed
 
-# Their versions are recorded instead, even if they are installed from a checkout.
+# These get no digest, even if installed from a checkout. Their versions are recorded instead.
 _LIBRARIES = ("jaxsz", "jax", "jaxlib", "flax", "optax", "numpy", "scipy")
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, range, slice, PurePath, np.dtype)
 _NAMESPACES = (types.SimpleNamespace, argparse.Namespace)
@@ -44,7 +44,7 @@ class CodeDigests:
     def __init__(self, named: Mapping[str, Any]) -> None:
         """`named` holds the objects by their import paths."""
         self.digests: dict[str, str] = {}
-        """By a module's name, or by `module:name` for one definition."""
+        """The digests, each under a module's name, or under `module:name` for one definition."""
         self.files: set[Path] = set()
         self._packages = {name.partition(":")[0].partition(".")[0] for name in named}
         self._open: set[int] = set()

@@ -83,9 +83,10 @@ def check_config_on_devices(config: ConfigDict, seconds: float) -> dict[str, Any
 
 
 def compare_with_cpu(stage: Stage, fits: Sequence[Fit]) -> tuple[float, float]:
-    """The errors of outputs and of gradients on all devices, in true float32. NaN stays NaN.
+    """The largest errors of outputs and of gradients on all devices against the CPU, in float32.
 
-    Without an accelerator, the devices still run the form of the programs that one would.
+    An error is NaN if a result is. Without an accelerator, the CPU runs the GPU's form of the
+    programs as well, and the two forms are compared.
     """
     config = copy.deepcopy(fits[0].config)
     config.train.batch_size, config.train.precision = _COMPARED_BATCH, "float32"
@@ -119,7 +120,7 @@ def compare_with_cpu(stage: Stage, fits: Sequence[Fit]) -> tuple[float, float]:
 
 
 def measure_speed(stage: Stage, fits: Sequence[Fit], seconds: float) -> dict[str, Any]:
-    """The stack's updates a second, fed as in training, and the share of waiting for that feed."""
+    """The updates a second with data loaded as in training, and the share of time spent waiting."""
     endless = dataclasses.replace(
         stage.plan, steps=10**9, validate_every=10**9, schedule="constant"
     )
@@ -143,7 +144,7 @@ def measure_speed(stage: Stage, fits: Sequence[Fit], seconds: float) -> dict[str
 
 
 def _remade(stage: Stage, fits: Sequence[Fit], devices: Sequence[jax.Device] | None) -> Stage:
-    """The stage's network alone, with nothing frozen, under the fits' config."""
+    """The stage on `devices` with the fits' config, without a teacher or frozen weights."""
     architecture, config = stage.program.architecture, fits[0].config
     program = Program(architecture, config, folds=len(fits), devices=devices)
     return dataclasses.replace(stage, program=program, teacher=None)

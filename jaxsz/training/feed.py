@@ -78,10 +78,10 @@ class Feed:
         samplers: Sequence[Sampler] = (),
         until: int | None = None,
     ) -> Iterator[Iterator[Call]]:
-        """The updates from step `start` on, with any `teacher_logits`, read ahead in chunks.
+        """The arguments of `Program.updates` from step `start` on. Batches are read ahead.
 
-        A call never reaches past a validation. The updates end with number `until`, or with the
-        stage. `samplers` take the place of the folds' own.
+        No call spans a validation. The last update is number `until`, or else the stage's last.
+        If `samplers` are given, they replace the folds' own.
         """
         plan, blocks, end = stage.plan, None, until or stage.plan.steps
         if self._program.is_light and not self._encodings:
@@ -117,9 +117,9 @@ class Feed:
     def training_batches(
         self, stage: Stage, start: int, teacher_logits: Lookup | None
     ) -> Iterator[Iterator[tuple[Batch, Controls]]]:
-        """The same updates one by one, as `Program.update` takes them, for a loop of one's own.
+        """The arguments of `Program.update` from step `start` on, for a training loop of your own.
 
-        They hold no mined background.
+        The batches include no background from hard-negative mining.
         """
         controls = stage.controls(self._fits)
 
@@ -179,7 +179,7 @@ class Feed:
         return self._map(lambda windows, _: function(windows), rows, None, sequences, advance)
 
     def store_encodings(self, weights: Weights, advance: Advance) -> None:
-        """Runs the frozen encoder once. From then on its outputs take the windows' place."""
+        """Runs the frozen encoder once. Later batches hold its outputs instead of the windows."""
         rows = [np.union1d(fit.fold.train, fit.stopping_rows) for fit in self._fits]
         self._encodings = _lookup(rows, self.encode(weights, rows, advance))
 
@@ -189,6 +189,7 @@ class Feed:
         return _lookup(rows, self.predict(weights, rows, advance))
 
     def _chunk_length(self, is_resident: bool) -> int:
+        """How many updates' batches go to the devices in one transfer."""
         if self._program.updates_per_call > 1:
             return self._program.updates_per_call
         if is_resident:
@@ -257,6 +258,7 @@ class Feed:
         sequences: int,
         advance: Advance | None,
     ) -> list[np.ndarray]:
+        """Calls `function(inputs, restart)` in batches, and returns each fold's outputs."""
         placement = self._placement
         layout = Layout(sequences, self._scored_at_once() * placement.columns // sequences)
         plan = ScoringBatches(rows, restarts, layout)
@@ -266,7 +268,7 @@ class Feed:
             own, restart = plan.batch(number)
             return placement.shard_loaded(own, read), placement.shard(restart)
 
-        # Some batches ahead, so that the devices work while the host collects.
+        # Start some batches ahead, so that the devices work while the host collects outputs.
         pending: collections.deque[jax.Array] = collections.deque()
         with self._timed(load, len(plan)) as batches:
             for number in range(-_SCORED_AHEAD, len(plan)):

@@ -23,7 +23,7 @@ class View:
     identity: str
     """Equal for processes that see the same GPUs."""
     count: int
-    """0 if there are none, or they cannot be counted."""
+    """The number of GPUs. It is 0 if they cannot be counted."""
     chosen: bool = False
     """Whether `JAX_LOCAL_DEVICE_IDS` chose this process's GPUs. `count` is then their number."""
 

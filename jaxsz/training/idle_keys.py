@@ -20,9 +20,9 @@ Networks = Mapping[str, Architecture]
 _Rule = tuple[str, str]
 """A cause, and the keys that it leaves unread: patterns, separated by spaces."""
 
-# Setting one of these in vain gets a warning and no error. The first release accepted most of them,
-# and programs rely on that. Those of the last two lines tune a machine's speed, or something that
-# another key switches on and off, so a script may set them for all its runs.
+# If a run would not read one of these, setting it gets a warning and no error. The first release
+# accepted most of them, and programs rely on that. Those of the last two lines tune a machine's
+# speed, or something that another key switches on and off, so a script may set them for all runs.
 TOLERATED = """
     task seed demo model.* features.* stages.* distill.* report.embedding
     data.root data.montage data.rate_hz data.window_s data.shift_s data.labels data.table

@@ -91,7 +91,10 @@ def _text(value: object) -> str:
 
 
 def _class_layers(network: Architecture) -> set[str]:
-    """The layers that grow with the classes, or else those with one output or one for each."""
+    """The output layers: those whose shape depends on the number of classes.
+
+    Failing that, they are the layers with a single output, or with one for each class.
+    """
     classes = network.spec.classes
     return _resized_layers(network, replace(network.spec, classes=classes + 1)) or _layers(
         name for name, x in network.shapes.items() if x.ndim > 1 and x.shape[-1] in (1, classes)
@@ -107,7 +110,7 @@ def _type_layers(network: Architecture) -> set[str]:
 def _resized_layers(network: Architecture, spec: NetworkSpec) -> set[str]:
     try:
         other = Architecture(spec).shapes
-    except InputError:  # It insists on its number of classes.
+    except InputError:  # The network accepts no other number of classes.
         return set()
     return _layers(name for name, x in network.shapes.items() if other.get(name) != x)
 

@@ -24,7 +24,7 @@ Load = Callable[[np.ndarray, Int[np.ndarray, "folds"]], np.ndarray]
 
 
 def batch_on(axis: int) -> PartitionSpec:
-    """How an array of folds is divided if it has its batch on `axis`."""
+    """The partition spec of an array with folds on axis 0 and the batch on `axis`."""
     return PartitionSpec(FOLDS, *[None] * (axis - 1), DATA)
 
 
@@ -56,7 +56,7 @@ class Placement:
     Only `readable` and `to_host` communicate, so the threads that load batches can use the rest.
 
     Args:
-        folds: The size of the stack that the mesh should suit. It serves any other too.
+        folds: The size of the stack that the mesh should suit. Other sizes work too.
         mesh_folds: The rows of the mesh. 0: see `mesh_shape`.
         devices: By default those of all processes.
     """
@@ -83,7 +83,7 @@ class Placement:
         return folds + -folds % self.rows
 
     def padding(self, folds: int) -> float:
-        """A stack's work with padding over its work without."""
+        """The factor by which padding increases a stack's work. It is 1 without padding."""
         return self.padded_folds(folds) * self.padded_batch / (folds * self.batch_size)
 
     def describe(self, folds: int) -> str:
@@ -102,7 +102,7 @@ class Placement:
         self, function: Callable[..., Any], inputs: Any, outputs: Any, **options: Any
     ) -> Any:
         """`function` jitted to run on each device's blocks, which these partition specs give."""
-        # The check would make every scan and custom gradient declare what varies between devices.
+        # `check_vma` would make every scan and custom gradient declare what varies between devices.
         mapped = jax.shard_map(
             function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
         )
@@ -118,13 +118,14 @@ class Placement:
         return jax.tree.map(lambda x: _put(self._all_folds(x), self.by_fold), tree)
 
     def shard(self, stack: np.ndarray, load: Callable[[Any], np.ndarray] = np.asarray) -> jax.Array:
-        """`shard_loaded` for a `load` that treats all folds alike."""
+        """Divides an array of shape (folds, batch, ...), and applies `load` to each block."""
         return self.shard_loaded(stack, lambda block, _: load(block))
 
     def shard_loaded(self, stack: np.ndarray, load: Load, axis: int = 1) -> jax.Array:
-        """Divides what `load` makes of an array of folds with a batch on `axis`.
+        """Divides an array with folds on axis 0 and the batch on `axis`, and loads each block.
 
-        A process loads only the blocks of its own devices. The first windows pad the batch again.
+        A process calls `load` only for the blocks of its own devices. A batch that does not divide
+        evenly is padded by repeating its first windows.
         """
         folds = self._all_folds(np.arange(len(stack)))
         stack, length = self._all_folds(stack), stack.shape[axis]
@@ -137,7 +138,7 @@ class Placement:
         return jax.make_array_from_callback(shape, sharding, lambda at: blocks[_corner(at, axis)])
 
     def readable(self, array: jax.Array) -> jax.Array:
-        """The array where this process can read it, without waiting. All processes must call it."""
+        """The array, replicated if this process cannot read it. All processes must call this."""
         if array.is_fully_addressable or array.is_fully_replicated:
             return array
         return jax.jit(_unchanged, out_shardings=self.everywhere)(array)

@@ -14,7 +14,7 @@ from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit
 
 Pool = list[int]
-"""One fold's hard background, as numbers of its sampler's examples."""
+"""One fold's hard background, as indices into its sampler's examples."""
 
 
 class Miner:
@@ -40,7 +40,7 @@ class Miner:
     def mine(
         self, weights: Weights, pools: Sequence[Pool], step: int, advance: Advance | None = None
     ) -> list[Pool]:
-        """The pools that follow `pools`. The hardest example has the highest mean odds of seizure.
+        """Each fold's next pool. The hardest example has the highest mean odds of seizure.
 
         An example is scored as it is trained on, from a fresh state, but without augmentation.
         """

@@ -25,9 +25,11 @@ from jaxsz.user_code import is_import_path, keyword_defaults, resolve
 
 
 def check_model(config: ConfigDict, refuse_idle: bool = False) -> Architecture | None:
-    """Finds mistakes in the model's settings before any data is read. Outlines a network.
+    """Finds mistakes in the model's settings before any data is read.
 
     A key that is set and would change nothing gets a warning, or with `refuse_idle` an error.
+    Returns the last stage's network for a placeholder number of classes, or None for a classical
+    model.
     """
     check_metrics(config)
     is_users = is_import_path(config.model.name)

@@ -23,8 +23,8 @@ class FoldOutcome:
     failure: str | None = None
     """Why the fold's run could not go on. The other fields then mean nothing."""
     inherited: frozenset[str] = frozenset()
-    """The patients behind the saved weights that the fold started from or was taught by."""
+    """The training patients of the saved folds that this fold started from or was taught by."""
     pretraining: dict[str, Any] | None = None
-    """Whose signal the fold pre-trained on, for the results."""
+    """The patients and the number of windows that the fold pre-trained on, for the results."""
     saved: ModelCard | None = None
-    """For a saved model's probabilities: its card. Nothing is then calibrated or fitted anew."""
+    """The card of the saved model, if one gave the probabilities. Its thresholds are then kept."""

@@ -1,6 +1,6 @@
 """The user's own loss, augmentation, optimiser and schedule, as the trainer calls them.
 
-The first three are None where the config names a built-in one.
+`own_loss`, `own_augmentation` and `own_optimiser` return None if the config names a built-in one.
 """
 
 from collections.abc import Callable
@@ -103,10 +103,8 @@ def own_schedule(config: ConfigDict, rate: float, steps: int) -> Float[np.ndarra
 
 def check_own_parts(config: ConfigDict, network: Architecture) -> None:
     """Traces the loss, the augmentation and the optimiser, to find a fault before any data."""
-    size, parameters = (
-        config.train.batch_size,
-        {n: network.shapes[n] for n in network.parameter_names},
-    )
+    size = config.train.batch_size
+    parameters = {name: network.shapes[name] for name in network.parameter_names}
 
     def trace(key: str, function: Callable[..., Any], *arguments: Any) -> Any:
         try:

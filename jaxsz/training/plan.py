@@ -66,7 +66,7 @@ class Plan:
         return min(self.steps, done - done % self.validate_every + self.validate_every)
 
     def rate_factor(self, step: int) -> float:
-        """What multiplies the learning rate in the update that follows `step` earlier ones."""
+        """The schedule's factor on the learning rate at `step`, which counts from 0."""
         share = (step - step % self.sequence_steps) / self.steps
         if self.schedule == "steps":  # Asif et al.
             return 0.1 ** ((share >= 0.5) + (share >= 0.75))

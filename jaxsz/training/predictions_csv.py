@@ -27,7 +27,7 @@ def write_predictions(
 
 
 def _blocks(fold: Fold, table: Predictions, card: FoldCard) -> Iterator[str]:
-    """The text of a fold's rows. All but the probabilities is formatted once for each value."""
+    """The text of a fold's rows. Each distinct cell, except probabilities, is formatted once."""
     classes = table.classes
     chosen = table.probabilities.argmax(axis=1)
     if card.thresholds:

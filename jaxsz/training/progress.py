@@ -35,7 +35,7 @@ class FoldProgress:
 
     @property
     def steps(self) -> int:
-        """Updates up to the last validation."""
+        """The number of updates up to the last validation."""
         return self.history[-1]["step"] if self.history else 0
 
 
@@ -48,12 +48,12 @@ class Progress:
         self.seconds = self.waited_s = 0.0
         self.folds = [FoldProgress() for _ in fits]
         self.best_is_comparable = True
-        """False if the best so far was scored on other validation windows than the next will be."""
+        """False after resuming from a checkpoint whose best was scored on other windows."""
         self._pending: tuple[jax.Array, int] | None = None
 
     @property
     def validates(self) -> bool:
-        """If not, a validation only records the training loss, and the latest weights are best."""
+        """Whether there are validation windows. Without them the latest weights count as best."""
         return bool(len(self._fits[0].fold.validation))
 
     @property
@@ -161,7 +161,7 @@ class Progress:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """For a checkpoint."""
+        """The progress as JSON values, for a checkpoint."""
         self._read_pending()
         folds = [_renamed(asdict(fold), "best_criterion", _STORED_CRITERION) for fold in self.folds]
         return {

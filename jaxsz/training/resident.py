@@ -20,9 +20,12 @@ _copies: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 def resident_blocks(
     index: WindowIndex, placement: Placement, most_gb: float
 ) -> Float[Array, "blocks values"] | None:
-    """`index.blocks()` on every device, or None if they may not or cannot be there.
+    """`index.blocks()` on every device.
 
-    CPU devices use the mapped files themselves. All processes must call it together.
+    None if the index has no blocks, or very short ones, or if they exceed `most_gb` or a quarter of
+    a device's memory.
+
+    CPU devices use the mapped files themselves. All processes must call this together.
     """
     blocks, device = index.blocks(), placement.mesh.local_devices[0]
     memory = (device.memory_stats() or {}).get("bytes_limit", float("inf"))

@@ -10,7 +10,7 @@ from jaxsz.inference.batching import PADDING, Layout, deal
 
 
 class ScoringBatches:
-    """The folds' rows in batches of one layout, each fold's dealt as `batching.deal` does.
+    """Batches of shape (folds, batch) that cover each fold's rows, arranged by `batching.deal`.
 
     Args:
         restarts: Where a state starts afresh in each fold's rows. `None`: there is no state.
@@ -40,7 +40,7 @@ class ScoringBatches:
         return self._rows[places], self._restarts[places]
 
     def collect(self, number: int, output: np.ndarray) -> None:
-        """Takes what a batch gave, of shape (folds, batch, ...)."""
+        """Stores the output of batch `number`, which has the shape (folds, batch, ...)."""
         if self._outputs is None:
             self._outputs = np.empty((len(self._rows), *output.shape[2:]), output.dtype)
         places, is_real = self._places(number)
@@ -53,7 +53,10 @@ class ScoringBatches:
     def _places(
         self, number: int
     ) -> tuple[Int[np.ndarray, "folds batch"], Bool[np.ndarray, "folds batch"]]:
-        """Padding repeats its fold's last row, whose encoding may be looked up."""
+        """Each slot's position among the rows of all folds, and whether it is no padding.
+
+        Padding repeats its fold's last row, because only the fold's rows have stored encodings.
+        """
         ended = np.full(self._size, PADDING)
         slots = np.stack([own[number] if number < len(own) else ended for own in self._slots])
         firsts, lasts = np.r_[0, self._ends[:-1]], np.maximum(0, self._ends - 1)

@@ -46,7 +46,7 @@ class TrainState(NamedTuple):
 
     weights: Weights
     adam: optax.OptState
-    """The optimiser's state, whichever it is. Checkpoints store it under this name."""
+    """The state of the optimiser, even of one that is not Adam. Checkpoints depend on this name."""
     carry: Carry
 
 
@@ -56,16 +56,20 @@ class Batch(NamedTuple):
     inputs: Float[Array, "batch ..."]
     """Raw windows, or the stored outputs of a frozen encoder."""
     labels: Int[Array, "batch *samples"]
-    """One for each window, or for each sample if the network scores those."""
+    """One for each window, or for each sample if the network scores every sample."""
     loss_weights: Float[Array, "batch *samples"]
     teacher_logits: Logits | None = None
-    """Of a frozen teacher."""
+    """The stored logits of a frozen teacher, for distillation."""
     types: Int[Array, "batch"] | None = None
-    """For a detector that also tells types; -1 where there is none."""
+    """Each window's seizure type, or -1 if it has none, for a detector that also tells types."""
 
 
 class Controls(NamedTuple):
-    """One update's numbers. As arguments, they can differ by fold and change without a compile."""
+    """The random key, the step number and the hyperparameters of one update.
+
+    They are arguments of the compiled update, so they can differ between folds and between steps
+    without another compilation.
+    """
 
     key: UInt32[Array, "2"]
     step: Int[Array, ""]
@@ -78,13 +82,16 @@ class Controls(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Consecutive updates, which travel to the devices together."""
+    """The batches and learning rates of consecutive updates, sent to the devices together."""
 
     batches: Batch
-    """With an axis of updates before the batch's. Windows are (samples, leads), as cached."""
+    """Each array has the shape (updates, batch, ...). A window is (samples, leads), as cached."""
     learning_rate: Float[Array, "updates"]
     blocks: Float[Array, "blocks values"] | None = None
-    """A corpus that stays on the devices. A window is then just the block that it starts at."""
+    """The whole corpus in blocks of samples, if it is kept on the devices.
+
+    `batches.inputs` then holds only the number of the block at which each window starts.
+    """
 
 
 # How the devices divide a state and a chunk, and which parts of a chunk have an axis of folds.
@@ -92,7 +99,8 @@ _STATE = TrainState(BY_FOLD, BY_FOLD, BY_BATCH)  # type: ignore[arg-type]
 _CHUNK = Chunk(batch_on(2), BY_FOLD, PartitionSpec())  # type: ignore[arg-type]
 _CHUNK_FOLDS = Chunk(0, 0, None)  # type: ignore[arg-type]
 _LIGHT = 4_000_000
-"""With fewer parameters, the host's time for a call is taken to matter beside an accelerator's."""
+"""A network with fewer parameters counts as light: an accelerator is assumed to update it so fast
+that the host's overhead for each call matters."""
 
 
 class Program:
@@ -103,15 +111,18 @@ class Program:
     Attributes:
         start: `(keys, copied weights) -> (state, best weights)`.
         update: `(state, batch, controls) -> (state, losses)`.
-        updates: `(state, chunk, controls, span) -> (state, losses)` does the same for a part of a
-            chunk. `span` is the place of the first update in it, the number of updates, the first
-            one's step and the steps in a sequence. Unless `loops`, the number must be 1.
+        updates: `(state, chunk, controls, span) -> (state, losses)` runs consecutive updates from
+            a chunk. `span` holds four integers: the position of the first update in the chunk, the
+            number of updates, the step number of the first, and `Plan.sequence_steps`.
         batch_of: `(chunk, place) -> batch`.
         encode: `(weights, windows) -> encodings`.
-        predict: `(weights, inputs, restart, carry) -> (log-probabilities, carry)`. The batch is
-            equal runs of consecutive windows, one for each row of `carry`. A `Pretext` gives
-            each window's loss instead.
+        predict: `(weights, inputs, restart, carry) -> (log-probabilities, carry)`. The batch
+            consists of equally long sequences of windows, one for each row of `carry`. For a
+            `Pretext`, the output is each window's loss.
         keep_best: `(best weights, weights, improved) -> best weights`.
+        loops: Whether one call of `updates` can run several updates. If not, it must be given one.
+        is_light: Whether the networks are so small that the host's overhead matters. A light
+            network's corpus may be kept on the devices.
 
     Args:
         config: Gives the batch size, the precision, the augmentation, the loss and the optimiser.
@@ -119,7 +130,7 @@ class Program:
         encoded_inputs: Batches hold the frozen encoder's outputs, so it is not run at all.
         teacher: A network that trains on the same batches, and that this one is distilled from.
         folds: The size of the stack that the mesh should suit.
-        devices: Those to use instead of all, on a mesh that `train.mesh_folds` has no say in.
+        devices: The devices to use, by default all. If given, `train.mesh_folds` is ignored.
     """
 
     def __init__(
@@ -216,7 +227,7 @@ class Program:
         return TrainState(weights, adam, self.placement.shard(state.carry))
 
     def _start(self, key: UInt32[Array, "2"], copied: Weights) -> tuple[TrainState, Weights]:
-        """The first state, and its weights again as the best so far."""
+        """The initial state, and a copy of its weights to serve as the best so far."""
         key = jax.random.wrap_key_data(key)
         weights = self.architecture.initialise(key)
         if self.teacher:

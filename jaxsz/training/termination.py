@@ -61,7 +61,10 @@ def deferred_sigterm() -> Iterator[threading.Event]:
 
 @contextlib.contextmanager
 def _watchdog(received: threading.Event, patience_s: float) -> Iterator[socket.socket]:
-    """Runs a thread that hears of signals from Python's C handler, or through the socket given."""
+    """Runs a thread that sets `received` on SIGTERM, and ends the process `patience_s` later.
+
+    Python's C handler writes each signal's number to the socket that is yielded, and so may others.
+    """
     listener, alarm = socket.socketpair()
     alarm.setblocking(False)
     ended = threading.Event()

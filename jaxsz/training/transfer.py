@@ -25,13 +25,13 @@ class Start:
 
     architecture: Architecture
     taken: list[str]
-    """From the saved run."""
+    """The weights that come from the saved run."""
     sources: dict[str, str]
-    """From earlier stages, with the stage of each."""
+    """The weights that come from earlier stages, each with its stage."""
     fresh: dict[str, str]
-    """Initialised anew, with the reason that the saved run cannot supply each."""
+    """The weights that are initialised anew, each with why the saved run cannot supply it."""
     frozen: Architecture | None = None
-    """The same network with the `encoder_parts` that `train.freeze_encoder` keeps fixed in it."""
+    """With `train.freeze_encoder`: the same network, whose `encoder_parts` are to stay fixed."""
 
 
 class Transfer:
@@ -45,7 +45,7 @@ class Transfer:
 
     Args:
         networks: Each stage's network, and the earlier stage of each weight that it copies.
-        folds: Those of one of the runs that train together.
+        folds: The run's folds. If several runs train together, those of any one.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class Transfer:
     def fold_for(self, fold: Fold) -> int:
         """The saved fold that has seen the fewest of this one's test patients.
 
-        Among equals, the folds take turns, each beginning with the one in its own position.
+        Ties go to the saved fold in the same position as `fold`, or else to the next after it.
         """
         seen, position = self._exposure.seen(fold), fold.repeat * self._per_repeat + fold.number
         return min(range(len(seen)), key=lambda n: (len(seen[n]), (n - position) % len(seen)))
@@ -186,6 +186,7 @@ def _starts(
     wrong: Mapping[Architecture, Mapping[str, str]],
     needed: set[str],
 ) -> dict[str, Start]:
+    """The `needed` stages, and the earlier ones that train weights which the saved run lacks."""
     starts = {}
     for stage, (network, sources) in reversed(list(networks.items())):
         if stage not in needed:
@@ -199,7 +200,7 @@ def _starts(
 
 
 def _with_frozen_encoders(starts: Mapping[str, Start]) -> dict[str, Start]:
-    """Freezes each encoder that has no fresh weight. That of the last stage must have none."""
+    """Freezes each encoder that has no fresh weight. Raises if the last stage's encoder has one."""
     result = {}
     for stage, start in starts.items():
         if not (start.taken or start.sources):
