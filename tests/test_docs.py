@@ -94,6 +94,9 @@ def test_training_commands_run_at_a_small_size(words, desk):
     if "--config.cv.split=chronological" in words:  # Each patient here has two seizures at most.
         settings |= {"data.patients": "*", "cv.validation_share": 0, "detection.threshold": 0.5}
     small = [f"--config.{key}={value}" for key, value in settings.items()]
+    if "--config.train.init_from=runs/pretrained" in words:  # The command before it writes that.
+        before = ["train", "--config=dcrnn:pretrain_only", "--workdir=runs/pretrained"]
+        assert main([*before, *small]) == 0
     if words[0] == "sweep":
         small += ["--shard=0/99"]
     assert main([*words, *small, "--workdir=small"]) == 0

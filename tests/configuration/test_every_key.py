@@ -72,6 +72,7 @@ REQUIRED = {
     "*:xgboost": {"model.rounds": 4},
     "dcrnn*": {"data.one_clip": False, "data.shift_s": 1},  # Or there are too few windows.
     "dcrnn:pretrain_only": {"data.one_clip": True},
+    "seizure_transformer:[dp]*": {"train.batch_size": 2},  # Or an epoch is a single update.
     "causal:*": {"stages.fit.epochs": 30},  # Between its floor and its cap, on this small corpus.
 }
 QUICK = ["baseline:knn", "cnn:patient"]
@@ -167,10 +168,12 @@ def audit(source, corpus, capsys, state=None):
 
     base = Fingerprint(load({}))
     idle, dead, together = idle_keys(base.config, base.outlines), [], {}
+    # This is one corpus, and all the patients of a type model have seizures.
+    cv = base.config.cv
+    has_one_stratum = cv.split in ("seizure", "none") or not cv.validation_share
     for key, value in flatten(base.config).items():
         unlisted = key.startswith("stages.") and key.split(".")[1] not in base.config.train.stages
-        # With one corpus, in which every patient has seizures, these splits have one stratum.
-        if key in EXEMPT or (key == "cv.stratify" and base.config.cv.split in ("seizure", "none")):
+        if key in EXEMPT or (key == "cv.stratify" and has_one_stratum):
             continue
         if key not in idle and not unlisted:
             dead += [] if has_effect(key, value, load, base) else [key]

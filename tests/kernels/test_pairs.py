@@ -103,7 +103,7 @@ CASES = {
     "pooling_1d.max_of_runs": [(given(), (5, 4, 3))],
     "pooling_1d.mean_of_maps": [(given(), (5, 2, 7, 3))],
     "products.product": [(given(), (5, 2), (2, 9)), (given(), (5, 9), (9, 2))],
-    "spectra.dft_bins": [(lambda form, x: jnp.stack(form(x, slice(1, 4))), (5, 8))],
+    "spectra.dft_bins": [(lambda form, x: jnp.stack(form(x, slice(1, 4)), 1), (5, 8))],
     "spectra.frame_levels": [(given(4 * np.hanning(8)), (5, 2, 16))],
 }
 FIRST = [pytest.param(name, cases[0], id=name) for name, cases in CASES.items()]
