@@ -16,7 +16,7 @@ from jaxsz.disk import Need, check_space, size_of
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.classical.features import feature_count
-from jaxsz.training.classical import check_memory
+from jaxsz.training.classical import check_fold_sizes
 from jaxsz.training.fits import Fit, scored_rows
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.results import is_finished
@@ -50,7 +50,7 @@ def check_budget(
         checkpoints: The folder that the runs share.
 
     Raises:
-        InputError: If a file system has too little room, or a classical model too little memory.
+        InputError: If a file system has too little room, or a fold does not suit a classical model.
     """
     if all(map(is_finished, workdirs)):
         return
@@ -73,7 +73,7 @@ def check_budget(
     for line in check_space(needs):
         say(line)
     if not stages:
-        check_memory(network_spec(config, len(index.classes)), runs[0])
+        check_fold_sizes(network_spec(config, len(index.classes)), runs[0])
 
 
 def weight_bytes(networks: Iterable[Architecture]) -> int:

@@ -29,7 +29,7 @@ _SMALLER = "Raise data.shift_s or lower features.f_max_hz"
 
 def fit_folds(spec: NetworkSpec, fits: Sequence[Fit], folder: Path) -> Iterator[FoldOutcome]:
     """Fits every fold, except those that `folder` already holds."""
-    check_memory(spec, fits)
+    check_fold_sizes(spec, fits)
     make_folder(folder, "Choose another run folder.")
     matrix = functools.cache(lambda: _feature_matrix(spec, fits[0].index, folder))
     for number, fit in enumerate(fits, 1):
@@ -46,9 +46,14 @@ def fit_folds(spec: NetworkSpec, fits: Sequence[Fit], folder: Path) -> Iterator[
         yield outcome
 
 
-def check_memory(spec: NetworkSpec, fits: Sequence[Fit]) -> None:
-    """Raises `InputError` if fitting the largest fold takes more memory than this machine has."""
+def check_fold_sizes(spec: NetworkSpec, fits: Sequence[Fit]) -> None:
+    """Raises `InputError` if a fold is too small for the model, or too large for the memory."""
     estimator, windows = CLASSICAL[spec.name], [len(fit.fold.train) for fit in fits]
+    if (option := estimator.counts_windows) and spec.options[option] > min(windows):
+        raise InputError(
+            f"model.{option} is {spec.options[option]}, but a fold has only {min(windows)} "
+            "training windows. Lower it."
+        )
     width = feature_count(spec)
     needed = width * estimator.fitting_bytes * max(windows)
     if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):

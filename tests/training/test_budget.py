@@ -147,6 +147,12 @@ def test_a_classical_run_that_lacks_memory_leaves_its_folder_free(
     assert not (tmp_path / "run").exists()
 
 
+def test_so_does_one_with_more_neighbours_than_windows(small_corpus, tmp_path):
+    with pytest.raises(InputError, match=r"model\.neighbours is 9999, but a fold has only"):
+        run("baseline:knn", small_corpus, tmp_path / "run", {"model.neighbours": 9999})
+    assert not (tmp_path / "run").exists()
+
+
 @pytest.mark.slow
 def test_the_rehearsal_still_finds_every_phase():
     script = Path(__file__).parents[2] / "benchmarks/scale.py"

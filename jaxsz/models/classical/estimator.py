@@ -63,6 +63,8 @@ class Estimator(NamedTuple):
     """Memory for each feature of each training window, while a fold is fitted."""
     stored_bytes: int = 0
     """Disk for each feature of each window that any fold trains on, in the saved model."""
+    counts_windows: str | None = None
+    """The option that may not exceed the number of a fold's training windows."""
 
 
 def numbers(arrays: Arrays, name: str, *shape: int | None) -> np.ndarray:

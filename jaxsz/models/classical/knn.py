@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxsz.console import Advance
-from jaxsz.errors import InputError
 from jaxsz.models.classical.estimator import (
     Arrays,
     Classifier,
@@ -19,11 +18,6 @@ from jaxsz.models.classical.estimator import (
 
 
 def _fit(data: TrainingSet, options: Options, advance: Advance) -> Arrays:
-    if options["neighbours"] > len(data.rows):
-        raise InputError(
-            f"model.neighbours is {options['neighbours']}, but a fold has only {len(data.rows)} "
-            "training windows. Lower it."
-        )
     advance(1)
     # All folds share the matrix, which stays on disk.
     points = {"points": data.matrix, "rows": data.rows}
@@ -51,4 +45,12 @@ def _restore(arrays: Arrays, options: Options, width: int, classes: int) -> Clas
     return classify
 
 
-KNN = Estimator(_fit, _restore, {"neighbours": 1}, steps=None, fitting_bytes=4, stored_bytes=4)
+KNN = Estimator(
+    _fit,
+    _restore,
+    {"neighbours": 1},
+    steps=None,
+    fitting_bytes=4,
+    stored_bytes=4,
+    counts_windows="neighbours",
+)
