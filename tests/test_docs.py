@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 from pathlib import Path
+from textwrap import dedent
 
 import numpy as np
 import pytest
@@ -32,8 +33,8 @@ ELSEWHERE = ("--coordinator", "--slurm")
 
 def blocks(language):
     for page in PAGES:
-        found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
-        yield from ((page.stem, code.replace("/data/", "data/")) for code in found)
+        found = re.findall(rf"^ *```{language}\n(.*?)^ *```", page.read_text(), re.M | re.S)
+        yield from ((page.stem, dedent(code).replace("/data/", "data/")) for code in found)
 
 
 def commands(*verbs):
