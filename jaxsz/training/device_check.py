@@ -35,7 +35,7 @@ _LEAST_NORM = 1e-3
 
 
 class Answer(NamedTuple):
-    """A network's gradients on one training batch, and its outputs on some validation windows."""
+    """A network's gradients on one training batch, and its outputs on some training windows."""
 
     gradients: dict[str, np.ndarray]
     log_probabilities: Float[np.ndarray, "windows outputs"]
@@ -165,6 +165,6 @@ def _answer(stage: Stage, fits: Sequence[Fit], state: TrainState) -> Answer:
         chunk, controls, span = next(calls)
     span[1] = 1
     state, _ = program.updates(program.state_to_devices(state), chunk, controls, span)
-    rows = [fit.fold.validation[: 3 * _COMPARED_BATCH] for fit in fits]
+    rows = [fit.fold.train[: 3 * _COMPARED_BATCH] for fit in fits]
     adam = program.placement.to_host(state.adam, len(fits))
     return Answer(adam.mu, np.concatenate(feed.predict(state.weights, rows)))
