@@ -1,5 +1,9 @@
+import fcntl
+import gc
 import os
+import shutil
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -10,8 +14,13 @@ import submitit  # noqa: F401
 from jaxsz.allocator import keep_freed_memory
 
 os.environ["JAX_PLATFORMS"] = "cpu"
-# Tests compile many programs and run each briefly, so LLVM's longer optimisations do not pay.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Tests compile many programs and run each briefly, so optimising them does not pay. XLA's older
+# code generator is quicker still, but later versions refuse its flag. To test with XLA's own
+# settings, set XLA_FLAGS to an empty text.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime reads it on import.
 
 
@@ -26,7 +35,13 @@ def pytest_configure(config):
     folder = tempfile.TemporaryDirectory(prefix="jaxsz-compiled-")
     config.add_cleanup(folder.cleanup)
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and Python would scan all modules again for each batch."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -46,68 +61,83 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def small_corpus(tmp_path_factory):
+def made_once(tmp_path_factory):
+    """Returns a folder that all workers share. The first to ask for it calls `make(folder)`."""
+    base = tmp_path_factory.getbasetemp()
+    base = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "made-once"
+    base.mkdir(exist_ok=True)
+
+    def made_once(name, make):
+        with (base / f"{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not (done := base / f"{name}.done").exists():
+                make(base / name)
+                done.touch()
+        return base / name
+
+    return made_once
+
+
+@pytest.fixture(scope="session")
+def small_corpus(made_once):
     """Twelve synthetic patients with two types of seizure, in short recordings."""
     from jaxsz.corpora.synthetic import write_corpus
 
-    root = tmp_path_factory.mktemp("corpus") / "small"
-    write_corpus(root, patients=12, duration_s=(20, 36), types=("fnsz", "gnsz"))
-    return root
+    size = {"patients": 12, "duration_s": (20, 36), "types": ("fnsz", "gnsz")}
+    return made_once("small", lambda root: write_corpus(root, **size))
 
 
 @pytest.fixture(scope="session")
-def hybrid_run(tmp_path_factory, small_corpus):
+def finished_run(made_once, tmp_path_factory, small_corpus):
+    """Trains a config once for all workers. Each gets its own copy, which it may lock."""
+    from tests.runs import run
+
+    def finished_run(name, config, settings):
+        first = made_once(name, lambda folder: run(config, small_corpus, folder, settings))
+        return shutil.copytree(first, tmp_path_factory.mktemp(name), dirs_exist_ok=True)
+
+    return finished_run
+
+
+@pytest.fixture(scope="session")
+def hybrid_run(finished_run):
     """A finished run of the hybrid network: all four stages, two folds, three updates each."""
-    from tests.runs import run
-
-    folder = tmp_path_factory.mktemp("hybrid")
-    run("hybrid", small_corpus, folder, {"train.max_steps": 3, "train.batch_size": 16})
-    return folder
+    return finished_run("hybrid", "hybrid", {"train.max_steps": 3, "train.batch_size": 16})
 
 
 @pytest.fixture(scope="session")
-def detector_run(tmp_path_factory, small_corpus):
+def detector_run(finished_run):
     """A finished run of a detector that has a carry and reads beyond its window."""
-    from tests.runs import run
-
-    folder = tmp_path_factory.mktemp("detector")
     settings = {"features.name": "sincnet", "train.max_steps": 30, "detection.reset_windows": 7}
-    run("detector:cnn1d_lstm", small_corpus, folder, settings)
-    return folder
+    return finished_run("detector", "detector:cnn1d_lstm", settings)
 
 
 @pytest.fixture(scope="session")
-def eegnet_run(tmp_path_factory, small_corpus):
+def eegnet_run(finished_run):
     """A finished run of a model that is no part of the package."""
-    from tests.runs import run
-
-    folder = tmp_path_factory.mktemp("eegnet")
     settings = {"model.name": "examples.eegnet:EEGNet", "train.max_steps": 30}
-    run("custom", small_corpus, folder, settings)
-    return folder
+    return finished_run("eegnet", "custom", settings)
 
 
 @pytest.fixture(scope="session")
-def causal_run(tmp_path_factory, small_corpus):
+def causal_run(finished_run, made_once, small_corpus):
     """Trained on two corpora at once, of which the second lacks an electrode."""
     import edfio
 
     from jaxsz.corpora.synthetic import write_corpus
-    from tests.runs import run
 
-    other = tmp_path_factory.mktemp("other")
-    write_corpus(other, patients=2, duration_s=(20, 24), types=("fnsz",), seed=5)
-    for path in other.rglob("*.edf"):
-        edf = edfio.read_edf(path, lazy_load_data=False)
-        edf.drop_signals([label for label in edf.labels if "O1" in label])
-        edf.write(path)
-    folder = tmp_path_factory.mktemp("causal")
+    def write_without_o1(root):
+        write_corpus(root, patients=2, duration_s=(20, 24), types=("fnsz",), seed=5)
+        for path in root.rglob("*.edf"):
+            edf = edfio.read_edf(path, lazy_load_data=False)
+            edf.drop_signals([label for label in edf.labels if "O1" in label])
+            edf.write(path)
+
     settings = {
-        "data.root": f"{small_corpus},{other}",
+        "data.root": f"{small_corpus},{made_once('other', write_without_o1)}",
         "data.montage": "banana18",
         "train.batch_size": 32,
         "stages.fit.epochs": 15,
         "stages.fit.min_updates": 0,
     }
-    run("causal", small_corpus, folder, settings)
-    return folder
+    return finished_run("causal", "causal", settings)

@@ -108,11 +108,14 @@ def test_a_run_that_diverges_does_not_disturb_those_stacked_with_it(alone, small
     np.testing.assert_allclose(out_of_fold(tmp_path / "sound"), alone, atol=2e-3)
 
 
-def test_bfloat16_changes_the_result_a_little(alone, small_corpus, tmp_path):
+def test_bfloat16_changes_the_result_a_little(small_corpus, tmp_path):
+    settings = {**SETTINGS, "train.max_steps": 8, "data.shift_s": 2}
+    run("cnn", small_corpus, tmp_path / "full", settings)
     # XLA:CPU keeps matrix products in float32 regardless, so this needs the convolutions.
     with targeting("cuda"):
-        run("cnn", small_corpus, tmp_path, {**SETTINGS, "train.precision": "bfloat16"})
-    assert 2e-4 < np.abs(out_of_fold(tmp_path) - alone).mean() < 0.02
+        run("cnn", small_corpus, tmp_path / "half", {**settings, "train.precision": "bfloat16"})
+    change = np.abs(out_of_fold(tmp_path / "half") - out_of_fold(tmp_path / "full"))
+    assert 2e-4 < change.mean() < 0.02
 
 
 def test_a_dry_run_reports_memory_without_data(tmp_path, capsys):
