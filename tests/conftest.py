@@ -14,18 +14,21 @@ import submitit  # noqa: F401
 from jaxsz.allocator import keep_freed_memory
 
 os.environ["JAX_PLATFORMS"] = "cpu"
-# Tests compile many programs and run each briefly, so optimising them does not pay. XLA's older
-# code generator is quicker still, but later versions refuse its flag. To test with XLA's own
-# settings, set XLA_FLAGS to an empty text.
-QUICK_COMPILATION = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime reads it on import.
+
+
+def xla_flags(only_quick_tests):
+    """The quick tests run each program briefly, so optimising it does not pay. Slow ones train."""
+    if not only_quick_tests:
+        return "--xla_backend_optimization_level=1"
+    # XLA's older code generator is quicker still, but later versions refuse its flag.
+    older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    return "--xla_backend_optimization_level=0" + older
 
 
 def pytest_configure(config):
     """Many tests, and the commands that they start, compile the same programs: once is enough."""
+    os.environ.setdefault("XLA_FLAGS", xla_flags(config.getoption("markexpr") == "not slow"))
     keep_freed_memory()
     worker = os.environ.get("PYTEST_XDIST_WORKER")
     if worker and hasattr(os, "sched_setaffinity"):

@@ -72,7 +72,8 @@ REQUIRED = {
     "*:xgboost": {"model.rounds": 4},
     "dcrnn*": {"data.one_clip": False, "data.shift_s": 1},  # Or there are too few windows.
     "dcrnn:pretrain_only": {"data.one_clip": True},
-    "seizure_transformer:[dp]*": {"train.batch_size": 2},  # Or an epoch is a single update.
+    # Or an epoch is a single update, and nearly all its windows are of one kind.
+    "seizure_transformer:[dp]*": {"data.window_s": 16, "data.shift_s": 4, "train.batch_size": 16},
     "causal:*": {"stages.fit.epochs": 30},  # Between its floor and its cap, on this small corpus.
 }
 QUICK = ["baseline:knn", "cnn:patient"]

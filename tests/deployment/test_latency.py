@@ -269,7 +269,7 @@ def test_the_command_shows_every_stage_of_a_monitor(detector_run, tmp_path, caps
 @pytest.mark.parametrize(
     ("config", "stage", "group"),
     [
-        ("seizure_transformer", "layers", "transformer"),
+        ("seizure_transformer", "layers", "transformer.0"),
         ("seizurenet", "encoder", "member_2.block_3"),
     ],
 )

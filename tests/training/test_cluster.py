@@ -75,8 +75,8 @@ def test_two_processes_survive_a_kill_and_give_the_result_of_one(alone, start, t
     leader, other = ((tmp_path / f"{number}.log").read_text() for number in range(2))
     assert "4 cpu device(s)" in leader
     assert "resuming after update" in leader
-    assert "weighted_f1  " in leader
-    assert "weighted_f1  " not in other
+    assert "Report: " in leader
+    assert "Report: " not in other
     np.testing.assert_allclose(out_of_fold(tmp_path / "run"), alone, atol=2e-3)
 
 
