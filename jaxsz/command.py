@@ -213,7 +213,12 @@ def parse_with_overrides(
         if not equals and (not remaining or remaining[0].startswith("--")):
             raise InputError(f"{argument} has no value. Write {argument}=VALUE.")
         overrides[key] = value if equals else remaining.pop(0)
-    return parser.parse_args(others), overrides
+    options, unknown = parser.parse_known_args(others)
+    if unknown:
+        means_corpus = any(each.partition("=")[0] in ("--data", "--data.root") for each in unknown)
+        hint = ". Name the corpus with --config.data.root=DIR." if means_corpus else ""
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    return options, overrides
 
 
 def entry_point(run: Callable[[Sequence[str]], int | None]) -> Callable[..., int]:

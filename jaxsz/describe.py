@@ -45,7 +45,8 @@ def main(arguments: Sequence[str]) -> None:
     )
     print(to_json(summary) if options.json else render(summary))
     if not summary["recordings"]:
-        raise InputError(f"No recording can be used. {summary['skipped'][0]['reason']}")
+        why = summary["skipped"][0]["reason"] if options.json else "The list above says why."
+        raise InputError(f"No recording can be used. {why}")
 
 
 if __name__ == "__main__":

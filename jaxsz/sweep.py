@@ -60,9 +60,15 @@ def main(arguments: Sequence[str]) -> int:
         cluster.join(*place)
         agreement.check_shared(options.workdir)
 
+    from jaxsz.configuration.corpus_paths import warn_if_inside_corpus, warn_of_absent_roots
     from jaxsz.sweeps.folder import SweepFolder
 
     folder = SweepFolder(options.workdir, sweep)
+    configs = [trial.config for trial in folder.sweep.trials.values()]
+    if options.dry_run or slurm:
+        warn_of_absent_roots(configs)
+    if not options.table:
+        warn_if_inside_corpus(options.workdir, configs)
     if options.dry_run:
         from jaxsz.sweeps.plan import describe_plan, format_plan
 
@@ -80,10 +86,11 @@ def main(arguments: Sequence[str]) -> int:
 
 def _run(folder: "SweepFolder", options: argparse.Namespace) -> int:
     from jaxsz.sweeps.budget import check_sweep_space
-    from jaxsz.sweeps.runner import claim_shard, run_stacks
+    from jaxsz.sweeps.runner import check_some_corpus, claim_shard, run_stacks
     from jaxsz.training import cluster
 
     shard, shards = options.shard
+    cluster.on_leader(lambda: check_some_corpus(folder, shard, shards))
     stacks = claim_shard(folder, shard, shards)
     cluster.on_leader(lambda: check_sweep_space(folder, stacks))
     failures = run_stacks(folder, stacks)
@@ -110,7 +117,7 @@ def _submit(
     from jaxsz.sweeps.budget import check_sweep_space
 
     slurm.check_installed()
-    stacks, logs = folder.claim(), folder.path / "slurm"
+    stacks, logs = folder.claim(), folder.slurm_logs
     check_sweep_space(folder, stacks)
     common = [
         f"--config={options.config}",

@@ -33,6 +33,7 @@ def main(arguments: Sequence[str]) -> None:
     keep_freed_memory()
     use_compilation_cache()
 
+    from jaxsz.configuration.corpus_paths import warn_if_inside_corpus, warn_of_absent_roots
     from jaxsz.configuration.loading import load_config, split_source
     from jaxsz.configuration.overrides import flatten
 
@@ -53,10 +54,12 @@ def main(arguments: Sequence[str]) -> None:
     from jaxsz.training.experiment import train
 
     if options.dry_run:
+        warn_of_absent_roots([config])
         stages = list(dry_run(config))
         print(to_json(stages) if options.json else "\n".join(map(format_stage, stages)))
         return
     workdir = options.workdir or _default_workdir(*split_source(options.config), overrides)
+    warn_if_inside_corpus(workdir, [config])
     results = train(config, workdir)
     if cluster.is_leader():
         print(to_json(results) if options.json else _summary(results), flush=True)

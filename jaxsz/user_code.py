@@ -17,6 +17,10 @@ REQUIRED = inspect.Parameter.empty
 """The default of a keyword argument that has none."""
 
 _PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d][\w.<>]*")
+_HOW_TO_NAME = (
+    "Write your own code as package.module:Name, with dots and without .py, as in mine:Mine for "
+    "the class Mine in mine.py."
+)
 _given: dict[str, tuple[Any, Any]] = {}
 """The classes and functions that were passed as objects, as from a notebook, by import path.
 
@@ -68,10 +72,7 @@ def resolve(name: str, key: str) -> Any:
         defined = _defined(name)
         return code if defined is None or defined is defined_then else defined
     if not _PATH.fullmatch(name):
-        raise InputError(
-            f"{key} is {name!r}. Write your own code as package.module:Name, with dots and "
-            "without .py, as in mine:Mine for the class Mine in mine.py."
-        )
+        raise InputError(f"{key} is {name!r}. {_HOW_TO_NAME}")
     module_name, _, attribute = name.partition(":")
     module = _import(module_name, f"{key} is {name!r}")
     try:
@@ -171,6 +172,8 @@ def _import(module_name: str, subject: str) -> Any:
     except Exception as error:
         lacking = error.name if isinstance(error, ModuleNotFoundError) else None
         if lacking and f"{module_name}.".startswith(f"{lacking}."):
+            if module_name.endswith(".py"):
+                raise InputError(f"{subject}. {_HOW_TO_NAME}") from None
             raise InputError(
                 f"{subject}, but there is no module {lacking}. Install it, run the command in its "
                 "folder, or add that folder to PYTHONPATH."

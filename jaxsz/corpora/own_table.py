@@ -44,7 +44,8 @@ class OwnTable:
         required = WITHOUT_TIMES if folder.seizure_text else WITH_TIMES
         table = open_seizure_table(self.path, folder.columns, required)
         self.warnings += table.warnings
-        self.columns = table.columns
+        place = _place(self.path, folder.root)
+        self.columns = tuple(replace(column, table=place) for column in table.columns)
         names = _Names(folder, self.path.resolve().parent)
         for entry in table.entries:
             if path := names.resolve(entry):
@@ -98,6 +99,13 @@ class OwnTable:
         return False
 
 
+def _place(table: Path, root: Path) -> str:
+    """The table's path from `root` if it lies inside or straight above, or else its whole path."""
+    table = table.parent.resolve() / table.name
+    is_near = table.is_relative_to(root) or table.parent in root.parents
+    return os.path.relpath(table, root) if is_near else str(table)
+
+
 def _check_agreement(path: Path, entries: list[Entry]) -> None:
     for field in ("patient", "split"):
         stated = {getattr(entry, field): entry for entry in entries if getattr(entry, field)}
@@ -142,9 +150,9 @@ def _find_table(folder: Folder, warnings: list[str]) -> Path:
             causes.append(f" {error}")
     raise InputError(
         f"{folder.root} holds EEG, but in no known layout and with no table of seizures that can "
-        "be read. Name a table with the columns file, patient, onset, offset and type (--table, "
-        "data.table), or the text of the EDF+ annotations (--seizure-text, data.seizure_text)."
-        + "".join(causes)
+        "be read. Save a seizures.csv with the columns file, patient, onset and offset in that "
+        "folder, or name such a table (--table, data.table). If EDF+ annotations mark the "
+        "seizures, give their text (--seizure-text, data.seizure_text)." + "".join(causes)
     )
 
 

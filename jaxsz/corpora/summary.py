@@ -1,7 +1,7 @@
 """What a corpus or a single file holds, as a document and as text."""
 
 import functools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -218,9 +218,12 @@ def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
         "seizures_lost": "Seizures lost",
     }
     yield from _table("Montage", summary["montages"].items(), supply)
+    if any(montage["recordings_lost"] for montage in summary["montages"].values()):
+        yield "The causal detector also reads recordings that lack some leads of its montage."
     yield from _shared_leads(summary["montages"])
-    skipped = [_skip_line(**skipped) for skipped in summary["skipped"]]
-    yield from _list(f"Skipped, with {summary['seizures_lost']} seizures lost", skipped)
+    if skipped := summary["skipped"]:
+        yield from ("", f"Skipped, with {summary['seizures_lost']} seizures lost ({len(skipped)})")
+        yield from _skip_lines([Skipped(**each) for each in skipped])
     yield from _list("Warnings", summary["warnings"])
 
 
@@ -234,9 +237,23 @@ def _shared_leads(montages: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
             yield from ("", f"Leads of {name} that every recording has:", f"  {','.join(leads)}")
 
 
-def _skip_line(name: str, reason: str, seizures: int) -> str:
-    line = reason if name in reason else f"{name}: {reason}"
-    return f"{line} Seizures lost: {seizures}." if seizures else line
+def _skip_lines(skipped: Sequence[Skipped]) -> Iterator[str]:
+    """Each reason once, with the recordings that it applies to and the seizures in them."""
+    by_reason = defaultdict(list)
+    for each in skipped:
+        by_reason[each.reason.removeprefix(f"{each.name}: ")].append(each)
+    for reason, group in list(by_reason.items())[:_LINES_SHOWN]:
+        if group[1:]:
+            yield f"  {len(group):,} recordings: {reason}"
+            yield from (f"    {each.name}" for each in group[:_LINES_SHOWN])
+            yield from _more(len(group), indent=4)
+        else:
+            name, whole = group[0].name, group[0].reason
+            yield f"  {whole}" if name in whole else f"  {name}: {whole}"
+        # On a line of its own, because a reason may end with leads that are meant to be pasted.
+        if seizures := sum(each.seizures for each in group):
+            yield f"    Seizures lost: {seizures}."
+    yield from _more(len(by_reason), indent=2)
 
 
 def _table(
@@ -259,5 +276,10 @@ def _list(title: str, items: Sequence[str]) -> Iterator[str]:
     if items:
         yield from ("", f"{title} ({len(items)})")
         yield from (f"  {item}" for item in items[:_LINES_SHOWN])
-    if len(items) > _LINES_SHOWN:
-        yield f"  and {len(items) - _LINES_SHOWN} more; --json lists all."
+    yield from _more(len(items), indent=2)
+
+
+def _more(count: int, indent: int) -> Iterator[str]:
+    """The line that ends a list of `count` items, unless all of them are shown."""
+    if count > _LINES_SHOWN:
+        yield f"{' ' * indent}and {count - _LINES_SHOWN} more; --json lists all."

@@ -17,7 +17,7 @@ from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry
 from jaxsz.disk import Need, check_space, size_of
-from jaxsz.errors import InputError
+from jaxsz.errors import InputError, first_few
 from jaxsz.signals.eeg import LeadReader, left_out, read_header, signal_files
 from jaxsz.signals.montage import (
     alternatives,
@@ -106,6 +106,7 @@ def prepare(
     strict: bool = False,
     any_leads: bool = False,
     workers: int = 0,
+    for_training: bool = False,
 ) -> Signals:
     """Brings the cache up to date for a corpus, and reports what it had to leave out.
 
@@ -117,6 +118,7 @@ def prepare(
         strict: Whether a recording that would be skipped is an error.
         any_leads: Whether each recording gives the leads that it can, which may be fewer.
         workers: Threads. 0 means one for each available core.
+        for_training: Whether the user chose the montage. If not, it is a saved model's.
     """
     leads = montage_leads(montage)
     check_rate(rate_hz, "The sampling rate")
@@ -126,7 +128,7 @@ def prepare(
     own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
     entries, unusable, missing = _survey(folder, corpus, own, rate_hz)
     # Before the long work as well as after it, so that a wrong montage fails at once.
-    _check_skips(corpus, unusable, leads, strict)
+    _check_skips(corpus, unusable, leads, strict, for_training)
     if missing:
         builder = _Builder(folder, rate_hz)
         jobs = [(corpus[index], own[index], path) for index, path in missing.items()]
@@ -137,7 +139,7 @@ def prepare(
                 entries[index] = result
             else:
                 unusable[index] = result
-        _check_skips(corpus, unusable, leads, strict)
+        _check_skips(corpus, unusable, leads, strict, for_training)
 
     usable = sorted(entries)
     warnings = [
@@ -145,11 +147,8 @@ def prepare(
         for index in usable
         for warning in (*substitution(own[index], leads), *entries[index].warnings)
     ]
-    if fewer := [len(own[index]) for index in usable if len(own[index]) < len(leads)]:
-        warnings.append(
-            f"{_count(len(fewer), 'recording')} lack some of the {len(leads)} leads, and are read "
-            f"with {min(fewer)} or more."
-        )
+    if fewer := [(corpus[i].name, own[i]) for i in usable if len(own[i]) < len(leads)]:
+        warnings.append(_fewer_leads(fewer, leads))
     signals = Signals(
         leads=leads,
         rate_hz=rate_hz,
@@ -165,6 +164,19 @@ def prepare(
     )
     _report(signals, _advice(corpus, unusable, leads))
     return signals
+
+
+def _fewer_leads(fewer: Sequence[tuple[str, Sequence[str]]], leads: Sequence[str]) -> str:
+    """The warning for recordings, given by name and own leads, that have fewer than `leads`."""
+    by_lack = defaultdict(list)
+    for name, own in fewer:
+        by_lack[", ".join(lead for lead in leads if lead not in own)].append(name)
+    lacks = first_few([f"{lack} in {_and_more(names)}" for lack, names in by_lack.items()])
+    return (
+        f"{_count(len(fewer), 'recording')} {'lack' if fewer[1:] else 'lacks'} some of the "
+        f"{len(leads)} leads, so the model reads as few as {min(len(own) for _, own in fewer)}. "
+        f"Missing: {lacks}."
+    )
 
 
 def outline_signals(
@@ -320,7 +332,11 @@ def _skipped(corpus: Corpus, unusable: dict[int, _Unusable]) -> tuple[Skipped, .
 
 
 def _check_skips(
-    corpus: Corpus, unusable: dict[int, _Unusable], leads: Sequence[str], strict: bool
+    corpus: Corpus,
+    unusable: dict[int, _Unusable],
+    leads: Sequence[str],
+    strict: bool,
+    for_training: bool,
 ) -> None:
     """Raises if no recording is usable, or if `strict` and any would be skipped."""
     skipped = _skipped(corpus, unusable)
@@ -339,7 +355,8 @@ def _check_skips(
     else:
         summary = f"{_losses(skipped)} would be skipped, which data.strict (or --strict) forbids."
     advice = _advice(corpus, unusable, leads)
-    advice = advice and f"A saved model keeps its leads, but a new one can have others. {advice}"
+    if advice and not for_training:
+        advice = f"A saved model keeps its leads, but a new one can have others. {advice}"
     raise InputError(f"{summary} {name}: {reason} {advice}".rstrip())
 
 
@@ -362,13 +379,17 @@ def _report(signals: Signals, advice: str) -> None:
         lines = [
             reason
             if reason.startswith(names[0]) and not names[1:]
-            else f"{names[0]}{f' and {len(names) - 1} more' if names[1:] else ''}: {reason}"
+            else f"{_and_more(names)}: {reason}"
             for reason, names in by_reason.items()
         ]
         lines = _first(lines, "reason") + ([f"Other leads keep more. {advice}"] if advice else [])
         warn("\n  ".join([f"Skipped {_losses(signals.skipped)}:", *lines]))
     for line in _first(signals.warnings, "warning"):
         warn(line)
+
+
+def _and_more(names: Sequence[str]) -> str:
+    return f"{names[0]} and {len(names) - 1} more" if names[1:] else names[0]
 
 
 def _first(lines: Sequence[str], noun: str) -> list[str]:

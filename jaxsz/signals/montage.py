@@ -227,15 +227,16 @@ class _Graph:
             names = [name for name in electrodes.parse_label(lead) or () if name]
             if lacking := [name for name in names or [lead] if name not in self._edges]:
                 absent += lacking
-            elif names[1:]:
+            elif not names[1:]:
+                causes["pairs"] = f"{lead} is recorded only in pairs, with no common reference."
+            # No other label would link an electrode that is recorded only in pairs.
+            elif all(name in self.reference_of for name in names):
                 first, second = (self._channels[self._edges[name][0][1]] for name in names)
                 causes["unlinked"] = (
                     f"{first!r} and {second!r} cannot be subtracted: their labels give them no "
                     "reference in common, and no channel links them. If they share one, label them "
                     "alike."
                 )
-            else:
-                causes["pairs"] = f"{lead} is recorded only in pairs, with no common reference."
         unnamed = []
         for name in dict.fromkeys(absent):
             if contact := next(

@@ -38,6 +38,7 @@ class SweepFolder:
 
     def __init__(self, path: Path, sweep: Sweep) -> None:
         self.path, self.sweep = user_path(path).absolute(), sweep
+        self.slurm_logs = self.path / "slurm"
         self._manifest = self.path / "sweep.json"
         if sweep.at_revision and (revision := self._stored_revision()) != sweep.revision:
             former = sweep.at_revision(revision)
@@ -155,7 +156,8 @@ class SweepFolder:
         if (begun := self.begun()) and begun.isdisjoint(self.sweep.trials):
             raise InputError(
                 f"{self.path} holds another sweep: none of its {len(begun)} trial(s) is in this "
-                f"grid. Give the same --config.KEY=VALUE settings as before. {_ELSEWHERE}"
+                "grid. Give the same --config.KEY=VALUE settings as before, or choose another "
+                "folder with --workdir."
             )
         for name in sorted(begun & self.sweep.trials.keys()):
             trial = self.sweep.trials[name]

@@ -41,7 +41,13 @@ def prepare_signals(config: ConfigDict, corpus: Corpus, any_leads: bool) -> Sign
     """The corpus in the config's montage and at its rate, from the signal cache."""
     data, cache = config.data, cache_folder(config)
     return prepare(
-        corpus, data.montage, data.rate_hz, folder=cache, strict=data.strict, any_leads=any_leads
+        corpus,
+        data.montage,
+        data.rate_hz,
+        folder=cache,
+        strict=data.strict,
+        any_leads=any_leads,
+        for_training=True,
     )
 
 

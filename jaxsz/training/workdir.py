@@ -92,7 +92,7 @@ def check_owner(workdir: Path, config: ConfigDict) -> None:
     added = {k: c.former for k in wanted if (c := defaults.added_since(revision, k))}
     stored = _as_stored(defaults.as_of(base_config(), revision)) | _as_stored(added) | stored
     changed = [
-        f"{key} is {stored[key]!r} there and {value!r} here"
+        f"{key} is {_shown(key, stored[key])} there and {_shown(key, value)} here"
         for key, value in sorted(wanted.items(), key=lambda item: item[0] != "model.name")
         if key not in (*FREE_KEYS, *_PLACES) and stored.get(key, value) != value
     ]
@@ -112,6 +112,10 @@ def check_owner(workdir: Path, config: ConfigDict) -> None:
         raise InputError(
             f"{workdir} holds the run of another config: {first_few(changed)}. {_ELSEWHERE}"
         )
+
+
+def _shown(key: str, value: object) -> str:
+    return "not set" if value == "" or (key, value) == ("train.max_steps", 0) else repr(value)
 
 
 @contextlib.contextmanager
