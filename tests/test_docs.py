@@ -75,10 +75,10 @@ def runs(desk, hybrid_run, detector_run, causal_run):
         shutil.copytree(run / "model", desk / "runs" / name / "model")
 
 
-def stand_in_for_adapted(text):
-    """Supplies the model that an earlier step of a guide writes with `adapt`."""
-    if re.search(r'(--model |load_model\(")runs/ward', text):
-        shutil.copytree("runs/causal", "runs/ward")
+def stand_in_for_earlier_step(text):
+    """Supplies the model that an earlier step of a guide writes with `train` or `adapt`."""
+    if named := re.search(r'(?:--model |load_model\(")(runs/(?:final|ward))', text):
+        shutil.copytree("runs/causal", named[1])
 
 
 @pytest.mark.parametrize("words", list(commands("train", "sweep")))
@@ -117,7 +117,7 @@ def test_describe_commands_run(words, desk):
     "words", list(commands("predict", "evaluate", "adapt", "score", "latency", "export"))
 )
 def test_commands_for_trained_models_run(words, runs, request):
-    stand_in_for_adapted(" ".join(words))
+    stand_in_for_earlier_step(" ".join(words))
     if "runs/eegnet" in words:
         shutil.copytree(request.getfixturevalue("eegnet_run") / "model", "runs/eegnet/model")
     if words[0] == "score":
@@ -151,7 +151,7 @@ def test_python_examples_run(code, runs, desk):
     if "detector.zip" in code or "detector.onnx" in code:
         exec(code, export_for(code))
         return
-    stand_in_for_adapted(code)
+    stand_in_for_earlier_step(code)
     eeg = read_eeg("recording.edf", MONTAGES["referential19"])
     amplifier = np.array_split(eeg.signal, 7, axis=1)
     exec(code, {"channels": eeg.leads, "rate_hz": eeg.rate_hz, "amplifier": amplifier})
