@@ -24,14 +24,17 @@ from jaxsz.storage import to_json, user_path
 
 _ROWS = {
     "threshold": "an alarm starts at",
-    "end_threshold": "and ends below",
+    "end_threshold": "an alarm ends below",
     "merge_s": "merging (s)",
     "min_duration_s": "minimum length (s)",
     "false_alarms": "false alarms",
-    "false_alarms_per_day": "a day",
-    "most_false_alarms_per_day": "a day, at most (95 %)",
+    "false_alarms_per_day": "false alarms a day",
+    "most_false_alarms_per_day": "false alarms a day, 95 % upper bound",
 }
-_SEIZURE_ROWS = {"found": "seizures found", "coverage": "share of them under alarms"}
+_SEIZURE_ROWS = {
+    "found": "seizures found",
+    "coverage": "share of a found seizure's time under an alarm",
+}
 
 
 @entry_point

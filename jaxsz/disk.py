@@ -47,8 +47,9 @@ def size_of(folder: Path) -> int:
 
 
 def format_size(size: float) -> str:
-    """Bytes in MB, GB or TB."""
-    unit, scale = ("TB", 1e12) if size >= 1e12 else ("GB", 1e9) if size >= 1e9 else ("MB", 1e6)
+    """Bytes in kB, MB, GB or TB."""
+    units = ("TB", 1e12), ("GB", 1e9), ("MB", 1e6)
+    unit, scale = next((each for each in units if size >= each[1]), ("kB", 1e3))
     return f"{size / scale:.1f} {unit}"
 
 
@@ -58,9 +59,10 @@ def _check(needs: Sequence[Need], advice: str) -> str:
         sizes[need.what] += round(need.size)
     parts = ", ".join(f"{what} {format_size(size)}" for what, size in sizes.most_common())
     largest_first = sorted(needs, key=lambda need: -sizes[need.what])
-    folder = min((need.folder for need in largest_first), key=lambda path: len(path.parts))
-    usage = shutil.disk_usage(_existing(folder))
-    text = f"About {format_size(sizes.total())} of disk is needed for {folder} ({parts})"
+    folders = _outermost(largest_first)
+    usage = shutil.disk_usage(_existing(largest_first[0].folder))
+    place = f"the disk that holds {' and '.join(map(str, folders))}"
+    text = f"About {format_size(sizes.total())} is needed on {place} ({parts})"
     if not usage.total:
         return f"{text}. Its file system does not say how much is free."
     text = f"{text}, and {format_size(usage.free)} is free."
@@ -68,6 +70,15 @@ def _check(needs: Sequence[Need], advice: str) -> str:
         return text
     remedies = dict.fromkeys([*(need.remedy for need in largest_first), advice])
     raise InputError(" ".join([text, *filter(None, remedies)]))
+
+
+def _outermost(needs: Sequence[Need]) -> list[Path]:
+    """A folder for each kind of need, without those that lie inside another."""
+    by_kind = defaultdict(list)
+    for need in needs:
+        by_kind[need.what].append(need.folder.absolute())
+    folders = dict.fromkeys(Path(os.path.commonpath(own)) for own in by_kind.values())
+    return [folder for folder in folders if folders.keys().isdisjoint(folder.parents)]
 
 
 def _existing(folder: Path) -> Path:

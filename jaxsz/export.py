@@ -14,6 +14,7 @@ from collections.abc import Sequence
 
 from jaxsz.command import add_model_arguments, entry_point, make_parser, model_of, warn_if_synthetic
 from jaxsz.console import say
+from jaxsz.disk import format_size
 from jaxsz.errors import InputError
 from jaxsz.storage import user_path
 
@@ -36,7 +37,7 @@ def main(arguments: Sequence[str]) -> None:
         write_onnx(model, options.out, options.batch_size)
     else:
         write_artefact(model, options.out, options.batch_size, options.platform or "cpu")
-    say(f"Wrote {options.out} ({options.out.stat().st_size / 1e6:.1f} MB).")
+    say(f"Wrote {options.out} ({format_size(options.out.stat().st_size)}).")
 
 
 def _parser() -> argparse.ArgumentParser:

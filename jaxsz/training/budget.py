@@ -64,10 +64,11 @@ def check_budget(
     for workdir, fits, own in zip(workdirs, runs, folds, strict=True):
         needs += output_needs(fits[0].config, index, own, saved, workdir)
     if stages:
-        each = ", ".join(f"{stage.name} {stage.plan.steps:,}" for stage in stages)
+        each = ", ".join(f"{stage.plan.steps:,} in stage {stage.name}" for stage in stages)
+        by_stage = f" ({each})" if len(stages) > 1 else ""
         say(
             f"Each of {len(folds[0])} fold(s) takes up to "
-            f"{sum(stage.plan.steps for stage in stages):,} updates ({each}), "
+            f"{sum(stage.plan.steps for stage in stages):,} updates{by_stage}, "
             f"{stack_size(len(folds[0]), config.train.folds_at_once)} fold(s) at a time."
         )
     for line in check_space(needs):

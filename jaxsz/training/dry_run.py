@@ -9,8 +9,11 @@ import jax
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.specs import network_spec
+from jaxsz.console import say
 from jaxsz.data.split_kinds import SINGLE_FITS
+from jaxsz.disk import format_size
 from jaxsz.errors import InputError
+from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.registry import registered
 from jaxsz.training.budget import weight_bytes
@@ -27,7 +30,7 @@ def dry_run(config: ConfigDict) -> Iterator[dict[str, Any]]:
     """Each stage's parameters, and the memory and work of its update on each device.
 
     No data is read. A type model is given the class count of its paper, and a detector that can
-    tell types is given as many as TUSZ has. Neither count affects the figures much.
+    tell types is given as many as TUSZ has. A message says so, as the parameters depend on it.
     """
     check_model(config, refuse_idle=True)
     if config.model.name in CLASSICAL:
@@ -39,6 +42,14 @@ def dry_run(config: ConfigDict) -> Iterator[dict[str, Any]]:
     per_repeat = 1 if config.cv.split in SINGLE_FITS else config.cv.folds
     folds = stack_size(per_repeat * config.cv.repeats, config.train.folds_at_once)
     spec = network_spec(config, classes, types)
+    if types:
+        untyped = Architecture(network_spec(config, classes, 0)).parameter_count
+        say(
+            f"A dry run reads no data, so it assumes {types} seizure types, as in TUSZ. On a "
+            f"corpus without types, {spec.name} has {untyped:,} parameters."
+        )
+    elif config.task == "type":
+        say(f"A dry run reads no data, so it assumes {classes} classes. Your corpus may differ.")
     programs, alone = outline_programs(config, spec, folds), None
     if jax.device_count() > 1:
         alone = outline_programs(config, spec, folds, jax.local_devices()[:1])
@@ -73,19 +84,33 @@ def dry_run(config: ConfigDict) -> Iterator[dict[str, Any]]:
 
 def format_stage(stage: Mapping[str, Any]) -> str:
     """One entry of `dry_run`, for the console."""
-    text = (
-        "{stage}: {network}, {parameters:,} parameters, {folds_at_once} fold(s) at once. "
-        "Compiled in {compile_s:.0f} s.\n"
-        "  On each of {devices} device(s), in a mesh of {mesh[folds]} by {mesh[data]}: "
-        "{state_mb:,.0f} MB of state and {working_mb:,.0f} MB of working memory.\n"
+    heading = (
+        "Stage {stage}: {network}, {parameters:,} parameters, {folds_at_once} fold(s) at once. "
+        "Compiled in {compile_s:.0f} s."
     ).format_map(stage)
+    state, working = (format_size(1e6 * stage[key]) for key in ("state_mb", "working_mb"))
+    memory = f"needs {state} for the training state and {working} of working memory."
+    work = f"One update takes {stage['flops_per_device'] / 1e9:.3g} GFLOP"
     if stage["flops_over_ideal"] is None:
-        return f"{text}  This hardware's compiler counts no FLOPs. {stage['gathers']} gathers."
-    return (
-        f"{text}  An update costs each {stage['flops_per_device'] / 1e9:.3g} GFLOP, which is "
-        f"{stage['flops_over_ideal']:.2f} times its ideal share with {1 - 1 / stage['padding']:.0%}"
-        f" padding, and {stage['gathers']} gathers."
-    )
+        work = "This hardware's compiler does not count FLOPs."
+    elif stage["devices"] == 1:
+        work += "."
+    else:
+        work += f" on each device, against {stage['flops_on_one_device'] / 1e9:.3g} on one alone."
+    if stage["devices"] == 1:
+        return "\n  ".join([heading, f"The device {memory}", work])
+    lines = [
+        heading,
+        "The {devices} devices divide the folds into {mesh[folds]} part(s), and each batch into "
+        "{mesh[data]}.".format_map(stage),
+        f"Each device {memory}",
+        work,
+    ]
+    if idle := 1 - 1 / stage["padding"]:
+        lines.append(f"They do not divide evenly, so {idle:.0%} of the work is spent on padding.")
+    if gathers := stage["gathers"]:
+        lines.append(f"{gathers} operation(s) collect an array from all devices, which is slow.")
+    return "\n  ".join(lines)
 
 
 def _compiled(program: Program, folds: int) -> Any:

@@ -46,6 +46,13 @@ def test_needs_add_up_on_one_file_system_only(tmp_path, monkeypatch):
     assert "does not say" in check_space(both)[0]
 
 
+def test_the_sentence_names_every_folder_that_is_written_to(tmp_path):
+    run, cache = tmp_path / "runs/a", tmp_path / "cache"
+    needs = [Need("model", run, 2e4, ""), Need("checkpoints", run / "checkpoints", 1e4, "")]
+    (said,) = check_space([*needs, Need("cache", cache, 5e3, "")])
+    assert said.startswith(f"About 35.0 kB is needed on the disk that holds {run} and {cache} (")
+
+
 def test_the_signal_cache_is_refused_before_it_is_begun(small_corpus, tmp_path, monkeypatch):
     corpus = open_corpus(small_corpus)
     outline, need = outline_signals(corpus, "F7-T3", 100, folder=tmp_path)
