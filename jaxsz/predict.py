@@ -135,7 +135,7 @@ def _outputs(options: argparse.Namespace, is_detector: bool) -> "Outputs":
     if options.no_page and options.layout != "bids":
         return Outputs(formats)
     stated = options.table, options.seizure_text, options.columns, options.marks
-    return Outputs(formats, References(options.paths, *stated))
+    return Outputs(formats, References(options.paths, *stated), str(options.model))
 
 
 def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None":

@@ -51,6 +51,8 @@ class Outputs:
     formats: Sequence[str] = ("tsv",)
     """Keys of `FORMATS`."""
     references: References | None = None
+    run: str = ""
+    """The model's folder as the user named it, for the page."""
 
 
 def predict_file(
@@ -102,7 +104,7 @@ def predict_file(
         FORMATS[name].write(ending_in(stem, FORMATS[name].ending), findings)
     reference = _reference(outputs.references, path, reader.duration_s)
     if detection.page:
-        _write_page(page_file, model, reader, windows, events, detection, reference)
+        _write_page(page_file, model, reader, windows, events, detection, reference, outputs.run)
     else:
         page_file.unlink(missing_ok=True)  # An earlier one would contradict the new events.
     return f"{len(windows):,} window(s), {len(events):,} event(s)"
@@ -176,6 +178,7 @@ def _write_page(
     events: Sequence[Event],
     detection: Detection,
     reference: Annotation | None,
+    run: str,
 ) -> None:
     seizures = reference.seizures if reference else ()
     spans = [(s.onset_s, s.offset_s, None if s.type == UNTYPED else s.type) for s in seizures]
@@ -186,7 +189,7 @@ def _write_page(
         start=reader.header.start,
         warnings=model.card.lead_warnings(reader.leads) + reader.warnings + doubts,
         reference=spans if reference else None,
-        model=model.card.spec.name,
+        model=f"{run} ({model.card.spec.name})" if run else model.card.spec.name,
         synthetic=model.card.synthetic,
         notice=model.card.notice,
         duration_s=reader.duration_s,

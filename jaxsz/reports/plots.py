@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -26,7 +27,7 @@ def learning_curves(stages: Sequence[Mapping[str, Any]], score_name: str) -> str
     validated = any(row.get("validation_loss") is not None for s in stages for row in s["history"])
     scored = any(row.get("validation_score") is not None for s in stages for row in s["history"])
     labels = [("Update", "Loss"), *[("Update", f"Validation {score_name}")] * scored]
-    figure, panels = new_figure(*labels)
+    figure, panels = new_figure(*labels, height_in=2.7)
     losses, scores, alpha = panels[0], panels[-1], max(0.15, len(stages) ** -0.3)
     for axes, key, colour, style, label in (
         (losses, "train_loss", BLUE, "--", "training"),
@@ -44,9 +45,9 @@ def learning_curves(stages: Sequence[Mapping[str, Any]], score_name: str) -> str
             kept.append(points[points[:, 0] == stage.get("best_step")])
         if key != "train_loss":
             best = np.vstack(kept).T
-            axes.plot(*best, "o", color="black", markersize=3.5, label=label and "weights kept")
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    for line in losses.legend(frameon=False, fontsize=9).get_lines():
+            axes.plot(*best, "o", color="black", fillstyle="none", label=label and "weights kept")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    for line in _legend_above(losses).get_lines():
         line.set_alpha(1)
     return data_uri(figure)
 
@@ -79,8 +80,8 @@ def alarm_curve(curve: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
     point = chosen["false_alarms_per_24h"], chosen["sensitivity"]
     figure, axes = alarm_axes(max(point[0], *false))
     axes.plot(false, found, ".-", color=BLUE, label="as the threshold falls")
-    axes.plot(*point, "D", color=RED, label="the alarm rule in use")
-    axes.legend(frameon=False, fontsize=9)
+    axes.plot(*point, "D", color=RED, label="the OVLP row of the table")
+    _legend_above(axes)
     return data_uri(figure)
 
 
@@ -115,8 +116,9 @@ def new_figure(*labels: tuple[str, str], height_in: float = 2.5) -> tuple[Figure
     """A figure with a row of panels, one for each pair of x and y labels."""
     figure = Figure(figsize=(9, height_in), dpi=150)
     # Fixed margins, because a layout engine draws every figure twice.
-    margins = {"left": 0.08, "right": 0.98, "bottom": 0.5 / height_in, "top": 1 - 0.16 / height_in}
-    row = figure.subplots(1, len(labels), squeeze=False, gridspec_kw=margins | {"wspace": 0.22})[0]
+    bottom, top = 0.5 / height_in, 1 - 0.16 / height_in
+    figure.subplots_adjust(left=0.08, right=0.98, bottom=bottom, top=top, wspace=0.26)
+    row = figure.subplots(1, len(labels), squeeze=False)[0]
     for axes, (x, y) in zip(row, labels, strict=True):
         axes.set(xlabel=x, ylabel=y)
         axes.tick_params(labelsize=9)
@@ -130,3 +132,9 @@ def data_uri(figure: Figure) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _legend_above(axes: Axes) -> Legend:
+    """A legend in one row above the axes, where it covers no data and is not taken for any."""
+    axes.figure.subplots_adjust(top=1 - 0.4 / (axes.figure.bbox.height / axes.figure.dpi))
+    return axes.legend(frameon=False, fontsize=9, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))

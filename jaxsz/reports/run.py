@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxsz.reports import plots
 from jaxsz.reports.page import write_page
+from jaxsz.scoring.text import why_no_delay
 from jaxsz.storage import to_json
 
 _WORDS = {
@@ -20,14 +21,23 @@ _WORDS = {
     "taes": "TAES",
     "szcore": "SzCORE",
     "margin": "MARGIN",
-    "majority": "always-majority",
     "24h": "24 h",
     "3s": "± 3 s",
     "5s": "± 5 s",
     "s": "(s)",
 }
-_GROUPS = {"seizure": "seizure", "authors": "authors"} | dict.fromkeys(
-    ("ovlp", "taes", "szcore", "margin", "onset", "alarm", "event"), "event"
+_TITLES = {
+    "event_coverage": "Share of a found seizure covered",
+    "event_alarms_per_seizure": "Alarms on a found seizure",
+    "event_delay_s": "Delay in raising the alarm (s)",
+    "alarm_delay_s": "Delay in raising the alarm (s)",
+    "onset_latency_s": "Lag of the estimated onset (s)",
+    "train_loss": "Training loss",
+}
+_GROUPS = (
+    {"seizure": "seizure", "authors": "authors"}
+    | dict.fromkeys(("ovlp", "taes", "szcore", "event"), "event")
+    | dict.fromkeys(("margin", "onset", "alarm"), "margin")
 )
 HEADLINES = {
     "type": ("weighted_f1", "macro_f1", "seizure_weighted_f1", "seizure_macro_f1"),
@@ -47,6 +57,7 @@ def write_report(path: Path, results: Mapping[str, Any]) -> None:
         headlines=[name for name in HEADLINES[stored["task"]] if name in stored["metrics"]],
         groups=_groups(stored["metrics"]),
         title_of=metric_title,
+        why_no_delay=why_no_delay,
         class_symbol=plots.class_symbol,
         stage_plots=_stage_plots(stored),
         plots=_score_plots(stored),
@@ -56,12 +67,14 @@ def write_report(path: Path, results: Mapping[str, Any]) -> None:
 
 def metric_title(metric: str) -> str:
     """A metric's name as a heading, such as `OVLP sensitivity` for `ovlp_sensitivity`."""
+    if metric in _TITLES:
+        return _TITLES[metric]
     title = " ".join(_WORDS.get(word, word) for word in metric.removeprefix("authors_").split("_"))
     return title[0].upper() + title[1:]
 
 
 def _groups(metrics: Mapping[str, Any]) -> dict[str, list[str]]:
-    """The metrics of each table. An always-majority score is shown beside the model's."""
+    """The metrics of each table. The score of a constant answer is shown beside the model's."""
     groups = defaultdict(list)
     for name in metrics:
         if (first := name.partition("_")[0]) != "majority":

@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxsz.reports import detectors
 from jaxsz.reports.page import write_page
-from jaxsz.reports.plots import BLUE, RED, data_uri, new_figure
+from jaxsz.reports.plots import BLUE, RED, class_symbol, data_uri, new_figure
 from jaxsz.reports.run import HEADLINES, metric_title
-from jaxsz.scoring.text import format_number
+from jaxsz.scoring.text import format_number, format_split
 
 _Row = Mapping[str, Any]
 _MOST_TICKS = 12
@@ -49,8 +49,10 @@ def _view(group: Mapping[str, Any], rows: Sequence[_Row], table: Mapping[str, An
     return {
         **group,
         "detectors": [(row, detectors.cells(row)) for row in with_events],
-        "detector_columns": detectors.COLUMNS,
+        "detector_columns": [" ".join(lines).strip() for lines in detectors.COLUMNS],
         "trade_offs": drawn and detectors.trade_offs(drawn),
+        "legend": [(row, class_symbol(number)[1]) for number, row in enumerate(drawn)],
+        "split": format_split(group["protocol"]["split"]),
         "rows": rows,
         "varied": varied,
         "others": [name for name in HEADLINES[group["task"]] if name != metric],

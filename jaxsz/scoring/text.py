@@ -23,6 +23,11 @@ _OF_TYPES = {
 }
 _COMPARED = ("ovlp_sensitivity", "ovlp_false_alarms_per_24h", "auroc", "weighted_f1")
 _COUNTS = ("hits", "misses", "false_alarms")
+_SPLITS = {
+    "official": "the corpus's own split",
+    "chronological": "split by time",
+    "none": "no test set",
+}
 
 
 def format_number(value: float | None) -> str:
@@ -65,38 +70,69 @@ def format_metrics(metrics: Mapping[str, Mapping[str, float | None]]) -> str:
     return format_table(["metric", "value", "95 % interval"], rows)
 
 
+def format_split(split: str) -> str:
+    """A value of `cv.split` in words, such as `split by patient`."""
+    return _SPLITS.get(split, f"split by {split}")
+
+
 def format_scores(results: Mapping[str, Any]) -> str:
     """The few scores of a run or an evaluation that matter most for its task, in words.
 
     The user's own metrics follow, then any for types, and then the models that it is compared with.
+    With several folds, the mean of their scores and the score of their summed counts differ, so
+    each has its own column.
     """
-    metrics = results["metrics"]
+    metrics, several = results["metrics"], len(results.get("folds", ())) > 1
     titles = _OF_EVENTS if "events" in results else _OF_WINDOWS if "auroc" in metrics else _OF_TYPES
     own = len(results.get("config", {}).get("report", {}).get("metrics", ()))
-    parts = [
-        _headlines(results, titles | {name: name for name in [*metrics][len(metrics) - own :]})
-    ]
+    own_titles = {name: name for name in [*metrics][len(metrics) - own :]}
+    parts = [_headlines(results, titles | own_titles, several)]
+    if "event_delay_s" in metrics and format_number(metrics["event_delay_s"]["value"]) == "n/a":
+        parts[0] += f"\nThe time to an alarm is n/a, because {why_no_delay(results['events'])}."
     if "typing" in results:
-        parts.append(
-            f"The types of annotated seizures:\n{_headlines(results['typing'], _OF_TYPES)}"
-        )
+        table = _headlines(results["typing"], _OF_TYPES, several)
+        parts.append(f"The types of annotated seizures:\n{table}")
     for other in results.get("comparisons", ()):
         few = {name: title for name, title in titles.items() if name in _COMPARED}
-        parts.append(f"On the same folds, {other['name']}:\n{_headlines(other, few)}")
+        parts.append(f"On the same folds, {other['name']}:\n{_headlines(other, few, several)}")
     return "\n\n".join(parts)
 
 
-def _headlines(scores: Mapping[str, Any], titles: Mapping[str, str]) -> str:
-    metrics, notes = scores["metrics"], {}
+def why_no_delay(events: Mapping[str, Any]) -> str:
+    """Why no alarm could be timed, given the `events` of such results."""
+    counts = events["methods"]["ovlp"]
+    if not counts["hits"] + counts["misses"]:
+        return "there is no seizure"
+    if not counts["hits"]:
+        return "no seizure was found"
+    return "every seizure that was found had begun by the start of its recording"
+
+
+def _headlines(scores: Mapping[str, Any], titles: Mapping[str, str], several_folds: bool) -> str:
+    metrics, notes, pooled = scores["metrics"], {}, {}
     if events := scores.get("events"):
-        hits, misses, false = (events["methods"]["ovlp"][key] for key in _COUNTS)
-        notes["ovlp_sensitivity"] = f" ({hits:,.0f} of {hits + misses:,.0f})"
-        notes["ovlp_false_alarms_per_24h"] = f" ({false:,.0f} in {events['hours']:,.2f} h)"
+        ovlp = events["methods"]["ovlp"]
+        hits, misses, false = (ovlp[key] for key in _COUNTS)
+        counts = {
+            "sensitivity": f" ({hits:,.0f} of {hits + misses:,.0f})",
+            "false_alarms_per_24h": f" ({false:,.0f} in {events['hours']:,.2f} h)",
+        }
+        if several_folds:
+            pooled = {f"ovlp_{k}": format_number(ovlp[k]) + text for k, text in counts.items()}
+            pooled["szcore_f1"] = format_number(events["methods"]["szcore_event"]["f1"])
+        else:
+            notes = {f"ovlp_{key}": text for key, text in counts.items()}
     if majority := metrics.get("majority_weighted_f1"):
-        notes["weighted_f1"] = f" (always the majority: {format_number(majority['value'])})"
+        notes["weighted_f1"] = f" (a constant answer gets {format_number(majority['value'])})"
+    header = ["", "mean of folds" if several_folds else "value", "95 % interval", "name in --json"]
     rows = (
         [title + notes.get(name, ""), metrics[name]["value"], format_interval(metrics[name]), name]
         for name, title in titles.items()
         if name in metrics
     )
-    return format_table(["", "value", "95 % interval", "name in --json"], rows)
+    if not pooled:
+        return format_table(header, rows)
+    return format_table(
+        [header[0], "all folds pooled", *header[1:]],
+        ([title, pooled.get(name, ""), *cells, name] for title, *cells, name in rows),
+    )

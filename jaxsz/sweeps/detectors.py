@@ -46,5 +46,7 @@ def csv_columns(row: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def format_detectors(rows: Sequence[Mapping[str, Any]]) -> str:
-    """The table for the console."""
-    return format_table(["trial", *COLUMNS], ([row["name"], *cells(row)] for row in rows))
+    """The table for the console, with headings of two lines."""
+    above, below = zip(*COLUMNS, strict=True)
+    lines = ([row["name"], *cells(row)] for row in rows)
+    return format_table(["", *above], [["trial", *below], *lines])

@@ -10,7 +10,7 @@ from typing import Any
 from jaxsz.console import warn
 from jaxsz.errors import InputError
 from jaxsz.reports.sweep import format_p, write_report
-from jaxsz.scoring.text import format_interval, format_table
+from jaxsz.scoring.text import format_interval, format_split, format_table
 from jaxsz.storage import to_json, write_csv, write_document
 from jaxsz.sweeps.comparison import Scores, adjust, against, best_of, nested_score
 from jaxsz.sweeps.detectors import csv_columns, format_detectors
@@ -60,12 +60,15 @@ def format_summary(table: Mapping[str, Any]) -> str:
         parts.append(
             f"Task {group['task']}, on {'synthetic' if group['synthetic'] else 'real'} data: "
             f"{protocol['scored_on']} scores of {protocol['folds'] * protocol['repeats']} fold(s), "
-            f"split {protocol['split']}{within}\n{format_table(header, lines)}\n"
+            f"{format_split(protocol['split'])}{within}\n{format_table(header, lines)}\n"
         )
         if detectors := [rows[name] for name in group["trials"] if rows[name].get("events")]:
             parts.append(f"Their events, pooled over the folds:\n{format_detectors(detectors)}\n")
     if parts:
-        parts.append("* best on validation data. p: corrected paired t-test against it, by Holm.")
+        parts.append(
+            "* marks the best on validation data. p is from a corrected paired t-test against it, "
+            "with Holm's adjustment."
+        )
     parts.append(count_statuses(table["trials"]))
     by_reason = defaultdict(list)
     for row in table["trials"]:

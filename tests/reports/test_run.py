@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from jaxsz.data.splits import PROTOCOLS
 from jaxsz.reports.run import write_report
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.detection import summarise_detection
@@ -33,11 +34,28 @@ def test_the_report_holds_every_score_and_needs_no_other_file(tmp_path, task, im
 def test_weak_evidence_is_announced_before_any_score(tmp_path):
     content = results("type", stages=()) | {"synthetic": True}
     content["protocol"] |= {"split": "none", "scored_on": "validation"}
+    content["protocol"]["description"] = PROTOCOLS["none"]
     top = page(tmp_path, content).partition('class="cards"')[0]
     assert "Synthetic data" in top
-    assert "no test set" in top
+    assert "<b>Validation scores only.</b> One fit without a test set" in top
+    assert top.count("optimistic") == 1
     content["protocol"] |= {"split": "window", "scored_on": "test"}
-    assert "same patients are in training and test" in page(tmp_path, content)
+    content["protocol"]["description"] = PROTOCOLS["window"]
+    assert f"<b>Split by window.</b> {PROTOCOLS['window']}" in page(tmp_path, content)
+
+
+def test_a_page_leaves_out_what_does_not_apply(tmp_path):
+    content = results("detection", folds=1, stages=())
+    content["per_type"] = [content["per_type"][0] | {"type": "seiz"}]
+    content["curves"] = {}
+    html = page(tmp_path, content)
+    assert not re.search(r"By seizure type|mean of|pool|Repeat, fold", html)
+    content["per_type"][0]["type"] = "fnsz"
+    content["folds"].append(content["folds"][0] | {"repeat": 1})
+    content["protocol"]["repeats"] = 2
+    html = page(tmp_path, content)
+    for words in ("By seizure type", "mean of 2 folds", "All folds pooled", "<td>1, 0</td>"):
+        assert words in html
 
 
 def test_the_users_text_stays_text(tmp_path):

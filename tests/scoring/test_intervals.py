@@ -119,3 +119,13 @@ def test_the_console_has_a_few_scores_in_words_and_the_users_own():
     assert found == "Seizures found (19 of 19) 1.000 0.824 to 1.000 ovlp_sensitivity"
     assert false.startswith("False alarms a day (0 in 2.00 h) 0.000 0.000 to 44.3")
     assert [line.split()[-1] for line in rest] == ["szcore_f1", "event_delay_s", "auroc", "brier"]
+
+
+def test_the_console_keeps_means_of_folds_apart_from_pooled_counts():
+    results = summarise(perfect(6)) | {"folds": [{}, {}]}
+    results["metrics"]["ovlp_sensitivity"] |= {"value": 0.8, "low": 0.5}
+    results["metrics"]["event_delay_s"]["value"] = None
+    header, found, *_, reason = (" ".join(x.split()) for x in format_scores(results).splitlines())
+    assert header.startswith("all folds pooled mean of folds 95 % interval")
+    assert found == "Seizures found 1.000 (19 of 19) 0.800 0.500 to 1.000 ovlp_sensitivity"
+    assert reason.endswith("had begun by the start of its recording.")
