@@ -91,7 +91,7 @@ def _default_workdir(file: str, variant: str, overrides: Mapping[str, str]) -> P
 
 
 def _summary(results: Mapping[str, Any]) -> str:
-    from jaxsz.scoring.text import format_scores
+    from jaxsz.scoring.text import format_scores, format_split
 
     protocol, data = results["protocol"], "synthetic" if results["synthetic"] else "real"
     heading = f"{results['model']}, task {results['task']}, on {data} data:"
@@ -103,9 +103,11 @@ def _summary(results: Mapping[str, Any]) -> str:
         )
     if not results["metrics"]:
         return f"{heading} trained on all of it, so there are no scores."
+    split = format_split(protocol["split"])
+    if protocol.get("fixed_schedule"):
+        split += ", without validation"
     lines = [
-        f"{heading} {protocol['scored_on']} scores of {len(results['folds'])} fold(s), split "
-        f"{protocol['split']}{', without validation' if protocol.get('fixed_schedule') else ''}",
+        f"{heading} {protocol['scored_on']} scores of {len(results['folds'])} fold(s), {split}",
         format_scores(results),
         "",
     ]
@@ -113,8 +115,6 @@ def _summary(results: Mapping[str, Any]) -> str:
         lines.append(
             f"These are optimistic: the starting weights had seen {len(seen)} of the patients."
         )
-    if len(results["folds"]) > 1:
-        lines.append("Values are means over the folds, and counts are their sums.")
     lines.append(f"The report and --json have all {len(results['metrics'])} scores.")
     return "\n".join(lines)
 

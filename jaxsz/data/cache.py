@@ -16,7 +16,7 @@ from jaxsz.console import Advance, progress, say, warn
 from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry
-from jaxsz.disk import Need, check_space, size_of
+from jaxsz.disk import Need, check_space, format_size, size_of
 from jaxsz.errors import InputError, first_few
 from jaxsz.signals.eeg import LeadReader, left_out, read_header, signal_files
 from jaxsz.signals.montage import (
@@ -282,7 +282,7 @@ class _Builder:
         check_space([_need(self._folder, jobs, self._rate_hz)])
         total_s = sum(recording.duration_s for recording, *_ in jobs)
         lead_s = sum(len(leads) * recording.duration_s for recording, leads, _ in jobs)
-        size = f"{4e-6 * self._rate_hz * lead_s:,.0f} MB"
+        size = format_size(4 * self._rate_hz * lead_s)
         say(f"Preparing {_count(len(jobs), 'recording')} ({size}) in {self._folder}")
         with progress("Preparing signals", total_s) as advance, ThreadPoolExecutor(workers) as pool:
             try:

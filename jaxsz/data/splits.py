@@ -216,7 +216,8 @@ class _Groups:
 def _by_group(
     groups: _Groups, folds: int, share: float, rng: np.random.Generator
 ) -> Iterator[_Parts]:
-    _check_enough(groups.index, groups.has_class.sum(0), groups.unit, folds)
+    is_divisible = len(groups.has_class) >= (3 if share else 2)  # Test, training and validation.
+    _check_enough(groups.index, groups.has_class.sum(0), groups.unit, folds, is_divisible)
     fold_of = groups.deal(folds, rng)[groups.of_window]
     for fold in range(folds):
         train, validation = groups.hold_out(np.flatnonzero(fold_of != fold), share, rng)
@@ -291,13 +292,17 @@ def _check_classes(index: WindowIndex) -> None:
 
 
 def _check_enough(
-    index: WindowIndex, counts: Int[np.ndarray, "classes"], unit: str, folds: int
+    index: WindowIndex,
+    counts: Int[np.ndarray, "classes"],
+    unit: str,
+    folds: int,
+    is_divisible: bool = True,
 ) -> None:
     if counts.min() >= folds:
         return
     by_class = dict(zip(index.classes, counts.tolist(), strict=True))
     scarce = ", ".join(f"{name} has {count}" for name, count in by_class.items() if count < folds)
-    ways = [f"set cv.folds={counts.min()}"] if counts.min() >= 2 else []
+    ways = [f"set cv.folds={counts.min()}"] if counts.min() >= 2 and is_divisible else []
     if unit == "patient":
         ways.append("set cv.split=seizure, which puts a patient on both sides")
     elif unit != "window":

@@ -102,7 +102,7 @@ class ModelCard:
     def lead_warnings(self, leads: Sequence[str]) -> tuple[str, ...]:
         """A warning if `leads` are not all the model's own leads, and otherwise nothing."""
         lacking = [lead for lead in self.spec.leads if lead not in leads]
-        fewer = f"{cannot_supply(lacking)} It reads the other {len(leads)}."
+        fewer = f"{cannot_supply(lacking)} The model reads the other {len(leads)}."
         return substitution(leads, self.spec.leads) or ((fewer,) if lacking else ())
 
     def refuse_code(self, run: str | Path, remedy: str) -> None:

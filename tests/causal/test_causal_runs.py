@@ -48,7 +48,7 @@ def test_a_page_carries_the_warnings_about_its_file(causal_run, tmp_path):
     arguments = [f"--model={causal_run}", str(tmp_path / "a.edf"), f"--out={tmp_path}"]
     assert predict.main([*arguments, "--montage=tcp22"]) == 0
     page = (tmp_path / "a.html").read_text()
-    assert "cannot supply A1-T3, T4-A2. It reads the other 20." in page
+    assert "cannot supply A1-T3, T4-A2. The model reads the other 20." in page
     assert "only 64 Hz" in page
 
 

@@ -106,6 +106,12 @@ def test_a_class_with_too_few_patients_is_named_with_the_ways_out():
         assert way in str(error.value)
 
 
+def test_two_folds_are_not_advised_where_they_would_leave_no_validation():
+    pair = [recording(name, 9, (0, 5, "fnsz")) for name in "xy"]
+    with pytest.raises(InputError, match=r"Ways out: set cv\.split=seizure"):
+        make_folds(make_index(pair, "detection"), "patient", 5, 1, 0.25, 0)
+
+
 @pytest.mark.parametrize(
     ("task", "split", "message"),
     [("type", "patient", "task=detection"), ("detection", "official", "cv.split=patient")],

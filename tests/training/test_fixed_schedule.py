@@ -88,7 +88,7 @@ def test_a_detector_keeps_its_last_weights_and_the_given_threshold(
     assert load_model(tmp_path, trust_code=True).threshold == 0.4
     assert "keeps its last weights" in (tmp_path / "report.html").read_text()
     said = capsys.readouterr()
-    assert "split patient, without validation" in said.out
+    assert "split by patient, without validation" in said.out
     assert len(said.out.splitlines()) <= 10
     assert "warning" not in said.err
 
