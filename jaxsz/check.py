@@ -26,6 +26,8 @@ FAMILIES: dict[str, dict[str, Any]] = {
     "causal": {},
     "detector:cnn2d_lstm": {},
     "hybrid": {},
+    "dcrnn": {},
+    "seizure_transformer:small": {},
     "seizurenet": {"model.size": "small", "model.image_size": 32, "model.members_run": "stacked"},
     "baseline:resnet50": {"model.image_size": 32, "model.width": 8, "model.blocks": (1, 1, 1, 1)},
 }

@@ -129,7 +129,7 @@ def _check_without_validation(config: ConfigDict) -> None:
     if config.train.calibrate:
         needs["calibration"] = "train.calibrate=false"
     if config.task == "detection" and config.detection.threshold < 0:
-        needs["fitting the alarm rule"] = "detection.threshold, as to 0.5"
+        needs["fitting the alarm rule"] = "detection.threshold, for example to 0.5"
     if config.task == "detection" and config.detection.false_alarms_per_day:
         needs["a target for false alarms"] = "detection.false_alarms_per_day=0"
     if needs:
