@@ -131,7 +131,8 @@ def saved_steps(folder):
 def hasten(job):
     """Spares the test the two minutes for which Slurm holds a requeued job."""
     wait_until(lambda: slurm("squeue", "-h", "-r", "-j", job, "-o", "%T") == "PENDING")
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
+    # A job that starts within a second of its last end is refused for a revoked credential.
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now+3")
 
 
 def test_a_sweep_survives_a_time_limit_and_preemption(small_corpus, tmp_path, capsys):
