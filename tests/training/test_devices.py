@@ -160,8 +160,12 @@ def test_many_updates_in_a_call_and_a_stop_within_a_validation_change_nothing(
 def test_a_recurrent_detector_trains_and_is_scored_alike_in_the_accelerator_form(
     small_corpus, tmp_path
 ):
-    """That form loops over updates, and scores several stretches of windows side by side."""
-    settings = {"train.max_steps": 4, "optimizer.learning_rate": 1e-5, "detection.reset_windows": 5}
+    """That form loops over updates, and scores several stretches of windows side by side.
+
+    It is plain SGD, because Adam turns the rounding in a gradient of 0 into whole steps.
+    """
+    settings = {"train.max_steps": 4, "detection.reset_windows": 5}
+    settings |= {"optimizer.name": "optax:sgd", "optimizer.learning_rate": 1e-3}
     run("detector:cnn1d_lstm", small_corpus, tmp_path / "cpu", settings)
     with targeting("cuda"):
         run("detector:cnn1d_lstm", small_corpus, tmp_path / "cuda", settings)
