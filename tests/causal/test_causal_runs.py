@@ -64,7 +64,7 @@ def test_evaluate_reads_the_leads_that_a_corpus_has(causal_run, shared, capsys):
     assert evaluate.main([f"--model={causal_run}", f"--data={data}", "--json"]) == 0
     results = json.loads(capsys.readouterr().out)
     assert results["data"]["recordings"] == 10
-    assert any("read with 14 or more" in text for text in results["data"]["warnings"])
+    assert any("reads as few as 14." in text for text in results["data"]["warnings"])
 
 
 @pytest.mark.parametrize(
