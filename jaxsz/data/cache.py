@@ -3,7 +3,6 @@
 import errno
 import os
 import threading
-from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field
@@ -12,29 +11,34 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float32
 
-from jaxsz.console import Advance, progress, say, warn
+from jaxsz.console import Advance, progress, say
 from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry
+from jaxsz.data.skips import (
+    Unusable,
+    all_skipped,
+    check_skips,
+    counted,
+    fewer_leads,
+    montage_advice,
+    report_skips,
+)
 from jaxsz.disk import Need, check_space, format_size, size_of
-from jaxsz.errors import InputError, first_few
+from jaxsz.errors import InputError
 from jaxsz.signals.eeg import LeadReader, left_out, read_header, signal_files
 from jaxsz.signals.montage import (
-    alternatives,
     cannot_supply,
     fitting_leads,
     missing_leads,
     montage_leads,
-    recorded_leads,
     substitution,
 )
 from jaxsz.signals.resample import check_rate
 from jaxsz.signals.vendor_files import vendor_of
 from jaxsz.storage import cache_home, make_folder, removing_empty_folders, user_path
 
-_SHOWN = 5
 _SMALL_BYTES = 1 << 16
-_MONTAGE_SETTING = "--config.data.montage="
 _OTHER_FOLDER = "Choose another folder with JAXSZ_CACHE or, in training, data.cache."
 
 _Job = tuple[Recording, Sequence[str], Path]
@@ -90,13 +94,6 @@ def _middle(path: Path) -> bytes:
         return file.read(4096)
 
 
-@dataclass(frozen=True)
-class _Unusable:
-    reason: str
-    channels: tuple[str, ...] = ()
-    """The recording's channels if they cannot supply the montage. Empty for any other fault."""
-
-
 def prepare(
     corpus: Corpus,
     montage: str | Sequence[str],
@@ -128,7 +125,7 @@ def prepare(
     own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
     entries, unusable, missing = _survey(folder, corpus, own, rate_hz)
     # Before the long work as well as after it, so that a wrong montage fails at once.
-    _check_skips(corpus, unusable, leads, strict, for_training)
+    check_skips(corpus, unusable, leads, strict, for_training)
     if missing:
         builder = _Builder(folder, rate_hz)
         jobs = [(corpus[index], own[index], path) for index, path in missing.items()]
@@ -139,7 +136,7 @@ def prepare(
                 entries[index] = result
             else:
                 unusable[index] = result
-        _check_skips(corpus, unusable, leads, strict, for_training)
+        check_skips(corpus, unusable, leads, strict, for_training)
 
     usable = sorted(entries)
     warnings = [
@@ -148,13 +145,13 @@ def prepare(
         for warning in (*substitution(own[index], leads), *entries[index].warnings)
     ]
     if fewer := [(corpus[i].name, own[i]) for i in usable if len(own[i]) < len(leads)]:
-        warnings.append(_fewer_leads(fewer, leads))
+        warnings.append(fewer_leads(fewer, leads))
     signals = Signals(
         leads=leads,
         rate_hz=rate_hz,
         any_leads=any_leads,
         recordings=tuple(corpus[index] for index in usable),
-        skipped=_skipped(corpus, unusable),
+        skipped=all_skipped(corpus, unusable),
         warnings=tuple(dict.fromkeys([*corpus.warnings, *warnings])),
         lengths=tuple(entries[index].samples for index in usable),
         gaps=tuple(entries[index].gaps for index in usable),
@@ -162,21 +159,8 @@ def prepare(
         _entries=tuple(entries[index] for index in usable),
         corpus=tuple(corpus),
     )
-    _report(signals, _advice(corpus, unusable, leads))
+    report_skips(signals.skipped, signals.warnings, montage_advice(corpus, unusable, leads))
     return signals
-
-
-def _fewer_leads(fewer: Sequence[tuple[str, Sequence[str]]], leads: Sequence[str]) -> str:
-    """The warning for recordings, given by name and own leads, that have fewer than `leads`."""
-    by_lack = defaultdict(list)
-    for name, own in fewer:
-        by_lack[", ".join(lead for lead in leads if lead not in own)].append(name)
-    lacks = first_few([f"{lack} in {_and_more(names)}" for lack, names in by_lack.items()])
-    return (
-        f"{_count(len(fewer), 'recording')} {'lack' if fewer[1:] else 'lacks'} some of the "
-        f"{len(leads)} leads, so the model reads as few as {min(len(own) for _, own in fewer)}. "
-        f"Missing: {lacks}."
-    )
 
 
 def outline_signals(
@@ -210,7 +194,7 @@ def _cache_folder(folder: Path | None) -> Path:
 
 def _survey(
     folder: Path, corpus: Corpus, leads: Sequence[Sequence[str]], rate_hz: float
-) -> tuple[dict[int, Entry], dict[int, _Unusable], dict[int, Path]]:
+) -> tuple[dict[int, Entry], dict[int, Unusable], dict[int, Path]]:
     """Sorts the recordings into cached, unusable and still to be built, each by corpus index."""
     # Looking up an array hashes it, which releases the interpreter's lock.
     pool = ThreadPoolExecutor(usable_cores() if any(each.samples for each in corpus) else 1)
@@ -222,7 +206,7 @@ def _survey(
         pool.shutdown(cancel_futures=True)
     return (
         {index: each for index, each in enumerate(found) if isinstance(each, Entry)},
-        {index: each for index, each in enumerate(found) if isinstance(each, _Unusable)},
+        {index: each for index, each in enumerate(found) if isinstance(each, Unusable)},
         {index: each for index, each in enumerate(found) if isinstance(each, Path)},
     )
 
@@ -246,7 +230,7 @@ def _fitting(recording: Recording, leads: tuple[str, ...]) -> tuple[str, ...]:
 
 def _look_up(
     folder: Path, recording: Recording, leads: Sequence[str], rate_hz: float
-) -> Entry | _Unusable | Path:
+) -> Entry | Unusable | Path:
     """The recording's entry if it is cached, or why it is unusable, or else the path to build."""
     try:
         path = cache_entry.entry_path(folder, recording.source, leads, rate_hz)
@@ -254,17 +238,15 @@ def _look_up(
             return entry
         channels = read_header(recording.source).channels
         if lacking := missing_leads(channels, leads):
-            return _Unusable(
-                left_out(recording.source) + cannot_supply(lacking, channels), channels
-            )
+            return Unusable(left_out(recording.source) + cannot_supply(lacking, channels), channels)
         LeadReader(recording.source, leads, rate_hz)
     except InputError as error:
         return _unreadable(recording, error)
     return path
 
 
-def _unreadable(recording: Recording, error: InputError) -> _Unusable:
-    return _Unusable(str(error).removeprefix(f"{recording.path}: "))
+def _unreadable(recording: Recording, error: InputError) -> Unusable:
+    return Unusable(str(error).removeprefix(f"{recording.path}: "))
 
 
 class _Builder:
@@ -276,14 +258,14 @@ class _Builder:
         self._lock = threading.Lock()
 
     @removing_empty_folders()
-    def run(self, jobs: Sequence[_Job], workers: int) -> list[Entry | _Unusable]:
+    def run(self, jobs: Sequence[_Job], workers: int) -> list[Entry | Unusable]:
         make_folder(self._folder, _OTHER_FOLDER)
         cache_entry.remove_partial_files(self._folder)
         check_space([_need(self._folder, jobs, self._rate_hz)])
         total_s = sum(recording.duration_s for recording, *_ in jobs)
         lead_s = sum(len(leads) * recording.duration_s for recording, leads, _ in jobs)
         size = format_size(4 * self._rate_hz * lead_s)
-        say(f"Preparing {_count(len(jobs), 'recording')} ({size}) in {self._folder}")
+        say(f"Preparing {counted(len(jobs), 'recording')} ({size}) in {self._folder}")
         with progress("Preparing signals", total_s) as advance, ThreadPoolExecutor(workers) as pool:
             try:
                 futures = [pool.submit(self._build, *job, advance) for job in jobs]
@@ -303,7 +285,7 @@ class _Builder:
 
     def _build(
         self, recording: Recording, leads: Sequence[str], path: Path, advance: Advance
-    ) -> Entry | _Unusable:
+    ) -> Entry | Unusable:
         def report(share: float) -> None:
             if self._stop.is_set():
                 raise CancelledError
@@ -322,85 +304,3 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def _skipped(corpus: Corpus, unusable: dict[int, _Unusable]) -> tuple[Skipped, ...]:
-    return corpus.skipped + tuple(
-        Skipped(corpus[index].name, unusable[index].reason, len(corpus[index].seizures))
-        for index in sorted(unusable)
-    )
-
-
-def _check_skips(
-    corpus: Corpus,
-    unusable: dict[int, _Unusable],
-    leads: Sequence[str],
-    strict: bool,
-    for_training: bool,
-) -> None:
-    """Raises if no recording is usable, or if `strict` and any would be skipped."""
-    skipped = _skipped(corpus, unusable)
-    nothing_left = len(unusable) == len(corpus)
-    if not nothing_left and not (strict and skipped):
-        return
-    if not skipped:
-        raise InputError(f"{corpus.root} holds no recordings. Name a folder with EEG files.")
-    # Prefer a recording that lacks leads as the example, because a setting can mend that.
-    for_montage = [index for index, fault in unusable.items() if fault.channels]
-    name, reason = skipped[0].name, skipped[0].reason
-    if for_montage:
-        name, reason = corpus[for_montage[0]].name, unusable[for_montage[0]].reason
-    if nothing_left:
-        summary = f"No recording in {corpus.root} can be used."
-    else:
-        summary = f"{_losses(skipped)} would be skipped, which data.strict (or --strict) forbids."
-    advice = _advice(corpus, unusable, leads)
-    if advice and not for_training:
-        advice = f"A saved model keeps its leads, but a new one can have others. {advice}"
-    raise InputError(f"{summary} {name}: {reason} {advice}".rstrip())
-
-
-def _advice(corpus: Corpus, unusable: dict[int, _Unusable], leads: Sequence[str]) -> str:
-    """Which montage would bring back the recordings that lack leads, if there are any."""
-    lacking = [fault.channels for fault in unusable.values() if fault.channels]
-    if len(unusable) == len(corpus):
-        return alternatives(lacking, leads, _MONTAGE_SETTING) if lacking else ""
-    if not any(map(recorded_leads, lacking)):
-        return ""
-    # `leads` stands in for the channels of the usable recordings, which supply all of them.
-    return alternatives([*lacking, leads], leads, _MONTAGE_SETTING)
-
-
-def _report(signals: Signals, advice: str) -> None:
-    if signals.skipped:
-        by_reason = defaultdict(list)
-        for skip in signals.skipped:
-            by_reason[skip.reason].append(skip.name)
-        lines = [
-            reason
-            if reason.startswith(names[0]) and not names[1:]
-            else f"{_and_more(names)}: {reason}"
-            for reason, names in by_reason.items()
-        ]
-        lines = _first(lines, "reason") + ([f"Other leads keep more. {advice}"] if advice else [])
-        warn("\n  ".join([f"Skipped {_losses(signals.skipped)}:", *lines]))
-    for line in _first(signals.warnings, "warning"):
-        warn(line)
-
-
-def _and_more(names: Sequence[str]) -> str:
-    return f"{names[0]} and {len(names) - 1} more" if names[1:] else names[0]
-
-
-def _first(lines: Sequence[str], noun: str) -> list[str]:
-    rest = len(lines) - _SHOWN
-    return [*lines[:_SHOWN], *([f"... and {_count(rest, f'more {noun}')}."] if rest > 0 else [])]
-
-
-def _losses(skipped: Sequence[Skipped]) -> str:
-    seizures = sum(skip.seizures for skip in skipped)
-    return f"{_count(len(skipped), 'recording')} with {_count(seizures, 'seizure')}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
