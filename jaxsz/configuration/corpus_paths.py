@@ -14,7 +14,7 @@ def absent_roots(config: ConfigDict) -> list[str]:
     if config.data.reader:
         return []
     # `Path.exists` raises below an unreadable folder.
-    return [root for root in _roots(config) if not os.path.exists(root)]  # noqa: PTH110
+    return [root for root in roots_of(config) if not os.path.exists(root)]  # noqa: PTH110
 
 
 def warn_of_absent_roots(configs: Iterable[ConfigDict]) -> None:
@@ -26,7 +26,7 @@ def warn_of_absent_roots(configs: Iterable[ConfigDict]) -> None:
 def warn_if_inside_corpus(workdir: Path, configs: Iterable[ConfigDict]) -> None:
     """Warns if `workdir` is one of the corpora's folders, or lies below one."""
     place = Path(os.path.realpath(workdir))
-    for root in dict.fromkeys(root for config in configs for root in _roots(config)):
+    for root in dict.fromkeys(root for config in configs for root in roots_of(config)):
         if place.is_relative_to(root):
             warn(
                 f"The results go to {workdir}, among the recordings of {root}. To keep them "
@@ -34,6 +34,7 @@ def warn_if_inside_corpus(workdir: Path, configs: Iterable[ConfigDict]) -> None:
             )
 
 
-def _roots(config: ConfigDict) -> list[str]:
+def roots_of(config: ConfigDict) -> list[str]:
+    """The folders in `data.root`. There are none for the built-in synthetic corpus."""
     root = config.data.root
     return list(filter(None, [root] if isinstance(root, str) else root))

@@ -81,7 +81,7 @@ def vote(predictions: Predictions) -> tuple[Int[np.ndarray, "seizures"], ...]:
     A tie goes to the tied class with the highest mean probability.
     """
     ictal = predictions.seizure >= 0
-    recording = predictions.recording[ictal].astype(np.int64)
+    recording = predictions.recording[ictal]
     _, first, seizure = np.unique(
         pair_keys(recording, predictions.seizure[ictal]), return_index=True, return_inverse=True
     )

@@ -9,6 +9,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from jaxsz.annotations.labels import label_map
+from jaxsz.configuration.corpus_paths import roots_of
 from jaxsz.configuration.schema import only_pretrains
 from jaxsz.configuration.specs import windowing_of
 from jaxsz.console import say, warn
@@ -126,7 +127,7 @@ def _open_roots(config: ConfigDict) -> Corpus:
             f"data.root is not set: using the built-in synthetic corpus{schedule}. "
             "Its scores say nothing about real EEG."
         )
-    roots = [data.root] if isinstance(data.root, str) else data.root
+    roots = roots_of(config) or [str(builtin_corpus())]
     if len(roots) > 1 and (data.table or data.seizure_text or data.columns):
         raise InputError(
             "data.columns, data.table and data.seizure_text need a single data.root. To join your "
@@ -138,7 +139,7 @@ def _open_roots(config: ConfigDict) -> Corpus:
             "exist. Check the path."
         )
     if only_pretrains(config):
-        return join_corpora([open_unlabelled(root or builtin_corpus()) for root in roots])
+        return join_corpora([open_unlabelled(root) for root in roots])
     own = {"table": data.table, "seizure_text": data.seizure_text, "reader": data.reader}
     own |= {"columns": data.columns, "marks": data.marks}
-    return join_corpora([open_corpus(root or builtin_corpus(), **own) for root in roots])
+    return join_corpora([open_corpus(root, **own) for root in roots])
