@@ -1,25 +1,28 @@
-"""Running a function of a test module in a process that has several CPU devices."""
+"""Running a function in a process of its own, which may have several CPU devices.
 
-import json
+JAX fixes the number of devices when it first computes. The processes are forked from a server
+that has imported the trainer but has computed nothing, which saves each of them seconds.
+"""
+
+import gc
+import multiprocessing
 import os
-import subprocess
-import sys
-from pathlib import Path
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["jaxsz.training.experiment", "jaxsz.training.dry_run"])
 
 
 def on_devices(count, function, *arguments):
-    """The function's result. Arguments and result pass as JSON, with paths as text."""
-    script = (
-        "import json, runpy, sys; file, name, arguments = sys.argv[1:]\n"
-        "print(json.dumps(runpy.run_path(file)[name](*json.loads(arguments))))"
-    )
-    place = function.__code__.co_filename, function.__name__
-    done = subprocess.run(
-        [sys.executable, "-c", script, *place, json.dumps(arguments, default=str)],
-        env={**os.environ, "JAX_NUM_CPU_DEVICES": str(count)},
-        cwd=Path(__file__).parents[1],
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout.splitlines()[-1])
+    """The result of `function`, in a process where JAX has `count` devices."""
+    with ProcessPoolExecutor(1, PROCESSES, _set_up, (count, dict(os.environ))) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _set_up(count, environment):
+    gc.freeze()
+    os.environ.update(environment)
+    jax.config.update("jax_num_cpu_devices", count)
+    assert jax.device_count() == count

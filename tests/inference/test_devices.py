@@ -1,11 +1,7 @@
 """Scoring on several devices. JAX fixes their number as it starts, so checks run in a process."""
 
-import os
 import re
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -24,14 +20,9 @@ from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import NETWORKS
+from tests.devices import on_devices
 
 slow = pytest.mark.slow
-
-
-def on_devices(count, check, *arguments):
-    command = [sys.executable, "-m", __name__, check.__name__, *map(str, arguments)]
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(count)}
-    subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], check=True)
 
 
 def columns(windows):
@@ -49,8 +40,8 @@ def index_of(model, corpus):
 
 
 def check_scores(run, corpus, reset_windows, batch_size):
-    model = load_model(run, batch_size=int(batch_size) or None)
-    model = replace(model, card=replace(model.card, reset_windows=int(reset_windows)))
+    model = load_model(run, batch_size=batch_size or None)
+    model = replace(model, card=replace(model.card, reset_windows=reset_windows))
     index, width = index_of(model, corpus), len(model.classes) + len(model.types)
     rows = np.flatnonzero(index.recording < 9)
     paths = [recording.path for recording in index.signals.recordings[:9]]
@@ -175,7 +166,3 @@ def test_the_commands_take_a_batch_size(causal_run, small_corpus, tmp_path, monk
         load_model(causal_run, batch_size=2.5)
     with pytest.raises(InputError, match="no network"):
         replace(load_model(causal_run), predictor=None, batch_size=8)
-
-
-if __name__ == "__main__":
-    globals()[sys.argv[1]](*sys.argv[2:])

@@ -175,7 +175,7 @@ def kept_and_fresh_agree(folder):
 
 @pytest.mark.slow
 def test_kept_programs_run_on_several_devices(tmp_path):
-    on_devices(3, kept_and_fresh_agree, str(tmp_path))
+    on_devices(3, kept_and_fresh_agree, tmp_path)
     assert len(list(tmp_path.glob("traced-*"))) == 3  # The network's size, encoder and head.
 
 

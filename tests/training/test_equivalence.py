@@ -1,14 +1,16 @@
 """However a run is stacked, sharded or interrupted, it gives the same result."""
 
-import os
-import subprocess
+import contextlib
+import io
 import time
 
 import jax
 import numpy as np
 import pytest
 
-from tests.runs import out_of_fold, results_of, run, train_command
+from jaxsz import train
+from tests.devices import PROCESSES, on_devices
+from tests.runs import out_of_fold, results_of, run, train_arguments
 
 SETTINGS = {"train.max_steps": 12, "train.validations_per_epoch": 2, "stages.cnn.patience": 0.5}
 
@@ -43,31 +45,37 @@ def test_a_fold_alone_equals_it_under_vmap_and_each_stage_compiles_once(
         assert sum(function in line.split()[1] for line in compiled) == 3
 
 
+def messages_of_training(arguments):
+    with contextlib.redirect_stderr(io.StringIO()) as messages:
+        assert train.main(arguments) == 0, messages.getvalue()
+    return messages.getvalue()
+
+
 def test_three_devices_equal_one(reference, small_corpus, tmp_path):
     """With a frozen encoder, dropout, and a batch of 8 that needs padding."""
-    command = train_command("bcnn", small_corpus, tmp_path, SETTINGS)
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3"}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
-    assert "3 cpu device(s), in a mesh of 1 by 3" in done.stderr
+    arguments = train_arguments("bcnn", small_corpus, tmp_path, SETTINGS)
+    assert "3 cpu device(s), in a mesh of 1 by 3" in on_devices(3, messages_of_training, arguments)
     assert_close(tmp_path, reference)
 
 
-def kill_when(command, happened):
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
-        while not happened():
-            assert process.poll() is None, "The run ended before it could be killed."
-            time.sleep(0.001)
-        process.kill()
+def kill_when(arguments, happened):
+    process = PROCESSES.Process(target=train.main, args=(arguments,))
+    process.start()
+    while not happened():
+        assert process.is_alive(), "The run ended before it could be killed."
+        time.sleep(0.005)
+    process.kill()
+    process.join()
 
 
 def test_a_run_killed_during_and_between_saves_resumes_exactly(reference, small_corpus, tmp_path):
     settings = {**SETTINGS, "train.checkpoint_every_s": 0}
-    command = train_command("bcnn", small_corpus, tmp_path, settings)
+    arguments = train_arguments("bcnn", small_corpus, tmp_path, settings)
     stack = tmp_path / "checkpoints" / "stack-0"
     # Orbax builds a checkpoint in a temporary folder, and renames that when it is complete.
-    kill_when(command, lambda: any(stack.glob("cnn/[3-9].*tmp*")))
+    kill_when(arguments, lambda: any(stack.glob("cnn/[3-9].*tmp*")))
     assert any(stack.glob("cnn/[2-9]"))
-    kill_when(command, lambda: any(stack.glob("head/[5-9]")))
+    kill_when(arguments, lambda: any(stack.glob("head/[5-9]")))
     assert not (tmp_path / "results.json").exists()
 
     run("bcnn", small_corpus, tmp_path, SETTINGS)

@@ -88,9 +88,9 @@ def test_a_short_model_scores_a_stream_as_it_scores_a_file(mine, recording):
 
 
 def train_and_predict(home, corpus, folder, recording):
-    sys.path.append(home)
+    sys.path.append(str(home))
     run("custom", corpus, folder, SETTINGS)
-    return load_model(folder, trust_code=True).predict(recording).score.tolist()
+    return load_model(folder, trust_code=True).predict(recording).score
 
 
 @pytest.mark.slow
