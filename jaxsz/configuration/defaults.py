@@ -8,9 +8,10 @@ settings for the synthetic corpus by the same rule.
 
 import contextlib
 import copy
+import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from fnmatch import fnmatchcase, translate
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -99,9 +100,9 @@ class _Marked(ConfigDict):
 
 def mark_defaults(config: ConfigDict, where: str, chosen: Collection[str] = ()) -> None:
     """Marks the keys that `CHANGES` lists for `where` as packaged defaults, except `chosen`."""
-    patterns = [change.key for change in CHANGES if change.where == where]
-    for key, section, name in _fields(config) if patterns else ():
-        if key not in chosen and any(fnmatchcase(key, pattern) for pattern in patterns):
+    listed = "|".join(translate(change.key) for change in CHANGES if change.where == where)
+    for key, section, name in _fields(config) if listed else ():
+        if key not in chosen and re.match(listed, key):
             # In place, because config files hold on to sections. A `FieldReference` for each
             # value would do too, but `ConfigDict.update` refuses those.
             object.__setattr__(section, "__class__", _Marked)
@@ -141,8 +142,9 @@ def chosen_keys(config: ConfigDict, usual: Mapping[str, Any]) -> tuple[set[str],
 def as_of(config: ConfigDict, revision: int) -> ConfigDict:
     """A copy of `config`, as the same file and overrides gave it at `revision`."""
     config = copy.deepcopy(config)
+    marked = [(key, s, name) for key, s, name in _fields(config) if name in _marks(s)]
     for change in CHANGES[revision:]:
-        for key, section, name in _fields(config):
+        for key, section, name in marked:
             if fnmatchcase(key, change.key) and _marks(section).get(name) == change.where:
                 if change.former is not NOT_IN_DEMO:
                     section[name] = change.former
