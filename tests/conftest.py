@@ -29,6 +29,8 @@ def xla_flags(only_quick_tests):
 def pytest_configure(config):
     """Many tests, and the commands that they start, compile the same programs: once is enough."""
     os.environ.setdefault("XLA_FLAGS", xla_flags(config.getoption("markexpr") == "not slow"))
+    # Workers inherit this. Otherwise NumPy's idle threads spin on the other workers' cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     keep_freed_memory()
     worker = os.environ.get("PYTEST_XDIST_WORKER")
     if worker and hasattr(os, "sched_setaffinity"):
@@ -45,6 +47,23 @@ def pytest_collection_finish():
     """Tracing makes many small objects, and Python would scan all modules again for each batch."""
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_sessionfinish():
+    """Otherwise pytest spends seconds at its exit in searching JAX's caches for garbage."""
+    gc.freeze()
+
+
+def pytest_runtest_protocol(item, nextitem):
+    """Runs a test as usual, but from a frame that reserves room for the frames below it.
+
+    CPython keeps frames in blocks of 16 kB, and maps and unmaps one whenever a call crosses the end
+    of a block. JAX's deep stacks do that millions of times. A large frame gets a block of 1 MB.
+    """
+    return item.config.pluginmanager.get_plugin("runner").pytest_runtest_protocol(item, nextitem)
+
+
+pytest_runtest_protocol.__code__ = pytest_runtest_protocol.__code__.replace(co_stacksize=2**16)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -140,7 +159,8 @@ def causal_run(finished_run, made_once, small_corpus):
         "data.root": f"{small_corpus},{made_once('other', write_without_o1)}",
         "data.montage": "banana18",
         "train.batch_size": 32,
-        "stages.fit.epochs": 15,
+        "optimizer.learning_rate": 3e-3,
+        "stages.fit.epochs": 6,
         "stages.fit.min_updates": 0,
     }
     return finished_run("causal", "causal", settings)

@@ -50,14 +50,25 @@ def commands(*verbs):
                     yield pytest.param(words, id=f"{page}: {' '.join(words)[:50]}", marks=slow)
 
 
+@pytest.fixture(scope="module")
+def recording(small_corpus):
+    return next(each.path for each in open_corpus(small_corpus) if each.seizures)
+
+
+@pytest.fixture(scope="module")
+def other_corpus(tmp_path_factory):
+    root = tmp_path_factory.mktemp("docs") / "other"
+    write_corpus(root, patients=2, duration_s=(10, 12), types=("fnsz",), seed=1)
+    return root
+
+
 @pytest.fixture
-def desk(tmp_path, monkeypatch, small_corpus):
+def desk(tmp_path, monkeypatch, small_corpus, other_corpus, recording):
     """A working folder with small stand-ins for the corpora and files that the docs name."""
-    recording = next(each.path for each in open_corpus(small_corpus) if each.seizures)
     for name in [*CORPORA.split(), "data/epilepsiae/surf30"]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).symlink_to(small_corpus)
-    write_corpus(tmp_path / "OTHER", patients=2, duration_s=(10, 12), types=("fnsz",), seed=1)
+    (tmp_path / "OTHER").symlink_to(other_corpus)
     for name in ("night.edf", "recording.edf", "more/day.edf"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         shutil.copy(recording, tmp_path / name)

@@ -1,10 +1,13 @@
 """Detectors of different windows and leads, on the same folds and in one table."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import jaxsz
 from jaxsz.storage import write_document
+from jaxsz.sweeps import timing
 from jaxsz.sweeps.comparison import Scores
 from jaxsz.sweeps.detectors import event_summary
 from jaxsz.sweeps.trials import load_sweep
@@ -52,7 +55,10 @@ def test_alarms_that_run_together_do_not_count_as_few():
     assert summary["sensitivity_at"] == {"1": 0.2, "10": 0.5, "100": 0.5}
 
 
-def test_the_table_has_each_detectors_events_size_and_latency(small_corpus, tmp_path, capsys):
+def test_the_table_has_each_detectors_events_size_and_latency(
+    small_corpus, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(timing, "profile", partial(timing.profile, seconds=0.01))
     trials = {
         "config": "custom",
         "model.name": "tests.training.test_sample_scores:Loudness",

@@ -109,7 +109,7 @@ def test_a_run_that_diverges_does_not_disturb_those_stacked_with_it(alone, small
 
 
 def test_bfloat16_changes_the_result_a_little(small_corpus, tmp_path):
-    settings = {**SETTINGS, "train.max_steps": 8, "data.shift_s": 2}
+    settings = {**SETTINGS, "train.max_steps": 8, "data.shift_s": 6, "cv.split": "none"}
     run("cnn", small_corpus, tmp_path / "full", settings)
     # XLA:CPU keeps matrix products in float32 regardless, so this needs the convolutions.
     with targeting("cuda"):
