@@ -23,7 +23,7 @@ def xla_flags(only_quick_tests):
         return "--xla_backend_optimization_level=1"
     # XLA's older code generator is quicker still, but later versions refuse its flag.
     older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-    return "--xla_backend_optimization_level=0" + older
+    return "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" + older
 
 
 def pytest_configure(config):
@@ -32,6 +32,7 @@ def pytest_configure(config):
     # Workers inherit this. Otherwise NumPy's idle threads spin on the other workers' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     keep_freed_memory()
+    gc.disable()  # Until the imports are done.
     worker = os.environ.get("PYTEST_XDIST_WORKER")
     if worker and hasattr(os, "sched_setaffinity"):
         # XLA's threads wait for one another, so workers that share cores slow each other badly.
@@ -47,6 +48,7 @@ def pytest_collection_finish():
     """Tracing makes many small objects, and Python would scan all modules again for each batch."""
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+    gc.enable()
 
 
 def pytest_sessionfinish():
@@ -58,7 +60,7 @@ def pytest_runtest_protocol(item, nextitem):
     """Runs a test as usual, but from a frame that reserves room for the frames below it.
 
     CPython keeps frames in blocks of 16 kB, and maps and unmaps one whenever a call crosses the end
-    of a block. JAX's deep stacks do that millions of times. A large frame gets a block of 1 MB.
+    of a block. JAX's deep stacks do that all the time. A large frame gets a block of 1 MB.
     """
     return item.config.pluginmanager.get_plugin("runner").pytest_runtest_protocol(item, nextitem)
 
