@@ -44,6 +44,15 @@ def pytest_configure(config):
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 
+def pytest_collection_modifyitems(items):
+    """Long files go first, so that the workers end together.
+
+    One worker trains the shared runs for the docs, while the other has a file that needs none.
+    """
+    first = ("tests/test_docs.py", "tests/training/test_equivalence.py", "tests/training/")
+    items.sort(key=lambda item: [not item.nodeid.startswith(start) for start in first])
+
+
 def pytest_collection_finish():
     """Tracing makes many small objects, and Python would scan all modules again for each batch."""
     gc.freeze()
