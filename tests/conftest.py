@@ -12,6 +12,7 @@ import pytest
 import submitit  # noqa: F401
 
 from jaxsz.allocator import keep_freed_memory
+from tests.interpreter import collect_rarely, with_room
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime reads it on import.
@@ -54,10 +55,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """Tracing makes many small objects, and Python would scan all modules again for each batch."""
-    gc.freeze()
-    gc.set_threshold(50_000, 20, 20)
-    gc.enable()
+    collect_rarely()
 
 
 def pytest_sessionfinish():
@@ -66,15 +64,8 @@ def pytest_sessionfinish():
 
 
 def pytest_runtest_protocol(item, nextitem):
-    """Runs a test as usual, but from a frame that reserves room for the frames below it.
-
-    CPython keeps frames in blocks of 16 kB, and maps and unmaps one whenever a call crosses the end
-    of a block. JAX's deep stacks do that all the time. A large frame gets a block of 1 MB.
-    """
-    return item.config.pluginmanager.get_plugin("runner").pytest_runtest_protocol(item, nextitem)
-
-
-pytest_runtest_protocol.__code__ = pytest_runtest_protocol.__code__.replace(co_stacksize=2**16)
+    usual = item.config.pluginmanager.get_plugin("runner").pytest_runtest_protocol
+    return with_room(usual, item, nextitem)
 
 
 @pytest.fixture(scope="session", autouse=True)
