@@ -17,6 +17,14 @@ from tests.interpreter import collect_rarely, with_room
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime reads it on import.
 
+# The workers inherit these, and read them as they start.
+FOR_WORKERS = {
+    "OPENBLAS_NUM_THREADS": "1",  # Or NumPy's idle threads spin on the other workers' cores.
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",  # Large pages need fewer page faults.
+    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",  # Programs need not name their lines of Python.
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
+}
+
 
 def xla_flags(only_quick_tests):
     """The quick tests run each program briefly, so optimising it does not pay. Slow ones train."""
@@ -24,14 +32,17 @@ def xla_flags(only_quick_tests):
         return "--xla_backend_optimization_level=1"
     # XLA's older code generator is quicker still, but later versions refuse its flag.
     older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-    return "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1" + older
+    return (
+        "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+        f" --xla_cpu_parallel_codegen_split_count=1{older}"
+    )
 
 
 def pytest_configure(config):
     """Many tests, and the commands that they start, compile the same programs: once is enough."""
     os.environ.setdefault("XLA_FLAGS", xla_flags(config.getoption("markexpr") == "not slow"))
-    # Workers inherit this. Otherwise NumPy's idle threads spin on the other workers' cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for name, value in FOR_WORKERS.items():
+        os.environ.setdefault(name, value)
     keep_freed_memory()
     gc.disable()  # Until the imports are done.
     worker = os.environ.get("PYTEST_XDIST_WORKER")
@@ -42,7 +53,6 @@ def pytest_configure(config):
     folder = tempfile.TemporaryDirectory(prefix="jaxsz-compiled-")
     config.add_cleanup(folder.cleanup)
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 
 def pytest_collection_modifyitems(items):

@@ -9,6 +9,7 @@ from tests.runs import out_of_fold, results_of, run
 
 # The plain CNN is a teacher that compiles quickly.
 SETTINGS = {
+    "data.shift_s": 1.5,
     "train.max_steps": 4,
     "train.folds_at_once": 2,
     "report.embedding": False,
