@@ -172,7 +172,7 @@ def causal_run(finished_run, made_once, small_corpus):
         "data.montage": "banana18",
         "train.batch_size": 32,
         "optimizer.learning_rate": 3e-3,
-        "stages.fit.epochs": 6,
+        "stages.fit.epochs": 4,
         "stages.fit.min_updates": 0,
     }
     return finished_run("causal", "causal", settings)
