@@ -20,6 +20,9 @@ from jaxsz.storage import user_path
 ANNOTATION_SUFFIXES = (".csv_bi", ".csv", ".tse", ".tse_bi", ".lbl", ".lbl_bi", "events.tsv")
 """How the names of annotation files end. Of several for one recording, prefer the earliest."""
 
+WINDOW_SCORES = "_windows.csv"
+"""How the name of a table of scores from `predict` ends. Such a table is no annotation."""
+
 _CSV_COLUMNS = {
     "channel": ("channel",),
     "onset": ("start_time",),

@@ -5,7 +5,7 @@ import os
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, read_events
+from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, WINDOW_SCORES, read_events
 from jaxsz.annotations.events import Annotation
 from jaxsz.annotations.seizure_text import MarkReader, MarkSetting
 from jaxsz.corpora.bids import Bids, is_marked_in_rows
@@ -84,7 +84,7 @@ class References:
         if root not in self._folders:
             files = walk(root.resolve(), recursive=root in self._trees)
             # Leave out the scores that `predict` wrote. There may be thousands to search.
-            kept = tuple(file for file in files if not file.name.endswith("_windows.csv"))
+            kept = tuple(file for file in files if not file.name.endswith(WINDOW_SCORES))
             settings = self._table, self._text, self._columns, self._marks
             self._folders[root] = Folder(root.resolve(), kept, *settings)
         return self._folders[root]

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from jaxsz.annotations.event_files import WINDOW_SCORES
 from jaxsz.console import warn
 from jaxsz.corpora.bids import Bids
 from jaxsz.corpora.tusz import Tusz
@@ -12,7 +13,7 @@ from jaxsz.errors import InputError
 from jaxsz.inference.event_formats import FORMATS
 from jaxsz.signals.vendor_files import bare
 
-WINDOWS, SAMPLES, PAGE = "_windows.csv", "_samples.npy", ".html"
+WINDOWS, SAMPLES, PAGE = WINDOW_SCORES, "_samples.npy", ".html"
 
 _HEAD_BYTES = 4096
 
