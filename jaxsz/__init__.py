@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxsz import moves
 from jaxsz.errors import InputError, TrainingError
 
 if TYPE_CHECKING:
@@ -26,8 +25,6 @@ __all__ = [
     "read_eeg",
     "run_experiment",
 ]
-
-moves.install()
 
 # Imported on first use, so that `jaxsz --help` and reading a file do not wait for JAX.
 _HOMES = {

@@ -1,5 +1,4 @@
 import fcntl
-import gc
 import os
 import shutil
 import tempfile
@@ -12,7 +11,6 @@ import pytest
 import submitit  # noqa: F401
 
 from jaxsz.allocator import keep_freed_memory
-from tests.interpreter import collect_rarely, with_room
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime reads it on import.
@@ -44,7 +42,6 @@ def pytest_configure(config):
     for name, value in FOR_WORKERS.items():
         os.environ.setdefault(name, value)
     keep_freed_memory()
-    gc.disable()  # Until the imports are done.
     worker = os.environ.get("PYTEST_XDIST_WORKER")
     if worker and hasattr(os, "sched_setaffinity"):
         # XLA's threads wait for one another, so workers that share cores slow each other badly.
@@ -62,20 +59,6 @@ def pytest_collection_modifyitems(items):
     """
     first = ("tests/test_docs.py", "tests/training/test_equivalence.py", "tests/training/")
     items.sort(key=lambda item: [not item.nodeid.startswith(start) for start in first])
-
-
-def pytest_collection_finish():
-    collect_rarely()
-
-
-def pytest_sessionfinish():
-    """Otherwise pytest spends seconds at its exit in searching JAX's caches for garbage."""
-    gc.freeze()
-
-
-def pytest_runtest_protocol(item, nextitem):
-    usual = item.config.pluginmanager.get_plugin("runner").pytest_runtest_protocol
-    return with_room(usual, item, nextitem)
 
 
 @pytest.fixture(scope="session", autouse=True)

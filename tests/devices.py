@@ -11,7 +11,6 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 
 from jaxsz.allocator import keep_freed_memory
-from tests.interpreter import collect_rarely, with_room
 
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(["jaxsz.training.experiment", "jaxsz.training.dry_run"])
@@ -20,11 +19,10 @@ PROCESSES.set_forkserver_preload(["jaxsz.training.experiment", "jaxsz.training.d
 def on_devices(count, function, *arguments):
     """The result of `function`, in a process where JAX has `count` devices."""
     with ProcessPoolExecutor(1, PROCESSES, _set_up, (count, dict(os.environ))) as pool:
-        return pool.submit(with_room, function, *arguments).result()
+        return pool.submit(function, *arguments).result()
 
 
 def _set_up(count, environment):
-    collect_rarely()
     keep_freed_memory()
     os.environ.update(environment)
     jax.config.update("jax_num_cpu_devices", count)

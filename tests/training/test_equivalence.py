@@ -10,7 +10,6 @@ import pytest
 
 from jaxsz import train
 from tests.devices import PROCESSES, on_devices
-from tests.interpreter import with_room
 from tests.runs import out_of_fold, results_of, run, train_arguments
 
 SETTINGS = {"train.max_steps": 12, "train.validations_per_epoch": 2, "stages.cnn.patience": 0.5}
@@ -60,7 +59,7 @@ def test_three_devices_equal_one(reference, small_corpus, tmp_path):
 
 
 def kill_when(arguments, happened):
-    process = PROCESSES.Process(target=with_room, args=(train.main, arguments))
+    process = PROCESSES.Process(target=train.main, args=(arguments,))
     process.start()
     while not happened():
         assert process.is_alive(), "The run ended before it could be killed."
