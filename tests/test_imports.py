@@ -11,7 +11,7 @@ import jaxsz
 
 PACKAGE = Path(jaxsz.__file__).parent
 BASE = {"errors", "storage", "console", "allocator", "compilation", "locks", "disk", "folders"}
-BASE |= {"pairs", "user_code"}
+BASE |= {"pairs", "text", "user_code"}
 GROUND = ("signals", "annotations", "kernels", "scoring")
 MAY_USE = {
     **{name: set() for name in GROUND},
