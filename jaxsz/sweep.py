@@ -55,7 +55,7 @@ def main(arguments: Sequence[str]) -> int:
     if options.trials_at_once:
         sweep = dataclasses.replace(sweep, trials_at_once=options.trials_at_once)
     if place and not (options.dry_run or options.table):
-        from jaxsz.training import agreement, cluster
+        from jaxsz.runs import agreement, cluster
 
         cluster.join(*place)
         agreement.check_shared(options.workdir)
@@ -85,9 +85,9 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _run(folder: "SweepFolder", options: argparse.Namespace) -> int:
+    from jaxsz.runs import cluster
     from jaxsz.sweeps.budget import check_sweep_space
     from jaxsz.sweeps.runner import check_some_corpus, claim_shard, run_stacks
-    from jaxsz.training import cluster
 
     shard, shards = options.shard
     cluster.on_leader(lambda: check_some_corpus(folder, shard, shards))

@@ -44,7 +44,7 @@ def main(arguments: Sequence[str]) -> None:
         print(to_json(settings) if options.json else "\n".join(lines))
         return
 
-    from jaxsz.training import agreement, cluster
+    from jaxsz.runs import agreement, cluster
 
     if place := cluster_place(options):
         cluster.join(*place)

@@ -23,6 +23,7 @@ MAY_USE = {
     "configuration": {"signals", "annotations", "kernels", "data", "models"},
     "inference": {*GROUND, "corpora", "data", "models", "reports"},
 }
+MAY_USE["runs"] = set(MAY_USE)
 MAY_USE["training"] = set(MAY_USE)
 MAY_USE["deployment"] = set(MAY_USE) - {"training"}
 MAY_USE["starter"] = {"command", "configuration", "inference", "training"}

@@ -55,6 +55,11 @@ class Fold:
     validation: Rows
     test: Rows
 
+    @property
+    def scored(self) -> Rows:
+        """The windows that its results come from: the test part, or else the validation part."""
+        return self.test if len(self.test) else self.validation
+
 
 def describe_protocol(split: str, validation_share: float) -> str:
     """What a run's scores do and do not show."""

@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.errors import InputError
+from jaxsz.runs.results import read_results
 from jaxsz.scoring.intervals import mean_of_defined
 from jaxsz.scoring.significance import corrected_t_test, holm, mann_whitney
 from jaxsz.sweeps.detectors import event_summary
 from jaxsz.sweeps.timing import read_latency
-from jaxsz.training.results import read_results
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ import jax
 from jaxsz.configuration.corpus_paths import absent_roots
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError
+from jaxsz.runs import agreement, cluster
 from jaxsz.sweeps.folder import Stack, SweepFolder
 from jaxsz.sweeps.timing import measure_latency
 from jaxsz.sweeps.trials import digest
-from jaxsz.training import agreement, cluster
 from jaxsz.training.experiment import Run, train_together
 
 

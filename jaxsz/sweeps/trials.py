@@ -16,8 +16,8 @@ from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config
 from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
+from jaxsz.runs.folder import FREE_KEYS
 from jaxsz.sweeps.schema import base_sweep
-from jaxsz.training.workdir import FREE_KEYS
 from jaxsz.user_code import short_name
 
 FOLDER = "configs/sweeps"

@@ -16,10 +16,10 @@ from jaxsz.disk import Need, check_space, size_of
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.classical.features import feature_count
+from jaxsz.runs.results import is_finished
 from jaxsz.training.classical import check_fold_sizes
-from jaxsz.training.fits import Fit, scored_rows
+from jaxsz.training.fits import Fit
 from jaxsz.training.mesh import stack_size
-from jaxsz.training.results import is_finished
 from jaxsz.training.stages import Stage
 
 _ELSEWHERE = "Free some space, or choose a folder on a larger disk with --workdir."
@@ -133,7 +133,7 @@ def output_needs(
     classes = np.array([len(name) for name in index.classes])
     predictions = 0
     for fold in folds:
-        rows = scored_rows(fold)
+        rows = fold.scored
         predictions += names[index.recording[rows]].sum() + 2 * classes[index.label[rows]].sum()
         predictions += len(rows) * (_NUMBERS_BYTES + _PROBABILITY_BYTES * len(classes))
     other = _SMALL_FILES_BYTES * len(folds)

@@ -14,7 +14,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from jaxsz.errors import InputError, Preempted
-from jaxsz.training import cluster
+from jaxsz.runs import cluster
 from jaxsz.training.progress import Progress
 
 FORMAT = 1

@@ -9,7 +9,7 @@ from sklearn.manifold import TSNE
 
 from jaxsz.models.architecture import Weights
 from jaxsz.training.feed import Feed
-from jaxsz.training.fits import Fit, evenly_spaced, scored_rows
+from jaxsz.training.fits import Fit, evenly_spaced
 from jaxsz.training.step import Program
 
 _MOST_POINTS = 600
@@ -23,7 +23,7 @@ def embed(program: Program, fits: Sequence[Fit], weights: Weights) -> dict[int, 
     firsts = [n for n, fit in enumerate(fits) if fit.fold.repeat == fit.fold.number == 0]
     if not firsts or not fits[0].config.report.embedding:
         return {}
-    held_out = [scored_rows(fit.fold) for fit in fits]
+    held_out = [fit.fold.scored for fit in fits]
     if not all(map(len, held_out)):
         return {}
     rows = [evenly_spaced(own, _MOST_POINTS) for own in held_out]

@@ -30,9 +30,11 @@ from jaxsz.errors import InputError, TrainingError
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.network import NetworkSpec
+from jaxsz.runs import agreement, cluster, provenance
+from jaxsz.runs import folder as run_folder
+from jaxsz.runs.results import is_finished, mend_finished, read_results
+from jaxsz.runs.transfer import announce
 from jaxsz.storage import user_path
-from jaxsz.training import agreement, cluster, provenance
-from jaxsz.training import workdir as run_folder
 from jaxsz.training.budget import check_budget
 from jaxsz.training.classical import fit_folds
 from jaxsz.training.fits import Fit
@@ -40,10 +42,9 @@ from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.pretrained import write_pretrained
-from jaxsz.training.results import is_finished, mend_finished, read_results, write_results
+from jaxsz.training.results import write_results
 from jaxsz.training.stages import Stage, build_stages, pretraining_data, saved_digests
 from jaxsz.training.trainer import train_folds
-from jaxsz.training.transfer import announce
 
 
 @dataclass(frozen=True)

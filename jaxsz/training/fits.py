@@ -139,11 +139,6 @@ class Fit:
         return cap_rows(self.index, self.fold.validation, most, block, self.seed("validation"))
 
 
-def scored_rows(fold: Fold) -> Rows:
-    """The windows that a fold's results come from: its test part, or else its validation part."""
-    return fold.test if len(fold.test) else fold.validation
-
-
 def evenly_spaced(rows: Rows, most: int) -> Rows:
     """Every n-th row, with the smallest n that leaves at most `most` of them."""
     return rows[:: math.ceil(len(rows) / most)]

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsz import console
 from jaxsz.models.architecture import Weights
+from jaxsz.runs.termination import deferred_sigterm
 from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.feed import Call, Feed, Lookup
 from jaxsz.training.fits import Fit
@@ -20,7 +21,6 @@ from jaxsz.training.repeats import warn_of_repeats
 from jaxsz.training.stages import Stage
 from jaxsz.training.standardising import standardised
 from jaxsz.training.step import TrainState
-from jaxsz.training.termination import deferred_sigterm
 
 
 class StageRun:

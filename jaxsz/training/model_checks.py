@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import jax
 from ml_collections import ConfigDict
 
+from jaxsz.configuration.idle_keys import report_idle_keys
 from jaxsz.configuration.loading import read_config
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config, pretraining_stages
@@ -16,11 +17,10 @@ from jaxsz.models.classical import CLASSICAL, check_classical
 from jaxsz.models.registry import NETWORKS, PRETEXTS, pretext_of, registered
 from jaxsz.models.user_checks import check_shapes, check_windows_independent
 from jaxsz.models.user_network import own_options
+from jaxsz.runs.transfer import check_source
 from jaxsz.training.extra_metrics import check_metrics
-from jaxsz.training.idle_keys import report_idle_keys
 from jaxsz.training.own_parts import check_own_parts
 from jaxsz.training.stages import other_network, outline_stages
-from jaxsz.training.transfer import check_source
 from jaxsz.user_code import is_import_path, keyword_defaults, resolve
 
 

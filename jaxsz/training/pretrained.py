@@ -9,11 +9,12 @@ from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.evaluation import describe_data
 from jaxsz.inference.model import save_model
 from jaxsz.models.architecture import Architecture
+from jaxsz.runs.provenance import read_provenance
+from jaxsz.runs.results import finish
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
-from jaxsz.training.provenance import read_provenance
-from jaxsz.training.results import describe_fold, finish, timing
+from jaxsz.training.results import describe_fold, timing
 
 _PROTOCOL = (
     "Pre-training alone, without labels or a test set. Any validation windows also chose the "

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxsz.data.windows import WindowIndex
-from jaxsz.training import cluster
+from jaxsz.runs import cluster
 from jaxsz.training.mesh import Placement
 
 _MOST_OF_MEMORY = 0.25

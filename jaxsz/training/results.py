@@ -23,40 +23,19 @@ from jaxsz.inference.model import save_model
 from jaxsz.inference.points import detach_points
 from jaxsz.models.calibration import CALIBRATION, calibrated
 from jaxsz.models.network import NetworkSpec
-from jaxsz.reports.run import write_report
+from jaxsz.runs.provenance import read_provenance
+from jaxsz.runs.results import finish
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.rates import outcome_of
 from jaxsz.scoring.rule_fitting import RuleGoal
 from jaxsz.scoring.thresholds import choose_thresholds
-from jaxsz.storage import read_document, write_document
 from jaxsz.training.alarm_rules import configured_rule, given_thresholds, goal_of, out_of_fold_mean
 from jaxsz.training.extra_metrics import add_metrics
 from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.predictions_csv import write_predictions
 from jaxsz.training.progress import VALIDATION_SCORES, validation_score
-from jaxsz.training.provenance import read_provenance
-
-FORMAT = 1
-
-
-def is_finished(workdir: Path) -> bool:
-    """Whether the run in `workdir` has written everything."""
-    return (workdir / "results.json").exists()
-
-
-def read_results(workdir: Path) -> dict[str, Any]:
-    """The results of a finished run."""
-    return read_document(workdir / "results.json", FORMAT)
-
-
-def mend_finished(workdir: Path) -> None:
-    """Rewrites a finished run's report if it is missing, and warns if its model is missing."""
-    if not (workdir / "report.html").exists():
-        write_report(workdir / "report.html", read_results(workdir))
-    if not (workdir / "model" / "model.json").exists():
-        warn(f"{workdir} has lost its model. To get it back, move results.json away and repeat.")
 
 
 def write_results(
@@ -143,12 +122,6 @@ def write_results(
         "provenance": read_provenance(workdir),
     }
     finish(workdir, results)
-
-
-def finish(workdir: Path, results: Mapping[str, Any]) -> None:
-    """Writes the report, and then `results.json`, which marks the run as finished."""
-    write_report(workdir / "report.html", {"format": FORMAT, **results})
-    write_document(workdir / "results.json", FORMAT, results)
 
 
 def describe_fold(index: WindowIndex, fold: Fold) -> dict[str, Any]:

@@ -22,16 +22,16 @@ from jaxsz.inference.forward import encode
 from jaxsz.models.architecture import Architecture, Weights, names_under
 from jaxsz.models.network import NetworkSpec
 from jaxsz.models.registry import pretext_of
+from jaxsz.runs.saved_runs import SavedRun
+from jaxsz.runs.teachers import SavedTeacher
+from jaxsz.runs.transfer import Transfer
 from jaxsz.training.fits import Fit, make_sampler
 from jaxsz.training.losses import Distillation
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.own_parts import own_schedule
 from jaxsz.training.plan import Plan
 from jaxsz.training.pretraining import PretrainingData
-from jaxsz.training.saved_runs import SavedRun
 from jaxsz.training.step import Controls, Program, of_teacher
-from jaxsz.training.teachers import SavedTeacher
-from jaxsz.training.transfer import Transfer
 from jaxsz.user_code import is_import_path
 
 

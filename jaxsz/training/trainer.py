@@ -11,6 +11,7 @@ from jaxsz import console
 from jaxsz.data.windows import Rows
 from jaxsz.models.architecture import Weights
 from jaxsz.models.calibration import calibrated
+from jaxsz.runs.transfer import Transfer
 from jaxsz.training.embedding import embed
 from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit
@@ -19,7 +20,6 @@ from jaxsz.training.mesh import stack_size
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.progress import Progress
 from jaxsz.training.stages import Stage, pretraining_data
-from jaxsz.training.transfer import Transfer
 
 
 def train_folds(

@@ -11,10 +11,10 @@ from jaxsz.configuration import defaults
 from jaxsz.configuration.defaults import Change, as_of
 from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.overrides import flatten
+from jaxsz.runs.folder import resumed_config
 from jaxsz.storage import to_json, write_document
 from jaxsz.sweeps.folder import SweepFolder
 from jaxsz.sweeps.trials import load_sweep
-from jaxsz.training.workdir import resumed_config
 from tests.runs import snapshot, train_arguments
 from tests.sweeps.examples import write_sweep
 

@@ -11,13 +11,13 @@ from unittest import mock
 import pytest
 
 from jaxsz import InputError, sweep
+from jaxsz.configuration import idle_keys as rules
 from jaxsz.configuration.defaults import REVISION, as_of
+from jaxsz.configuration.idle_keys import idle_keys, report_idle_keys
 from jaxsz.configuration.loading import load_config, packaged_configs, read_config
 from jaxsz.configuration.overrides import flatten
 from jaxsz.corpora.synthetic import write_corpus
 from jaxsz.sweeps.trials import as_text
-from jaxsz.training import idle_keys as rules
-from jaxsz.training.idle_keys import idle_keys, report_idle_keys
 from jaxsz.training.model_checks import check_model
 from tests.configuration.fingerprints import Fingerprint, architecture_of, difference
 from tests.runs import run

@@ -12,11 +12,11 @@ from jaxsz.data.split_files import SavedSplit
 from jaxsz.inference.card import ModelCard
 from jaxsz.models.architecture import Architecture
 from jaxsz.reports.run import write_report
+from jaxsz.runs.folder import check_owner
+from jaxsz.runs.results import read_results
 from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.progress import FoldProgress
-from jaxsz.training.results import read_results
 from jaxsz.training.step import Program
-from jaxsz.training.workdir import check_owner
 from tests.formats.write_fixtures import answers, output_names
 from tests.runs import small_config
 

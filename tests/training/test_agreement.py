@@ -19,7 +19,7 @@ import sys
 from jaxsz.compilation import use_compilation_cache
 use_compilation_cache()
 import jax
-from jaxsz.training import agreement, cluster
+from jaxsz.runs import agreement, cluster
 address, processes, number = (word.partition("=")[2] for word in sys.argv[1:])
 """
 

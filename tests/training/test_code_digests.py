@@ -9,7 +9,7 @@ import textwrap
 
 import pytest
 
-from jaxsz.training.code_digests import CodeDigests
+from jaxsz.runs.code_digests import CodeDigests
 from jaxsz.user_code import name_of
 
 FILES = {
@@ -39,7 +39,7 @@ FILES = {
 SCRIPT = """
 import functools, jax, numpy as np
 from flax import nnx
-from jaxsz.training.code_digests import CodeDigests
+from jaxsz.runs.code_digests import CodeDigests
 GAIN, TAPS, NAMES, unused = 2, np.array([1.0, 5.0]), {"a", "b", "c", "d"}, 10
 INIT = nnx.initializers.normal(0.02)
 

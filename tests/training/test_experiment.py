@@ -8,8 +8,8 @@ from jaxsz import load_model, train
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.data.splits import make_folds
 from jaxsz.inference.evaluation import score_rows
+from jaxsz.runs.folder import locked
 from jaxsz.training.experiment import build_index
-from jaxsz.training.workdir import locked
 from tests.runs import read_rows, results_of, run, small_config, snapshot, train_arguments
 
 HYBRID = {"train.max_steps": 3, "train.batch_size": 16}

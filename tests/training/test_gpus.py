@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from jaxsz import InputError
-from jaxsz.training import cluster, gpus
+from jaxsz.runs import cluster, gpus
 from tests.sweeps.examples import executable
 
 

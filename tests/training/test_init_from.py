@@ -12,11 +12,11 @@ from jaxsz.inference.card import ModelCard
 from jaxsz.inference.model import STARTER
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import NETWORKS
+from jaxsz.runs.matching import misfits, with_encoder
+from jaxsz.runs.saved_runs import SavedRun
 from jaxsz.storage import read_arrays, write_arrays
 from jaxsz.training.inputs import build_index, folds_of, open_data
-from jaxsz.training.matching import misfits, with_encoder
 from jaxsz.training.model_checks import check_model
-from jaxsz.training.saved_runs import SavedRun
 from jaxsz.training.stages import build_stages
 from tests.runs import out_of_fold, results_of, run, small_config, snapshot
 

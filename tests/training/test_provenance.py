@@ -10,7 +10,7 @@ from importlib.metadata import version
 import pytest
 
 import jaxsz
-from jaxsz.training.provenance import git_state
+from jaxsz.runs.provenance import git_state
 from tests.arrays import TINY, noise_recordings
 from tests.runs import results_of, snapshot
 from tests.sweeps.examples import run_sweep, write_sweep

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import pytest
 
 from jaxsz import InputError
+from jaxsz.runs.termination import grace_s
 from jaxsz.training.checkpoints import Checkpoints
-from jaxsz.training.termination import grace_s
 
 # Taking a mutex twice blocks in C for ever, and like XLA's compiler it does not return for signals.
 START = """
 import ctypes, os, signal, sys, threading, time
-from jaxsz.training.termination import deferred_sigterm
+from jaxsz.runs.termination import deferred_sigterm
 
 def stay_in_c():
     mutex, libc = ctypes.create_string_buffer(128), ctypes.CDLL(None)

@@ -14,9 +14,9 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.extensions import named_code
 from jaxsz.console import say
 from jaxsz.errors import InputError, first_few
+from jaxsz.runs.code_digests import CodeDigests
+from jaxsz.runs.python_source import digest
 from jaxsz.storage import read_document, write_document
-from jaxsz.training.code_digests import CodeDigests
-from jaxsz.training.python_source import digest
 from jaxsz.user_code import resolve
 
 FORMAT = 1

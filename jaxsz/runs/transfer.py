@@ -12,8 +12,8 @@ from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture, names_under
-from jaxsz.training.matching import Shapes, differences, layer_of, misfits, with_encoder
-from jaxsz.training.saved_runs import Exposure, SavedRun
+from jaxsz.runs.matching import Shapes, differences, layer_of, misfits, with_encoder
+from jaxsz.runs.saved_runs import Exposure, SavedRun
 
 KEY = "train.init_from"
 _MOST_LISTED = 6

@@ -20,8 +20,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from jaxsz.console import say
 from jaxsz.errors import InputError
+from jaxsz.runs import cluster
 from jaxsz.storage import make_folder, user_path
-from jaxsz.training import cluster
 
 # NFS may answer from what it remembers of a folder for 60 s (`acdirmax`).
 _PATIENCE_S = 65.0

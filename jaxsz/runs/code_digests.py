@@ -25,7 +25,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from jaxsz.console import warn
-from jaxsz.training.python_source import PythonSource, bytecode_digest, digest, nested_code, parsed
+from jaxsz.runs.python_source import PythonSource, bytecode_digest, digest, nested_code, parsed
 
 # These get no digest, even if installed from a checkout. Their versions are recorded instead.
 _LIBRARIES = ("jaxsz", "jax", "jaxlib", "flax", "optax", "numpy", "scipy")

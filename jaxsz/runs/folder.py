@@ -20,6 +20,8 @@ from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError, first_few
 from jaxsz.locks import Lock, try_lock
+from jaxsz.runs import agreement, provenance
+from jaxsz.runs.results import is_finished
 from jaxsz.storage import (
     make_folder,
     read_document,
@@ -27,8 +29,6 @@ from jaxsz.storage import (
     to_json,
     write_document,
 )
-from jaxsz.training import agreement, provenance
-from jaxsz.training.results import is_finished
 
 FORMAT = 1
 _ELSEWHERE = "Choose another folder with --workdir."

@@ -15,9 +15,8 @@ from jaxsz.inference.card import ModelCard
 from jaxsz.inference.model import find_model, fold_file
 from jaxsz.models.calibration import CALIBRATION
 from jaxsz.models.classical import CLASSICAL
+from jaxsz.runs.results import is_finished, read_results
 from jaxsz.storage import read_arrays, user_path
-from jaxsz.training.fits import scored_rows
-from jaxsz.training.results import is_finished, read_results
 
 
 class SavedRun:
@@ -89,7 +88,7 @@ class Exposure:
 
     def seen(self, fold: Fold) -> list[list[str]]:
         """For each saved fold, the patients that it learnt from and that `fold` is scored on."""
-        rows = scored_rows(fold)
+        rows = fold.scored
         patients = set(self._index.patients(rows))
         seen = [sorted(patients.intersection(card.patients)) for card in self._cards]
         if not self._held_out:

@@ -11,7 +11,7 @@ from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.model import check_weights_fit
 from jaxsz.models.architecture import Architecture, Weights
-from jaxsz.training.saved_runs import Exposure, SavedRun
+from jaxsz.runs.saved_runs import Exposure, SavedRun
 
 
 class SavedTeacher:

@@ -13,8 +13,8 @@ from jax.experimental import multihost_utils
 
 from jaxsz.console import warn
 from jaxsz.errors import InputError
+from jaxsz.runs import gpus
 from jaxsz.storage import to_json
-from jaxsz.training import gpus
 
 # How long the others wait for a process that has gone silent, before they end too.
 _HEARTBEAT_TIMEOUT_S = 60

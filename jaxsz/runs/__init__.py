@@ -1,0 +1,1 @@
+"""A run: its folder, its provenance, its processes and the weights that it borrows."""
