@@ -10,7 +10,17 @@ import pytest
 import jaxsz
 
 PACKAGE = Path(jaxsz.__file__).parent
-BASE = {"errors", "storage", "console", "allocator", "compilation", "locks", "disk", "folders"}
+BASE = {
+    "gpu_host",
+    "errors",
+    "storage",
+    "console",
+    "allocator",
+    "compilation",
+    "locks",
+    "disk",
+    "folders",
+}
 BASE |= {"pairs", "text", "user_code"}
 GROUND = ("signals", "annotations", "kernels", "scoring")
 MAY_USE = {

@@ -3,7 +3,6 @@
 import importlib.util
 import os
 import socket
-import subprocess
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
@@ -11,6 +10,7 @@ from itertools import takewhile
 import jax
 
 from jaxsz.errors import InputError
+from jaxsz.gpu_host import nvidia_gpus
 
 _MASKS = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 
@@ -37,7 +37,7 @@ def local_view() -> View:
     if chosen := os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return View(host, host, len(chosen.split(",")), chosen=True)
     # Slurm can confine each task to its own GPUs, and number each task's from 0.
-    serials = _nvidia_serials()
+    serials = nvidia_gpus("uuid")
     mask = next((os.environ[name] for name in _MASKS if name in os.environ), None)
     # CUDA reads a mask up to its first entry that names no device, such as -1.
     listed = takewhile(lambda entry: entry.strip()[:1] not in ("", "-"), (mask or "").split(","))
@@ -77,12 +77,3 @@ def share(views: Sequence[View], process: int) -> str | None:
         return "all"
     start = peers[process].index(process) * counts[process]
     return ",".join(map(str, range(start, start + counts[process]))) or None
-
-
-def _nvidia_serials() -> list[str]:
-    command = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
-    try:
-        listing = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60)
-    except (OSError, subprocess.SubprocessError):
-        return []
-    return listing.stdout.split()
