@@ -30,10 +30,11 @@ from unittest import mock
 
 import numpy as np
 import pyedflib
+from humanize import naturalsize
 
 from jaxsz.allocator import keep_freed_memory
 from jaxsz.command import parse_with_overrides
-from jaxsz.disk import format_size, size_of
+from jaxsz.disk import size_of
 
 FILES, PATIENTS, WINDOWS, ICTAL_SHARE = 7000, 675, 5_000_000, 0.05
 CHANNELS, RATE_HZ = ("EEG F7-REF", "EEG T3-REF", "EEG T5-REF"), 100
@@ -222,8 +223,8 @@ def measure_training(root: Path, source: str, settings: dict[str, str]) -> dict[
         "Files, patients, seizures": f"{data['recordings']:,}, {data['patients']}, "
         f"{data['seizures']:,}",
         "Windows (ictal)": f"{data['windows']:,} ({by_class[1] / by_class.sum():.1%})",
-        "Signal cache": format_size(size_of(root / "cache/signals")),
-        "Run folder": format_size(size_of(root / "run")),
+        "Signal cache": naturalsize(size_of(root / "cache/signals")),
+        "Run folder": naturalsize(size_of(root / "run")),
     }
     return {name: f"{fact} |" for name, fact in facts.items()} | phases.cells()
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxsz.inference.model import Model
 
 _STORAGE_FAULTS = (
-    *(errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES),
+    *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES),
     *(errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG),
 )
 

@@ -44,13 +44,11 @@ class Advance(Protocol):
 @contextlib.contextmanager
 def progress(title: str, total: float, done: float = 0) -> Iterator[Advance]:
     """Shows progress and time remaining: as a bar on a terminal, as occasional lines in a log."""
-    if not sys.stderr.isatty():
-        yield _LogLines(title, total, done)
-        return
     from rich import progress as bars
     from rich.console import Console
 
-    with bars.Progress(
+    is_log, logged_at = not sys.stderr.isatty(), time.monotonic()
+    display = bars.Progress(
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(bar_width=24),
         bars.TaskProgressColumn(),
@@ -58,35 +56,19 @@ def progress(title: str, total: float, done: float = 0) -> Iterator[Advance]:
         bars.TextColumn("left  {task.fields[note]}", markup=False),
         console=Console(stderr=True),
         refresh_per_second=2,
+        speed_estimate_period=600,
         redirect_stdout=False,
         transient=True,
-    ) as display:
-        task = display.add_task(title, total=total, completed=int(done), note="")
+    )
+    display.add_task(title, total=total, completed=int(done), note="")
+    (task,) = display.tasks
 
-        def advance(amount: float = 1, note: str | None = None) -> None:
-            display.advance(task, amount)
-            if note is not None:
-                display.update(task, note=note)
+    def advance(amount: float = 1, note: str | None = None) -> None:
+        nonlocal logged_at
+        display.update(task.id, advance=amount, note=task.fields["note"] if note is None else note)
+        if is_log and time.monotonic() - logged_at >= _LOG_EVERY_S and task.time_remaining:
+            logged_at, left = time.monotonic(), timedelta(seconds=task.time_remaining)
+            say(f"{title}: {task.percentage:.0f}%, {left} left  {task.fields['note']}".rstrip())
 
+    with contextlib.nullcontext() if is_log else display:
         yield advance
-
-
-class _LogLines:
-    def __init__(self, title: str, total: float, done: float) -> None:
-        self._title, self._total, self._done, self._note = title, total, done, ""
-        self._shown_at = time.monotonic()
-        self._first: tuple[float, float] | None = None
-
-    def __call__(self, amount: float = 1, note: str | None = None) -> None:
-        now = time.monotonic()
-        self._done += amount
-        self._note = self._note if note is None else note
-        # The rate is taken from the first advance on, because that one includes compilation.
-        self._first = self._first or (now, self._done)
-        since, done_then = self._first
-        if now - self._shown_at < _LOG_EVERY_S or self._done <= done_then:
-            return
-        self._shown_at = now
-        left_s = max(0, self._total - self._done) * (now - since) / (self._done - done_then)
-        share, left = self._done / self._total, timedelta(seconds=round(left_s))
-        say(f"{self._title}: {share:.0%}, {left} left  {self._note}".rstrip())

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from humanize import naturalsize
+
 from jaxsz.errors import InputError
 
 
@@ -46,26 +48,19 @@ def size_of(folder: Path) -> int:
     return total
 
 
-def format_size(size: float) -> str:
-    """Bytes in kB, MB, GB or TB."""
-    units = ("TB", 1e12), ("GB", 1e9), ("MB", 1e6)
-    unit, scale = next((each for each in units if size >= each[1]), ("kB", 1e3))
-    return f"{size / scale:.1f} {unit}"
-
-
 def _check(needs: Sequence[Need], advice: str) -> str:
     sizes: Counter[str] = Counter()
     for need in needs:
         sizes[need.what] += round(need.size)
-    parts = ", ".join(f"{what} {format_size(size)}" for what, size in sizes.most_common())
+    parts = ", ".join(f"{what} {naturalsize(size)}" for what, size in sizes.most_common())
     largest_first = sorted(needs, key=lambda need: -sizes[need.what])
     folders = _outermost(largest_first)
     usage = shutil.disk_usage(_existing(largest_first[0].folder))
     place = f"the disk that holds {' and '.join(map(str, folders))}"
-    text = f"About {format_size(sizes.total())} is needed on {place} ({parts})"
+    text = f"About {naturalsize(sizes.total())} is needed on {place} ({parts})"
     if not usage.total:
         return f"{text}. Its file system does not say how much is free."
-    text = f"{text}, and {format_size(usage.free)} is free."
+    text = f"{text}, and {naturalsize(usage.free)} is free."
     if sizes.total() <= usage.free:
         return text
     remedies = dict.fromkeys([*(need.remedy for need in largest_first), advice])

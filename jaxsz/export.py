@@ -12,9 +12,10 @@ import argparse
 import sys
 from collections.abc import Sequence
 
+from humanize import naturalsize
+
 from jaxsz.command import add_model_arguments, entry_point, make_parser, model_of, warn_if_synthetic
 from jaxsz.console import say
-from jaxsz.disk import format_size
 from jaxsz.errors import InputError
 from jaxsz.storage import user_path
 
@@ -37,7 +38,7 @@ def main(arguments: Sequence[str]) -> None:
         write_onnx(model, options.out, options.batch_size)
     else:
         write_artefact(model, options.out, options.batch_size, options.platform or "cpu")
-    say(f"Wrote {options.out} ({format_size(options.out.stat().st_size)}).")
+    say(f"Wrote {options.out} ({naturalsize(options.out.stat().st_size)}).")
 
 
 def _parser() -> argparse.ArgumentParser:

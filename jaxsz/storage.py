@@ -1,4 +1,4 @@
-"""Writing files so that a crash leaves the old content or the new, and versioned JSON."""
+"""Paths, locks, writes that leave the old content or the new, and versioned JSON."""
 
 import contextlib
 import csv
@@ -7,14 +7,16 @@ import json
 import math
 import os
 import re
-import stat
+import tempfile
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
+
+import platformdirs
 
 from jaxsz.errors import InputError
 
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
 
 # One slash is enough, because `Path` turns `://` into `:/`. A single letter would be a drive.
 _URL = re.compile(r"\s*[a-z][a-z0-9+.-]+(::[a-z0-9+.-]+)*:/", re.IGNORECASE)
-# Another command may remove an empty folder of its own just as this one needs it.
 _ATTEMPTS = 100
 _made: ContextVar[list[Path]] = ContextVar("made")
 
@@ -45,9 +46,7 @@ def user_path(path: str | os.PathLike[str]) -> Path:
 
 def cache_home() -> Path:
     """The folder for everything that can be rebuilt: `$JAXSZ_CACHE`, or the user's cache."""
-    if chosen := path_in_environment("JAXSZ_CACHE"):
-        return chosen
-    return (path_in_environment("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsz"
+    return path_in_environment("JAXSZ_CACHE") or platformdirs.user_cache_path("jaxsz")
 
 
 def path_in_environment(variable: str) -> Path | None:
@@ -61,46 +60,19 @@ def path_in_environment(variable: str) -> Path | None:
 def make_folder(path: Path, remedy: str) -> None:
     """Creates `path` if needed, and checks that files can be written in it."""
     refuse_url(path)
-    probe = path / f".{uuid.uuid4().hex}.partial"
+    _note_missing(path)
     try:
-        os.close(create_file(probe, _made.get([])))
-        probe.unlink()
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
     except FileExistsError:
         raise InputError(f"{path} is a file, not a folder. {remedy}") from None
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror}. {remedy}") from None
 
 
-def create_file(path: Path, made: list[Path]) -> int:
-    """Opens a file, and creates it and its folders if need be. Adds the new folders to `made`."""
-
-    def create(folder: Path) -> None:
-        if folder.is_dir():
-            return
-        if not os.path.lexists(folder.parent):
-            create(folder.parent)
-        try:
-            folder.mkdir()
-            made.append(folder.absolute())
-        except FileExistsError:
-            if not stat.S_ISDIR(folder.lstat().st_mode):  # Another command may have made it.
-                raise
-
-    def attempt() -> int:
-        create(path.parent)
-        return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-
-    for _ in range(_ATTEMPTS - 1):
-        with contextlib.suppress(FileNotFoundError):
-            return attempt()
-    return attempt()
-
-
-def remove_empty(made: Sequence[Path]) -> None:
-    """Removes those of these folders that hold nothing, from the last to the first."""
-    for folder in reversed(made):
-        with contextlib.suppress(OSError):
-            folder.rmdir()
+def _note_missing(folder: Path) -> None:
+    folders = [Path(os.path.realpath(each)) for each in (*reversed(folder.parents), folder)]
+    _made.get([]).extend(each for each in folders if not os.path.lexists(each))
 
 
 @contextlib.contextmanager
@@ -112,12 +84,50 @@ def removing_empty_folders() -> Iterator[None]:
         yield
     finally:
         _made.reset(token)
-        remove_empty(made)
+        for folder in reversed(made):
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+
+
+@contextlib.contextmanager
+def lock(
+    path: Path, *, wait: bool = True, meanwhile: Callable[[], None] = lambda: None
+) -> Iterator[bool]:
+    """Locks `path` against other processes and threads, and yields whether that succeeded.
+
+    Args:
+        path: A file for this purpose. It goes with the lock, as do empty folders made for it.
+        wait: Whether to wait while another holds the lock.
+        meanwhile: Called often while waiting. It can raise to give up.
+    """
+    from filelock import FileLock, Timeout
+
+    file = FileLock(path)
+    with removing_empty_folders():
+        _note_missing(path.parent)
+        for attempt in reversed(range(_ATTEMPTS)):
+            try:
+                with contextlib.suppress(Timeout):
+                    file.acquire(blocking=wait, cancel_check=lambda: bool(meanwhile()))
+                break
+            except (FileNotFoundError, FileExistsError):  # The last holder took its folder along.
+                if not attempt:
+                    raise
+        try:
+            yield file.is_locked
+        finally:
+            if file.is_locked:
+                path.unlink(missing_ok=True)
+                file.release()
 
 
 @contextlib.contextmanager
 def atomic_open(path: Path, *, binary: bool = False) -> Iterator[IO[Any]]:
-    """Opens a file for writing that takes the place of `path` once it is complete."""
+    """Opens a file for writing that takes the place of `path` once it is complete.
+
+    Raises:
+        OSError: Naming `path`, which is then as it was, if the disk is full for instance.
+    """
     refuse_url(path)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     # A file name that is not valid UTF-8 reaches Python with lone surrogates.
@@ -130,6 +140,10 @@ def atomic_open(path: Path, *, binary: bool = False) -> Iterator[IO[Any]]:
             f.flush()
             os.fsync(f.fileno())
         partial.replace(path)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(partial)):
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

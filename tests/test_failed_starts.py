@@ -10,7 +10,7 @@ from jaxsz import InputError, open_corpus
 from jaxsz.__main__ import main
 from jaxsz.data import cache_entry
 from jaxsz.data.cache import prepare
-from jaxsz.locks import Lock, try_lock, wait_for_lock
+from jaxsz.storage import lock
 from jaxsz.sweeps.folder import SweepFolder
 from tests.runs import run
 from tests.sweeps.examples import KNN, run_sweep, write_sweep
@@ -37,7 +37,7 @@ def test_a_run_removes_its_own_folders_and_lock_and_nothing_else(small_corpus, t
 
 
 def test_a_refused_run_leaves_the_lock_of_the_one_that_is_running(small_corpus, tmp_path):
-    with try_lock(tmp_path / "run/.lock", ""):
+    with lock(tmp_path / "run/.lock"):
         with pytest.raises(InputError, match="in use by another process"):
             run("baseline:sgd", small_corpus, tmp_path / "run", TOO_MANY_FOLDS)
         assert tree(tmp_path) == ["run", "run/.lock"]
@@ -86,16 +86,15 @@ def test_a_lock_on_a_file_that_was_deleted_meanwhile_is_taken_again(tmp_path, mo
         flock(*arguments)
 
     monkeypatch.setattr(fcntl, "flock", late)
-    with try_lock(path, "") as first, try_lock(path, "") as second:
-        assert (first, second) == (Lock.HELD, Lock.BUSY)
+    with lock(path, wait=False) as first, lock(path, wait=False) as second:
+        assert (first, second) == (True, False)
 
 
-def test_holders_that_keep_deleting_the_lock_and_its_folder_never_overlap(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxsz.locks._POLL_S", 0)
+def test_holders_that_keep_deleting_the_lock_and_its_folder_never_overlap(tmp_path):
     holders = []
 
     def hold(number):
-        with wait_for_lock(tmp_path / "a/b/lock", ""):
+        with lock(tmp_path / "a/b/lock"):
             holders.append(number)
             tree(tmp_path)  # Lets other threads run.
             return holders.pop() == number and not holders

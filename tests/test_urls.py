@@ -56,7 +56,7 @@ def test_commands_name_a_mount_as_the_remedy(command, capsys):
     assert "Mount the storage" in line
 
 
-@pytest.mark.parametrize("variable", ["JAXSZ_CACHE", "XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
+@pytest.mark.parametrize("variable", ["JAXSZ_CACHE", "JAX_COMPILATION_CACHE_DIR"])
 def test_a_variable_is_named(variable, monkeypatch, capsys):
     monkeypatch.delenv("JAXSZ_CACHE")
     monkeypatch.setenv(variable, URL)

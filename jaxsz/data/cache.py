@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from humanize import naturalsize
 from jaxtyping import Float32
 
 from jaxsz.console import Advance, progress, say
@@ -24,7 +25,7 @@ from jaxsz.data.skips import (
     montage_advice,
     report_skips,
 )
-from jaxsz.disk import Need, check_space, format_size, size_of
+from jaxsz.disk import Need, check_space, size_of
 from jaxsz.errors import InputError
 from jaxsz.signals.eeg import LeadReader, left_out, read_header, signal_files
 from jaxsz.signals.montage import (
@@ -264,7 +265,7 @@ class _Builder:
         check_space([_need(self._folder, jobs, self._rate_hz)])
         total_s = sum(recording.duration_s for recording, *_ in jobs)
         lead_s = sum(len(leads) * recording.duration_s for recording, leads, _ in jobs)
-        size = format_size(4 * self._rate_hz * lead_s)
+        size = naturalsize(4 * self._rate_hz * lead_s)
         say(f"Preparing {counted(len(jobs), 'recording')} ({size}) in {self._folder}")
         with progress("Preparing signals", total_s) as advance, ThreadPoolExecutor(workers) as pool:
             try:

@@ -24,11 +24,10 @@ import numpy as np
 from jaxtyping import Bool, Float32
 
 from jaxsz.errors import InputError
-from jaxsz.locks import Lock, try_lock, wait_for_lock
 from jaxsz.signals.arrays import Samples
 from jaxsz.signals.dropouts import flat_pieces, piece_samples
 from jaxsz.signals.eeg import LeadReader, signal_files
-from jaxsz.storage import atomic_open, to_json
+from jaxsz.storage import atomic_open, lock, to_json
 
 FORMAT = 1
 """Raise it with any change to the layout, or to the values that a file is read as."""
@@ -37,8 +36,6 @@ FORMAT = 1
 MAX_OPEN = 128
 
 _LOCK = "lock"
-_UNLOCKED = "Commands that start together may each prepare the same recordings."
-_ABANDONED_AFTER_S = 24 * 3600
 _LENGTH_BYTES = 8
 
 
@@ -111,47 +108,23 @@ def build(path: Path, reader: LeadReader, report: Callable[[float], None]) -> En
     `report` is called often, with the share of the recording done since the last call. It can
     raise to abandon the work.
     """
-    with wait_for_lock(path.parent / _LOCK, _UNLOCKED, lambda: report(0)) as lock:
+    with lock(path.parent / _LOCK, meanwhile=lambda: report(0)):
         if entry := load(path):
             report(1)
             return entry
         for other in path.parent.iterdir():
-            if other.name != _LOCK and _is_abandoned(other, lock, path):
+            if other.name != _LOCK:
                 other.unlink(missing_ok=True)
-        try:
-            return _write(path, reader, report)
-        except _Overtaken as overtaken:
-            return overtaken.entry
+        return _write(path, reader, report)
 
 
 def remove_partial_files(folder: Path) -> None:
     """Deletes what killed processes left. A live writer holds the lock, and is left alone."""
     for partial in folder.glob("*/.*.partial"):
         # In a shared cache the file may be another user's.
-        with contextlib.suppress(OSError), try_lock(partial.parent / _LOCK, _UNLOCKED) as lock:
-            if lock is not Lock.BUSY and _is_abandoned(partial, lock):
+        with contextlib.suppress(OSError), lock(partial.parent / _LOCK, wait=False) as held:
+            if held:
                 partial.unlink(missing_ok=True)
-
-
-@dataclass
-class _Overtaken(Exception):
-    """Raised when another process finishes the same entry first, as it can without locks."""
-
-    entry: Entry
-
-
-def _is_abandoned(file: Path, lock: Lock, current: Path | None = None) -> bool:
-    """Whether a file in an entry's folder can be deleted.
-
-    If the file system has no locks, another process may be using the `current` entry or a partial
-    file, so `current` is kept and a partial file is kept for a day.
-    """
-    if lock is Lock.HELD or (file.suffix != ".partial" and file != current):
-        return True
-    try:
-        return file != current and time.time() - file.stat().st_mtime > _ABANDONED_AFTER_S
-    except FileNotFoundError:
-        return False
 
 
 def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> Entry:
@@ -185,9 +158,6 @@ def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> E
         file.flush()
         os.fsync(file.fileno())
         os.utime(file.fileno(), (time.time(), _seal_s(built_ns)))
-        # On NFS, replacing a file breaks the maps that other hosts have of it.
-        if entry := load(path):
-            raise _Overtaken(entry)
     spans = tuple(gaps), tuple(dropouts)
     return Entry(path, len(reader.leads), reader.samples, *spans, reader.warnings, built_ns)
 

@@ -19,10 +19,10 @@ from jaxsz.console import say
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError, first_few
-from jaxsz.locks import Lock, try_lock
 from jaxsz.runs import agreement, provenance
 from jaxsz.runs.results import is_finished
 from jaxsz.storage import (
+    lock,
     make_folder,
     read_document,
     removing_empty_folders,
@@ -124,11 +124,10 @@ def locked(workdir: Path) -> Iterator[None]:
 
     If nothing is written meanwhile, the lock file and any folders made here are removed.
     """
-    risk = "Take care that only one command uses this run folder at a time."
     with removing_empty_folders():
         make_folder(workdir, _ELSEWHERE)
-        with try_lock(workdir / ".lock", risk) as lock:
-            if lock is Lock.BUSY:
+        with lock(workdir / ".lock", wait=False) as held:
+            if not held:
                 raise InputError(
                     f"{workdir} is in use by another process. Wait for it to end. {_ELSEWHERE}"
                 )

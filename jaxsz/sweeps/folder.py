@@ -10,20 +10,15 @@ from typing import Any
 
 from jaxsz.configuration.sharing import program_key
 from jaxsz.errors import InputError
-from jaxsz.locks import Lock, try_lock, wait_for_lock
 from jaxsz.runs.provenance import check_own_code, own_code
 from jaxsz.runs.results import is_finished
-from jaxsz.storage import make_folder, read_document, user_path, write_document
+from jaxsz.storage import lock, make_folder, read_document, user_path, write_document
 from jaxsz.sweeps.trials import Sweep, Trial, digest
 from jaxsz.training.mesh import stack_size
 
 FORMAT = 1
 _ELSEWHERE = "Choose another folder with --workdir."
 _OUTPUTS = ("config.json", "report.html", "table.csv", "table.json", "trials", "checkpoints")
-_UNLOCKED = (
-    "Take care that no two commands run the same shard at a time, and use --table once all have "
-    "ended."
-)
 
 Stack = Sequence[Trial]
 """Trials that train under one `vmap`, and share their checkpoints."""
@@ -84,16 +79,16 @@ class SweepFolder:
         if not self._manifest.exists():
             raise InputError(f"{self.path} holds no sweep. Check --workdir, or run the sweep.")
 
-    def locked(self) -> contextlib.AbstractContextManager[Lock]:
+    def locked(self) -> contextlib.AbstractContextManager[bool]:
         """The lock on the manifest and the table."""
-        return wait_for_lock(self.path / ".lock", _UNLOCKED)
+        return lock(self.path / ".lock")
 
     @contextlib.contextmanager
     def reserved(self, stack: Stack) -> Iterator[bool]:
         """Locks a stack against other processes. Yields False if one already holds it."""
         make_folder(self.path / ".locks", _ELSEWHERE)
-        with try_lock(self.path / ".locks" / self.checkpoints(stack).name, _UNLOCKED) as lock:
-            yield lock is not Lock.BUSY
+        with lock(self.path / ".locks" / self.checkpoints(stack).name, wait=False) as held:
+            yield held
 
     def run_folder(self, trial: Trial) -> Path:
         """The trial's folder, which has the same files as a run of `jaxsz train`."""

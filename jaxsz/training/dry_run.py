@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+from humanize import naturalsize
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
 from jaxsz.data.split_kinds import SINGLE_FITS
-from jaxsz.disk import format_size
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
@@ -88,7 +88,7 @@ def format_stage(stage: Mapping[str, Any]) -> str:
         "Stage {stage}: {network}, {parameters:,} parameters, {folds_at_once} fold(s) at once. "
         "Compiled in {compile_s:.0f} s."
     ).format_map(stage)
-    state, working = (format_size(1e6 * stage[key]) for key in ("state_mb", "working_mb"))
+    state, working = (naturalsize(1e6 * stage[key]) for key in ("state_mb", "working_mb"))
     memory = f"needs {state} for the training state and {working} of working memory."
     work = f"One update takes {stage['flops_per_device'] / 1e9:.3g} GFLOP"
     if stage["flops_over_ideal"] is None:

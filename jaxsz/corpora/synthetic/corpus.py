@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsz import locks, storage
+from jaxsz import storage
 from jaxsz.annotations.seizure import Seizure
 from jaxsz.corpora.recording import SYNTHETIC_MARKER
 from jaxsz.corpora.synthetic.artefacts import artefacts, heartbeat
@@ -73,8 +73,7 @@ def builtin_corpus() -> Path:
     if (root / SYNTHETIC_MARKER).exists():
         return root
     storage.make_folder(root.parent, "Set JAXSZ_CACHE to a folder that can be written.")
-    remedy = "Start only one command until the synthetic corpus is written."
-    with locks.wait_for_lock(root.with_suffix(".lock"), remedy):
+    with storage.lock(root.with_suffix(".lock")):
         if not (root / SYNTHETIC_MARKER).exists():
             partial = root.with_suffix(".partial")
             for leftover in (partial, root):

@@ -1,17 +1,18 @@
 """One recording to the three files of TUSZ v2: `.edf`, `.csv` and `.csv_bi`."""
 
+import io
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import date
 from pathlib import Path
 
+import edfio
 import numpy as np
-import pyedflib
 
 from jaxsz.annotations.seizure import Seizure
 from jaxsz.corpora.synthetic.scalp import ELECTRODES, Signal
 from jaxsz.corpora.synthetic.waves import Wave
 from jaxsz.signals.montage import MONTAGES
-from jaxsz.storage import write_text
+from jaxsz.storage import atomic_open, write_text
 
 AVERAGE, LINKED_EARS = "01_tcp_ar", "02_tcp_le"
 """The montage folders, which name the reference."""
@@ -31,34 +32,28 @@ def write_edf(path: Path, signal: Signal, heart_uv: Wave, rate_hz: int, montage:
     else:
         reference = signal.mean(0)
         labels = [*(f"EEG {name}-REF" for name in ELECTRODES), "EEG EKG1-REF", "PHOTIC-REF"]
-    headers = [_header(label, "uV", rate_hz) for label in labels]
-    if montage == AVERAGE:
-        headers += [_header(label, unit, 1) for label, unit in _TRENDS.items()]
-
     live = np.vstack([signal - reference, heart_uv]) * (_RANGE_DIGITAL / _RANGE_UV)
     digital = np.rint(live.clip(-_RANGE_DIGITAL, _RANGE_DIGITAL)).astype(np.int16)
-    record = np.zeros(sum(header["sample_frequency"] for header in headers), np.int16)
-    with pyedflib.EdfWriter(str(path), len(headers), pyedflib.FILETYPE_EDF) as writer:
-        writer.setStartdatetime(datetime(2000, 1, 1))
-        writer.setSignalHeaders(headers)
-        for second in np.split(digital, digital.shape[1] // rate_hz, axis=1):
-            record[: second.size] = second.ravel()
-            if writer.blockWriteDigitalShortSamples(record) < 0:
-                raise OSError(f"Cannot write to {path}. Is the disk full?")
+    rows = [*digital, np.zeros_like(digital[0])]
+    channels = [_channel(*each, "uV", rate_hz) for each in zip(rows, labels, strict=True)]
+    if montage == AVERAGE:
+        trend = np.zeros(digital.shape[1] // rate_hz, np.int16)
+        channels += [_channel(trend, label, unit, 1) for label, unit in _TRENDS.items()]
+    content = io.BytesIO()
+    edfio.Edf(channels, recording=edfio.Recording(startdate=date(2000, 1, 1))).write(content)
+    with atomic_open(path, binary=True) as file:
+        file.write(content.getbuffer())
 
 
-def _header(label: str, unit: str, rate_hz: int) -> dict:
-    return {
-        "label": label,
-        "dimension": unit,
-        "sample_frequency": rate_hz,
-        "physical_min": -_RANGE_UV,
-        "physical_max": _RANGE_UV,
-        "digital_min": -_RANGE_DIGITAL,
-        "digital_max": _RANGE_DIGITAL,
-        "transducer": "",
-        "prefilter": "",
-    }
+def _channel(digital: np.ndarray, label: str, unit: str, rate_hz: int) -> edfio.EdfSignal:
+    return edfio.EdfSignal.from_digital(
+        digital,
+        rate_hz,
+        label=label,
+        physical_dimension=unit,
+        physical_range=(-_RANGE_UV, _RANGE_UV),
+        digital_range=(-_RANGE_DIGITAL, _RANGE_DIGITAL),
+    )
 
 
 def write_annotations(
