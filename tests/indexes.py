@@ -8,7 +8,8 @@ import numpy as np
 from jaxsz.annotations.labels import label_map
 from jaxsz.annotations.seizure import Seizure
 from jaxsz.corpora.recording import Recording
-from jaxsz.data.windows import Windowing, index_windows
+from jaxsz.data.grids import Grid
+from jaxsz.tasks import TASKS
 
 RATE_HZ = 10
 
@@ -29,5 +30,5 @@ def make_index(recordings, task, window_s=1, shift_s=1, context=0, gaps=None, la
         dropouts=[()] * len(recordings),
         array=lambda number: np.arange(1.0, lengths[number] + 1)[None],
     )
-    grid = Windowing.of(RATE_HZ, window_s, shift_s, context)
-    return index_windows(signals, grid, task, label_map(labels))
+    grid = Grid.of(RATE_HZ, window_s, shift_s, context)
+    return TASKS[task].index(signals, grid, label_map(labels))

@@ -17,7 +17,6 @@ BASE = {
     "console",
     "allocator",
     "compilation",
-    "locks",
     "disk",
     "folders",
 }
@@ -30,8 +29,9 @@ MAY_USE = {
     "features": {"kernels"},
     "models": {"signals", "features", "kernels"},
     "reports": {"scoring"},
-    "configuration": {"signals", "annotations", "kernels", "data", "models"},
-    "inference": {*GROUND, "corpora", "data", "models", "reports"},
+    "tasks": {"data", "models", "scoring"},
+    "configuration": {"signals", "annotations", "kernels", "data", "models", "tasks"},
+    "inference": {*GROUND, "corpora", "data", "models", "tasks", "reports"},
 }
 MAY_USE["runs"] = set(MAY_USE)
 MAY_USE["training"] = set(MAY_USE)

@@ -50,9 +50,9 @@ class Balanced:
         seizure_share: float = 0.5,
     ) -> None:
         self._rows, self._batch_size, self._seed = rows, batch_size, seed
-        self.sequence_steps = windows_in_slice(index.windowing, slice_s)
+        self.sequence_steps = windows_in_slice(index.grid, slice_s)
         if slice_s:
-            stride = round(slice_s / index.windowing.shift_s)
+            stride = round(slice_s / index.grid.shift_s)
             _, starts, lengths = slice_table(index, rows, stride, self.sequence_steps)
         else:
             starts, lengths = np.arange(len(rows)), np.ones(len(rows), np.int8)
@@ -60,7 +60,7 @@ class Balanced:
 
         labels = index.label[rows]
         label, of_class = labels[starts], lengths
-        if index.task == "detection" and slice_s:
+        if not index.only_seizures and slice_s:
             before = np.concatenate([[0], np.cumsum(labels)])
             ictal = before[starts + lengths] - before[starts]
             label, of_class = (ictal > 0).astype(int), np.where(ictal, ictal, lengths)
@@ -77,7 +77,7 @@ class Balanced:
 
         corpus = np.unique([name for name, _ in people], return_inverse=True)[1][keys % len(people)]
         wanted = np.ones(len(index.classes))
-        if index.task == "detection":
+        if not index.only_seizures:
             wanted = np.array([1 - seizure_share, seizure_share])
         self._shares = _stratum_shares(self._sizes, self._labels, corpus, over, wanted)
 

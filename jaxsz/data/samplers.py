@@ -10,14 +10,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsz.corpora.patients import number_patients
-from jaxsz.data.windows import Rows, WindowIndex, Windowing
+from jaxsz.data.grids import Grid
+from jaxsz.data.windows import Rows, WindowIndex
+from jaxsz.pairs import pair_keys
 
 Draw = tuple[Int[np.ndarray, "batch"], Bool[np.ndarray, "batch"]]
 """Rows of the index, and which of them count towards the loss."""
 
 _PerSlice = Int[np.ndarray, "slices"]
 
-_KINDS = ("control", "background", "onset", "middle", "offset", "mixed")
+SLICE_KINDS = ("control", "background", "onset", "middle", "offset", "mixed")
 _ONSET_LEAD_S = 3.0
 # The sizes of the samplers' caches, which spare threads at nearby steps from repeating work.
 _ROWS_AHEAD = 2**16
@@ -76,7 +78,7 @@ class BalancedSlices:
     def __init__(
         self, index: WindowIndex, rows: Rows, slice_s: float, batch_size: int, seed: Sequence[int]
     ) -> None:
-        grid = index.windowing
+        grid = index.grid
         self.sequence_steps = windows_in_slice(grid, slice_s)
         kinds, starts, lengths = slice_table(
             index, rows, round(slice_s / grid.shift_s), self.sequence_steps
@@ -104,22 +106,62 @@ class BalancedSlices:
         return rows[place].copy(), counted[place].copy()
 
 
-def windows_in_slice(grid: Windowing, slice_s: float) -> int:
+class SpansByKind:
+    """Wu et al.'s training set: spans with an onset or offset, wholly ictal ones and background.
+
+    Spans start every `stride` samples, and the last is the first to reach the recording's end. A
+    batch draws spans with replacement, each kind by its share, so all the background can be drawn.
+    An epoch has as many spans as the authors' fixed set would. Threads can share the sampler.
+
+    Args:
+        proportions: The relative shares of spans with an onset or offset, wholly ictal spans and
+            background. A kind that the data lack is left out.
+    """
+
+    sequence_steps = 1
+
+    def __init__(
+        self,
+        index: WindowIndex,
+        rows: Rows,
+        proportions: Sequence[float],
+        batch_size: int,
+        seed: Sequence[int],
+    ) -> None:
+        self._rows, kind = _training_spans(index, rows)
+        counts, wanted = np.bincount(kind, minlength=3), np.array(proportions, float)
+        chances = (wanted / np.maximum(counts, 1))[kind]
+        self._cumulative = np.cumsum(chances) / chances.sum()
+        in_epoch = np.minimum(counts, counts[0] * wanted / wanted[0]) if counts[0] else counts
+        self.steps_per_epoch = float(in_epoch.sum()) / batch_size
+        self._batch_size, self._seed = batch_size, seed
+
+    def draw(self, step: int) -> Draw:
+        chance = np.random.default_rng([*self._seed, step]).random(self._batch_size)
+        chosen = np.searchsorted(self._cumulative[:-1], chance, side="right")
+        return self._rows[chosen], np.ones(self._batch_size, bool)
+
+
+def _training_spans(index: WindowIndex, rows: Rows) -> tuple[Rows, Int[np.ndarray, "spans"]]:
+    """Each training span's first usable frame, and its kind: 0 mixed, 1 ictal, 2 background."""
+    grid, recording = index.grid, index.recording[rows]
+    starts = grid.input_start(index.position[rows], training=True)
+    first = np.flatnonzero(
+        np.diff(pair_keys(recording, starts // grid.training_advance), prepend=-1)
+    )
+    covered = starts[first] - grid.training_advance + grid.extent
+    lengths = np.array(index.signals.lengths)[recording[first]]
+    first = first[(starts[first] == 0) | (covered < lengths)]
+    ends = pair_keys(recording[first], (starts[first] + grid.extent) // grid.shift)
+    stop = np.searchsorted(pair_keys(recording, index.position[rows]), ends)
+    before = np.append(0, np.cumsum(index.label[rows]))
+    ictal = before[stop] - before[first]
+    return rows[first], np.select([ictal == 0, ictal == stop - first], [2, 1], 0)
+
+
+def windows_in_slice(grid: Grid, slice_s: float) -> int:
     """How many windows in a row share a recurrent state in training. 1 without slices."""
     return max(1, math.ceil((slice_s - grid.window_s) / grid.shift_s - 1e-9))
-
-
-def cut_slices(index: WindowIndex, rows: Rows, stride: int, windows: int) -> list[tuple[str, Rows]]:
-    """The kind and the rows of each slice. Slices are `stride` apart and hold `windows` windows.
-
-    As in the paper, a slice that barely reaches a seizure's onset moves 3 s later. Where the paper
-    discards the end of a recording, one more slice is laid against it.
-    """
-    names = index.classes if index.task == "type" else _KINDS
-    return [
-        (names[kind], rows[start : start + length])
-        for kind, start, length in zip(*slice_table(index, rows, stride, windows), strict=True)
-    ]
 
 
 def slice_table(
@@ -127,12 +169,15 @@ def slice_table(
 ) -> tuple[_PerSlice, _PerSlice, _PerSlice]:
     """Three arrays with an item for each slice: its kind, its start in `rows`, and its length.
 
-    The kind is the slice's class for the `type` task, and an index into `_KINDS` for detection.
+    The kind is the slice's class for types, and an index into `SLICE_KINDS` for detection. Slices
+    are `stride` apart and hold `windows` windows. As in the paper, a slice that barely reaches a
+    seizure's onset moves 3 s later. Where the paper discards the end of a recording, one more slice
+    is laid against it.
     """
     recording, labels = index.recording[rows], index.label[rows]
     # A slice lies within one stretch: a recording for detection, and a seizure for types.
     apart = np.diff(recording) != 0
-    if index.task == "type":
+    if index.only_seizures:
         apart |= np.diff(index.seizure[rows]) != 0
     first = np.concatenate([[0], np.flatnonzero(apart) + 1])
     size = np.diff(first, append=len(rows))
@@ -142,11 +187,11 @@ def slice_table(
     place, last = _ranks(stretch), (first + room)[stretch]
     starts = np.minimum(first[stretch] + place * stride, last)
     lengths = np.minimum(size, windows)[stretch]
-    if index.task == "type":
+    if index.only_seizures:
         return labels[starts], starts, lengths
 
     ictal_before = np.concatenate([[0], np.cumsum(labels)])
-    lead = round(_ONSET_LEAD_S / index.windowing.shift_s)
+    lead = round(_ONSET_LEAD_S / index.grid.shift_s)
     barely = ictal_before[starts + lengths] - ictal_before[starts] < lead
     starts += lead * (barely & (labels[starts + lengths - 1] > 0) & (starts + lead <= last))
     ictal = ictal_before[starts + lengths] - ictal_before[starts]
@@ -161,8 +206,8 @@ def slice_table(
         "onset": begins < ends,
         "offset": begins > ends,
     }
-    numbers = [_KINDS.index(name) for name in kinds]
-    return np.select(list(kinds.values()), numbers, _KINDS.index("mixed")), starts, lengths
+    numbers = [SLICE_KINDS.index(name) for name in kinds]
+    return np.select(list(kinds.values()), numbers, SLICE_KINDS.index("mixed")), starts, lengths
 
 
 def thin_rows(

@@ -109,18 +109,18 @@ class SavedSplit:
 
 def units_of(index: WindowIndex, split: str) -> tuple[list[str], Int[np.ndarray, "windows"]]:
     """The names of what a split keeps together, and each window's position among them."""
-    recordings, grid = index.signals.recordings, index.windowing
+    recordings, grid = index.signals.recordings, index.grid
     if split in ("patient", "none"):
         names, patient = number_patients(recordings)
         present, unit_of = renumber(patient[index.recording])
         return names[present].tolist(), unit_of
-    by_seizure = split == "seizure" and index.task == "type"
+    by_seizure = split == "seizure" and index.only_seizures
     within = index.position if split == "window" else index.seizure * by_seizure
     keys, unit_of = np.unique(pair_keys(index.recording, within), return_inverse=True)
 
     def name(recording: int, number: int) -> str:
         if split == "window":
-            start_s = number / grid.rate_hz if grid.one_clip else number * grid.shift_s
+            start_s = grid.start_of(np.array(number)) / grid.rate_hz
             return f"{recordings[recording].name} {grid.window_s:g} s at {start_s:.3f}"
         if by_seizure:
             onset_s = recordings[recording].seizures[number].onset_s

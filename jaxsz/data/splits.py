@@ -120,7 +120,7 @@ class _Groups:
         if split == "patient":
             self.unit = "patient"
             keys = number_patients(index.signals.recordings)[1][index.recording]
-        elif index.task == "detection":
+        elif not index.only_seizures:
             self.unit, keys = "recording", index.recording
         else:
             self.unit, keys = "seizure", event
@@ -290,7 +290,7 @@ def _check_classes(index: WindowIndex) -> None:
     what = f"only windows of class {found[0]!r}" if found else "no labelled window"
     remedy = (
         "Detection needs both seizures and background; `jaxsz describe` shows what was read."
-        if index.task == "detection"
+        if not index.only_seizures
         else "Telling types apart needs two or more: set task=detection, or change data.labels."
     )
     raise InputError(" ".join([f"The corpus has {what}.", *index.warnings, remedy]))
@@ -312,7 +312,7 @@ def _check_enough(
         ways.append("set cv.split=seizure, which puts a patient on both sides")
     elif unit != "window":
         ways.append("set cv.split=window, which puts a seizure on both sides")
-    if index.task == "type":
+    if index.only_seizures:
         kept = [name for name, count in by_class.items() if count >= folds]
         example = f", such as data.labels={','.join(kept)}" if len(kept) > 1 else ""
         ways.append(f"merge or drop classes with data.labels{example}")

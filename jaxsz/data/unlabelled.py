@@ -6,18 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsz.data.cache import Signals
-from jaxsz.data.windows import Rows, WindowIndex, Windowing, index_windows
+from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.errors import InputError
 
-PRETRAIN = "pretrain"
-"""The kind of a stage that needs no labels, and the task of its windows."""
-
-
-def unlabelled_windows(signals: Signals, windowing: Windowing) -> WindowIndex:
-    """An index of every usable window, all in one class. Annotated seizures are ignored."""
-    blank = tuple(replace(recording, seizures=()) for recording in signals.recordings)
-    index = index_windows(replace(signals, recordings=blank), windowing, "detection", str)
-    return replace(index, task=PRETRAIN, classes=("unlabelled",))
+PRETRAIN = "pretrain"  # SHIM
 
 
 def extended(signals: Signals, more: Signals, numbers: Sequence[int]) -> Signals:
@@ -43,10 +35,10 @@ def hold_out(
         is_held = np.isin([each.patient for each in index.signals.recordings], held)
         return rows[~is_held[index.recording[rows]]], rows[is_held[index.recording[rows]]]
     count = max(1, round(share * len(rows)))
-    overlapping = (index.windowing.length - 1) // index.windowing.shift
+    overlapping = (index.grid.length - 1) // index.grid.shift
     if len(rows) <= count + overlapping:
         raise InputError(
-            f"There are {len(rows)} window(s) of {index.windowing.window_s:g} s to pre-train on, "
+            f"There are {len(rows)} window(s) of {index.grid.window_s:g} s to pre-train on, "
             "too few to hold some out. Add recordings, or shorten data.window_s and the forecast."
         )
     return rows[: -count - overlapping], rows[-count:]

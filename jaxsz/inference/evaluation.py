@@ -55,7 +55,7 @@ def evaluate(
         )
     if one_clip and card.task != "type":
         raise InputError("--one-clip scores seizure types, and this is a detector. Leave it out.")
-    grid = card.windowing if one_clip is None else replace(card.windowing, one_clip=one_clip)
+    grid = card.windowing if one_clip is None else card.windowing.with_clips(one_clip)
     signals = prepare(corpus, model.leads, model.rate_hz, strict=strict, any_leads=card.any_leads)
     class_of = label_map(labels or card.labels)
     index = index_windows(signals, grid, card.task, class_of, card.classes)
@@ -130,7 +130,7 @@ def score_rows(model: Model, index: WindowIndex, rows: Rows) -> Float[np.ndarray
     if not grid.span:
         return _score(model, index, rows, (width,), lambda output: output[:, :width])
     tiling, in_frames = Tiling.of(index, rows), partial(frame_probabilities, frame=grid.length)
-    spans = _score(model, index, tiling.rows, (grid.frames_in_span, width), in_frames)
+    spans = _score(model, index, tiling.rows, (grid.extent // grid.length, width), in_frames)
     return spans[tiling.span, tiling.place]
 
 
@@ -213,7 +213,7 @@ def predictions_of(
         shift_s=grid.shift_s,
         references=references,
         recording=np.searchsorted(used, index.recording[rows]),
-        start_s=index.position[rows].astype(int) * grid.position_samples / grid.rate_hz,
+        start_s=index.start_s(rows),
         label=index.label[rows],
         seizure=index.seizure[rows],
         probabilities=probabilities[:, : len(index.classes)],

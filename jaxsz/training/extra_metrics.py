@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 from jaxsz.errors import InputError
 from jaxsz.scoring.own_metrics import summarise_own
 from jaxsz.scoring.predictions import Predictions
+from jaxsz.tasks import TASKS
 from jaxsz.user_code import explain, resolve, short_name
 
 _MADE_UP_TYPES = 3
@@ -16,7 +17,8 @@ _MADE_UP_TYPES = 3
 
 def check_metrics(config: ConfigDict) -> None:
     """Calls each metric on made-up windows, so that a fault shows before training and not after."""
-    classes = 2 if config.task == "detection" else _MADE_UP_TYPES
+    detects = TASKS[config.task].detects
+    classes = 2 if detects else _MADE_UP_TYPES
     labels = np.arange(20 * classes) % classes
     probabilities = np.random.default_rng(0).dirichlet(np.ones(classes), len(labels))
     for name in config.report.metrics:
@@ -24,7 +26,7 @@ def check_metrics(config: ConfigDict) -> None:
         try:
             value = metric(labels, probabilities.astype(np.float32))
         except Exception as error:
-            if config.task != "detection" and isinstance(error, ValueError | IndexError):
+            if not detects and isinstance(error, ValueError | IndexError):
                 continue  # It may be written for the number of types that the data have.
             raise explain(error, f"The metric {name} failed on (labels, probabilities)") from error
         if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf":

@@ -12,13 +12,20 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.specs import reset_period
 from jaxsz.data.balanced import Balanced
-from jaxsz.data.samplers import BalancedSlices, Sampler, ShuffledWindows, cap_rows, thin_rows
-from jaxsz.data.spans import SpansByKind
+from jaxsz.data.grids import Spans
+from jaxsz.data.samplers import (
+    BalancedSlices,
+    Sampler,
+    ShuffledWindows,
+    SpansByKind,
+    cap_rows,
+    thin_rows,
+)
 from jaxsz.data.splits import Fold
-from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.models.calibration import fit_calibration, fit_with_prior, shifting
 from jaxsz.models.classical import CLASSICAL
+from jaxsz.tasks import TASKS, Task
 
 # When validation windows are capped, a state that never restarts is validated on runs of this
 # length, or of one slice if that is longer. A small cap shortens the runs, to keep at least
@@ -47,10 +54,14 @@ class Fit:
         # Thin in blocks, so that a slice stays whole, and so does the stretch over which an
         # ensemble's members shift a window.
         block_s = max((train.slice_s, *config.model.get("step_s", ())))
-        grid = index.windowing
-        block = max(1, round(block_s / config.data.shift_s), grid.stride // grid.shift)
+        grid = index.grid
+        block = max(1, round(block_s / config.data.shift_s), grid.training_advance // grid.shift)
         rows = thin_rows(index, fold.train, train.data_share, block, fit.seed("share"))
         return replace(fit, fold=replace(fold, train=rows))
+
+    @property
+    def task(self) -> Task:
+        return TASKS[self.index.task]
 
     @property
     def name(self) -> str:
@@ -79,7 +90,7 @@ class Fit:
     @property
     def balance(self) -> tuple[str, ...]:
         """`train.balance`, or nothing for pre-training and classical models, which ignore it."""
-        is_plain = self.config.model.name in CLASSICAL or self.index.task == PRETRAIN
+        is_plain = self.config.model.name in CLASSICAL or not self.task.is_labelled
         return () if is_plain else self.config.train.balance
 
     @cached_property
@@ -133,9 +144,10 @@ class Fit:
     def stopping_rows(self) -> Rows:
         """The validation windows that choose the best epoch."""
         most = self.config.train.max_validation_windows
-        run = round(max(_RUN_S, self.config.train.slice_s) / self.index.windowing.shift_s)
+        run = round(max(_RUN_S, self.config.train.slice_s) / self.index.grid.shift_s)
         block = reset_period(self.config) or max(1, min(run, most // _FEWEST_RUNS))
-        block = self.index.windowing.frames_in_span or block
+        if isinstance(self.index.grid, Spans):
+            block = self.index.grid.frames_in_span
         return cap_rows(self.index, self.fold.validation, most, block, self.seed("validation"))
 
 
@@ -149,9 +161,9 @@ def make_sampler(
 ) -> Sampler:
     """The sampler that the config asks for."""
     train = config.train
-    if index.task == PRETRAIN:
+    if not TASKS[index.task].is_labelled:
         return ShuffledWindows(rows, train.batch_size, seed)
-    if index.windowing.span:
+    if isinstance(index.grid, Spans):
         return SpansByKind(index, rows, train.window_kinds, train.batch_size, seed)
     if train.balance:
         return balanced_sampler(index, rows, config, seed)

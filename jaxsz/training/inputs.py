@@ -20,13 +20,15 @@ from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.synthetic import builtin_corpus
 from jaxsz.corpora.unlabelled import open_unlabelled
 from jaxsz.data.cache import Signals, prepare
+from jaxsz.data.grids import Grid
 from jaxsz.data.split_files import SavedSplit
 from jaxsz.data.splits import Fold, make_folds
-from jaxsz.data.unlabelled import PRETRAIN, hold_out, unlabelled_windows
-from jaxsz.data.windows import WindowIndex, Windowing, index_windows, with_types
+from jaxsz.data.unlabelled import hold_out
+from jaxsz.data.windows import WindowIndex, with_types
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import registered
+from jaxsz.tasks import TASKS, task_of
 
 
 def build_index(config: ConfigDict, corpus: Corpus, network: Architecture | None) -> WindowIndex:
@@ -61,10 +63,8 @@ def label_windows(
     config: ConfigDict, signals: Signals, network: Architecture | None
 ) -> WindowIndex:
     """The config's windows over these signals."""
-    if network and network.is_pretext:
-        return unlabelled_windows(signals, windowing_of(config, network))
     class_of = label_map(config.data.labels)
-    index = index_windows(signals, windowing_of(config, network), config.task, class_of)
+    index = task_of(config.task, network).index(signals, windowing_of(config, network), class_of)
     if network and registered(network.spec.name).tells_types:
         index = with_types(index, class_of)
     return index
@@ -73,7 +73,7 @@ def label_windows(
 def folds_of(config: ConfigDict, index: WindowIndex) -> list[Fold]:
     """The folds that the config loads or asks for."""
     cv = config.cv
-    if index.task == PRETRAIN:
+    if not TASKS[index.task].is_labelled:
         train, held = hold_out(index, np.arange(len(index)), cv.validation_share, [config.seed])
         return [Fold(0, 0, train, held, held[:0])]
     if cv.load_split:
@@ -106,7 +106,7 @@ def _annotated_seconds(config: ConfigDict, index: WindowIndex) -> WindowIndex:
         index.signals, recordings=recordings, lengths=seconds, gaps=none, dropouts=none
     )
     class_of = label_map(config.data.labels)
-    return index_windows(signals, Windowing(1, 1, 1), index.task, class_of)
+    return TASKS[index.task].index(signals, Grid(1, 1, 1), class_of)
 
 
 def open_data(config: ConfigDict, corpus: Corpus | None = None) -> Corpus:

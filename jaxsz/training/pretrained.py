@@ -41,7 +41,7 @@ def write_pretrained(
         task=PRETRAIN,
         classes=index.classes,
         labels=fit.config.data.labels,
-        windowing=index.windowing,
+        windowing=index.grid,
         reset_windows=0,
         rule=AlarmRule(),
         synthetic=corpus.synthetic,

@@ -14,10 +14,11 @@ from jaxsz.corpora.unlabelled import namesakes, open_unlabelled
 from jaxsz.data.cache import Signals
 from jaxsz.data.copies import copies
 from jaxsz.data.splits import Fold
-from jaxsz.data.unlabelled import extended, hold_out, unlabelled_windows
+from jaxsz.data.unlabelled import extended, hold_out
 from jaxsz.data.windows import Rows
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
+from jaxsz.tasks import PRETRAINING
 from jaxsz.training.fits import Fit
 from jaxsz.training.inputs import prepare_signals
 
@@ -42,10 +43,10 @@ class PretrainingData:
         signals = replace(signals, skipped=(), warnings=())
         if self._folder:
             signals = self._with_folder(config, signals)
-        self.index = unlabelled_windows(signals, windowing_of(config, pretext))
+        self.index = PRETRAINING.index(signals, windowing_of(config, pretext))
         self._own_windows = int((self.index.recording < self._own).sum())
         for warning in self.index.warnings:
-            warn(f"In pre-training, with windows of {self.index.windowing.window_s:g} s: {warning}")
+            warn(f"In pre-training, with windows of {self.index.grid.window_s:g} s: {warning}")
 
     def fit_of(self, fit: Fit) -> Fit:
         """The fit that pre-trains for `fit`. It has no window of `fit`'s test patients."""
@@ -83,7 +84,7 @@ class PretrainingData:
         """`pretraining` in the results of a run."""
         signals = self.index.signals
         return {
-            "window_s": self.index.windowing.window_s,
+            "window_s": self.index.grid.window_s,
             "unlabelled": self._folder or None,
             "unlabelled_recordings": len(signals.recordings) - self._own,
             "unlabelled_hours": sum(r.duration_s for r in signals.recordings[self._own :]) / 3600,

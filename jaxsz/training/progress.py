@@ -7,14 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from sklearn.metrics import f1_score, roc_auc_score
+from jaxtyping import Bool, Float
 
-from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.training.fits import Fit
 from jaxsz.training.plan import Plan
 
-VALIDATION_SCORES = {"type": "weighted_f1", "detection": "auroc"}
 _STORED_CRITERION = "best_merit"
 
 
@@ -99,10 +96,9 @@ class Progress:
                 continue
             loss, score, criterion = None, None, float(self.step)
             if self.validates:
-                loss = _validation_loss(fit, log_probabilities[number])
+                loss, score, criterion = _validated(fit, log_probabilities[number])
                 if not self._is_finite("validation", loss, fit, self.step):
                     continue
-                score, criterion = _score_and_criterion(fit, log_probabilities[number], loss)
             fold.history.append(
                 {
                     "step": self.step,
@@ -122,9 +118,7 @@ class Progress:
         """Recomputes each best criterion from the best weights' new validation outputs."""
         for fit, fold, output in zip(self._fits, self.folds, log_probabilities, strict=True):
             if not fold.stopped and fold.best_criterion is not None:
-                _, fold.best_criterion = _score_and_criterion(
-                    fit, output, _validation_loss(fit, output)
-                )
+                *_, fold.best_criterion = _validated(fit, output)
         self.best_is_comparable = True
 
     def note(self) -> str:
@@ -138,7 +132,7 @@ class Progress:
     def summary(self) -> str:
         """How the stage ended, for the console."""
         best = [entry for f in self.folds for entry in f.history if entry["step"] == f.best_step]
-        name = VALIDATION_SCORES.get(self._fits[0].index.task, "loss")
+        name = self._fits[0].task.score_name or "loss"
         scores = [x["validation_loss" if name == "loss" else "validation_score"] for x in best]
         listed = ", ".join("n/a" if score is None else f"{score:.3f}" for score in scores)
         if failed := sum(bool(fold.failure) for fold in self.folds):
@@ -212,35 +206,11 @@ def _renamed(fields: dict[str, Any], old: str, new: str) -> dict[str, Any]:
     return {new if name == old else name: value for name, value in fields.items()}
 
 
-def _validation_loss(fit: Fit, output: Float[np.ndarray, "rows classes"]) -> float:
-    if fit.index.task == PRETRAIN:  # The output is each window's loss.
-        return float(output.mean())
+def _validated(
+    fit: Fit, output: Float[np.ndarray, "rows classes"]
+) -> tuple[float, float | None, float]:
+    """The validation loss and score, and the number that `train.select_by` wants highest."""
     labels = fit.index.label[fit.stopping_rows]
-    losses = -output[np.arange(len(labels)), labels]
-    if fit.trained_shares is None:
-        return float(losses.mean())
-    # Weigh the classes as in training. Otherwise the best epoch would be the one that predicts
-    # background most confidently.
-    weights = fit.trained_shares[labels] / np.bincount(labels)[labels]
-    return float(np.average(losses, weights=weights if weights.any() else None))
-
-
-def _score_and_criterion(
-    fit: Fit, output: Float[np.ndarray, "rows classes"], loss: float
-) -> tuple[float | None, float]:
-    """The validation score, and the number that `train.select_by` wants as high as possible."""
-    score = validation_score(fit.index.task, fit.index.label[fit.stopping_rows], output)
-    return score, -loss if score is None or fit.config.train.select_by == "loss" else score
-
-
-def validation_score(
-    task: str, labels: Int[np.ndarray, "rows"], output: Float[np.ndarray, "rows classes"]
-) -> float | None:
-    """The score in `VALIDATION_SCORES`, from probabilities or their logarithms."""
-    if not len(labels):
-        return None
-    if task == "type":
-        return float(f1_score(labels, output.argmax(1), average="weighted", zero_division=0))
-    if labels.min() == labels.max():
-        return None
-    return float(roc_auc_score(labels, output[:, 1] - output[:, 0]))
+    loss = fit.task.validation_loss(labels, output, fit.trained_shares)
+    score = fit.task.validation_score(labels, output) if math.isfinite(loss) else None
+    return loss, score, -loss if score is None or fit.config.train.select_by == "loss" else score

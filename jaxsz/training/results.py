@@ -30,12 +30,12 @@ from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.rates import outcome_of
 from jaxsz.scoring.rule_fitting import RuleGoal
 from jaxsz.scoring.thresholds import choose_thresholds
+from jaxsz.tasks import TASKS
 from jaxsz.training.alarm_rules import configured_rule, given_thresholds, goal_of, out_of_fold_mean
 from jaxsz.training.extra_metrics import add_metrics
 from jaxsz.training.fits import Fit
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.predictions_csv import write_predictions
-from jaxsz.training.progress import VALIDATION_SCORES, validation_score
 
 
 def write_results(
@@ -55,7 +55,7 @@ def write_results(
     """
     config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
     split, validates = config.cv.split, config.cv.validation_share > 0
-    rule = configured_rule(config, index.windowing)
+    rule = configured_rule(config, index.grid)
     if config.train.calibrate or fits[0].balance:
         outcomes = [_calibrated(*pair) for pair in zip(fits, outcomes, strict=True)]
     scored, cards = _held_out(fits, outcomes, rule)
@@ -64,7 +64,7 @@ def write_results(
         task=config.task,
         classes=index.classes,
         labels=config.data.labels,
-        windowing=index.windowing,
+        windowing=index.grid,
         reset_windows=reset_period(config),
         rule=rule,
         synthetic=corpus.synthetic,
@@ -102,8 +102,8 @@ def write_results(
             "seed": config.seed,
             "scored_on": scored_on,
             "description": describe_protocol(split, config.cv.validation_share)
-            + f" {clips.DESCRIPTION}" * index.windowing.one_clip,
-            **({"one_clip": True} if index.windowing.one_clip else {}),
+            + f" {clips.DESCRIPTION}" * index.grid.one_clip,
+            **({"one_clip": True} if index.grid.one_clip else {}),
             **({} if validates else {"fixed_schedule": True}),
         },
         **summary,
@@ -112,7 +112,7 @@ def write_results(
         **({"pretraining": pretraining} if pretraining else {}),
         "data": describe_data(corpus, index),
         "notes": _notes(config, index, folds[0], cards),
-        "validation_score": VALIDATION_SCORES[config.task],
+        "validation_score": TASKS[config.task].score_name,
         "timing": timing(outcomes),
         "folds": [
             _fold_record(index, *parts)
@@ -288,8 +288,8 @@ def _fold_record(
     return {
         **describe_fold(index, fold),
         "metrics": metrics,
-        "validation_score": validation_score(
-            index.task, index.label[fold.validation], outcome.validation
+        "validation_score": TASKS[index.task].validation_score(
+            index.label[fold.validation], outcome.validation
         ),
         **({"thresholds": card.thresholds.as_dict()} if card.thresholds else {}),
         **({"pretraining": outcome.pretraining} if outcome.pretraining else {}),

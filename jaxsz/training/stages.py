@@ -15,7 +15,6 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.schema import pretraining_stages
 from jaxsz.data.splits import Fold
-from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.forward import encode
@@ -25,8 +24,9 @@ from jaxsz.models.registry import pretext_of
 from jaxsz.runs.saved_runs import SavedRun
 from jaxsz.runs.teachers import SavedTeacher
 from jaxsz.runs.transfer import Transfer
+from jaxsz.tasks import PRETRAINING, TASKS
+from jaxsz.tasks.losses import Distillation
 from jaxsz.training.fits import Fit, make_sampler
-from jaxsz.training.losses import Distillation
 from jaxsz.training.mesh import stack_size
 from jaxsz.training.own_parts import own_schedule
 from jaxsz.training.plan import Plan
@@ -294,7 +294,7 @@ def _pretraining(
     pretexts = {network.input_shape: network for network in networks if network.is_pretext}
     if len(pretexts) > 1:
         raise InputError("The stages that pre-train read different samples. Train them apart.")
-    if not pretexts or index.task == PRETRAIN:
+    if not pretexts or TASKS[index.task] is PRETRAINING:
         return None
     data = PretrainingData(config, index.signals, *pretexts.values())
     for fold in folds:  # A fold with nothing to pre-train on should show before any trains.

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -7,20 +5,21 @@ from jaxsz import InputError, evaluate, load_model, open_corpus
 from jaxsz.annotations.labels import label_map
 from jaxsz.configuration.loading import load_config
 from jaxsz.data.cache import prepare
-from jaxsz.data.windows import Windowing, index_windows
+from jaxsz.data.grids import Grid
+from jaxsz.data.windows import type_windows
 from tests.indexes import make_index, recording
 from tests.runs import results_of
 
 
 def clips_of(signals, grid):
-    return index_windows(signals, replace(grid, one_clip=True), "type", label_map("corpus"))
+    return type_windows(signals, grid.with_clips(True), label_map("corpus"))
 
 
 def test_a_clip_starts_two_seconds_early_and_ends_with_its_seizure():
     seizures = (1.0, 4.0, "a"), (4.5, 30.0, "b"), (50.3, 51.0, "a"), (60, 63, "a"), (70, 75, "b")
     recordings = [recording("p", 80, *seizures), recording("short", 5, (3, 5, "b"))]
     grid = make_index(recordings, "type", 12, 12, gaps=[((585, 586), (750, 760)), ()])
-    index = clips_of(grid.signals, grid.windowing)
+    index = clips_of(grid.signals, grid.grid)
     # The samples are numbered from 1. The fourth seizure's clip has a gap; the fifth's ends at one.
     for clip, (first, last) in zip(
         index.read(np.arange(len(index)))[:, 0],
@@ -35,7 +34,7 @@ def test_a_clip_starts_two_seconds_early_and_ends_with_its_seizure():
 
 def test_clips_of_files_are_their_samples(small_corpus):
     signals = prepare(open_corpus(small_corpus), "C3,C4", 50)
-    index = clips_of(signals, Windowing.of(50, 20, 20))
+    index = clips_of(signals, Grid.of(50, 20, 20))
     assert len(index) == sum(len(each.seizures) for each in signals.recordings)
     assert index.blocks() is None
     for row, (number, which) in enumerate(zip(index.recording, index.seizure, strict=True)):

@@ -8,7 +8,8 @@ import pytest
 from jaxsz import InputError, open_corpus
 from jaxsz.data import reading
 from jaxsz.data.cache import prepare
-from jaxsz.data.windows import Windowing, index_windows
+from jaxsz.data.grids import Grid
+from jaxsz.data.windows import detection_windows
 from jaxsz.training.resident import cut_windows
 
 LEADS = "FP1-F7,F7-T3,T3-T5"
@@ -31,7 +32,7 @@ def test_windows_are_slices_with_zeros_beyond_the_recording(
     if not mapped:
         monkeypatch.setattr(reading, "_MOST_MAPS", 0)
     length, shift, context = grid
-    index = index_windows(signals[leads], Windowing(100, *grid), "detection", str)
+    index = detection_windows(signals[leads], Grid(100, *grid))
     ends = np.flatnonzero(np.diff(index.recording))
     rows = np.r_[ends, ends + 1, np.random.default_rng(0).integers(len(index), size=50)]
     for row, window in zip(rows, index.read(rows), strict=True):
@@ -50,4 +51,4 @@ def test_a_cache_file_that_was_cut_short_is_an_error_and_no_crash(small_corpus, 
     own = prepare(open_corpus(small_corpus), "F7-T3", 100, folder=tmp_path)
     own._entries[0].path.write_bytes(b"1234")
     with pytest.raises(InputError, match="run the command again"):
-        index_windows(own, Windowing(100, 100, 100), "detection", str).read(np.arange(15))
+        detection_windows(own, Grid(100, 100, 100)).read(np.arange(15))

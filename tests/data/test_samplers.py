@@ -7,7 +7,14 @@ import pytest
 
 from jaxsz.configuration.loading import load_config
 from jaxsz.data.loading import prefetched
-from jaxsz.data.samplers import BalancedSlices, ShuffledWindows, cap_rows, cut_slices, thin_rows
+from jaxsz.data.samplers import (
+    SLICE_KINDS,
+    BalancedSlices,
+    ShuffledWindows,
+    cap_rows,
+    slice_table,
+    thin_rows,
+)
 from jaxsz.data.splits import Fold
 from jaxsz.training.fits import Fit
 from tests.indexes import make_index, recording
@@ -34,7 +41,8 @@ def test_slices_have_the_six_kinds_and_a_late_onset_moves_its_slice():
         recording("a", 180, (57.5, 100), (130, 135)), recording("healthy", 30)
     )
     slices = [
-        (kind, index.position[part[0]], len(part)) for kind, part in cut_slices(index, rows, 30, 26)
+        (SLICE_KINDS[kind], index.position[start], length)
+        for kind, start, length in zip(*slice_table(index, rows, 30, 26), strict=True)
     ]
     kinds = ["background", "onset", "middle", "offset", "mixed", "background", "control"]
     assert slices == list(zip(kinds, [0, 33, 60, 90, 120, 150, 0], [26] * 7, strict=True))

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from jaxsz import load_config
 from jaxsz.annotations.labels import label_map
 from jaxsz.configuration.specs import windowing_of
-from jaxsz.data.windows import index_windows, with_types
+from jaxsz.data.windows import detection_windows, with_types
 from jaxsz.scoring import find_alarms
 from jaxsz.training.alarm_rules import configured_rule
 from tests.indexes import RATE_HZ, make_index, recording
@@ -81,7 +81,7 @@ def test_a_brief_seizure_has_ictal_windows_only_by_the_papers_rule(rule, starts)
     settings = {"data.rate_hz": RATE_HZ, "data.window_s": 12, "data.ictal_rule": rule}
     grid = windowing_of(load_config("detector", settings))
     signals = make_index([recording("a", 60, (20, 22.5, "fnsz"))], "detection").signals
-    index = index_windows(signals, grid, "detection", str)
+    index = detection_windows(signals, grid)
     assert index.position[index.label == 1].tolist() == starts
     assert any("shorter than the 3 s" in each for each in index.warnings) == (rule == "code")
 
@@ -93,7 +93,7 @@ def test_perfect_labels_give_back_the_seizures_by_either_rule(rule, window_s, sh
     config = load_config("detector", settings | {"data.rate_hz": RATE_HZ})
     grid, seizures = windowing_of(config), [(20, 36), (70, 76)]
     signals = make_index([recording("a", 120, *((*s, "fnsz") for s in seizures))], "type").signals
-    index = index_windows(signals, grid, "detection", str)
+    index = detection_windows(signals, grid)
     timing = window_s, shift_s, 120, configured_rule(config, grid)
     events = find_alarms(index.position * shift_s, index.label, 0.5, *timing)
     assert [event[:2] for event in events] == seizures

@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 import jaxsz
 from jaxsz import InputError, export, predict
 from jaxsz.configuration.specs import windowing_of
-from jaxsz.data.spans import NO_LABEL, SpansByKind, sample_labels
+from jaxsz.data.samplers import SpansByKind
 from jaxsz.scoring import find_alarms
 from jaxsz.training.inputs import build_index
 from jaxsz.training.model_checks import check_model
@@ -78,8 +78,12 @@ def test_training_windows_have_a_label_for_each_sample_and_come_by_kind(corpus):
     config = config_of(**{"model.standardised": True})
     index = build_index(config, corpus, check_model(config))
     sampler = SpansByKind(index, np.arange(len(index)), (1, 0.7, 2), 4000, (0,))
-    rows, _ = sampler.draw(3)
-    labels, starts = sample_labels(index, rows), index.starts(rows, index.windowing.stride)
+    rows, counted = sampler.draw(3)
+    labels, counted = index.targets(rows, counted)
+    labels, starts = (
+        np.where(counted, labels, -1),
+        index.grid.input_start(index.position[rows], True),
+    )
     is_short = np.array(index.signals.lengths)[index.recording[rows]] == 400
     assert set(starts[is_short]) == {0}
     assert set(starts[~is_short]) == set(range(0, 1761, 160))
@@ -88,13 +92,13 @@ def test_training_windows_have_a_label_for_each_sample_and_come_by_kind(corpus):
     np.testing.assert_allclose(shares, np.array([1, 0.7, 2]) / 3.7, atol=0.025)
 
     given = {each["name"]: each for each in recordings()}
-    spans = index.read_time_major(rows[:40], index.windowing.stride)
+    spans = index.read_time_major(rows[:40], training=True)
     for row, start, own, span in zip(rows, starts, labels, spans, strict=False):
         source = given[index.signals.recordings[index.recording[row]].name]
         x, ((onset_s, offset_s),) = source["signal"], source["seizures"]
         time_s = np.arange(x.shape[1]) / RATE_HZ
-        truth = np.where(np.isnan(x[0]), NO_LABEL, (onset_s <= time_s) & (time_s < offset_s))
-        truth = np.pad(truth, (0, 640), constant_values=NO_LABEL)
+        truth = np.where(np.isnan(x[0]), -1, (onset_s <= time_s) & (time_s < offset_s))
+        truth = np.pad(truth, (0, 640), constant_values=-1)
         np.testing.assert_array_equal(own, truth[start : start + 640])
         z = np.nan_to_num((x.T - np.nanmean(x, 1)) / np.nanstd(x, 1))
         np.testing.assert_allclose(span, np.pad(z, ((0, 640), (0, 0)))[start:][:640], atol=1e-4)
