@@ -29,11 +29,11 @@ from timing import Call, in_turns, row
 
 from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.specs import network_spec
+from jaxsz.kernels.mesh import stack_size
 from jaxsz.storage import write_csv
 from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit
 from jaxsz.training.inputs import build_index, folds_of, open_data
-from jaxsz.training.mesh import stack_size
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import Stage, build_stages
 

@@ -10,11 +10,11 @@ from typing import Any
 
 from jaxsz.configuration.sharing import program_key
 from jaxsz.errors import InputError
+from jaxsz.kernels.mesh import stack_size
 from jaxsz.runs.provenance import check_own_code, own_code
 from jaxsz.runs.results import is_finished
 from jaxsz.storage import lock, make_folder, read_document, user_path, write_document
 from jaxsz.sweeps.trials import Sweep, Trial, digest
-from jaxsz.training.mesh import stack_size
 
 FORMAT = 1
 _ELSEWHERE = "Choose another folder with --workdir."

@@ -13,13 +13,13 @@ from jaxsz.console import say
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.disk import Need, check_space, size_of
+from jaxsz.kernels.mesh import stack_size
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.classical.features import feature_count
 from jaxsz.runs.results import is_finished
 from jaxsz.training.classical import check_fold_sizes
 from jaxsz.training.fits import Fit
-from jaxsz.training.mesh import stack_size
 from jaxsz.training.stages import Stage
 
 _ELSEWHERE = "Free some space, or choose a folder on a larger disk with --workdir."

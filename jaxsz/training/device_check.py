@@ -14,10 +14,10 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.specs import network_spec
 from jaxsz.errors import InputError
 from jaxsz.kernels.hardware import targeting
+from jaxsz.kernels.mesh import stack_size
 from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit
 from jaxsz.training.inputs import build_index, folds_of, open_data
-from jaxsz.training.mesh import stack_size
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import Stage, build_stages
 from jaxsz.training.step import Program, TrainState

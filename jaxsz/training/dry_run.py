@@ -13,11 +13,11 @@ from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
 from jaxsz.data.split_kinds import SINGLE_FITS
 from jaxsz.errors import InputError
+from jaxsz.kernels.mesh import stack_size
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.registry import registered
 from jaxsz.training.budget import weight_bytes
-from jaxsz.training.mesh import stack_size
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import outline_programs
 from jaxsz.training.step import Program

@@ -20,9 +20,9 @@ from jaxsz.data.spans import NO_LABEL, Tiling, sample_labels
 from jaxsz.data.windows import Rows
 from jaxsz.inference.batching import Layout
 from jaxsz.kernels.hardware import tuned_for_cpu
+from jaxsz.kernels.mesh import Load
 from jaxsz.models.architecture import Weights
 from jaxsz.training.fits import Fit
-from jaxsz.training.mesh import Load
 from jaxsz.training.resident import resident_blocks
 from jaxsz.training.scoring_batches import ScoringBatches
 from jaxsz.training.stages import Stage

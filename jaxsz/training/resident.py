@@ -6,8 +6,8 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxsz.data.windows import WindowIndex
+from jaxsz.kernels.mesh import Placement
 from jaxsz.runs import cluster
-from jaxsz.training.mesh import Placement
 
 _MOST_OF_MEMORY = 0.25
 _SHORTEST_ROW = 128

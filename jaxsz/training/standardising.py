@@ -8,12 +8,12 @@ from jaxtyping import Array, Float
 
 from jaxsz import console
 from jaxsz.inference.forward import features_of
+from jaxsz.kernels.mesh import BY_BATCH, BY_FOLD
 from jaxsz.models.architecture import Weights
 from jaxsz.models.network import Windows
 from jaxsz.models.standardiser import Standardiser, power_sums
 from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit, evenly_spaced
-from jaxsz.training.mesh import BY_BATCH, BY_FOLD
 from jaxsz.training.step import Program
 
 _MEAN, _SCALE = "standardiser/mean", "standardiser/scale"

@@ -26,12 +26,12 @@ from jaxsz.inference.spans import frame_log_probabilities
 from jaxsz.kernels import products
 from jaxsz.kernels.batch import Division, divided, total, without_padding
 from jaxsz.kernels.hardware import tuned_for_cpu, unfused
+from jaxsz.kernels.mesh import BY_BATCH, BY_FOLD, DATA, Placement, batch_on
 from jaxsz.models.architecture import Architecture, Weights, names_under
 from jaxsz.models.network import Carry, Logits, Windows
 from jaxsz.models.pretext import Pretext
 from jaxsz.signals.montage import mirror_matrix
 from jaxsz.training.losses import Distillation, type_losses, window_losses
-from jaxsz.training.mesh import BY_BATCH, BY_FOLD, DATA, Placement, batch_on
 from jaxsz.training.own_parts import Optimiser, own_augmentation, own_loss, own_optimiser
 from jaxsz.training.resident import cut_windows
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsz import console
 from jaxsz.data.windows import Rows
+from jaxsz.kernels.mesh import stack_size
 from jaxsz.models.architecture import Weights
 from jaxsz.models.calibration import calibrated
 from jaxsz.runs.transfer import Transfer
@@ -16,7 +17,6 @@ from jaxsz.training.embedding import embed
 from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit
 from jaxsz.training.loop import StageRun
-from jaxsz.training.mesh import stack_size
 from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.progress import Progress
 from jaxsz.training.stages import Stage, pretraining_data

@@ -10,8 +10,8 @@ from jaxsz.check import FAMILIES
 from jaxsz.configuration.loading import load_config
 from jaxsz.inference.batching import Layout
 from jaxsz.kernels.hardware import targeting
+from jaxsz.kernels.mesh import mesh_shape
 from jaxsz.training.dry_run import dry_run
-from jaxsz.training.mesh import mesh_shape
 from jaxsz.training.scoring_batches import ScoringBatches
 from tests.devices import on_devices
 
@@ -93,8 +93,8 @@ def test_each_device_has_its_share_of_an_update_and_gathers_nothing(source, devi
 def gathers_of_a_sort_along_the_batch():
     import jax
 
+    from jaxsz.kernels.mesh import Placement
     from jaxsz.training.dry_run import _GATHER
-    from jaxsz.training.mesh import Placement
 
     placement = Placement(8)
     sort = jax.jit(lambda x: x.sort(1), out_shardings=placement.by_batch)
