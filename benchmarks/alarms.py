@@ -10,8 +10,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from jaxsz.scoring.alarms import AlarmRule
-from jaxsz.scoring.live import LiveAlarms
+from jaxsz.scoring.alarms import AlarmRule, LiveAlarms
 from jaxsz.scoring.predictions import Predictions, Reference
 from jaxsz.scoring.rule_fitting import RuleGoal
 from jaxsz.scoring.thresholds import choose_thresholds

@@ -35,8 +35,7 @@ def main(arguments: Sequence[str]) -> None:
     """Pairs, reads and scores the files."""
     options = _parse(arguments)
     from jaxsz.annotations.seizure_text import MarkReader
-    from jaxsz.scoring.files import score_files
-    from jaxsz.scoring.files_text import format_file_scores
+    from jaxsz.scoring.files import format_file_scores, score_files
 
     reader = MarkReader(options.seizure_text, options.marks)
     pairing, listed = _references(options)

@@ -22,8 +22,8 @@ from jaxsz.inference.evaluation import describe_data, file_key, predictions_of, 
 from jaxsz.inference.model import Model, find_model, load_model
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
-from jaxsz.scoring.rates import RuleOutcome, hours_needed, outcome_of, shift_rule
-from jaxsz.scoring.rule_fitting import RuleGoal, fit_rule
+from jaxsz.scoring.rates import RuleOutcome, hours_needed, outcome_of
+from jaxsz.scoring.rule_fitting import RuleGoal, fit_rule, shift_rule
 from jaxsz.scoring.thresholds import Thresholds, with_rule
 from jaxsz.scoring.timeline import Timeline
 from jaxsz.storage import to_json, user_path
@@ -149,10 +149,12 @@ def _refitted(
         merge=is_free(before.merge_s, rule.merge_s),
         min_duration=is_free(before.min_duration_s, rule.min_duration_s),
     )
-    if (ictal := table.label == 1).any():
-        return with_rule(before, *fit_rule(Timeline(table, rule), ictal, rule, goal), goal)
+    if table.label.any():
+        return with_rule(before, *fit_rule(Timeline(table, rule), rule, goal), goal)
     return with_rule(
-        before, *shift_rule(table, before.event, rule, goal.false_alarms_per_day), goal
+        before,
+        *shift_rule(Timeline(table, rule), before.event, rule, goal.false_alarms_per_day),
+        goal,
     )
 
 

@@ -1,7 +1,6 @@
 """What `predict` writes for each recording."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,7 +25,7 @@ from jaxsz.inference.layout import (
     own_formats,
 )
 from jaxsz.inference.model import Model
-from jaxsz.inference.windows import DROPOUT, GAP, SHORT, ScoredWindows
+from jaxsz.inference.windows import ScoredWindows, doubts
 from jaxsz.reports.recording import write_recording_page
 from jaxsz.scoring.alarms import AlarmRule, find_alarms, smooth
 from jaxsz.signals.eeg import LeadReader
@@ -72,7 +71,7 @@ def predict_file(
         raise InputError(f"{windows_file} holds a detector's scores. Choose another --out.")
     with console.progress(path.name, 1) as advance:
         windows = model.predict(reader, advance)
-    for warning in _doubts(windows):
+    for warning in doubts(windows):
         console.warn(f"{path}: {warning}")
     make_folder(stem.parent, "Choose another folder with --out.")
     _write_windows(windows_file, model, reader.leads, windows)
@@ -129,16 +128,6 @@ def _reference(references: References | None, path: Path, duration_s: float) -> 
         console.warn(f"{path}: {doubt} SzCORE's evaluator would score it as without events.")
         annotation = annotation.warn(doubt)
     return clip(annotation, duration_s, path.name)
-
-
-def _doubts(windows: ScoredWindows) -> list[str]:
-    meanings = {
-        GAP: "touch a gap in the signal, and have no score",
-        DROPOUT: "have all leads flat for a while, and have no score",
-        SHORT: "had to be filled by mirroring, as the recording is shorter than a window",
-    }
-    counts = Counter(windows.status.tolist())
-    return [f"{counts[key]:,} window(s) {text}." for key, text in meanings.items() if counts[key]]
 
 
 def _write_windows(path: Path, model: Model, leads: Sequence[str], windows: ScoredWindows) -> None:

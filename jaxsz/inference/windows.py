@@ -9,6 +9,13 @@ from jaxtyping import Float, Shaped
 OK, SHORT, GAP, DROPOUT = "ok", "short", "gap", "dropout"
 
 
+_DOUBTS = {
+    GAP: "touch a gap in the signal, and have no score",
+    DROPOUT: "have all leads flat for a while, and have no score",
+    SHORT: "had to be filled by mirroring, as the recording is shorter than a window",
+}
+
+
 @dataclass(frozen=True)
 class Window:
     """One scored window, in seconds from the start of the signal."""
@@ -88,3 +95,9 @@ class ScoredWindows:
         rate_hz = len(self.sample_scores) / (self.end_s[-1] - self.start_s[0])
         times_s = self.start_s[first] - self.start_s[0], self.end_s[last] - self.start_s[0]
         return self.sample_scores[slice(*(round(seconds * rate_hz) for seconds in times_s))]
+
+
+def doubts(windows: ScoredWindows) -> list[str]:
+    """A warning for each status other than `ok` that some of the windows have."""
+    counts = {status: np.count_nonzero(windows.status == status) for status in _DOUBTS}
+    return [f"{count:,} window(s) {_DOUBTS[status]}." for status, count in counts.items() if count]

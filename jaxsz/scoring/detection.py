@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsz.scoring import events, nedc
-from jaxsz.scoring.alarms import AlarmRule, Alarms
+from jaxsz.scoring.alarms import AlarmRule, LiveAlarms
 from jaxsz.scoring.authors import AuthorsScorer, authors_intervals, authors_metrics
 from jaxsz.scoring.confusion import always, class_table, macro_f1, score_sizes, weighted_f1
 from jaxsz.scoring.events import Tally
 from jaxsz.scoring.exact import Interval, rate_interval, share_interval
 from jaxsz.scoring.intervals import Bootstrap, mean_of_defined, patients_of, ratio, times_tested
+from jaxsz.scoring.nedc import Spans
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.ranking import Ranking, coarse_edges
 from jaxsz.scoring.thresholds import Thresholds
@@ -88,9 +89,7 @@ def summarise_detection(
         hits, false_alarms = np.sum(trade_offs, axis=0).T
         summary["curves"]["alarms"] = {
             "sensitivity": ratio(hits, pooled["ovlp_hits"] + pooled["ovlp_misses"]).tolist(),
-            "false_alarms_per_24h": ratio(
-                false_alarms * events.DAY_S, pooled["duration_s"]
-            ).tolist(),
+            "false_alarms_per_24h": ratio(false_alarms * events.DAY_S, pooled["scored_s"]).tolist(),
         }
     return summary
 
@@ -102,16 +101,15 @@ class _Fold:
         self, test: Predictions, thresholds: Thresholds, rule: AlarmRule, with_events: bool
     ) -> None:
         self._test, self._thresholds, self._with_events = test, thresholds, with_events
-        self.scores, self.ictal = test.probabilities[:, 1].astype(float), test.label == 1
+        self.scores, self.ictal = test.seizure_scores(), test.label == 1
         self._cell = 2 * self.ictal + (self.scores >= thresholds.window)
         self.patients, self._patient = patients_of(test)
         owner = self._patient[test.recording]
         ends = np.cumsum(np.bincount(owner, minlength=len(self.patients)))
         self.windows = np.split(np.argsort(owner, kind="stable"), ends[:-1])
         """The positions of each patient's windows."""
-        self._timeline = Timeline(test, thresholds.alarm_rule(rule))
-        self._margin_rule = thresholds.margin_rule(rule)
-        self._alarms = self._timeline.detector.alarms(thresholds.event)
+        self._rule, self._margin_rule = thresholds.alarm_rule(rule), thresholds.margin_rule(rule)
+        self._alarms = self._find(thresholds.event, self._rule) if with_events else []
 
     def areas(self, windows: np.ndarray) -> dict[str, float]:
         ranking = Ranking.of(self.scores[windows], self.ictal[windows])
@@ -120,19 +118,22 @@ class _Fold:
     def patient_tallies(self) -> list[Tally]:
         parts = [[self._cells(windows)] for windows in self.windows]
         if self._with_events:
-            timed = self._timeline.detector.alarms(self._thresholds.margin, self._margin_rule)
-            for index, seizures in enumerate(self._timeline.seizures):
-                duration_s = float(self._timeline.durations_s[index])
-                alarms, strict = _of_recording(self._alarms, index), _of_recording(timed, index)
-                latencies_s = events.delays_s(seizures, strict.spans_s, strict.spans_s[:, 0])
-                waits_s = events.delays_s(seizures, strict.spans_s, strict.raised_s)
-                parts[self._patient[index]] += [
-                    events.tally_matches(seizures, alarms.spans_s, duration_s),
-                    events.tally_coverage(seizures, alarms.spans_s, alarms.raised_s),
-                    events.tally_margins(seizures, strict.spans_s, duration_s),
+            test, timed = self._test, self._find(self._thresholds.margin, self._margin_rule)
+            recordings = test.references, self._patient, test.scored(), self._alarms, timed
+            for each, patient, scored, (alarms, raised_s), (strict, strict_s) in zip(
+                *recordings, strict=True
+            ):
+                seizures = nedc.fuse(seizure[:2] for seizure in each.seizures)
+                waits_s = events.delays_s(seizures, strict, strict_s)
+                parts[patient] += [
+                    events.tally_matches(seizures, alarms, each.duration_s),
+                    events.tally_coverage(seizures, alarms, raised_s),
+                    events.tally_margins(seizures, strict, each.duration_s),
                     {
+                        "scored_s": np.diff(scored).sum(),
+                        "unscored_seizures": nedc.ovlp(seizures, scored).misses,
                         "timed": len(waits_s),
-                        "latency_s": latencies_s.sum(),
+                        "latency_s": events.delays_s(seizures, strict, strict[:, 0]).sum(),
                         "wait_s": waits_s.sum(),
                     },
                 ]
@@ -161,7 +162,7 @@ class _Fold:
             tally = self._cells(windows) | self.areas(windows)
             if self._with_events:
                 hits = sum(
-                    nedc.ovlp(np.array([span]), _of_recording(self._alarms, index).spans_s).hits
+                    nedc.ovlp(np.array([span]), self._alarms[index][0]).hits
                     for index, *span, _ in members
                 )
                 tally |= {"ovlp_hits": hits, "ovlp_misses": len(members) - hits}
@@ -174,7 +175,8 @@ class _Fold:
         Thresholds are quantiles of this fold's scores, so that folds can be added up although
         their models are calibrated differently.
         """
-        scores = self._timeline.detector.scores
+        timeline = Timeline(self._test, self._rule)
+        scores = timeline.scores
         levels = [
             np.quantile(part if part.size else [0], quantiles)
             for part, quantiles in (
@@ -183,10 +185,7 @@ class _Fold:
             )
         ]
         cuts = np.sort(np.concatenate(levels))[::-1]
-        counts = [
-            nedc.ovlp(self._timeline.reference, self._timeline.hypothesis(cut + 1e-9))
-            for cut in cuts
-        ]
+        counts = [nedc.ovlp(timeline.reference, timeline.hypothesis(cut + 1e-9)) for cut in cuts]
         return np.array([(count.hits, count.false_alarms) for count in counts])
 
     def _cells(self, windows: np.ndarray) -> dict[str, float]:
@@ -194,10 +193,16 @@ class _Fold:
             zip(_CELLS, np.bincount(self._cell[windows], minlength=4).tolist(), strict=True)
         )
 
-
-def _of_recording(alarms: Alarms, index: int) -> Alarms:
-    part = slice(*np.searchsorted(alarms.recording, [index, index + 1]))
-    return Alarms(*(column[part] for column in alarms))
+    def _find(self, threshold: float, rule: AlarmRule) -> list[tuple[Spans, np.ndarray]]:
+        """Each recording's alarms, and the times at which a stream would have raised them."""
+        test, found = self._test, []
+        live = LiveAlarms(threshold, rule, test.window_s, test.shift_s)
+        for each, own in zip(test.references, test.by_recording(), strict=True):
+            windows = zip(test.start_s[own].tolist(), self.scores[own].tolist(), strict=True)
+            alarms = live.flush(each.duration_s, windows)
+            spans = np.array([end[1:3] for end in alarms[1::2]], float).reshape(-1, 2)
+            found.append((spans, np.array([start.known_s for start in alarms[::2]])))
+        return found
 
 
 def _areas(fold: _Fold, exact: Ranking, bootstrap: Bootstrap, index: int) -> dict[str, np.ndarray]:
@@ -246,11 +251,7 @@ def _event_intervals(tally: Tally) -> dict[str, Interval]:
     found = tally["ovlp_hits"]
     fewest, most = rate_interval(tally["pieces"] - found, found)
     return {
-        **{
-            f"{prefix}_{name}": interval
-            for prefix, method in events.EVENT_METHODS.items()
-            for name, interval in events.method_intervals(tally, method).items()
-        },
+        **events.event_intervals(tally),
         **{f"margin_{name}": each for name, each in events.margin_intervals(tally).items()},
         "event_coverage": share_interval(tally["covered"], found),
         "event_alarms_per_seizure": (1 + fewest, 1 + most),
@@ -258,13 +259,8 @@ def _event_intervals(tally: Tally) -> dict[str, Interval]:
 
 
 def _event_metrics(tally: Tally) -> dict[str, Any]:
-    metrics = {}
-    for prefix, method in events.EVENT_METHODS.items():
-        scores = events.method_scores(tally, method)
-        for name in events.RATES:
-            metrics[f"{prefix}_{name}"] = scores[name]
-    metrics |= {f"margin_{name}": share for name, share in events.margin_scores(tally).items()}
-    return metrics | {
+    return events.event_rates(tally) | {
+        **{f"margin_{name}": share for name, share in events.margin_scores(tally).items()},
         "event_coverage": ratio(tally["covered"], tally["ovlp_hits"]),
         "event_alarms_per_seizure": ratio(tally["pieces"], tally["ovlp_hits"]),
         "event_delay_s": ratio(tally["delay_s"], tally["delays"]),
@@ -277,6 +273,9 @@ def _event_table(pooled: Tally, rule: AlarmRule) -> dict[str, Any]:
     return {
         "rule": rule.as_dict(),
         "hours": pooled["duration_s"] / 3600,
+        "scored_hours": pooled["scored_s"] / 3600,
+        "false_alarms_per_day": events.false_alarms_per_day(pooled),
+        "unscored_seizures": pooled["unscored_seizures"],
         "methods": {method: events.method_scores(pooled, method) for method in events.METHODS},
         "onsets": pooled["onsets"],
         "onsets_detected": pooled["timed"],
@@ -298,9 +297,9 @@ def _row(folds: Sequence[Tally]) -> dict[str, Any]:
         row["sensitivity"] = ratio(tally["ovlp_hits"], seizures)
     if "duration_s" in tally:
         row |= {
-            "hours": tally["duration_s"] / 3600,
+            "hours": tally["scored_s"] / 3600,
             "false_alarms": tally["ovlp_false_alarms"],
-            "false_alarms_per_24h": events.method_scores(tally, "ovlp")["false_alarms_per_24h"],
+            "false_alarms_per_24h": events.false_alarms_per_day(tally),
         }
     return row
 

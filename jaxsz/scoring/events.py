@@ -17,7 +17,7 @@ DAY_S = 86400
 MARGINS_S = (3, 5)
 METHODS = ("ovlp", "taes", "epoch", "szcore_event", "szcore_sample")
 RATES = ("sensitivity", "precision", "f1", "false_alarms_per_24h")
-EVENT_METHODS = {"ovlp": "ovlp", "taes": "taes", "szcore": "szcore_event"}
+_EVENT_METHODS = {"ovlp": "ovlp", "taes": "taes", "szcore": "szcore_event"}
 """The methods that count events and not time, by the name that their metrics begin with."""
 
 Tally = Mapping[str, Any]
@@ -102,7 +102,10 @@ def f1(counts: Counts) -> Any:
 
 
 def method_scores(tally: Tally, method: str) -> dict[str, Any]:
-    """A method's counts and rates. EPOCH and SzCORE's samples give false seconds per 24 h."""
+    """A method's counts and rates, as its official scorer gives them: over the whole duration.
+
+    EPOCH and SzCORE's samples give false seconds per 24 h.
+    """
     counts = Counts(*(tally[f"{method}_{name}"] for name in Counts._fields))
     false = counts.false_alarms * (nedc.EPOCH_S if method == "epoch" else 1)
     scores = counts._asdict() | {
@@ -118,15 +121,33 @@ def method_scores(tally: Tally, method: str) -> dict[str, Any]:
     return scores
 
 
-def method_intervals(tally: Tally, method: str) -> dict[str, Interval]:
-    """The exact intervals of the rates of a method that counts events: not EPOCH, or samples."""
-    hits, misses, false_alarms = (tally[f"{method}_{name}"] for name in Counts._fields)
-    return {
-        "sensitivity": share_interval(hits, hits + misses),
-        "precision": share_interval(hits, hits + false_alarms),
-        "f1": f1_interval(hits, misses + false_alarms),
-        "false_alarms_per_24h": rate_interval(false_alarms, tally["duration_s"] / DAY_S),
-    }
+def false_alarms_per_day(tally: Tally) -> Any:
+    """The alarms that overlap no seizure, for each 24 h of scored time."""
+    return ratio(tally["ovlp_false_alarms"] * DAY_S, tally["scored_s"])
+
+
+def event_rates(tally: Tally) -> dict[str, Any]:
+    """`false_alarms_per_day`, and the `RATES` of each method that counts events."""
+    rates = {"false_alarms_per_day": false_alarms_per_day(tally)}
+    for prefix, method in _EVENT_METHODS.items():
+        scores = method_scores(tally, method)
+        rates |= {f"{prefix}_{name}": scores[name] for name in RATES}
+    return rates
+
+
+def event_intervals(tally: Tally) -> dict[str, Interval]:
+    """The exact intervals of `event_rates`."""
+    days, scored_days = tally["duration_s"] / DAY_S, tally["scored_s"] / DAY_S
+    intervals = {"false_alarms_per_day": rate_interval(tally["ovlp_false_alarms"], scored_days)}
+    for prefix, method in _EVENT_METHODS.items():
+        hits, misses, false_alarms = (tally[f"{method}_{name}"] for name in Counts._fields)
+        intervals |= {
+            f"{prefix}_sensitivity": share_interval(hits, hits + misses),
+            f"{prefix}_precision": share_interval(hits, hits + false_alarms),
+            f"{prefix}_f1": f1_interval(hits, misses + false_alarms),
+            f"{prefix}_false_alarms_per_24h": rate_interval(false_alarms, days),
+        }
+    return intervals
 
 
 def margin_intervals(tally: Tally) -> dict[str, Interval]:

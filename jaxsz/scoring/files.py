@@ -13,6 +13,7 @@ from jaxsz.scoring import authors, events, nedc
 from jaxsz.scoring.events import RATES, Tally
 from jaxsz.scoring.intervals import Bootstrap, mean_of_defined, ratio
 from jaxsz.scoring.pairing import recording_name
+from jaxsz.scoring.text import format_interval, format_number, format_table
 
 # Writers round durations, some to whole seconds. More than that means another recording.
 _SAME_S, _ROUNDED_S = 0.011, 1.0
@@ -28,6 +29,8 @@ class EventFile:
     seizures: Sequence[tuple[float, float, str]]
     duration_s: float | None
     patient: str | None = None
+    unscored_s: float = 0
+    """For a hypothesis, the time that its system says it could not score."""
 
 
 def score_files(
@@ -56,6 +59,7 @@ def score_files(
         tally |= events.tally_margins(truth, alarms, end_s)
         if duration_s is None:
             tally |= {"duration_s": np.nan, "epochs": np.nan}
+        tally["scored_s"] = np.maximum(0, tally["duration_s"] - hypothesis.unscored_s)
         by_subject[reference.patient or _subject(reference.path)].append(tally)
         delays_s += events.delays_s(truth, alarms, alarms[:, 0]).tolist()
         spans.append((truth, alarms))
@@ -77,6 +81,8 @@ def score_files(
     return {
         "files": len(pairs),
         "duration_s": total["duration_s"],
+        "scored_s": total["scored_s"],
+        "false_alarms_per_day": events.false_alarms_per_day(total),
         **{method: events.method_scores(total, method) for method in ("ovlp", "taes", "epoch")},
         "margin": {name: total[name] for name in ("onsets", "offsets")}
         | events.margin_scores(total),
@@ -99,6 +105,49 @@ def score_files(
         "per_file": rows,
         "warnings": warnings,
     }
+
+
+def format_file_scores(scores: Mapping[str, Any]) -> str:
+    """The result of `score_files` as text."""
+    szcore, margin, latency = scores["szcore"], scores["margin"], scores["latency"]
+    methods = {
+        "OVLP": scores["ovlp"],
+        "TAES": scores["taes"],
+        "EPOCH (0.25 s) *": scores["epoch"],
+        "SzCORE events": szcore["event"],
+        "  mean of subjects": szcore["event"]["subject_mean"],
+        "SzCORE samples (1 s) *": szcore["sample"],
+        "  mean of subjects *": szcore["sample"]["subject_mean"],
+    }
+    columns = (*nedc.Counts._fields, *RATES)
+    header = ["", "hits", "misses", "false alarms", "sensitivity", "precision", "F1", "FA/24 h"]
+    intervals = [
+        [title, *(format_interval(scores["metrics"][f"{prefix}_{name}"]) for name in RATES)]
+        for prefix, title in {"ovlp": "OVLP", "taes": "TAES", "szcore": "SzCORE events"}.items()
+    ]
+    show = format_number
+    lines = [
+        f"Files: {scores['files']}, subjects: {szcore['subjects']}, "
+        f"hours: {show(scores['duration_s'] / 3600)}, scored: {show(scores['scored_s'] / 3600)}",
+        f"False alarms a day of scored time: {show(scores['false_alarms_per_day'])} "
+        f"(95 %: {format_interval(scores['metrics']['false_alarms_per_day'])})\n",
+        format_table(header, [[m, *(s.get(c, "") for c in columns)] for m, s in methods.items()]),
+        "FA/24 h is over all hours, as the official scorers give it. * In false seconds.\n",
+        format_table(["95 % intervals", *header[-len(RATES) :]], intervals) + "\n",
+        *(
+            f"MARGIN {m} s: {show(margin[f'onset_{m}s'])} of {margin['onsets']} onsets, "
+            f"{show(margin[f'offset_{m}s'])} of {margin['offsets']} offsets"
+            for m in events.MARGINS_S
+        ),
+        f"Onset latency in seconds: mean {show(latency['mean_s'])}, median "
+        f"{show(latency['median_s'])} ({latency['detected']} detected, {latency['missed']} missed)",
+    ]
+    if len(scores["per_type"]) > 1:
+        rows = [list(row.values()) for row in scores["per_type"]]
+        lines += ["", format_table(["type", "seizures", "OVLP hits", "sensitivity"], rows)]
+    if variants := scores.get("authors_variants"):
+        lines += ["", format_table(["Lee et al.'s variants (not NEDC's)", ""], variants.items())]
+    return "\n".join(lines)
 
 
 def _duration_s(reference: EventFile, hypothesis: EventFile, warnings: list[str]) -> float | None:
@@ -150,12 +199,9 @@ def _with_intervals(by_subject: Mapping[str, Sequence[Tally]]) -> dict[str, Any]
     subjects = [events.add(by_subject[name]) for name in sorted(by_subject)]
     bootstrap, total = Bootstrap([sorted(by_subject)], seed=0), events.add(subjects)
     drawn = {name: bootstrap.totals(0, np.array([s[name] for s in subjects])) for name in total}
-    scores, exact = {}, {}
-    for prefix, method in events.EVENT_METHODS.items():
-        rates = events.method_scores(drawn, method)
-        for name, interval in events.method_intervals(total, method).items():
-            scores[f"{prefix}_{name}"], exact[f"{prefix}_{name}"] = rates[name], interval
-    return bootstrap.summarise([scores], exact)["metrics"]
+    return bootstrap.summarise([events.event_rates(drawn)], events.event_intervals(total))[
+        "metrics"
+    ]
 
 
 def _szcore(subjects: Sequence[Tally], method: str) -> dict[str, Any]:

@@ -1,9 +1,17 @@
 """The table that every score is computed from."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from jaxsz.errors import InputError
+from jaxsz.scoring.alarms import TOLERANCE_S
+from jaxsz.scoring.nedc import Spans
+
+_LEFTOVER_S = 1
+"""Less than this after a recording's last window counts as scored."""
 
 
 @dataclass(frozen=True)
@@ -38,3 +46,39 @@ class Predictions:
     probabilities: Float[np.ndarray, "windows classes"]
     whole_recordings: bool = True
     """False where a split took single windows out of recordings, so events cannot be scored."""
+
+    def seizure_scores(self) -> Float[np.ndarray, "windows"]:
+        """A copy of a detector's scores. Raises for NaN, which would pass for background."""
+        scores = self.probabilities[:, 1].astype(float)
+        if (lost := np.flatnonzero(np.isnan(scores))).size:
+            raise InputError(
+                f"The model's score is NaN in {lost.size:,} usable window(s), first in "
+                f"{self.references[self.recording[lost[0]]].name}. Its weights may be damaged: "
+                "restore them from a copy, or train it again."
+            )
+        return scores
+
+    def by_recording(self) -> list[slice]:
+        """The rows of each of `references`."""
+        edges = np.searchsorted(self.recording, np.arange(len(self.references) + 1))
+        return [slice(*pair) for pair in pairwise(edges.tolist())]
+
+    def scored(self) -> list[Spans]:
+        """The scored time of each of `references`."""
+        return [
+            scored_spans(self.start_s[own], self.window_s, self.shift_s, each.duration_s)
+            for each, own in zip(self.references, self.by_recording(), strict=True)
+        ]
+
+
+def scored_spans(
+    start_s: Float[np.ndarray, "windows"], window_s: float, shift_s: float, duration_s: float
+) -> Spans:
+    """The time of a recording that its scored windows cover. Each covers at least one shift."""
+    if not len(start_s):
+        return np.empty((0, 2))
+    length_s = max(window_s, shift_s)
+    before = np.flatnonzero(np.diff(start_s) > length_s + TOLERANCE_S)
+    ends_s = start_s[np.append(before, -1)] + float(length_s)
+    ends_s[-1] = duration_s if duration_s - ends_s[-1] < _LEFTOVER_S else ends_s[-1]
+    return np.column_stack([start_s[np.append(0, before + 1)], ends_s])

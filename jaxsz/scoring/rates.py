@@ -1,20 +1,15 @@
-"""Bounds on the rate of false alarms, and fitting thresholds to seizure-free recordings."""
+"""What a number of hours can show about the rate of false alarms."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
-from jaxsz.scoring.rule_counts import RuleCounter, RuleCounts
-from jaxsz.scoring.rule_fitting import END_QUANTILE, START_QUANTILE, levels_between, log_odds
 from jaxsz.scoring.timeline import Timeline
 
 _CONFIDENCE = 0.95
-_LEVELS = 96
-_HEADROOM = 0.25
-"""How far above the highest score, in log-odds, the threshold lies that raises no alarm."""
 
 
 def most_per_day(false_alarms: float, hours: float) -> float:
@@ -27,12 +22,19 @@ def hours_needed(per_day: float) -> float:
     return most_per_day(0, 1) / per_day
 
 
+def rate_to_fit(per_day: float, hours: float) -> float:
+    """The observed rate up to which `most_per_day` is at most `per_day`, given `hours_needed`."""
+    # The bound of a count k is at most a mean m if P(Poisson(m) <= k) <= 5 %.
+    most = np.floor(scipy.special.pdtrik(1 - _CONFIDENCE, per_day * hours / 24))
+    return float((most + 0.5) * 24 / hours)
+
+
 @dataclass(frozen=True)
 class RuleOutcome:
     """What an alarm rule does on a set of recordings."""
 
     hours: float
-    """The hours of background for which the model has scores."""
+    """The scored time."""
     false_alarms: int
     false_alarms_per_day: float
     most_false_alarms_per_day: float
@@ -47,7 +49,7 @@ class RuleOutcome:
         doubts = []
         if self.most_false_alarms_per_day > per_day:
             doubts.append(
-                f"{self.false_alarms} false alarm(s) in {self.hours:.3g} h of background cannot "
+                f"{self.false_alarms} false alarm(s) in {self.hours:.3g} scored hours cannot "
                 f"support {per_day:g} a day: they only show that the rate is below "
                 f"{self.most_false_alarms_per_day:,.1f} a day (exact Poisson bound, 95 %). "
                 f"That target takes at least {hours_needed(per_day):,.1f} h, without any alarm."
@@ -61,10 +63,10 @@ class RuleOutcome:
 
 
 def outcome_of(predictions: Predictions, threshold: float, rule: AlarmRule) -> RuleOutcome:
-    """Counts a rule's alarms on whole recordings, of which some windows must be background."""
+    """Counts a rule's alarms on whole recordings, of which some time must be scored."""
     timeline = Timeline(predictions, rule)
-    counts = _counts(RuleCounter(timeline), threshold, rule)
-    hours, false_alarms = timeline.background_s / 3600, int(counts.false_alarms)
+    counts = timeline.count(threshold, rule)
+    hours, false_alarms = timeline.scored_hours, int(counts.false_alarms)
     return RuleOutcome(
         hours=hours,
         false_alarms=false_alarms,
@@ -74,40 +76,3 @@ def outcome_of(predictions: Predictions, threshold: float, rule: AlarmRule) -> R
         found=int(counts.found),
         coverage=float(counts.covered / counts.found) if counts.found else None,
     )
-
-
-def shift_rule(
-    background: Predictions, threshold: float, rule: AlarmRule, per_day: float
-) -> tuple[float, AlarmRule]:
-    """Shifts both thresholds by the same log-odds, to the lowest that meet `per_day`.
-
-    They rise until the observed rate is at most `per_day`. They fall only while the rate's upper
-    bound is at most `per_day`, so a short and quiet recording lowers nothing. `merge_s` and
-    `min_duration_s` stay as they are, because fitting those needs seizures.
-    """
-    timeline = Timeline(background, rule)
-    counter, scores = RuleCounter(timeline), timeline.detector.scores
-    hours = timeline.background_s / 3600
-    least_end, least_start = np.nanquantile(scores, [END_QUANTILE, START_QUANTILE])
-    highest = float(np.nanmax(scores))
-    silent = max(float(scipy.special.expit(log_odds(highest) + _HEADROOM)), highest + 1e-6)
-    levels = levels_between(least_start, silent, _LEVELS)[1:-1]
-    drop = log_odds(threshold) - log_odds(rule.end_for(threshold))
-
-    def moved(start: float) -> AlarmRule:
-        end = max(float(scipy.special.expit(log_odds(start) - drop)), float(least_end) + 1e-6)
-        return replace(rule, end_threshold=min(start, end))
-
-    starts = {start for start in (silent, threshold, *levels.tolist()) if start > least_start}
-    chosen = max(starts)
-    for start in sorted(starts, reverse=True):
-        count = float(_counts(counter, start, moved(start)).false_alarms)
-        if (most_per_day(count, hours) if start < threshold else count * 24 / hours) > per_day:
-            break
-        chosen = start
-    return chosen, moved(chosen)
-
-
-def _counts(counter: RuleCounter, threshold: float, rule: AlarmRule) -> RuleCounts:
-    end = rule.end_for(threshold)
-    return RuleCounts(*counter.count(threshold, end, [rule.merge_s], [rule.min_duration_s]).ravel())

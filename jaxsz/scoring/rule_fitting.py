@@ -13,19 +13,20 @@ from jaxtyping import Bool, Float
 
 from jaxsz.errors import InputError
 from jaxsz.scoring.alarms import AlarmRule
-from jaxsz.scoring.events import DAY_S
-from jaxsz.scoring.rule_counts import RuleCounter, RuleCounts
-from jaxsz.scoring.timeline import Timeline
+from jaxsz.scoring.timeline import RuleCounts, Timeline
 
 _LEVELS = 32
+_SHIFTED_LEVELS = 96
+_HEADROOM = 0.25
+"""How far above the highest score, in log-odds, the shifted threshold lies that raises no alarm."""
 _DROPS = (0, 2, 4, 6, 8, 11, 14)
 """How many levels the end threshold lies below the start."""
 _MERGES_S = (0.0, 2.0, 5.0, 10.0, 20.0, 30.0)
 _DURATIONS_S = (0.0, 2.0, 3.0, 5.0, 7.0, 10.0)
 
 # An alarm that hardly ever stops would touch every seizure. These limits rule it out.
-END_QUANTILE = 0.8
-START_QUANTILE = 0.95
+_END_QUANTILE = 0.8
+_START_QUANTILE = 0.95
 """The quantiles of the background's scores that the end and start thresholds must exceed."""
 _SCORES = (1e-5, 1 - 1e-6)
 
@@ -59,24 +60,20 @@ class RuleGoal:
             )
 
 
-def fit_rule(
-    timeline: Timeline, ictal: Bool[np.ndarray, "windows"], rule: AlarmRule, goal: RuleGoal
-) -> tuple[float, AlarmRule]:
+def fit_rule(timeline: Timeline, rule: AlarmRule, goal: RuleGoal) -> tuple[float, AlarmRule]:
     """The threshold at which an alarm starts, and the rest of the rule.
 
     Args:
         timeline: Whole recordings with seizures and background, scored out of sample.
-        ictal: Which of its windows are labelled as seizure.
         rule: The smoothing of `timeline`, and the times that `goal` holds fixed.
         goal: What to fit, and for what.
     """
-    starts, ends = _thresholds(timeline.detector.scores, ictal, goal)
+    starts, ends = _thresholds(timeline.scores, timeline.ictal, goal)
     merges_s = _MERGES_S if goal.merge else (rule.merge_s,)
     durations_s = _DURATIONS_S if goal.min_duration else (rule.min_duration_s,)
-    counter = RuleCounter(timeline)
     grid = []
     for start, row in zip(starts.tolist(), ends.tolist(), strict=True):
-        by_end = {end: counter.count(start, end, merges_s, durations_s) for end in set(row)}
+        by_end = {end: timeline.count_grid(start, end, merges_s, durations_s) for end in set(row)}
         grid.append([by_end[end] for end in row])
     counts = RuleCounts(*np.moveaxis(np.array(grid), 2, 0))
 
@@ -85,7 +82,7 @@ def fit_rule(
     blurred = scipy.ndimage.gaussian_filter1d(cost, _BLUR_LEVELS, axis=0, mode="nearest")
     cost = (cost + blurred) / 2
     if goal.false_alarms_per_day:
-        allowed = goal.false_alarms_per_day * timeline.background_s / DAY_S
+        allowed = goal.false_alarms_per_day * timeline.scored_hours / 24
         # Alarms merge at low thresholds, so their count can fall. A rule therefore gets the largest
         # count at its own or any higher threshold.
         most = np.maximum.accumulate(counts.false_alarms[::-1])[::-1]
@@ -99,12 +96,38 @@ def fit_rule(
     )
 
 
-def levels_between(low: float, high: float, count: int) -> Float[np.ndarray, "count"]:
+def shift_rule(
+    background: Timeline, threshold: float, rule: AlarmRule, per_day: float
+) -> tuple[float, AlarmRule]:
+    """Shifts both thresholds by the same log-odds, to the lowest with `per_day` false alarms.
+
+    `merge_s` and `min_duration_s` stay as they are, because fitting those needs seizures.
+    """
+    least_end, least_start = np.quantile(background.scores, [_END_QUANTILE, _START_QUANTILE])
+    highest = float(background.scores.max())
+    silent = max(float(scipy.special.expit(_log_odds(highest) + _HEADROOM)), highest + 1e-6)
+    levels = _levels_between(least_start, silent, _SHIFTED_LEVELS)[1:-1]
+    drop = _log_odds(threshold) - _log_odds(rule.end_for(threshold))
+
+    def moved(start: float) -> AlarmRule:
+        end = max(float(scipy.special.expit(_log_odds(start) - drop)), float(least_end) + 1e-6)
+        return replace(rule, end_threshold=min(start, end))
+
+    starts = {start for start in (silent, threshold, *levels.tolist()) if start > least_start}
+    chosen, allowed = max(starts), per_day * background.scored_hours / 24
+    for start in sorted(starts, reverse=True):
+        if background.count(start, moved(start)).false_alarms > allowed:
+            break
+        chosen = start
+    return chosen, moved(chosen)
+
+
+def _levels_between(low: float, high: float, count: int) -> Float[np.ndarray, "count"]:
     """Scores that are evenly spaced in log-odds."""
-    return scipy.special.expit(np.linspace(log_odds(low), log_odds(high), count))
+    return scipy.special.expit(np.linspace(_log_odds(low), _log_odds(high), count))
 
 
-def log_odds(score: float) -> float:
+def _log_odds(score: float) -> float:
     """The log-odds of a score, clipped so that they are finite for 0 and 1."""
     return float(scipy.special.logit(np.clip(score, *_SCORES)))
 
@@ -113,9 +136,9 @@ def _thresholds(
     scores: Float[np.ndarray, "windows"], ictal: Bool[np.ndarray, "windows"], goal: RuleGoal
 ) -> tuple[Float[np.ndarray, "starts"], Float[np.ndarray, "starts drops"]]:
     """The start thresholds to try, rising, and the end thresholds to try with each."""
-    least_end, least_start = np.nanquantile(scores[~ictal], [END_QUANTILE, START_QUANTILE])
-    highest = float(np.nanmax(scores))
-    levels = levels_between(least_end, highest, _LEVELS + 1)[1:]
+    least_end, least_start = np.quantile(scores[~ictal], [_END_QUANTILE, _START_QUANTILE])
+    highest = float(scores.max())
+    levels = _levels_between(least_end, highest, _LEVELS + 1)[1:]
     levels[-1] = highest + 1e-6  # This level raises no alarm, so it meets any target.
     if goal.threshold is not None:
         starts = np.array([goal.threshold])

@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+_BY_NEDC = "ovlp_false_alarms_per_24h"
 _OF_EVENTS = {
     "ovlp_sensitivity": "Seizures found",
-    "ovlp_false_alarms_per_24h": "False alarms a day",
+    "false_alarms_per_day": "False alarms a day",
+    _BY_NEDC: "False alarms a day by NEDC, unscored time included",
     "szcore_f1": "Event F1 by SzCORE's rules",
     "event_delay_s": "Seconds from onset to alarm",
     "auroc": "AUROC of windows",
@@ -21,7 +23,7 @@ _OF_TYPES = {
     "macro_f1": "Mean F1 of the types",
     "seizure_weighted_f1": "Weighted F1 of whole seizures",
 }
-_COMPARED = ("ovlp_sensitivity", "ovlp_false_alarms_per_24h", "auroc", "weighted_f1")
+_COMPARED = ("ovlp_sensitivity", "false_alarms_per_day", _BY_NEDC, "auroc", "weighted_f1")
 _COUNTS = ("hits", "misses", "false_alarms")
 _SPLITS = {
     "official": "the corpus's own split",
@@ -42,7 +44,7 @@ def format_number(value: float | None) -> str:
 def format_interval(metric: Mapping[str, float | None]) -> str:
     """A metric's interval, with enough decimals for its ends to differ, or `n/a` if it has none.
 
-    An interval of zero width, which an earlier version may have stored, is shown as `n/a` too.
+    An interval of zero width is shown as `n/a` too.
     """
     low, high = metric["low"], metric["high"]
     if low is None or high is None or not high - low > 1e-9:
@@ -64,12 +66,6 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     )
 
 
-def format_metrics(metrics: Mapping[str, Mapping[str, float | None]]) -> str:
-    """A table of values and intervals."""
-    rows = ([name, metric["value"], format_interval(metric)] for name, metric in metrics.items())
-    return format_table(["metric", "value", "95 % interval"], rows)
-
-
 def format_split(split: str) -> str:
     """A value of `cv.split` in words, such as `split by patient`."""
     return _SPLITS.get(split, f"split by {split}")
@@ -87,6 +83,8 @@ def format_scores(results: Mapping[str, Any]) -> str:
     own = len(results.get("config", {}).get("report", {}).get("metrics", ()))
     own_titles = {name: name for name in [*metrics][len(metrics) - own :]}
     parts = [_headlines(results, titles | own_titles, several)]
+    if unscored := results.get("events", {}).get("unscored_seizures"):
+        parts[0] += f"\n{unscored:,} seizure(s) could not be scored, and count as missed."
     if "event_delay_s" in metrics and format_number(metrics["event_delay_s"]["value"]) == "n/a":
         parts[0] += f"\nThe time to an alarm is n/a, because {why_no_delay(results['events'])}."
     if "typing" in results:
@@ -114,14 +112,19 @@ def _headlines(scores: Mapping[str, Any], titles: Mapping[str, str], several_fol
         ovlp = events["methods"]["ovlp"]
         hits, misses, false = (ovlp[key] for key in _COUNTS)
         counts = {
-            "sensitivity": f" ({hits:,.0f} of {hits + misses:,.0f})",
-            "false_alarms_per_24h": f" ({false:,.0f} in {events['hours']:,.2f} h)",
+            "ovlp_sensitivity": (ovlp["sensitivity"], f"{hits:,.0f} of {hits + misses:,.0f}"),
+            _BY_NEDC: (ovlp["false_alarms_per_24h"], f"{false:,.0f} in {events['hours']:,.2f} h"),
         }
+        if "scored_hours" in events:
+            scored = f"{false:,.0f} in {events['scored_hours']:,.2f} h scored"
+            counts["false_alarms_per_day"] = events["false_alarms_per_day"], scored
+            if math.isclose(events["scored_hours"], events["hours"], rel_tol=1e-3):
+                titles = {name: title for name, title in titles.items() if name != _BY_NEDC}
         if several_folds:
-            pooled = {f"ovlp_{k}": format_number(ovlp[k]) + text for k, text in counts.items()}
+            pooled = {key: f"{format_number(x)} ({text})" for key, (x, text) in counts.items()}
             pooled["szcore_f1"] = format_number(events["methods"]["szcore_event"]["f1"])
         else:
-            notes = {f"ovlp_{key}": text for key, text in counts.items()}
+            notes = {key: f" ({text})" for key, (_, text) in counts.items()}
     if majority := metrics.get("majority_weighted_f1"):
         notes["weighted_f1"] = f" (a constant answer gets {format_number(majority['value'])})"
     header = ["", "mean of folds" if several_folds else "value", "95 % interval", "name in --json"]

@@ -74,16 +74,16 @@ def choose_thresholds(
     if ictal.all() or not ictal.any():
         return held(Thresholds(fallback=True), goal)
     timeline = Timeline(validation, rule)
-    smoothed = Ranking.of(timeline.detector.scores, ictal)
+    smoothed = Ranking.of(timeline.scores, ictal)
     margin = smoothed.best_threshold(_MARGIN_TNR)
-    window = Ranking.of(validation.probabilities[:, 1].astype(float), ictal).best_threshold()
+    window = Ranking.of(validation.seizure_scores(), ictal).best_threshold()
     chosen = Thresholds(window=window, event=margin, margin=margin)
     if not validation.whole_recordings:
         chosen = held(chosen, goal)
     elif goal:
-        chosen = with_rule(chosen, *fit_rule(timeline, ictal, rule, goal), goal)
+        chosen = with_rule(chosen, *fit_rule(timeline, rule, goal), goal)
     else:
-        chosen = replace(chosen, event=_event_threshold(timeline, smoothed, ictal))
+        chosen = replace(chosen, event=_event_threshold(timeline, smoothed))
     if not (authors_variants and validation.whole_recordings):
         return chosen
     scorer = AuthorsScorer(validation)
@@ -124,11 +124,11 @@ def mean_thresholds(folds: Sequence[Thresholds]) -> Thresholds:
     return Thresholds(**means)
 
 
-def _event_threshold(timeline: Timeline, smoothed: Ranking, ictal: np.ndarray) -> float:
+def _event_threshold(timeline: Timeline, smoothed: Ranking) -> float:
     # An alarm that never stops hits every seizure and is rarely false. To rule it out, the
     # search starts from the best threshold for windows and only goes up.
     lowest = smoothed.best_threshold()
-    scores = timeline.detector.scores[ictal]
+    scores = timeline.scores[timeline.ictal]
     scores = np.append(scores[scores >= lowest], lowest)
     candidates = np.unique(np.quantile(scores, np.linspace(0, 1, _CANDIDATES, endpoint=False)))
     criteria = []

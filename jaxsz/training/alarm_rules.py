@@ -74,6 +74,6 @@ def out_of_fold_mean(
     return table, {
         "patients": len(index.patients(rows)),
         "seizures": sum(len(each.seizures) for each in table.references),
-        "hours": sum(each.duration_s for each in table.references) / 3600,
+        "hours": sum(float(np.diff(spans).sum()) for spans in table.scored()) / 3600,
         "folds_per_window": float(members[rows].mean()),
     }

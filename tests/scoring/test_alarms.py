@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxsz import InputError
-from jaxsz.scoring.alarms import AlarmRule, SmoothedScores, find_alarms, smooth
+from jaxsz.scoring.alarms import BRIEF_GAP_S, AlarmRule, LiveAlarms, find_alarms, smooth
 from tests.scoring.examples import window_labels
 
 GRIDS = [(4, 1), (1, 1), (4, 2), (2, 0.5), (12, 1), (1, 0.1)]
@@ -38,10 +38,28 @@ def test_a_lone_window_is_an_event_at_its_centre():
     assert spans([0, 0, 1, 0, 1, 0, 0], window_s=4) == [(3.5, 4.5), (5.5, 6.5)]
 
 
-def test_gaps_end_an_event_unless_merged():
-    assert spans([0, 1, np.nan, 1, 0]) == [(1, 2), (3, 4)]
-    assert spans([0, 1, 1, 0], start_s=[0, 1, 3, 4]) == [(1, 2), (3, 4)]
-    assert spans([0, 1, np.nan, 1, 0], merge_s=1) == [(1, 4)]
+@pytest.mark.parametrize(("window_s", "shift_s"), [*GRIDS, (12, 12), (1, 2)])
+def test_an_alarm_survives_any_brief_gap_as_if_there_were_none(window_s, shift_s):
+    start_s, seizure = window_labels([(24, 168)], 240, window_s, shift_s)
+    scores = np.where(start_s < 50, 0.9, 0.4) * (seizure >= 0)
+    rest = 0.8, window_s, shift_s, 240, AlarmRule(min_duration_s=100, end_threshold=0.3)
+    (whole,) = find_alarms(start_s, scores, *rest)
+    rng = np.random.default_rng(0)
+    for length_s in [0.001, BRIEF_GAP_S, *rng.uniform(0, BRIEF_GAP_S, 20)]:
+        lost_s = rng.uniform(60, 100)
+        kept = (start_s + window_s <= lost_s) | (start_s >= lost_s + length_s)
+        for windows in (start_s, np.where(kept, scores, np.nan)), (start_s[kept], scores[kept]):
+            assert [event[:2] for event in find_alarms(*windows, *rest)] == [whole[:2]]
+
+
+def test_a_long_gap_ends_an_event_unless_merged():
+    scores = [0, 1, *[np.nan] * 12, 1, 0]
+    assert spans(scores) == spans([0, 1, 1, 0], start_s=[0, 1, 14, 15]) == [(1, 2), (14, 15)]
+    assert spans(scores, merge_s=12) == [(1, 15)]
+
+
+def test_an_event_does_not_grow_into_a_gap():
+    assert spans([0, np.nan, 1, np.nan, np.nan, 0, 1, np.nan]) == [(2, 3), (6, 7)]
 
 
 def test_length_is_judged_after_merging():
@@ -71,22 +89,12 @@ def test_recordings_without_a_whole_window():
     assert find_alarms(np.zeros(1), np.ones(1), 0.5, 4, 1, 2, AlarmRule()) == [(0, 2, 1)]
 
 
-@pytest.mark.parametrize("rule", [AlarmRule(), AlarmRule(3, 4, 2)])
-def test_recordings_together_equal_each_alone(rule):
-    scores, start_s = np.random.default_rng(0).random((5, 50)), np.arange(50.0)
-    together = SmoothedScores(
-        np.repeat(np.arange(5), 50), np.tile(start_s, 5), scores.ravel(), 4, 1, np.full(5, 53), rule
-    ).alarms(0.5)
-    alone = [event for row in scores for event in find_alarms(start_s, row, 0.5, 4, 1, 53, rule)]
-    np.testing.assert_allclose(np.column_stack([together.spans_s, together.confidence]), alone)
-
-
 @pytest.mark.parametrize(("min_duration_s", "raised_s"), [(0, 21), (10, 33)])
 def test_an_alarm_is_raised_once_its_windows_have_ended(min_duration_s, raised_s):
     start_s, seizure = window_labels([(20, 40)], 60)
     rule = AlarmRule(min_duration_s=min_duration_s)
-    detector = SmoothedScores(0 * seizure, start_s, seizure >= 0, 4, 1, np.array([60]), rule)
-    assert detector.alarms(0.5).raised_s.tolist() == [raised_s]
+    start, _ = LiveAlarms(0.5, rule, 4, 1).flush(60, zip(start_s, seizure >= 0, strict=True))
+    assert start.known_s == raised_s
 
 
 @pytest.mark.parametrize("seconds", [-1, np.nan, np.inf])

@@ -5,11 +5,14 @@ import numpy as np
 import pytest
 from sklearn import metrics as sklearn
 
+from jaxsz import InputError
 from jaxsz.scoring import nedc
 from jaxsz.scoring.alarms import AlarmRule, find_alarms
 from jaxsz.scoring.detection import summarise_detection
-from jaxsz.scoring.predictions import Reference
+from jaxsz.scoring.predictions import Reference, scored_spans
 from jaxsz.scoring.ranking import Ranking, coarse_edges
+from jaxsz.scoring.rates import outcome_of
+from jaxsz.scoring.text import format_scores
 from jaxsz.scoring.thresholds import Thresholds, choose_thresholds
 from jaxsz.scoring.timeline import Timeline
 from tests.scoring.examples import detections, noisy_detections
@@ -100,6 +103,44 @@ def test_a_fold_without_both_classes_has_no_areas(duration_s, seizures):
     assert choose_thresholds(lacking, RULE) == Thresholds(0.5, 0.5, 0.5, fallback=True)
     summary, values = summarise(lacking, noisy_detections("a", 0))
     assert values["auroc"] == summary["fold_metrics"][1]["auroc"]
+
+
+def test_false_alarms_are_counted_over_scored_time_and_by_nedc_over_all():
+    ten_minutes = detections([Reference("a", "a", 600, ())], lambda r, s, _: 1.0 * (s // 9 == 20))
+    then_flat = Reference("a", "a", 600 + 8 * 3600, ((5000, 5040, "sz"),))
+    test = replace(ten_minutes, references=(then_flat, Reference("b", "a", 0.5, ())))
+    summary, values = summarise(test)
+    assert values["false_alarms_per_day"] == outcome_of(test, 0.5, RULE).false_alarms_per_day == 144
+    assert summary["per_patient"][0]["false_alarms_per_24h"] == 144
+    assert summary["curves"]["alarms"]["false_alarms_per_24h"][-1] == 144
+    for method in ("ovlp", "taes", "szcore"):
+        assert values[f"{method}_false_alarms_per_24h"] == pytest.approx(86400 / 29400.5)
+    text = format_scores(summary)
+    assert "False alarms a day (1 in 0.17 h scored)" in text and "(1 in 8.17 h)" in text
+    assert "(0 of 1)" in text and "1 seizure(s) could not be scored" in text
+    assert "NEDC" not in format_scores(summarise(ten_minutes)[0])
+
+
+@pytest.mark.parametrize(
+    ("start_s", "window_s", "shift_s", "expected"),
+    [
+        ([0, 1, 2, 3, 4, 5, 6], 4, 1, [(0, 10.5)]),
+        ([1, 6], 4, 1, [(1, 5), (6, 10.5)]),
+        ([0, 4], 4, 4, [(0, 8)]),
+        ([0, 5, 10], 0.5, 5, [(0, 10.5)]),
+        ([], 4, 1, []),
+    ],
+)
+def test_scored_time_is_what_scored_windows_cover(start_s, window_s, shift_s, expected):
+    assert [*map(tuple, scored_spans(np.array(start_s), window_s, shift_s, 10.5))] == expected
+
+
+def test_a_score_of_nan_is_refused():
+    test = noisy_detections("ab", 0)
+    test.probabilities[-1] = np.nan
+    for use in summarise, lambda table: choose_thresholds(table, RULE):
+        with pytest.raises(InputError, match=r"NaN in 1 usable window.*b/b"):
+            use(test)
 
 
 def test_scattered_windows_get_no_event_scores():

@@ -8,8 +8,7 @@ from scipy import stats
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.detection import summarise_detection
 from jaxsz.scoring.exact import f1_interval, rate_interval, share_interval
-from jaxsz.scoring.files import EventFile, score_files
-from jaxsz.scoring.files_text import format_file_scores
+from jaxsz.scoring.files import EventFile, format_file_scores, score_files
 from jaxsz.scoring.intervals import times_tested
 from jaxsz.scoring.predictions import Reference
 from jaxsz.scoring.seizure_types import summarise_types
@@ -117,7 +116,7 @@ def test_the_console_has_a_few_scores_in_words_and_the_users_own():
     results["config"] = {"report": {"metrics": ["mine:brier"]}}
     _, found, false, *rest = (" ".join(x.split()) for x in format_scores(results).splitlines())
     assert found == "Seizures found (19 of 19) 1.000 0.824 to 1.000 ovlp_sensitivity"
-    assert false.startswith("False alarms a day (0 in 2.00 h) 0.000 0.000 to 44.3")
+    assert false.startswith("False alarms a day (0 in 2.00 h scored) 0.000 0.000 to 44.3")
     assert [line.split()[-1] for line in rest] == ["szcore_f1", "event_delay_s", "auroc", "brier"]
 
 

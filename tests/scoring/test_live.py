@@ -1,26 +1,29 @@
+import itertools
 import math
 import tracemalloc
 
 import numpy as np
 import pytest
 
-from jaxsz.scoring.alarms import AlarmRule, SmoothedScores, find_alarms
-from jaxsz.scoring.live import LiveAlarms
+from jaxsz.scoring.alarms import AlarmRule, LiveAlarms, find_alarms
+from jaxsz.scoring.predictions import Predictions, Reference
+from jaxsz.scoring.timeline import Timeline
 
 GRIDS = [(4, 1), (1, 1), (2, 0.5), (4, 3), (1, 2), (10, 1), (1.5, 0.3)]
 
 
 def plain_events(windows, threshold, rule, window_s, shift_s, duration_s):
     """The rule as docs/alarms.md states it, one step after another."""
+    windows = usable = [(at, score) for at, score in windows if not math.isnan(score)]
     if rule.smooth_s > shift_s:
-        usable = [(at, score) for at, score in windows if not math.isnan(score)]
         windows = [
             (now, np.mean([s for at, s in usable if -1e-9 < now - at < rule.smooth_s - 1e-9]))
             for now, _ in usable
         ]
     runs, end = [], min(threshold, rule.end_threshold or threshold)
-    for at, score in windows:
-        if runs and score >= end and at - runs[-1][-1][0] < 1.5 * shift_s:
+    for (before, _), (at, score) in itertools.pairwise([(None, 0), *windows]):
+        follows = runs and runs[-1][-1][0] == before and at - before < 10 + window_s + 2 * shift_s
+        if follows and score >= end:
             runs[-1].append((at, score))
         elif score >= threshold:
             runs.append([(at, score)])
@@ -43,19 +46,20 @@ def plain_events(windows, threshold, rule, window_s, shift_s, duration_s):
 
 
 @pytest.mark.parametrize(("window_s", "shift_s"), GRIDS)
-def test_live_and_offline_alarms_equal_a_plain_loop(window_s, shift_s):
+def test_live_offline_and_fitted_alarms_equal_a_plain_loop(window_s, shift_s):
     rng, events = np.random.default_rng(0), 0
     for _ in range(150):
         count, width = rng.integers(1, 70), rng.integers(1, 6)
         scores = np.convolve(rng.random(count + width - 1), np.ones(width) / width, "valid")
         scores[rng.random(count) < rng.choice([0, 0.1])] = np.nan
+        scores[rng.integers(count) :][: rng.choice([0, 0, 8, 14, 45])] = np.nan
         start_s = np.arange(count) * shift_s
         duration_s = start_s[-1] + window_s + rng.choice([0, 0.5]) * shift_s
         present = rng.random(count) >= rng.choice([0, 0.1])
         start_s, scores = start_s[present], scores[present]
         rule = AlarmRule(*rng.choice([0, 0, 1, 2.5, 3, 8], 3), rng.choice([None, 0.3, 0.45, 0.9]))
         threshold, windows = rng.uniform(0.45, 0.7), list(zip(start_s, scores, strict=True))
-        grid = window_s, shift_s
+        grid, scored = (window_s, shift_s), ~np.isnan(scores)
 
         live = LiveAlarms(threshold, rule, *grid)
         live.flush(9, [(0, 1.0)])  # An earlier signal leaves nothing behind.
@@ -72,12 +76,16 @@ def test_live_and_offline_alarms_equal_a_plain_loop(window_s, shift_s):
         for start, end in zip(alarms[::2], alarms[1::2], strict=True):
             assert -1e-9 <= end.onset_s - start.onset_s < window_s
             assert start.known_s <= end.known_s
-        if present.all():
-            detector = SmoothedScores(
-                np.zeros(count, int), start_s, scores, *grid, np.array([duration_s]), rule
-            )
-            late_s = [a.known_s for a in alarms[::2]] - detector.alarms(threshold).raised_s
-            assert np.all(np.abs(late_s) <= max(grid) + 1e-9)
+        # The fit sees this recording twice in a row, without its unscored windows.
+        twice = [np.tile(column[scored], 2) for column in (start_s, scores)]
+        recording = np.repeat([0, 1], scored.sum())
+        table = Predictions(
+            (), *grid, (Reference("a", "a", duration_s, ()),) * 2, recording, twice[0],
+            0 * recording, 0 * recording - 1, np.column_stack([twice[1]] * 2),
+        )  # fmt: skip
+        both = np.vstack([expected[:, :2], expected[:, :2] + math.ceil(duration_s) + 2])
+        np.testing.assert_allclose(Timeline(table, rule).hypothesis(threshold), both, atol=1e-9)
+        if present.all() and scored.all():
             for end in alarms[1::2]:
                 assert end.known_s <= end.offset_s + rule.merge_s + 2 * max(grid) + 1e-9
         events += len(expected)

@@ -6,7 +6,9 @@ from scipy.special import expit, logit
 from scipy.stats import poisson
 
 from jaxsz.scoring.alarms import AlarmRule
-from jaxsz.scoring.rates import hours_needed, most_per_day, outcome_of, shift_rule
+from jaxsz.scoring.rates import hours_needed, most_per_day, outcome_of, rate_to_fit
+from jaxsz.scoring.rule_fitting import shift_rule
+from jaxsz.scoring.timeline import Timeline
 from tests.scoring.test_rule_fitting import table, wavering
 
 RULE = AlarmRule(merge_s=5, min_duration_s=2, end_threshold=0.3)
@@ -24,9 +26,16 @@ def test_the_bound_is_the_rate_at_which_so_few_alarms_have_a_chance_of_5_percent
     assert hours_needed(1) == pytest.approx(-24 * np.log(0.05))
 
 
+def test_the_rate_to_fit_allows_the_most_false_alarms_whose_bound_meets_the_target():
+    for per_day, times in np.exp(np.random.default_rng(0).uniform([-2, 0], [6, 5], (200, 2))):
+        hours = times * hours_needed(per_day)
+        allowed = int(rate_to_fit(per_day, hours) * hours / 24)
+        assert most_per_day(allowed, hours) <= per_day < most_per_day(allowed + 1, hours)
+
+
 def test_a_loud_site_raises_both_thresholds_and_the_rate_holds_on_new_recordings():
     fitting, new = site(0, 24, louder=3), site(1, 48, louder=3)
-    threshold, rule = shift_rule(fitting, 0.6, RULE, 30)
+    threshold, rule = shift_rule(Timeline(fitting, RULE), 0.6, RULE, 30)
     assert logit(threshold) - logit(rule.end_threshold) == pytest.approx(logit(0.6) - logit(0.3))
     assert replace(rule, end_threshold=0.3) == RULE
     assert 20 <= outcome_of(fitting, threshold, rule).false_alarms_per_day <= 30
@@ -36,9 +45,8 @@ def test_a_loud_site_raises_both_thresholds_and_the_rate_holds_on_new_recordings
 
 def test_a_quiet_site_lowers_the_threshold_only_if_its_hours_support_the_target():
     short, long = site(0, 1, louder=-4), site(0, 24, louder=-4)
-    assert shift_rule(short, 0.6, RULE, 10)[0] == 0.6
     assert "cannot support 10 a day" in outcome_of(short, 0.6, RULE).doubts(10)[0]
-    threshold, rule = shift_rule(long, 0.6, RULE, 10)
+    threshold, rule = shift_rule(Timeline(long, RULE), 0.6, RULE, rate_to_fit(10, 24))
     assert threshold < 0.4 and not outcome_of(long, threshold, rule).doubts(10)
 
 
@@ -46,4 +54,4 @@ def test_a_quiet_site_lowers_the_threshold_only_if_its_hours_support_the_target(
 def test_an_alarm_that_never_stops_does_not_pass_as_one_false_alarm(score):
     always = table(np.full((1, 86400), score), [[]])
     assert outcome_of(always, 0.6, RULE).false_alarms > 200
-    assert outcome_of(always, *shift_rule(always, 0.6, RULE, 2)).false_alarms == 0
+    assert outcome_of(always, *shift_rule(Timeline(always, RULE), 0.6, RULE, 2)).false_alarms == 0

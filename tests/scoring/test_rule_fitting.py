@@ -8,7 +8,6 @@ from scipy.special import expit, logit
 from jaxsz.scoring import nedc
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions, Reference
-from jaxsz.scoring.rule_counts import RuleCounter, RuleCounts
 from jaxsz.scoring.rule_fitting import RuleGoal
 from jaxsz.scoring.thresholds import choose_thresholds
 from jaxsz.scoring.timeline import Timeline
@@ -45,11 +44,7 @@ def wavering(seed, count=12, length=900, lift=4.0, seizures=((300, 360),)):
 
 
 def counts_of(predictions, threshold, rule):
-    counter = RuleCounter(Timeline(predictions, rule))
-    counts = counter.count(
-        threshold, rule.end_for(threshold), [rule.merge_s], [rule.min_duration_s]
-    )
-    return RuleCounts(*counts.ravel())
+    return Timeline(predictions, rule).count(threshold, rule)
 
 
 def fitted(predictions, rule=PLAIN, **goal):
@@ -63,9 +58,11 @@ def test_counts_equal_those_of_the_alarms_themselves(seed):
     timeline = Timeline(predictions, PLAIN)
     merges_s, durations_s = [30, 0, 4], [0, 6]
     for start, end in (0.5, 0.5), (0.6, 0.1), (0.2, 0.002), (2, 0.5):
-        grid = RuleCounter(timeline).count(start, end, merges_s, durations_s)
+        grid = timeline.count_grid(start, end, merges_s, durations_s)
         for i, j in np.ndindex(3, 2):
-            alarms = timeline.hypothesis(start, AlarmRule(0, merges_s[i], durations_s[j], end))
+            alarms = Timeline(
+                predictions, AlarmRule(0, merges_s[i], durations_s[j], end)
+            ).hypothesis(start)
             seizures = timeline.reference
             shared = np.minimum(alarms[:, 1:], seizures[:, 1])
             shared = (shared - np.maximum(alarms[:, :1], seizures[:, 0])).clip(0)

@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import confusion_matrix, f1_score
 
 from jaxsz.scoring.seizure_types import summarise_types, vote
-from jaxsz.scoring.text import format_metrics
+from jaxsz.scoring.text import format_scores
 from tests.scoring.examples import noisy_types
 
 
@@ -61,8 +61,8 @@ def test_repeats_do_not_narrow_the_interval():
 def test_one_patient_has_no_interval():
     metrics = summarise_types([noisy_types("a", 0)], [0], 0)["metrics"]
     assert np.isnan(metrics["accuracy"]["low"])
-    first = format_metrics(metrics).splitlines()[1].split()
-    assert first == ["weighted_f1", f"{metrics['weighted_f1']['value']:.3f}", "n/a"]
+    first = format_scores({"metrics": metrics}).splitlines()[1].split()
+    assert first[-3:] == [f"{metrics['weighted_f1']['value']:.3f}", "n/a", "weighted_f1"]
 
 
 def test_a_fold_without_windows_is_left_out_of_the_mean():
