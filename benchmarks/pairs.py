@@ -28,8 +28,10 @@ from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.features import fft_correlations, log_stft, saliency_maps
 from jaxsz.inference.hoisting import hoist
 from jaxsz.inference.predictor import NetworkPredictor
-from jaxsz.kernels import convolution_2d, dense_block, pooling
+from jaxsz.kernels import convolution_2d, dense_block, pooling, stock_convolution
+from jaxsz.kernels.dense_loop import activate
 from jaxsz.kernels.hardware import pairs
+from jaxsz.kernels.hashing import drop
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.bilinear.extractors import CNNExtractor, ConvLSTMExtractor
 from jaxsz.models.chain import Chain
@@ -107,7 +109,7 @@ def pool_after_norm(
     """The first pool of an image network. `pool()` looks it up when it is traced."""
 
     def function(affine: jax.Array, x: jax.Array, rngs: Any) -> jax.Array:
-        return pool()(dense_block.activate(x, affine))
+        return pool()(activate(x, affine, nnx.relu))
 
     return Work(
         _label(what, batch, folds),
@@ -145,13 +147,12 @@ def feature(function: Callable[..., jax.Array], leads: int, **options: float) ->
 
 
 def _grow(block: Block, x: jax.Array, rngs: nnx.Rngs | None) -> jax.Array:
-    keys = None if rngs is None else jax.random.split(rngs.dropout(), len(block.offsets))
-    return dense_block.grow(x, block.arrays().layers, keys, 0.2)[0]
+    keys = None if rngs is None else jax.random.split(rngs.dropout(), block.depth)
+    return dense_block.grow(x, block.weights(), keys, lambda x, key: drop(x, 0.2, key), nnx.relu)[0]
 
 
 def _transition(block: Block, x: jax.Array, rngs: nnx.Rngs | None) -> jax.Array:
-    x = dense_block.activate(x, block.exit_affine[:, : x.shape[-1]])
-    return pooling.mix_and_halve(x, block.arrays().transition)
+    return block.enter(activate(x, block.exit_affine[:, : x.shape[-1]], nnx.relu))
 
 
 def _stem(batch: int, folds: int) -> Work:
@@ -162,6 +163,15 @@ def _stem(batch: int, folds: int) -> Work:
         return nnx.Conv(3, 64, (7, 7), rngs=nnx.Rngs(0))
 
     return layer("DenseNet's first convolution", module, (batch, 224, 224, 3), folds, call)
+
+
+def _stock_layers(batch: int, folds: int) -> Work:
+    def module() -> nnx.Sequential:
+        conv = partial(nnx.Conv, conv_general_dilated=stock_convolution.convolve, rngs=nnx.Rngs(0))
+        return nnx.Sequential(conv(16, 16, 15, feature_group_count=16), conv(16, 16, 3))
+
+    shape = batch, 128, 16
+    return layer("a depthwise and a plain nnx.Conv", module, shape, folds, lambda m, x, _: m(x))
 
 
 def _first_block() -> Chain:
@@ -181,7 +191,7 @@ def _extractor(name: str, kind: Any) -> Callable[[int, int], Work]:
 
 
 def _second_block(name: str, side: int, channels: int, call: Any) -> Callable[[int, int], Work]:
-    block = partial(Block, 256, 128, 12, 32)  # Of DenseNet-121.
+    block = partial(Block, 256, 12, 32, is_first=False)  # Of DenseNet-121.
     return lambda batch, folds: layer(name, block, (batch, side, side, channels), folds, call)
 
 
@@ -198,7 +208,11 @@ WORK = {
     "convolution_2d.convolve": _uses(_stem, 8, 3),
     "convolution_2d.convolve_unpadded": _CNN,
     "convolution_2d.smooth": [_SALIENCY],
+    "dense_block.batch_norm": _uses(partial(network, "seizurenet", size="small"), 2),
     "dense_block.grow": _BLOCK,
+    "dense_block.grow_together": _uses(
+        partial(network, "seizurenet", size="small", members_run="stacked", sampling=False), 2
+    ),
     "eigenvalues.eigenvalues": [_CORRELATIONS],
     "hardware.unfused": _BLOCK,
     "normalisation.convolve_and_normalise": [network("detector:cnn2d_lstm", 32, 1)],
@@ -226,6 +240,7 @@ WORK = {
     ],
     "spectra.dft_bins": [network("causal", 1), network("causal", 32)],
     "spectra.frame_levels": [feature(log_stft, 19)],
+    "stock_convolution.convolve": _uses(_stock_layers, 32, 3),
 }
 
 

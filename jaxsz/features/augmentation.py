@@ -1,6 +1,5 @@
 """Random changes to training windows that alter how a patient looks, not whether they seize."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,9 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsz.features.patterns import with_patterns
 from jaxsz.features.seconds import MAINS_HZ
-from jaxsz.kernels import batch
 from jaxsz.kernels.exact import EXACT
-from jaxsz.kernels.hardware import unfused
+from jaxsz.kernels.waves import superposed, uniform_draws, white_noise
 
 _PIVOT_HZ = 10.0
 _LOWEST_HZ = 1.0
@@ -56,27 +54,14 @@ def augment(
         ictal = jnp.zeros(len(windows), bool) if ictal is None else ictal
         # The members of an ensemble count as windows of their own.
         rows = windows.reshape(-1, *windows.shape[-2:])
-        add = partial(with_patterns, chance=settings.patterns, rate_hz=rate_hz)
-        rows = unfused(
-            add, rows, ictal.repeat(len(rows) // len(ictal)), jax.random.fold_in(key, 16)
-        )
+        ictal, own_key = ictal.repeat(len(rows) // len(ictal)), jax.random.fold_in(key, 16)
+        rows = with_patterns(rows, ictal, own_key, settings.patterns, rate_hz)
         windows = rows.reshape(windows.shape)
-    return unfused(partial(_augment, settings, rate_hz, mirrored), windows, key)
-
-
-def _augment(
-    settings: Augmentation,
-    rate_hz: float,
-    mirrored: Float[np.ndarray, "leads leads"] | None,
-    windows: _Windows,
-    key: Array,
-) -> _Windows:
     *_, leads, samples = windows.shape
     shape = (len(windows),) + (1,) * (windows.ndim - 3)
 
     # Each step has its own part of one draw, so turning a step on does not change the others.
-    uniform = partial(batch.uniform, shape=(16, *shape, max(4, leads), 1), axis=1, low=-1, high=1)
-    draws = unfused(uniform, key)
+    draws = uniform_draws(key, (16, *shape, max(4, leads), 1), axis=1, low=-1)
 
     def draw(purpose: int, rows: int = 1) -> Array:
         return draws[purpose, ..., :rows, :]
@@ -95,22 +80,20 @@ def _augment(
         windows = windows * _amplitude(draw(5) * settings.gain_db)
     if settings.gain:
         windows = windows * (1 + draw(6) * settings.gain)
-    present = jnp.any(windows != 0, axis=-1, keepdims=True)
+
+    present, added = jnp.any(windows != 0, axis=-1, keepdims=True), []
     if settings.noise_uv:
-        noise = batch.normal(jax.random.fold_in(key, 6), windows.shape)
-        windows += present * draw(7) * settings.noise_uv * noise
+        noise = white_noise(jax.random.fold_in(key, 6), windows.shape)
+        added.append((present * draw(7) * settings.noise_uv, noise))
     if settings.hum_uv:
-        hum = unfused(partial(_hum, samples, rate_hz), draw(8), draw(9))
-        windows += present * draw(10, leads) * settings.hum_uv * hum
+        hum = _hum(samples, rate_hz, draw(8), draw(9))
+        added.append((present * draw(10, leads) * settings.hum_uv, hum))
     if settings.alpha_uv:
-        size = (
-            (jnp.abs(draw(12)) < _ALPHA_SHARE) * jnp.sqrt(jnp.abs(draw(13))) * draw(14, leads) ** 2
-        )
-        wave = unfused(partial(_alpha, samples, rate_hz), *jnp.split(draw(15, 4), 4, axis=-2))
-        windows += present * size * settings.alpha_uv * wave
-    if settings.lead_dropout:
-        windows = jnp.where(jnp.abs(draw(11, leads)) < settings.lead_dropout, 0, windows)
-    return windows
+        size = (jnp.abs(draw(12)) < _ALPHA_SHARE) * jnp.sqrt(jnp.abs(draw(13)))
+        wave = _alpha(samples, rate_hz, *jnp.split(draw(15, 4), 4, axis=-2))
+        added.append((present * (size * draw(14, leads) ** 2) * settings.alpha_uv, wave))
+    dropped = jnp.abs(draw(11, leads)) < settings.lead_dropout if settings.lead_dropout else None
+    return superposed(windows, added, dropped)
 
 
 def _shifted(windows: _Windows, by: Float[Array, "batch *ones 1 1"]) -> _Windows:

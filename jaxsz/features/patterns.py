@@ -6,7 +6,6 @@ pattern is sized by the window's own amplitude, so none depends on the gain.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsz.kernels import batch
 from jaxsz.kernels.exact import EXACT
-from jaxsz.kernels.hardware import unfused
+from jaxsz.kernels.waves import superposed, uniform_draws, white_noise
 
 _Windows = Float[Array, "batch leads samples"]
 _Wave = Float[Array, "batch samples"]
@@ -139,7 +137,7 @@ def with_patterns(
     """
     count, leads, samples = windows.shape
     shape = (len(_SOURCES), 10 + leads, count, 1)
-    draws = unfused(partial(batch.uniform, shape=shape, axis=2), key)
+    draws = uniform_draws(key, shape, axis=2)
     stock = _stock(jax.random.fold_in(key, 1), count, samples, rate_hz)
     waves = jnp.stack([each.wave(stock, u[:8]) for each, u in zip(_SOURCES, draws, strict=True)])
     table = np.array([each[1:] for each in _SOURCES], np.float32)
@@ -152,13 +150,13 @@ def with_patterns(
     present = spread > 0
     total = jnp.log(jnp.where(present, spread, 1)).sum(1, keepdims=True)
     amplitude = jnp.exp(total / jnp.maximum(1, present.sum(1, keepdims=True)))
-    return windows + present * amplitude * added
+    return superposed(windows, [(present * amplitude, added)])
 
 
 def _stock(key: Array, count: int, samples: int, rate_hz: float) -> _Stock:
     hz = np.fft.rfftfreq(samples, 1 / rate_hz)
     shapes = np.stack([np.exp(-((hz / 0.7) ** 2)), hz / (1 + hz**2.5), hz**3 / (20**3 + hz**3)])
     shapes /= np.sqrt(np.mean(shapes**2, axis=1, keepdims=True))
-    white = unfused(partial(batch.normal, shape=(count, 3, samples)), key)
+    white = white_noise(key, (count, 3, samples))
     noises = jnp.fft.irfft(jnp.fft.rfft(white) * shapes.astype(np.float32), samples)
     return _Stock(np.arange(samples, dtype=np.float32) / rate_hz, *jnp.unstack(noises, axis=1))

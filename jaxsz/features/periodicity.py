@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsz.features.seconds import band_members, centred, moments, without_mains
 from jaxsz.kernels.exact import exact_matmul
-from jaxsz.kernels.hardware import unfused
 from jaxsz.kernels.spectra import dft_bins
+from jaxsz.kernels.waves import smoothed_slope, tapered
 
 BANDS_HZ = ((1, 4), (2, 8), (4, 13), (8, 25))
 PERIODS_S = ((0.09, 0.15), (0.15, 0.28), (0.28, 0.5), (0.5, 1.01))
@@ -75,10 +75,9 @@ def measure(
         return jnp.log(jnp.abs(in_bands(first * second)) / chance + 1e-3)
 
     x = centred(windows)
-    clean = unfused(functools.partial(without_mains, rate_hz=rate_hz), x)
-    # The slope is smoothed, which removes most muscle activity from it.
-    slope = unfused(lambda x: x[..., 3:] + x[..., 2:-1] - x[..., 1:-2] - x[..., :-3], clean)
-    traces = unfused(_tapered, x, centred(jnp.abs(slope)))
+    clean = without_mains(x, rate_hz)
+    slope = smoothed_slope(clean)  # Smoothing removes most muscle activity from it.
+    traces = tapered(x, centred(jnp.abs(slope)))
     real, imaginary = (part / windows.shape[-1] for part in dft_bins(traces, tables.bins))
     power = real**2 + imaginary**2 + _TINY
     level = jnp.log(exact_matmul(power[0], tables.level_mean)).mean(-1, keepdims=True)
@@ -106,15 +105,6 @@ def measure(
     ]
     each_lead = [jnp.broadcast_to(x, (*live.shape, x.shape[-1])) for x in features]
     return level[..., 0], jnp.concatenate(each_lead, axis=-1)
-
-
-def _tapered(
-    x: Float[Array, "batch leads samples"], sharpness: Float[Array, "batch leads fewer"]
-) -> Float[Array, "2 batch leads samples"]:
-    samples, lost = x.shape[-1], x.shape[-1] - sharpness.shape[-1]
-    sharpness = jnp.pad(sharpness, ((0, 0), (0, 0), (lost // 2, lost - lost // 2)))
-    taper = np.sin(np.pi * np.arange(samples) / samples, dtype=np.float32) ** 2
-    return jnp.stack([x, sharpness]) * taper
 
 
 def _waveform(

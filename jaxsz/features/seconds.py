@@ -7,7 +7,6 @@ rest, because hospitals differ most in their filters and their hum.
 
 import functools
 import itertools
-import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Real
 
 from jaxsz.kernels.exact import exact_matmul
-from jaxsz.kernels.hardware import unfused
+from jaxsz.kernels.waves import bounded, notched
 
 MAINS_HZ = (50, 60)
 BAND_EDGES_HZ = (1, 2, 4, 6, 8, 11, 14, 18, 24, 31, 41)
@@ -58,7 +57,7 @@ def summarise(
     matrices = _matrices(seconds.shape[-1], window_s)
     level = _mean(seconds)
     x = centred(seconds)
-    clean = unfused(functools.partial(without_mains, rate_hz=x.shape[-1]), x)
+    clean = without_mains(x, rate_hz=x.shape[-1])
     power = jnp.square(exact_matmul(x, matrices.coarse))
     bands = jnp.log(exact_matmul(power, matrices.bands) + _FLOOR_UV2)
     shape = [*moments(clean), *moments(clean[..., 1:] - clean[..., :-1])]
@@ -92,7 +91,7 @@ def is_live(seconds: Float[Array, "*batch samples"]) -> Bool[Array, "*batch 1"]:
 
 def centred(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch samples"]:
     """`x` minus its mean, with NaN as 0, and clipped to ±0.1 V."""
-    return unfused(lambda x: jnp.nan_to_num(x).clip(-_LARGEST_UV, _LARGEST_UV), x - _mean(x))
+    return bounded(x - _mean(x), _LARGEST_UV)
 
 
 def _mean(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch 1"]:
@@ -102,10 +101,7 @@ def _mean(x: Float[Array, "*batch samples"]) -> Float[Array, "*batch 1"]:
 
 def without_mains(x: Float[Array, "*batch samples"], rate_hz: int) -> Float[Array, "*batch fewer"]:
     """`x` after a short filter that has zeros at 50 and 60 Hz, and a gain of 1 at 0 Hz."""
-    for hz in (hz for hz in MAINS_HZ if 2 * hz <= rate_hz):
-        middle = -2 * math.cos(2 * math.pi * hz / rate_hz)
-        x = (x[..., :-2] + middle * x[..., 1:-1] + x[..., 2:]) / (2 + middle)
-    return x
+    return notched(x, [hz for hz in MAINS_HZ if 2 * hz <= rate_hz], rate_hz)
 
 
 def moments(

@@ -9,6 +9,7 @@ from jaxsz.errors import InputError
 from jaxsz.features.shapes import checked
 from jaxsz.features.spectrogram import RATE_HZ
 from jaxsz.kernels.exact import EXACT
+from jaxsz.kernels.products import xla_convolution
 
 BANDS = 7
 CONTEXT = 40
@@ -73,7 +74,7 @@ def sinc_magnitudes(
         InputError: If `signal` has fewer than 81 samples, or the edges and widths do not match.
     """
     signal = checked(signal, "signal", "... samples", least=2 * CONTEXT + 1)
-    filtered = jax.lax.conv_general_dilated(
+    filtered = xla_convolution(
         signal.reshape(-1, signal.shape[-1], 1),
         sinc_filters(low_hz, width_hz)[:, None],
         (STRIDE,),

@@ -1,1 +1,1 @@
-"""Operations that have a form tuned for CPUs, each beside its plain one. See docs/kernels.md."""
+"""Operations that have a form tuned for CPUs or GPUs beside the plain one. See docs/kernels.md."""

@@ -17,7 +17,10 @@ import numpy as np
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, UInt32
 
+from jaxsz.kernels.hardware import with_forms
+
 Tree = TypeVar("Tree")
+Channels = Float[Array, "channels"]
 
 
 class Division(NamedTuple):
@@ -89,9 +92,27 @@ def mean(x: Float[Array, "batch ..."], axes: tuple[int, ...] = (0,)) -> Float[Ar
     return total(without_padding(x).sum(axes)) / count
 
 
-def moments(
-    x: Float[Array, "*batch channels"],
-) -> tuple[Float[Array, "channels"], Float[Array, "channels"]]:
+def _in_one_pass(x: Float[Array, "*batch channels"]) -> tuple[Channels, Channels]:
+    """Sums the distances from the first row, and their squares, side by side.
+
+    Squares of the values themselves would lose a variance that is small beside the mean. Each
+    device has a first row of its own, so it first moves its sums to the common mean.
+    """
+    axes, rows = tuple(range(x.ndim - 1)), math.prod(x.shape[1:-1])
+    origin = jax.lax.stop_gradient(without_padding(x)[(0,) * len(axes)])
+    distances = without_padding(x - jnp.expand_dims(origin, axes))
+    count = whole_length(len(x)) * rows
+    first, second = distances.sum(axes) / count, jnp.square(distances).sum(axes) / count
+    if not _division.value:
+        return origin + first, jnp.maximum(second - first**2, 0)
+    share = without_padding(jnp.ones(len(x))).sum() / whole_length(len(x))
+    centre = total(share * origin + first)
+    offset = origin - centre
+    return centre, jnp.maximum(total(second + offset * (2 * first + share * offset)), 0)
+
+
+@with_forms(gpu=_in_one_pass)
+def moments(x: Float[Array, "*batch channels"]) -> tuple[Channels, Channels]:
     """The mean and the variance of each channel over the whole batch."""
     rows = x.reshape(-1, x.shape[-1])
     centre = mean(rows)

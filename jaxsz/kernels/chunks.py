@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 from jaxtyping import Array, Float
 
-from jaxsz.kernels.hardware import with_cpu_form
+from jaxsz.kernels.hardware import with_forms
 
 Tree = TypeVar("Tree")
 
@@ -21,7 +21,7 @@ def _in_chunks(function: Callable[[Array], Tree], windows: Float[Array, "batch .
     return jax.tree.map(lambda x: x.reshape(batch, *x.shape[2:]), results)
 
 
-@with_cpu_form(_in_chunks)
+@with_forms(cpu=_in_chunks)
 def over_windows(function: Callable[[Array], Tree], windows: Float[Array, "batch ..."]) -> Tree:
     """`function(windows)`, for a function that treats each window of a batch on its own."""
     return function(windows)

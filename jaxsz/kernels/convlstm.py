@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.kernels import products
-from jaxsz.kernels.hardware import unfused, with_cpu_form
+from jaxsz.kernels import products, recurrence
+from jaxsz.kernels.hardware import unfused, with_forms
 from jaxsz.kernels.winograd import powers, transform
 
 Columns = Float[Array, "length batch channels"]
@@ -36,12 +36,19 @@ _Weights = Float[Array, "points inputs+filters 4*filters"]
 _Kept = tuple[Columns, Columns, _Weights, Array, tuple[Frames, Frames, Frames]]
 
 
-def five_tap_filter(kernel: Taps) -> Callable[[Columns], Columns]:
-    """Unpadded cross-correlation along the first axis, for a kernel that is used many times."""
+def _by_one_product(x: Columns, kernel: Taps) -> Columns:
+    """All five shifts side by side. Under stacked folds this is one batched product."""
+    length = len(x) - _TAPS + 1
+    shifts = jnp.concatenate([x[tap : tap + length] for tap in range(_TAPS)], axis=-1)
+    return products.matmul(shifts, kernel.reshape(-1, kernel.shape[-1]))
+
+
+@with_forms(gpu=_by_one_product)
+def five_taps(x: Columns, kernel: Taps) -> Columns:
+    """Unpadded cross-correlation along the first axis."""
     layout = ("NWC", "WIO", "NWC")
-    return lambda x: products.xla_convolution(
-        x.swapaxes(0, 1), kernel, (1,), "VALID", dimension_numbers=layout
-    ).swapaxes(0, 1)
+    y = products.xla_convolution(x.swapaxes(0, 1), kernel, (1,), "VALID", dimension_numbers=layout)
+    return y.swapaxes(0, 1)
 
 
 def _by_winograd(
@@ -52,7 +59,7 @@ def _by_winograd(
     return _steps(cell, x, transform(of_kernel, kernel).reshape(-1, *kernel.shape[1:]), bias)
 
 
-@with_cpu_form(_by_winograd)
+@with_forms(cpu=_by_winograd)
 def recur(
     cell: Cell, x: Frames, input_kernel: Taps, recurrent_kernel: Taps, bias: Array
 ) -> Float[Array, "time length-4 batch filters"]:
@@ -62,16 +69,15 @@ def recur(
     and the bias.
     """
     time, length, batch, _ = x.shape
-    given = five_tap_filter(input_kernel)(x.swapaxes(0, 1).reshape(length, time * batch, -1)) + bias
+    given = five_taps(x.swapaxes(0, 1).reshape(length, time * batch, -1), input_kernel) + bias
     given = given.reshape(len(given), time, batch, -1).swapaxes(0, 1)
-    recall = five_tap_filter(recurrent_kernel)
 
     def step(state: State, gates: Columns) -> tuple[State, Columns]:
-        state = cell(gates + recall(_padded(state[0])), state[1])
+        state = cell(gates + five_taps(_padded(state[0]), recurrent_kernel), state[1])
         return state, state[0]
 
     first = cell(given[0], _no_memory(given[0]))  # There is no state to convolve yet.
-    return jnp.concatenate([first[0][None], jax.lax.scan(step, first, given[1:])[1]])
+    return jnp.concatenate([first[0][None], recurrence.scan(step, first, given[1:])[1]])
 
 
 def _padded(output: Columns) -> Columns:

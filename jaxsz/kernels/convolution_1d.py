@@ -1,6 +1,6 @@
 """Convolution along time, in the form that is fastest for its shapes and the hardware.
 
-All forms compute the same cross-correlation, up to rounding. Accelerators always get XLA's own.
+All forms compute the same cross-correlation, up to rounding.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsz.kernels import products
-from jaxsz.kernels.hardware import stored, unfused_linear, with_cpu_form
+from jaxsz.kernels.hardware import stored, unfused_linear, with_forms
+from jaxsz.kernels.stock_convolution import by_taps
 
 Rows = Float[Array, "rows steps channels"]
 Kernel = Float[Array, "width inputs outputs"]
@@ -56,7 +57,14 @@ def _by_shapes(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = Tru
     return by_xla(x, kernel, geometry)
 
 
-@with_cpu_form(_by_shapes)
+def _on_gpu(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = True) -> Rows:
+    """One input channel leaves most of a tensor core idle, so bands take that case."""
+    if geometry.width == 1:
+        return _pointwise(x, kernel, geometry)
+    return (by_bands if x.shape[-1] == 1 else by_xla)(x, kernel, geometry)
+
+
+@with_forms(cpu=_by_shapes, gpu=_on_gpu)
 def convolve(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = True) -> Rows:
     """Cross-correlates each row with `kernel`.
 
@@ -67,18 +75,11 @@ def convolve(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = True)
 
 
 def _by_shifts(x: Rows, kernel: Float[Array, "width 1 channels"], geometry: Geometry) -> Rows:
-    """A sum of shifted copies: the gradient of a grouped convolution is slow in XLA:CPU."""
-    padded = jnp.pad(x, ((0, 0), (geometry.padding, geometry.padding), (0, 0)))
-    span = (geometry.length(x.shape[1]) - 1) * geometry.stride + 1
-    starts = range(0, geometry.width * geometry.dilation, geometry.dilation)
-    terms = [
-        jax.lax.slice_in_dim(padded, start, start + span, geometry.stride, axis=1) * tap
-        for start, tap in zip(starts, kernel, strict=True)
-    ]
-    return sum(terms[1:], terms[0])
+    padding = [(geometry.padding, geometry.padding)]
+    return by_taps(x, kernel, (geometry.stride,), padding, (geometry.dilation,))
 
 
-@with_cpu_form(_by_shifts)
+@with_forms(cpu=_by_shifts, gpu=_by_shifts)
 def convolve_depthwise(
     x: Rows, kernel: Float[Array, "width 1 channels"], geometry: Geometry
 ) -> Rows:

@@ -1,16 +1,17 @@
 """Convolution of images, with the channels last."""
 
-import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsz.kernels import products, stock_convolution
+from jaxsz.kernels import products
 from jaxsz.kernels.exact import EXACT
-from jaxsz.kernels.hardware import with_cpu_form
+from jaxsz.kernels.folds import fold_by_fold
+from jaxsz.kernels.hardware import with_forms
 
 Images = Float[Array, "batch height width channels"]
 Filter = Float[Array, "size size inputs outputs"]
@@ -28,17 +29,15 @@ def _with(convolution: Callable[..., Images], x: Images, kernel: Filter, stride:
 
 def _fold_by_fold(x: Images, kernel: Filter, stride: int = 1) -> Images:
     """One convolution for each fold under `vmap`, which would otherwise make a slow grouped one."""
-    ungrouped = functools.partial(stock_convolution.convolve, feature_group_count=1)
-    # Without `jit`, JAX's rule for `vmap` of a custom gradient fails on a NumPy array.
-    return _with(
-        jax.jit(ungrouped, static_argnums=(2, 3), static_argnames="dimension_numbers"),
-        x,
-        kernel,
-        stride,
-    )
+
+    def ungrouped(x: Images, kernel: Filter, *geometry: Any, **options: Any) -> Images:
+        plain = products.xla_convolution
+        return fold_by_fold(lambda x, kernel: plain(x, kernel, *geometry, **options))(x, kernel)
+
+    return _with(ungrouped, x, kernel, stride)
 
 
-@with_cpu_form(_fold_by_fold)
+@with_forms(cpu=_fold_by_fold)
 def convolve(x: Images, kernel: Filter, stride: int = 1) -> Images:
     """Cross-correlation with a square kernel of odd size. Only the stride shrinks the image."""
     return _with(products.xla_convolution, x, kernel, stride)
@@ -54,7 +53,7 @@ def _by_patches(x: Images, kernel: Float[Array, "rows columns inputs outputs"]) 
     return product.reshape(-1, height, width, outputs)
 
 
-@with_cpu_form(_by_patches)
+@with_forms(cpu=_by_patches)
 def convolve_unpadded(x: Images, kernel: Float[Array, "rows columns inputs outputs"]) -> Images:
     """Unpadded, unstrided cross-correlation."""
     return products.xla_convolution(x, kernel, (1, 1), "VALID", dimension_numbers=_LAYOUT)
@@ -77,7 +76,7 @@ def _by_banded_matrices(x: Float[Array, "batch height width"], taps: np.ndarray)
     return jnp.einsum("il,blf,jf->bij", across, x, along, precision=EXACT)
 
 
-@with_cpu_form(_by_banded_matrices)
+@with_forms(cpu=_by_banded_matrices)
 def smooth(
     x: Float[Array, "batch height width"], taps: Float[np.ndarray, " size"]
 ) -> Float[Array, "batch height width"]:

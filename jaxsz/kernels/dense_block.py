@@ -1,306 +1,323 @@
-"""A dense block (Huang et al. 2017) as loops over its layers, whose bodies compile once.
+"""A dense block (Huang et al. 2017): its packed weights, and its layers on each kind of hardware.
 
-The layers write into one buffer. Every batch norm that reads a channel finds the same mean and
-variance, so a channel is standardised once, as it enters the buffer, and its readers keep only
-their scale and bias. A scale and bias of zero hide a channel from a layer.
-
-The layers of a group read the same channels, so that they can share their code. The plain form
-leaves its gradient to JAX, and the tuned one has its own.
+The plain form is the paper's, in which each layer normalises all the channels that it reads. Every
+batch norm that reads a channel finds the same mean and variance. So the tuned forms standardise a
+channel once, as it joins the others, and leave its readers only their scale and bias.
 """
 
-import itertools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float
 
-from jaxsz.kernels import batch, winograd
+from jaxsz.kernels import batch, dense_loop, normalisation, products
 from jaxsz.kernels.convolution_2d import Images, convolve, mix, padded_to
-from jaxsz.kernels.hardware import unfused, with_cpu_form
-from jaxsz.kernels.hashing import drop
-
-_EPSILON = 1e-5
-_LAYERS_IN_LOOP = 6
-"""Longer loops compile sooner, but their early layers read more channels that are still zero."""
-_SIDE_FORWARDS, _SIDE_BACKWARDS = 56, 112
-"""Divided by the image's height, these give the layers in a group of the tuned form. Reading zeros
-costs most on large images, and a group of the backward pass takes longest to compile."""
-_FEWEST_TILES = 32
-"""With fewer tiles, transforming a kernel costs more than Winograd's algorithm saves."""
-
-Activation = Callable[[Array], Array]
-"""Any function that acts on each value alone, and has no parameters."""
-Affine = Float[Array, "2 channels"]
-"""The scale and the bias of a batch norm."""
-Moments = Float[Array, "2 channels"]
-"""The mean and the variance of a batch norm's input."""
+from jaxsz.kernels.dense_loop import EPSILON, Activation, Affine, Dropout, Keys, Moments, activate
+from jaxsz.kernels.hardware import with_forms
 
 
-class Layer(NamedTuple):
-    """A bottleneck layer. A block's layers are stacked along a first axis."""
+class Weights(NamedTuple):
+    """A block's arrays as they are stored. `reads` is the sum of all its layers' input widths."""
 
-    offset: Int[Array, ""]
-    """The position in the buffer of the layer's new channels."""
+    moments: Float[Array, "2 inputs"]
+    affine: Float[Array, "2 reads"]
+    squeeze: Float[Array, "reads bottleneck"]
+    inner_moments: Float[Array, "layers 2 bottleneck"]
+    inner_affine: Float[Array, "layers 2 bottleneck"]
+    kernel: Float[Array, "layers 3 3 bottleneck growth"]
+    new_moments: Float[Array, "layers 2 growth"]
+    exit_affine: Float[Array, "2 outputs"]
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The number of channels that each layer reads."""
+        return self.moments.shape[-1] + self.kernel.shape[-1] * np.arange(len(self.kernel))
+
+
+class Found(NamedTuple):
+    """The moments that a block normalised by, under the names of its running ones."""
+
+    moments: Float[Array, "2 inputs"]
+    inner_moments: Float[Array, "layers 2 bottleneck"]
+    new_moments: Float[Array, "layers 2 growth"]
+
+
+Grown = tuple[Images, Found]
+
+
+class DenseLayers(nnx.Module):
+    """The variables of a dense block, in eight arrays however many layers it has.
+
+    Args:
+        kernel: Makes a kernel of the shape that its arguments give.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        depth: int,
+        growth: int,
+        bottleneck: int,
+        kernel: Callable[..., nnx.Param],
+    ) -> None:
+        self.depth, self.width = depth, inputs + depth * growth
+        reads = sum(range(inputs, self.width, growth))
+        self.moments, self.affine = initial_moments(inputs), initial_affine(reads)
+        self.squeeze = kernel(reads, bottleneck)
+        self.inner_moments = initial_moments(bottleneck, depth)
+        self.inner_affine = initial_affine(bottleneck, depth)
+        self.kernel = kernel(depth, 3, 3, bottleneck, growth)
+        self.new_moments = initial_moments(growth, depth)
+        self.exit_affine = initial_affine(self.width)
+
+    def weights(self) -> Weights:
+        """The variables' arrays."""
+        return Weights(*(getattr(self, name)[...] for name in Weights._fields))
+
+    def running(self, found: Found) -> list[tuple[nnx.Variable, Array]]:
+        """Each running statistic, with its value in a batch."""
+        return [(getattr(self, name), value) for name, value in found._asdict().items()]
+
+
+def initial_affine(channels: int, *layers: int) -> nnx.Param:
+    """A scale of 1 and a bias of 0."""
+    return nnx.Param(jnp.broadcast_to(jnp.array([[1.0], [0.0]]), (*layers, 2, channels)))
+
+
+def initial_moments(channels: int, *layers: int) -> nnx.BatchStat:
+    """A mean of 0 and a variance of 1."""
+    return nnx.BatchStat(jnp.broadcast_to(jnp.array([[0.0], [1.0]]), (*layers, 2, channels)))
+
+
+def _standardised(x: Images, running: Moments, training: bool) -> tuple[Images, Moments]:
+    mean, variance = batch.moments(x) if training else running
+    gain = jax.lax.rsqrt(variance + EPSILON)
+    return x * gain - mean * gain, jax.lax.stop_gradient(jnp.stack([mean, variance]))
+
+
+def _then_scaled(
+    x: Images, affine: Affine | None, running: Moments, training: bool
+) -> tuple[Images, Moments]:
+    x, used = _standardised(x, running, training)
+    return x if affine is None else x * affine[0] + affine[1], used
+
+
+@with_forms(cpu=_then_scaled)
+def batch_norm(
+    x: Images, affine: Affine | None, running: Moments, training: bool
+) -> tuple[Images, Moments]:
+    """Normalises by the batch's moments or the running ones, and returns those used.
+
+    Without `affine`, the scale is 1 and the bias 0.
+    """
+    unit = jnp.ones(x.shape[-1]), jnp.zeros(x.shape[-1])
+    learnt = normalisation.Affine(*(unit if affine is None else jnp.unstack(affine)))
+    if not training:
+        return normalisation.normalise(x, running[0], running[1], learnt, EPSILON), running
+    x, *used = normalisation.batch_normalise(x, learnt, EPSILON)
+    return x, jnp.stack(used)
+
+
+class _Layer(NamedTuple):
+    """One layer's part of the weights, and its key for dropout in training."""
+
     affine: Affine
     squeeze: Float[Array, "width bottleneck"]
     inner_moments: Moments
     inner_affine: Affine
     kernel: Float[Array, "3 3 bottleneck growth"]
     new_moments: Moments
+    key: Array | None
 
 
-Found = tuple[Moments, Moments]
-"""The moments by which a layer standardised its bottleneck and its new channels."""
-Keys = Key[Array, "layers"] | None
-"""For dropout in training. `None` in inference."""
-_Pixels = Float[Array, "batch*height*width channels"]
-_Kept = tuple[Images, _Pixels, Layer, Keys, Found, Float[Array, "layers pixels bottleneck"]]
+def _layers(weights: Weights, keys: Keys) -> list[_Layer]:
+    ends = np.cumsum(weights.widths)[:-1]
+    packed = jnp.split(weights.affine, ends, axis=1), jnp.split(weights.squeeze, ends)
+    stacked = weights.inner_moments, weights.inner_affine, weights.kernel, weights.new_moments
+    own_keys = [None] * len(weights.kernel) if keys is None else list(keys)
+    return [
+        _Layer(*each) for each in zip(*packed, *map(jnp.unstack, stacked), own_keys, strict=True)
+    ]
 
 
-def standardise(x: Images, running: Moments, training: bool) -> tuple[Images, Moments]:
-    """Standardises by the batch's moments or the running ones, and returns those used."""
-    mean, variance = batch.moments(x) if training else running
-    used = jax.lax.stop_gradient(jnp.stack([mean, variance]))
-    gain = jax.lax.rsqrt(variance + _EPSILON)
-    return x * gain - mean * gain, used
+def _new_channels(
+    x: Images, layer: _Layer, dropout: Dropout, activation: Activation
+) -> tuple[Images, Moments]:
+    """A layer after its first batch norm: 1×1 convolution, batch norm, 3×3 convolution, dropout."""
+    training = layer.key is not None
+    x = mix(activation(x), layer.squeeze)
+    x, inner = batch_norm(x, layer.inner_affine, layer.inner_moments, training)
+    x = convolve(activation(x), layer.kernel)
+    return dropout(x, layer.key) if training else x, inner
 
 
-def activate(standardised: Images, affine: Affine, activation: Activation = jax.nn.relu) -> Images:
-    """Applies a batch norm's scale and bias, and then the activation."""
-    return activation(standardised * affine[0] + affine[1])
+def _in_a_loop(
+    x: Images, weights: Weights, keys: Keys, dropout: Dropout, activation: Activation
+) -> Grown:
+    return _filled(dropout, activation, x, _unpacked(weights), keys)
 
 
-def by_layer(weights: Array, axis: int, offsets: tuple[int, ...], width: int) -> Array:
-    """Splits an axis on which the layers' `offsets` inputs lie end to end into layers × `width`.
-
-    A layer has zeros for the channels that it does not read.
-    """
-    counts, channels = np.array(offsets)[:, None], np.arange(width)
-    rows = np.where(channels < counts, counts.cumsum(0) - counts + channels, counts.sum())
-    return jnp.take(weights, rows, axis=axis, fill_value=0)
+def _at_own_widths(
+    x: Images, weights: Weights, keys: Keys, dropout: Dropout, activation: Activation
+) -> Grown:
+    return _while_alike([x], [weights], [keys], dropout, activation)[0]
 
 
-def only_inputs(x: Images, layers: Layer) -> Images:
-    """Zeroes the channels that only pad a block's input, where its first layers will write.
-
-    They are zeros already unless they come from an activation that is not 0 at 0.
-    """
-    return jnp.where(np.arange(x.shape[-1]) < layers.offset[0], x, 0)
-
-
-def _grow_with_own_gradient(
-    x: Images, layers: Layer, keys: Keys, dropout_rate: float, activation: Activation = jax.nn.relu
-) -> tuple[Images, Found]:
-    return _fill(dropout_rate, activation, x, layers, keys)
-
-
-@with_cpu_form(_grow_with_own_gradient)
+@with_forms(cpu=_in_a_loop, gpu=_at_own_widths)
 def grow(
-    x: Images, layers: Layer, keys: Keys, dropout_rate: float, activation: Activation = jax.nn.relu
-) -> tuple[Images, Found]:
-    """Appends the channels of all a block's layers to its standardised input."""
-    # Left to itself, `scan` would keep several copies of the buffer for every layer. This keeps one
-    # for each loop, and the results of the convolutions, from which the rest is cheap to recompute.
-    recomputed = partial(jax.checkpoint, policy=jax.checkpoint_policies.dots_saveable)
+    x: Images, weights: Weights, keys: Keys, dropout: Dropout, activation: Activation
+) -> Grown:
+    """Appends each layer's new channels to `x`, and ends with a batch norm and the activation.
 
-    def step(buffer: Images, inputs: tuple[Layer, Array | None]) -> tuple[Images, Found]:
-        (layer, key), training = inputs, keys is not None
-        x = activate(buffer[..., : len(layer.squeeze)], layer.affine, activation)
-        x, inner = standardise(mix(x, layer.squeeze), layer.inner_moments, training)
-        x = convolve(activate(x, layer.inner_affine, activation), layer.kernel)
-        x, new = standardise(_dropped(x, dropout_rate, key), layer.new_moments, training)
-        return _with_channels(buffer, layer, x), (inner, new)
-
-    def fill(buffer: Images, layers: Layer, keys: Keys) -> tuple[Images, Found]:
-        body = step if keys is None else recomputed(step, prevent_cse=False)
-        return jax.lax.scan(body, buffer, (layers, keys))
-
-    found = []
-    for group, width in _groups(layers, _LAYERS_IN_LOOP):
-        own, own_keys = jax.tree.map(itemgetter(slice(group.start, group.stop)), (layers, keys))
-        own = own._replace(affine=own.affine[..., :width], squeeze=own.squeeze[:, :width])
-        x = padded_to(x, (*x.shape[:3], width + layers.kernel.shape[-1]))
-        x, of_group = (fill if keys is None else recomputed(fill))(x, own, own_keys)
-        found.append(of_group)
-    return x, jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
+    Args:
+        keys: One for each layer in training, and `None` in inference.
+    """
+    training, inputs, inner = keys is not None, x.shape[-1], []
+    running = weights.moments
+    for layer in _layers(weights, keys):
+        read, _ = batch_norm(x, layer.affine, running, training)
+        new, used = _new_channels(read, layer, dropout, activation)
+        x, running = jnp.concatenate([x, new], -1), jnp.hstack([running, layer.new_moments])
+        inner.append(used)
+    x, used = batch_norm(x, weights.exit_affine, running, training)
+    new = jnp.split(used[:, inputs:], len(inner), axis=1)
+    return activation(x), Found(used[:, :inputs], jnp.stack(inner), jnp.stack(new))
 
 
-def _groups(layers: Layer, size: int) -> list[tuple[range, int]]:
-    """Even groups of up to `size` layers, each with the number of channels that it reads."""
-    depth, growth, width = len(layers.offset), layers.kernel.shape[-1], layers.affine.shape[-1]
-    count = math.ceil(depth / max(1, size))
-    ends = itertools.pairwise(depth * index // count for index in range(count + 1))
-    return [(range(start, stop), width - (depth - stop + 1) * growth) for start, stop in ends]
-
-
-def _own_channels(buffer: Array, layer: Layer) -> Array:
-    return jax.lax.dynamic_slice_in_dim(buffer, layer.offset, layer.kernel.shape[-1], axis=-1)
-
-
-def _with_channels(buffer: Array, layer: Layer, x: Array) -> Array:
-    # Added, not assigned: a layer that is only padding has offset 0 and must leave no trace.
-    x += _own_channels(buffer, layer)
-    return jax.lax.dynamic_update_slice_in_dim(buffer, x, layer.offset, axis=-1)
-
-
-def _dropped(x: Array, rate: float, key: Array | None) -> Array:
-    return x if key is None or rate == 0 else drop(x, rate, nnx.Rngs(key).dropout())
-
-
-# The tuned form. XLA:CPU vectorises a pass over the pixels only if the values for each channel come
-# ready-made, so whatever computes those is `unfused`.
-
-
-def _forwards(
-    dropout_rate: float,
+def _padded_to_one_size(
+    xs: Sequence[Images],
+    blocks: Sequence[Weights],
+    keys: Sequence[Keys],
+    dropout: Dropout,
     activation: Activation,
-    x: Images,
-    layers: Layer,
-    keys: Keys,
-    keep: bool,
-) -> tuple[tuple[Images, Found], _Kept]:
-    """One loop, in which only the 1×1 convolution has a branch for each group.
+) -> list[Grown]:
+    """One loop under `vmap`, which compiles once. Zeros mask the extra layers and channels."""
+    inputs = max(x.shape[-1] for x in xs)
+    depth, *_, growth = np.max([block.kernel.shape for block in blocks], axis=0)
 
-    No layer changes what an earlier one read, so the gradient needs only the final buffer and the
-    standardised bottlenecks.
-    """
-    shape, training = x.shape[:3], keys is not None
-    groups = _groups(layers, _SIDE_FORWARDS // shape[1])
-    by_winograd = training or len(x) * math.prod(winograd.count_tiles(*shape[1:])) >= _FEWEST_TILES
+    def stack(*arrays: Array) -> Array:
+        shape = tuple(np.max([x.shape for x in arrays], axis=0))
+        return jnp.stack([padded_to(x, shape) for x in arrays])
 
-    def squeeze(width: int, buffer: _Pixels, index: Array) -> _Pixels:
-        read = activate(buffer[:, :width], _at(layers.affine, index, 2, width), activation)
-        return mix(read, _at(layers.squeeze, index, width))
+    members = [(x, _unpacked(b, inputs + depth * growth)) for x, b in zip(xs, blocks, strict=True)]
+    # A layer that only pads may have any key.
+    all_keys = None if keys[0] is None else jnp.stack([k[np.arange(depth) % len(k)] for k in keys])
+    run = jax.vmap(partial(_filled, dropout, activation))
+    results = run(*jax.tree.map(stack, *members), all_keys)
 
-    def moments(x: _Pixels, running: Moments) -> Moments:
-        return jnp.stack(batch.moments(x)) if training else running
+    def own(member: int, block: Weights) -> Grown:
+        x, found = jax.tree.map(itemgetter(member), results)
+        shapes = (getattr(block, name).shape for name in Found._fields)
+        cut = (each[tuple(map(slice, shape))] for each, shape in zip(found, shapes, strict=True))
+        return x[..., : block.exit_affine.shape[-1]], Found(*cut)
 
-    def step(buffer: _Pixels, inputs: tuple) -> tuple[_Pixels, tuple]:
-        index, branch, layer, key = inputs
-        x = jax.lax.switch(branch, [partial(squeeze, width) for _, width in groups], buffer, index)
-        inner = moments(x, layer.inner_moments)
-        bottleneck = _standardised(x, inner) if keep else None
-        affine = unfused(_folded, inner, layer.inner_affine)
-        before, x = partial(activate, affine=affine, activation=activation), x.reshape(*shape, -1)
-        if by_winograd:
-            x = winograd.convolve(before, x, layer.kernel)
-        else:
-            x = convolve(before(x), layer.kernel)
-        x = _dropped(x.reshape(len(buffer), -1), dropout_rate, key)
-        new = moments(x, layer.new_moments)
-        return _with_channels(buffer, layer, _standardised(x, new)), ((inner, new), bottleneck)
-
-    buffer = padded_to(x, (*shape, layers.affine.shape[-1])).reshape(math.prod(shape), -1)
-    branches = np.repeat(np.arange(len(groups)), [len(group) for group, _ in groups])
-    inputs = np.arange(len(branches)), branches, layers, keys
-    filled, (found, bottlenecks) = jax.lax.scan(step, buffer, inputs)
-    return (filled.reshape(*shape, -1), found), (x, filled, layers, keys, found, bottlenecks)
+    return [own(member, block) for member, block in enumerate(blocks)]
 
 
-def _backwards(
-    dropout_rate: float, activation: Activation, kept: _Kept, gradients: tuple[Images, Found]
-) -> tuple[Images, Layer, None]:
-    """The gradient of `_forwards`.
+def _while_alike(
+    xs: Sequence[Images],
+    blocks: Sequence[Weights],
+    keys: Sequence[Keys],
+    dropout: Dropout,
+    activation: Activation,
+) -> list[Grown]:
+    """Each layer at its own width. Layers of equal shapes share a `vmap`, so nothing is padded."""
+    training, widest = keys[0] is not None, _as_widest(dropout, blocks)
+    stored = jnp.bfloat16 if products.stores_bfloat16() else jnp.float32
 
-    Each group has a loop of its own, because a branch that changed the buffer's gradient would copy
-    it.
-    """
-    given, filled, layers, keys, found, bottlenecks = kept
-    shape, training = given.shape[:3], keys is not None
+    def advance(x: Images, layers: list[_Layer]) -> tuple[Images, list[tuple[Moments, Moments]]]:
+        found = []
+        for layer in layers:
+            scale, bias = jnp.unstack(layer.affine)
+            new, inner = _new_channels(
+                x.astype(jnp.float32) * scale + bias, layer, widest, activation
+            )
+            new, used = batch_norm(new, None, layer.new_moments, training)
+            x = jnp.concatenate([x, new.astype(stored)], axis=-1)
+            found.append((inner, used))
+        return x, found
 
-    def before_activation(gradient: _Pixels, x: _Pixels, affine: Affine) -> _Pixels:
-        return jax.vjp(activation, x * affine[0] + affine[1])[1](gradient.reshape(x.shape))[0]
-
-    def step(read: _Pixels, of_buffer: _Pixels, index: Array) -> tuple[_Pixels, Layer]:
-        layer, key, (inner, new) = jax.tree.map(itemgetter(index), (layers, keys, found))
-        of_x, x = _own_channels(of_buffer, layer), _own_channels(filled, layer)
-        of_x = _unstandardise(of_x, x, _sums(of_x, x) * training, _gain(new))
-        of_x = _dropped(of_x, dropout_rate, key).reshape(*shape, -1)
-
-        x, affine = _at(bottlenecks, index), _at(layers.inner_affine, index)
-        before = partial(activate, affine=affine, activation=activation)
-        of_x, of_kernel = winograd.gradients(before, x.reshape(*shape, -1), layer.kernel, of_x)
-        of_x = before_activation(of_x, x, affine)
-        of_inner_affine = _sums(of_x, x)
-        of_x = _unstandardise(of_x, x, of_inner_affine * training, affine[0] * _gain(inner))
-
-        # Both gradients of a product are products. XLA:CPU runs them fastest this way round.
-        width = read.shape[1]
-        affine, squeeze = _at(layers.affine, index, 2, width), _at(layers.squeeze, index, width)
-        of_x, transposed = jax.vjp(partial(mix, of_x), squeeze.T)
-        (of_squeeze,) = transposed(activate(read, affine, activation))
-        of_x = before_activation(of_x, read, affine)
-        of_layer = jax.tree.map(lambda _: None, layer)._replace(
-            affine=_sums(of_x, read),
-            squeeze=of_squeeze.T,
-            inner_affine=of_inner_affine,
-            kernel=of_kernel,
+    entered = [batch_norm(x, None, b.moments, training) for x, b in zip(xs, blocks, strict=True)]
+    maps = [x.astype(stored) for x, _ in entered]
+    waiting = [_layers(*member) for member in zip(blocks, keys, strict=True)]
+    found: list[list] = [[] for _ in blocks]
+    while shapes := {
+        m: (maps[m].shape, own[0].kernel.shape) for m, own in enumerate(waiting) if own
+    }:
+        alike = [member for member, shape in shapes.items() if shape == shapes[min(shapes)]]
+        depth = min(len(waiting[member]) for member in alike)
+        results = _side_by_side(advance, [(maps[m], waiting[m][:depth]) for m in alike])
+        for member, (x, used) in zip(alike, results, strict=True):
+            maps[member], waiting[member] = x, waiting[member][depth:]
+            found[member] += used
+    return [
+        (
+            activate(x.astype(jnp.float32), block.exit_affine, activation),
+            Found(first, *map(jnp.stack, zip(*used, strict=True))),
         )
-        return of_buffer + padded_to(of_x * affine[0], of_buffer.shape), of_layer
-
-    of_buffer, of_groups = gradients[0].reshape(filled.shape), []
-    for group, width in reversed(_groups(layers, _SIDE_BACKWARDS // shape[1])):
-        of_buffer = of_buffer[:, : width + layers.kernel.shape[-1]]
-        own_step = partial(step, filled[:, :width])
-        of_buffer, of_group = jax.lax.scan(own_step, of_buffer, np.array(group), reverse=True)
-        of_groups.append(of_group)
-
-    def joined(whole: Array, *parts: Array | None) -> Array | None:
-        padded = [padded_to(x, (len(x), *whole.shape[1:])) for x in parts if x is not None]
-        return jnp.concatenate(padded) if padded else None
-
-    of_layers = jax.tree.map(joined, layers, *reversed(of_groups))
-    return of_buffer[:, : given.shape[-1]].reshape(given.shape), of_layers, None
+        for x, block, (_, first), used in zip(maps, blocks, entered, found, strict=True)
+    ]
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _fill(
-    dropout_rate: float, activation: Activation, x: Images, layers: Layer, keys: Keys
-) -> tuple[Images, Found]:
-    return _forwards(dropout_rate, activation, x, layers, keys, keep=False)[0]
+@with_forms(cpu=_padded_to_one_size, gpu=_while_alike)
+def grow_together(
+    xs: Sequence[Images],
+    blocks: Sequence[Weights],
+    keys: Sequence[Keys],
+    dropout: Dropout,
+    activation: Activation,
+) -> list[Grown]:
+    """`grow` for one block of each member of an ensemble. Their depths and widths may differ.
+
+    Each member's dropout mask is cut from one as wide as the largest growth rate.
+    """
+    members = zip(xs, blocks, keys, strict=True)
+    return [grow(*member, _as_widest(dropout, blocks), activation) for member in members]
 
 
-_fill.defvjp(partial(_forwards, keep=True), _backwards)
+def _as_widest(dropout: Dropout, blocks: Sequence[Weights]) -> Dropout:
+    growth = max(block.kernel.shape[-1] for block in blocks)
+    return lambda x, key: dropout(padded_to(x, (*x.shape[:-1], growth)), key)[..., : x.shape[-1]]
 
 
-def _at(stack: Array, index: Array, *lengths: int) -> Array:
-    """`stack[index]`, cut to `lengths` along its first axes."""
-    shape = (*lengths, *stack.shape[1 + len(lengths) :])
-    start: list = [index, *[0] * len(shape)]
-    return unfused(lambda x: jax.lax.dynamic_slice(x, start, (1, *shape))[0], stack)
+def _side_by_side(function: Callable[..., Any], members: list[tuple]) -> list[Any]:
+    """`function(*member)` for each member, under `vmap` if there are several."""
+    if len(members) == 1:
+        return [function(*members[0])]
+    results = jax.vmap(function)(*jax.tree.map(lambda *arrays: jnp.stack(arrays), *members))
+    leaves, tree = jax.tree.flatten(results)
+    return [jax.tree.unflatten(tree, own) for own in zip(*map(jnp.unstack, leaves), strict=True)]
 
 
-def _gain(moments: Moments) -> Float[Array, " channels"]:
-    return jax.lax.rsqrt(moments[1] + _EPSILON)
+_Unpacked = tuple[Moments, dense_loop.Layers, Affine]
 
 
-def _folded(moments: Moments, affine: Affine) -> Affine:
-    """A whole batch norm as one scale and one bias."""
-    gain = affine[0] * _gain(moments)
-    return jnp.stack([gain, affine[1] - moments[0] * gain])
-
-
-def _standardised(x: _Pixels, moments: Moments) -> _Pixels:
-    gain, shift = unfused(_folded, moments, jnp.array([[1.0], [0.0]]))
-    return x * gain + shift
-
-
-def _sums(gradient: _Pixels, standardised: _Pixels) -> Affine:
-    """The gradients of a scale and a bias, from the gradient of their result."""
-    # Under a `vmap` of one fold, XLA:CPU takes 15 times as long to sum an elementwise product.
-    return jnp.stack([jnp.einsum("pc,pc->c", gradient, standardised), gradient.sum(0)])
-
-
-def _unstandardise(gradient: _Pixels, standardised: _Pixels, sums: Affine, gain: Array) -> _Pixels:
-    """Takes a gradient back through `standardise`. `sums` are zero if its moments were fixed."""
-    along, mean = batch.total(sums) / batch.whole_length(len(gradient))
-    return unfused(
-        lambda x: batch.without_padding(x - mean - standardised * along) * gain, gradient
+def _unpacked(weights: Weights, width: int | None = None) -> _Unpacked:
+    """The weights for a buffer of `width` channels, with zeros for those that a layer skips."""
+    counts, channels = weights.widths[:, None], np.arange(width or weights.exit_affine.shape[-1])
+    rows = np.where(channels < counts, counts.cumsum(0) - counts + channels, counts.sum())
+    layers = dense_loop.Layers(
+        offset=jnp.array(weights.widths),
+        affine=jnp.take(weights.affine, rows, axis=1, fill_value=0).swapaxes(0, 1),
+        squeeze=jnp.take(weights.squeeze, rows, axis=0, fill_value=0),
+        inner_moments=weights.inner_moments,
+        inner_affine=weights.inner_affine,
+        kernel=weights.kernel,
+        new_moments=weights.new_moments,
     )
+    return weights.moments, layers, padded_to(weights.exit_affine, (2, len(channels)))
+
+
+def _filled(
+    dropout: Dropout, activation: Activation, x: Images, weights: _Unpacked, keys: Keys
+) -> Grown:
+    moments, layers, exit_affine = weights
+    x, used = _standardised(x, moments, keys is not None)
+    x, of_layers = dense_loop.fill(dropout, activation, x, layers, keys)
+    return activate(x, exit_affine, activation), Found(used, *of_layers)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsz.kernels.hardware import with_cpu_form
+from jaxsz.kernels.hardware import with_forms
 
 Matrices = Float[Array, "size size count"]
 Vectors = Float[Array, "size count"]
@@ -37,7 +37,7 @@ def _by_bisection(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*
 _by_bisection.defjvp(lambda primals, tangents: jax.jvp(jnp.linalg.eigvalsh, primals, tangents))
 
 
-@with_cpu_form(_by_bisection)
+@with_forms(cpu=_by_bisection)
 def eigenvalues(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
     """The ascending eigenvalues of symmetric matrices. They must lie between 0 and `size`."""
     return jnp.linalg.eigvalsh(matrices)

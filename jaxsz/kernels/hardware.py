@@ -1,4 +1,4 @@
-"""The one place that decides whether features and layers take their CPU form."""
+"""The one place that decides which form of an operation is traced: plain, for CPUs or for GPUs."""
 
 import contextlib
 import functools
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.backend import get_backend
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -23,12 +24,20 @@ class Pair(NamedTuple):
 
 
 _platform = jax.make_user_context(None)
-_pairs: dict[str, Pair] = {}
+_pairs: dict[str, dict[str, Pair]] = {"cpu": {}, "gpu": {}}
+
+
+def platform() -> str:
+    """What code is being traced for: `cpu`, `cuda`, `rocm`, `tpu` or `onnx`."""
+    name = _platform.value or jax.default_backend()
+    if name == "gpu":
+        return "rocm" if "rocm" in get_backend().platform_version.lower() else "cuda"
+    return name
 
 
 def tuned_for_cpu() -> bool:
-    """Whether code is being traced for a CPU. Accelerators get the plain forms."""
-    return (_platform.value or jax.default_backend()) == "cpu"
+    """Whether code is being traced for a CPU."""
+    return platform() == "cpu"
 
 
 def targeting(platform: str) -> contextlib.AbstractContextManager[None]:
@@ -48,35 +57,37 @@ def options_for_batches(precision: str) -> dict[str, Any]:
     return {"xla_cpu_experimental_ynn_fusion_type": kept}
 
 
-def with_cpu_form(
-    tuned: Callable[..., Any],
+def with_forms(
+    **tuned: Callable[..., Any],
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Decorates a plain function, so that `tuned` runs in its place wherever `tuned_for_cpu()`."""
+    """Decorates a plain function, so that its `cpu` or `gpu` form runs in its place there."""
 
     def decorate(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(plain)
-        def either(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-            return (tuned if tuned_for_cpu() else plain)(*arguments, **keywords)
+        def chosen(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            hardware = "gpu" if platform() in ("cuda", "rocm") else platform()
+            return tuned.get(hardware, plain)(*arguments, **keywords)
 
         module = plain.__module__.removeprefix(f"{__package__}.")
-        _pairs[f"{module}.{plain.__name__}"] = Pair(plain, tuned)
-        return either
+        for hardware, form in tuned.items():
+            _pairs[hardware][f"{module}.{plain.__name__}"] = Pair(plain, form)
+        return chosen
 
     return decorate
 
 
-def pairs() -> dict[str, Pair]:
-    """Every operation that has two forms, by names such as `pooling.max_pool`."""
+def pairs(hardware: str = "cpu") -> dict[str, Pair]:
+    """Every operation with a `cpu` form, or a `gpu` one, by names such as `pooling.max_pool`."""
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         importlib.import_module(f"{__package__}.{module.name}")
-    return dict(sorted(_pairs.items()))
+    return dict(sorted(_pairs[hardware].items()))
 
 
 def _as_own_computation(function: Callable[..., jax.Array], *arguments: jax.Array) -> jax.Array:
     return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
 
 
-@with_cpu_form(_as_own_computation)
+@with_forms(cpu=_as_own_computation)
 def unfused(function: Callable[..., jax.Array], *arguments: jax.Array) -> jax.Array:
     """`function(*arguments)`, which XLA:CPU may not fuse with what comes before or after.
 

@@ -1,5 +1,6 @@
 """Batch normalisation, and its fused form with a convolution along time for training."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -9,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsz.kernels import batch
+from jaxsz.kernels.batch import Channels
 from jaxsz.kernels.convolution_1d import Geometry, Kernel, Rows, band_steps, banded, convolve
-from jaxsz.kernels.hardware import stored, unfused, unfused_linear, with_cpu_form
+from jaxsz.kernels.hardware import stored, unfused, unfused_linear, with_forms
 
-Channels = Float[Array, "channels"]
 Normalised = tuple[Array, Channels, Channels]
 """Values, and the mean and variance that they were normalised by. Those two have no gradient."""
 
@@ -28,6 +29,39 @@ def normalise(x: Array, mean: Array, variance: Array, affine: Affine, epsilon: f
     """Standardises by these moments, then scales and shifts."""
     gain = affine.scale * jax.lax.rsqrt(variance + epsilon)
     return (x - mean) * gain + affine.bias
+
+
+def _by_own_moments(x: Array, affine: Affine, epsilon: float) -> Normalised:
+    moments = batch.moments(x)
+    return normalise(x, *moments, affine, epsilon), *jax.lax.stop_gradient(moments)
+
+
+def _keeping_the_input(x: Array, affine: Affine, epsilon: float) -> tuple[Normalised, tuple]:
+    result = _by_own_moments(x, affine, epsilon)
+    return result, (x, affine.scale, *result[1:])
+
+
+def _in_two_passes(epsilon: float, kept: tuple, given: Normalised) -> tuple[Array, Affine]:
+    """Batch norm's gradient: one pass for the sums of the scale and the bias, and one for `x`."""
+    (x, scale, mean, variance), gradient = kept, given[0]
+    axes, inverse = tuple(range(x.ndim - 1)), jax.lax.rsqrt(variance + epsilon)
+    of_scale, of_bias = (gradient * (x - mean)).sum(axes) * inverse, gradient.sum(axes)
+    count = batch.whole_length(len(x)) * math.prod(x.shape[1:-1])
+    slope, level = batch.total((of_scale * inverse / count, of_bias / count))
+    of_x = (gradient - batch.without_padding(level + slope * (x - mean))) * (scale * inverse)
+    return of_x.astype(x.dtype), Affine(of_scale, of_bias)
+
+
+_with_own_gradient = jax.custom_vjp(_by_own_moments, nondiff_argnums=(2,))
+_with_own_gradient.defvjp(_keeping_the_input, _in_two_passes)
+
+
+@with_forms(gpu=_with_own_gradient)
+def batch_normalise(
+    x: Float[Array, "*batch channels"], affine: Affine, epsilon: float
+) -> Normalised:
+    """Batch norm in training, by the moments of the whole batch."""
+    return _by_own_moments(x, affine, epsilon)
 
 
 def _by_shapes(
@@ -48,7 +82,7 @@ def _by_shapes(
     return then(y.swapaxes(0, 1)), mean, variance
 
 
-@with_cpu_form(_by_shapes)
+@with_forms(cpu=_by_shapes)
 def convolve_and_normalise(
     x: Rows,
     kernel: Kernel,
@@ -58,9 +92,8 @@ def convolve_and_normalise(
     then: Callable[[Array], Array],
 ) -> Normalised:
     """A convolution along time, batch norm by the batch's moments, and an elementwise function."""
-    y = convolve(x, kernel, geometry)
-    moments = batch.moments(y)
-    return then(normalise(y, *moments, affine, epsilon)), *jax.lax.stop_gradient(moments)
+    y, mean, variance = batch_normalise(convolve(x, kernel, geometry), affine, epsilon)
+    return then(y), mean, variance
 
 
 def _folded(

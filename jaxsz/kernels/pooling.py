@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsz.kernels.convolution_2d import Images, mix
-from jaxsz.kernels.hardware import with_cpu_form
+from jaxsz.kernels.hardware import with_forms
 
 
 def _average_of_shifts(x: Images) -> Images:
     return _over_neighbours(x, partial(reduce, jnp.add)) / 9
 
 
-@with_cpu_form(_average_of_shifts)
+@with_forms(cpu=_average_of_shifts)
 def average_pool(x: Images) -> Images:
     """The mean of 3×3 pixels, the zeros beyond the edges included, at stride 2."""
     return _mean_at_stride_2(x, size=3)
@@ -26,7 +26,7 @@ def _maximum_of_shifts(x: Images) -> Images:
     return _over_neighbours(x, partial(reduce, jnp.maximum), outside=-np.inf)
 
 
-@with_cpu_form(_maximum_of_shifts)
+@with_forms(cpu=_maximum_of_shifts, gpu=_maximum_of_shifts)
 def max_pool(x: Images) -> Images:
     """The largest of 3×3 pixels at stride 2. The forms share a gradient among ties differently."""
     # Along rows and then columns, because ONNX Runtime refuses a window with four axes.
@@ -59,7 +59,7 @@ def _halve_by_reshaping(x: Images, matrix: Float[Array, "inputs outputs"]) -> Im
     return mix(means.reshape(batch, height // 2, width // 2, channels), matrix)
 
 
-@with_cpu_form(_halve_by_reshaping)
+@with_forms(cpu=_halve_by_reshaping)
 def mix_and_halve(x: Images, matrix: Float[Array, "inputs outputs"]) -> Images:
     """A 1×1 convolution and the mean of 2×2 pixels, for an even height and width."""
     # The pool commutes with the convolution, and leaves it a quarter of the pixels.

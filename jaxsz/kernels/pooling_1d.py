@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsz.kernels.hardware import stored, unfused, with_cpu_form
+from jaxsz.kernels.hardware import stored, unfused, with_forms
 
 Runs = Float[Array, "runs size channels"]
 
@@ -40,7 +40,7 @@ def _to_winners(kept: tuple[Array, Array], gradient: Array) -> tuple[Runs]:
 _largest_slice.defvjp(_largest_and_places, _to_winners)
 
 
-@with_cpu_form(_largest_slice)
+@with_forms(cpu=_largest_slice, gpu=_largest_slice)
 def max_of_runs(runs: Runs) -> Float[Array, "runs channels"]:
     """The maximum of each run.
 
@@ -54,7 +54,7 @@ def _mean_apart(x: Float[Array, "batch leads steps channels"]) -> Float[Array, "
     return unfused(lambda x: x.sum((0, 2)), x.transpose(2, 0, 1, 3)) / (x.shape[1] * x.shape[2])
 
 
-@with_cpu_form(_mean_apart)
+@with_forms(cpu=_mean_apart)
 def mean_of_maps(x: Float[Array, "batch leads steps channels"]) -> Float[Array, "batch channels"]:
     """The mean over leads and time."""
     return x.mean(1).mean(1)

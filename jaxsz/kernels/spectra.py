@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxsz.kernels.exact import EXACT, exact_matmul
-from jaxsz.kernels.hardware import unfused, with_cpu_form
+from jaxsz.kernels.hardware import unfused, with_forms
 
 Signal = Float[Array, "*batch samples"]
 Taper = Float[np.ndarray, " 2*hop"]
@@ -72,7 +72,7 @@ def _folded_frames(signal: Float[Array, "batch leads samples"], taper: Taper) ->
     return unfused(level, real, imaginary).reshape(batch, hop, -1, leads)
 
 
-@with_cpu_form(_folded_frames)
+@with_forms(cpu=_folded_frames)
 def frame_levels(
     signal: Float[Array, "batch leads samples"], taper: Taper
 ) -> Float[Array, "batch hop frames leads"]:
@@ -88,7 +88,7 @@ def _bins_by_fft(
     return spectrum.real, spectrum.imag
 
 
-@with_cpu_form(_bins_by_fft)
+@with_forms(cpu=_bins_by_fft)
 def dft_bins(
     signal: Float[Array, "*batch samples"], bins: slice
 ) -> tuple[Float[Array, "*batch bins"], Float[Array, "*batch bins"]]:

@@ -1,49 +1,57 @@
-"""The convolution of a stock `nnx.Conv` in a user's model.
+"""The convolution of a stock `nnx.Conv` in a user's model, without grouped convolutions.
 
-XLA:CPU's grouped convolutions and their gradients are many times slower than its plain ones, and
-under `vmap` every convolution with a stack of kernels becomes a grouped one.
+XLA's gradients of those are many times slower than its plain ones, on CPUs and on GPUs.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsz.kernels.hardware import tuned_for_cpu
+from jaxsz.kernels.folds import fold_by_fold
+from jaxsz.kernels.hardware import tuned_for_cpu, with_forms
 from jaxsz.kernels.products import xla_convolution
+
+Padding = str | Sequence[tuple[int, int]]
 
 _MOST_TAPS = 64
 """Larger grouped kernels are left to XLA, because each tap is an operation of its own to
 compile."""
 
 
-def convolve(
-    x: Float[Array, "batch *space channels"],
-    kernel: Float[Array, "*taps inputs outputs"],
-    strides: Sequence[int],
-    padding: str | Sequence[tuple[int, int]],
-    **options: Any,
-) -> Float[Array, "batch ... outputs"]:
-    """`lax.conv_general_dilated` with the channels last, as `nnx.Conv` calls it."""
+def _tuned(
+    x: Array, kernel: Array, strides: Sequence[int], padding: Padding, **options: Any
+) -> Array:
+    is_grouped = options["feature_group_count"] > 1 and set(options["lhs_dilation"]) == {1}
+    if is_grouped and math.prod(kernel.shape[:-2]) <= _MOST_TAPS:
+        return by_taps(x, kernel, strides, padding, options["rhs_dilation"])
 
     def plain(x: Array, kernel: Array) -> Array:
         return xla_convolution(x, kernel, strides, padding, **options)
 
-    if not tuned_for_cpu():
-        return plain(x, kernel)
-    is_grouped = options["feature_group_count"] > 1 and set(options["lhs_dilation"]) == {1}
-    if is_grouped and math.prod(kernel.shape[:-2]) <= _MOST_TAPS:
-        return _by_taps(x, kernel, strides, padding, options["rhs_dilation"])
-    return _kernel_by_kernel(plain)(x, kernel)
+    # A GPU's `xla_convolution` keeps the folds apart by itself.
+    return (fold_by_fold(plain) if tuned_for_cpu() else plain)(x, kernel)
 
 
-def _by_taps(
-    x: Array, kernel: Array, strides: Sequence[int], padding: Any, dilation: Sequence[int]
+@with_forms(cpu=_tuned, gpu=_tuned)
+def convolve(
+    x: Float[Array, "batch *space channels"],
+    kernel: Float[Array, "*taps inputs outputs"],
+    strides: Sequence[int],
+    padding: Padding,
+    **options: Any,
+) -> Float[Array, "batch ... outputs"]:
+    """`lax.conv_general_dilated` with the channels last, as `nnx.Conv` calls it."""
+    return xla_convolution(x, kernel, strides, padding, **options)
+
+
+def by_taps(
+    x: Array, kernel: Array, strides: Sequence[int], padding: Padding, dilation: Sequence[int]
 ) -> Array:
     """A grouped convolution as a sum of products with shifted slices."""
     *taps, inputs, outputs = kernel.shape
@@ -64,35 +72,3 @@ def _by_taps(
         return jnp.einsum("...gi,igo->...go", by_group, weights).reshape(*part.shape[:-1], outputs)
 
     return functools.reduce(jnp.add, map(term, itertools.product(*map(range, taps))))
-
-
-def _kernel_by_kernel(plain: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    """Wraps `plain` so that `vmap` calls it, and its gradient, once for each kernel of a stack."""
-
-    def backwards(x: Array, kernel: Array, gradient: Array) -> tuple[Array, Array]:
-        return jax.vjp(plain, x, kernel)[1](gradient)
-
-    forwards = _in_turn(plain)
-    function = jax.custom_vjp(lambda x, kernel: forwards(x, kernel))
-    function.defvjp(
-        lambda x, kernel: (function(x, kernel), (x, kernel)),
-        lambda operands, gradient: _in_turn(backwards)(*operands, gradient),
-    )
-    return function
-
-
-def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Gives `function` a `vmap` rule that is unrolled: XLA:CPU's convolutions are slow in loops."""
-    mapped = jax.custom_batching.custom_vmap(function)
-
-    @mapped.def_vmap
-    def rule(size: int, stacked: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        if stacked[1]:
-            pairs = list(zip(arrays, stacked, strict=True))
-            each = [mapped(*(x[n] if has else x for x, has in pairs)) for n in range(size)]
-            result = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
-        else:
-            result = jax.vmap(function, [0 if has else None for has in stacked])(*arrays)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return mapped

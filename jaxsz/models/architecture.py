@@ -13,7 +13,7 @@ from flax import nnx
 from jaxtyping import Array
 
 from jaxsz.errors import InputError
-from jaxsz.kernels.products import route_convolutions
+from jaxsz.kernels.products import route_layers
 from jaxsz.models.network import Network, NetworkSpec
 from jaxsz.models.pretext import Pretext
 from jaxsz.models.registry import registered
@@ -47,7 +47,7 @@ class Architecture:
         # Looked up once, because in a notebook the name may stand for another class later.
         self._build = registered(spec.name).build
         outline = nnx.eval_shape(lambda: self._build(spec, nnx.Rngs(0)))
-        route_convolutions(outline)
+        route_layers(outline)
         self.context_samples = outline.context_samples
         self.is_pretext = isinstance(outline, Pretext)
         self.future_samples = outline.future_samples if isinstance(outline, Pretext) else 0

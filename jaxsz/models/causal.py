@@ -137,7 +137,9 @@ class CausalNetwork(Network):
         logs = jnp.log(jnp.maximum(means, _LEAST))
         if self._smooth_logits:
             logs = jnp.where(is_logit, jax.nn.log_sigmoid(means), logs)
-        return jnp.where(known, logs, _ABSENT), jnp.concatenate([sums, levels], axis=1)
+        # A window with no live lead says nothing, so the background outlasts a gap.
+        carry = jnp.where(known[:, :1], jnp.concatenate([sums, levels], axis=1), carry)
+        return jnp.where(known, logs, _ABSENT), carry
 
     def log_probabilities(self, logits: Logits) -> Float[Array, "batch outputs"]:
         """A lead that is absent or flat has probability 0, and with no lead the classes tie."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jaxsz.kernels import batch, hashing
-from jaxsz.kernels.normalisation import Affine, normalise
+from jaxsz.kernels import hashing
+from jaxsz.kernels.normalisation import Affine, batch_normalise, normalise
 
 
 class BatchNorm(nnx.Module):
@@ -37,9 +37,9 @@ class BatchNorm(nnx.Module):
     ) -> Float[Array, "*batch channels"]:
         if rngs is None:
             return self.normalise(x, self.mean[...], self.variance[...])
-        mean, variance = batch.moments(x)
+        y, mean, variance = batch_normalise(x, self.affine, self.epsilon)
         self.track(mean, variance)
-        return self.normalise(x, mean, variance)
+        return y
 
     def normalise(
         self,

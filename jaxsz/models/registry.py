@@ -82,8 +82,3 @@ def pretext_of(name: str) -> str:
             f"pretrain, or use one of: {offering}."
         )
     return pretext
-
-
-def build_network(spec: NetworkSpec, rngs: nnx.Rngs) -> Network:
-    """A newly initialised network."""
-    return registered(spec.name).build(spec, rngs)

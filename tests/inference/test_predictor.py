@@ -76,7 +76,9 @@ def test_side_effects_survive_hoisting(capsys):
 
 @pytest.fixture(scope="module")
 def detector():
-    architecture = Architecture(NetworkSpec("cnn2d_lstm", ("CZ",) * 8, 200, 800, 2))
+    architecture = Architecture(
+        NetworkSpec("cnn2d_lstm", ("CZ",) * 8, 200, 800, 2, {"name": "raw"})
+    )
     return architecture, [untrained_weights(architecture)]
 
 

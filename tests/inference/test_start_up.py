@@ -26,7 +26,7 @@ from jaxsz.models.network import NetworkSpec
 from tests.devices import on_devices
 from tests.edf_files import noise, write_edf
 
-SPEC = NetworkSpec("cnn1d_lstm", ("CZ",) * 2, 200, 800, 2)
+SPEC = NetworkSpec("cnn1d_lstm", ("CZ",) * 2, 200, 800, 2, {"name": "raw"})
 RNG = np.random.default_rng(0)
 TRACED = []
 

@@ -1,4 +1,4 @@
-"""Accelerators get XLA's own operations, and gradients that JAX derives."""
+"""What whole networks ask of each accelerator, read from traced programs. None runs on one."""
 
 import jax
 import numpy as np
@@ -35,14 +35,14 @@ def traced_for(platform, function, *arguments):
         ("detector:mobilenet_lstm", "grouped_convolution"),
     ],
 )
-def test_no_family_has_a_custom_gradient_on_an_accelerator(source, stock):
+def test_no_family_has_a_custom_gradient_on_a_tpu(source, stock):
     architecture = Architecture(network_spec(load_config(source), 2))
     arguments = architecture.shapes, np.zeros((2, *architecture.input_shape), np.float32)
 
     def in_training(weights, windows):
         return architecture.bind(weights)(windows, None, nnx.Rngs(0))
 
-    tuned, plain = (traced_for(platform, in_training, *arguments) for platform in ("cpu", "cuda"))
+    tuned, plain = (traced_for(platform, in_training, *arguments) for platform in ("cpu", "tpu"))
     assert any("custom_vjp" in name for name in tuned)
     assert not any("custom_vjp" in name for name in plain)
     assert stock in plain - tuned

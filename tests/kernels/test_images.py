@@ -13,7 +13,7 @@ IMAGES = np.random.default_rng(0).random((2, 9, 8, 3), np.float32)
 
 @pytest.mark.parametrize(
     ("size", "outputs", "stride", "platform"),
-    [(1, 4, 2, "cpu"), (3, 4, 1, "cpu"), (7, 4, 2, "cpu"), (7, 4, 2, "cuda")],
+    [(1, 4, 2, "cpu"), (3, 4, 1, "cpu"), (7, 4, 2, "cpu"), (7, 4, 2, "cuda"), (3, 4, 1, "tpu")],
 )
 def test_every_form_of_convolution_matches_scipy(size, outputs, stride, platform):
     kernel = np.random.default_rng(1).normal(size=(size, size, 3, outputs)).astype(np.float32)
@@ -35,7 +35,7 @@ def test_winograd_matches_xla_in_its_values_and_gradients(sides):
 
     @jax.jit
     def both(x):
-        with targeting("cuda"):
+        with targeting("tpu"):
             y, back = jax.vjp(convolve, jax.numpy.cos(x), kernel)
         operands = jax.numpy.cos, x, kernel
         ours = winograd.convolve(*operands), *winograd.gradients(*operands, gradient)

@@ -9,6 +9,7 @@ from jaxsz.features.stft import HOP, frame_count, log_stft
 from jaxsz.models.bilinear.extractors import WIDTH, CNNExtractor, ConvLSTMExtractor, Spectrograms
 from jaxsz.models.bilinear.heads import BilinearPooling, Classifier
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
+from jaxsz.models.settings import setting
 
 _EXTRACTORS: dict[str, type[CNNExtractor] | type[ConvLSTMExtractor]] = {
     "cnn": CNNExtractor,
@@ -31,8 +32,7 @@ class SpectrogramNetwork(Network):
         self.encoder_parts = streams
         for name in streams:
             setattr(self, name, _EXTRACTORS[name](len(spec.leads), rngs))
-        normalisation = spec.options.get("normalisation", "batch_norm")
-        self.pooling = BilinearPooling(normalisation) if bilinear else None
+        self.pooling = BilinearPooling(setting(spec, "model.normalisation")) if bilinear else None
         self.classifier = Classifier(WIDTH * (WIDTH if bilinear else locations), spec.classes, rngs)
 
     def features(self, windows: Windows, rngs: nnx.Rngs | None) -> Spectrograms:

@@ -1,10 +1,10 @@
 """The diffusion convolution, and the recurrent cell that is made of it."""
 
-import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Bool, Float
 
+from jaxsz.kernels.recurrence import scan
 from jaxsz.models.dcrnn.graphs import Diffusion
 
 State = Float[Array, "batch leads units"]
@@ -63,6 +63,6 @@ def last_states(
             state = jnp.where(real[:, None, None], cell(second, state, diffusion), state)
             return state, state
 
-        state, x = jax.lax.scan(step, jnp.zeros((*x.shape[1:3], cell.units)), (x, is_real.T))
+        state, x = scan(step, jnp.zeros((*x.shape[1:3], cell.units)), (x, is_real.T))
         states.append(state)
     return states

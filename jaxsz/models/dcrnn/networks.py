@@ -1,6 +1,5 @@
 """DCRNN, which classifies a clip, and the forecaster that pre-trains its encoder."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -9,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxsz.errors import InputError
 from jaxsz.features.amplitudes import log_amplitudes, whole_seconds
 from jaxsz.features.padding import recorded
+from jaxsz.kernels.recurrence import scan
 from jaxsz.models.dcrnn.cells import State, last_states, stacked_cells
 from jaxsz.models.dcrnn.graphs import (
     Diffusion,
@@ -103,7 +103,7 @@ class Forecaster(_Encoder, Pretext):
             return (second, states), second
 
         start = jnp.zeros_like(clip[:, 0]), self.states(clip, diffusion)
-        _, seconds = jax.lax.scan(step, start, length=self.future_samples // self.rate)
+        _, seconds = scan(step, start, None, length=self.future_samples // self.rate)
         return self.standardiser.undo(seconds.swapaxes(0, 1))
 
     def errors(self, features: Spectra, rngs: nnx.Rngs | None) -> Float[Array, "batch"]:

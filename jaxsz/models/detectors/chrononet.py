@@ -11,6 +11,7 @@ from jaxsz.models.detectors.detector import Detector, Head, output_length
 from jaxsz.models.detectors.extractors import extractor_of, refuse_downsampled
 from jaxsz.models.detectors.recurrent import GRU, Gates
 from jaxsz.models.network import Carry, Logits, NetworkSpec
+from jaxsz.models.settings import setting
 
 _HIDDEN = 32
 _CHANNELS = 3 * _HIDDEN
@@ -63,7 +64,7 @@ def chrononet(spec: NetworkSpec, rngs: nnx.Rngs) -> Detector:
 
     inputs = len(spec.leads) * extractor_of(spec).channels
     convs = Chain(module(inputs), module(_CHANNELS), module(_CHANNELS), _only_row)
-    scramble = bool(spec.options.get("scramble"))
+    scramble = setting(spec, "model.scramble")
     encoder = Chain(
         leads_as_channels,
         Chain(_reinterpreted, _transposed) if scramble else Chain(),

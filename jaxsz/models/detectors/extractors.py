@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array
 
-from jaxsz.errors import InputError, unknown
+from jaxsz.errors import InputError
 from jaxsz.features import bands, lfcc, sinc, spectrogram
 from jaxsz.models.chain import Chain, Layer
 from jaxsz.models.detectors.blocks import Conv, LayerNorm, Maps, Parallel
 from jaxsz.models.network import NetworkSpec, Windows
+from jaxsz.models.settings import choice
 
 
 class SincNet(nnx.Module):
@@ -74,9 +75,7 @@ EXTRACTORS = {
 
 def extractor_name(spec: NetworkSpec) -> str:
     """The name of the extractor that `spec` asks for, if it can be used at the spec's rate."""
-    name = spec.features.get("name", "raw")
-    if name not in EXTRACTORS:
-        raise unknown("features.name", name, EXTRACTORS)
+    name = choice(spec, "features.name", EXTRACTORS)
     if EXTRACTORS[name] is not _SAMPLES and spec.rate_hz != spectrogram.RATE_HZ:
         raise InputError(
             f"features.name={name} is defined at {spectrogram.RATE_HZ} Hz, not {spec.rate_hz:g}. "

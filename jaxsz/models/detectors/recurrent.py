@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from jaxsz.kernels.recurrence import scan
 from jaxsz.models.detectors.blocks import Dense
 from jaxsz.models.initialisers import Init, Shape, uniform
 from jaxsz.models.layers import dropout
@@ -53,7 +54,7 @@ class Cell(nnx.Module):
             state = self.step(state, gates)
             return state, state[:, : self.hidden]
 
-        state, outputs = jax.lax.scan(advance, state, gates.swapaxes(0, 1))
+        state, outputs = scan(advance, state, gates.swapaxes(0, 1))
         return outputs.swapaxes(0, 1), state
 
 

@@ -1,26 +1,24 @@
-"""A member of SeizureNet: DenseNet-BC (Huang et al. 2017) with an average pool after its stem.
+"""A member of SeizureNet: DenseNet-BC (Huang et al. 2017) with an average pool after its stem."""
 
-The modules store exactly the network's parameters. `DenseNet.arrays` lays them out for `embed`, a
-pure function whose result stays the same when zeros are appended to any axis of its weights.
-"""
-
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Key
 
+from jaxsz.kernels import hashing
 from jaxsz.kernels.convolution_2d import Images, convolve
 from jaxsz.kernels.dense_block import (
-    Affine,
-    Layer,
-    Moments,
-    activate,
-    by_layer,
+    DenseLayers,
+    Found,
+    batch_norm,
     grow,
-    only_inputs,
-    standardise,
+    grow_together,
+    initial_affine,
+    initial_moments,
 )
 from jaxsz.kernels.pooling import average_pool, mix_and_halve
 from jaxsz.models.layers import track_statistics
@@ -29,6 +27,8 @@ from jaxsz.models.seizurenet.initial_weights import blank_kernel
 ACTIVATION = jax.nn.relu
 DECAY = 0.9
 _BOTTLENECK = 4
+
+Embedding = Float[Array, "batch width"]
 
 
 class Size(NamedTuple):
@@ -39,110 +39,88 @@ class Size(NamedTuple):
     stem: int
 
 
-class BlockArrays(NamedTuple):
-    """A block's weights, from the 1×1 convolution that leads into it, if there is one."""
+class Block(DenseLayers):
+    """A dense block. Each but the first starts with a transition, which halves its input."""
 
-    transition: Float[Array, "earlier_width inputs"] | None
-    moments: Moments
-    layers: Layer
-    exit_affine: Affine
+    def __init__(self, channels: int, depth: int, growth: int, *, is_first: bool) -> None:
+        inputs = channels if is_first else channels // 2
+        self.transition = None if is_first else blank_kernel(channels, inputs)
+        super().__init__(inputs, depth, growth, _BOTTLENECK * growth, blank_kernel)
 
-
-class Arrays(NamedTuple):
-    """A network's weights."""
-
-    stem: Float[Array, "7 7 3 stem"]
-    moments: Moments
-    affine: Affine
-    blocks: list[BlockArrays]
-
-
-class Block(nnx.Module):
-    """The variables of a dense block. `affine` and `squeeze` hold all its layers' end to end."""
-
-    def __init__(self, earlier_width: int | None, inputs: int, depth: int, growth: int) -> None:
-        self.offsets = tuple(range(inputs, inputs + depth * growth, growth))
-        self.width, bottleneck = inputs + depth * growth, _BOTTLENECK * growth
-        self.transition = blank_kernel(earlier_width, inputs) if earlier_width else None
-        self.moments = _moments(inputs)
-        self.affine = _affine(sum(self.offsets))
-        self.squeeze = blank_kernel(sum(self.offsets), bottleneck)
-        self.inner_moments = _moments(bottleneck, depth)
-        self.inner_affine = _affine(bottleneck, depth)
-        self.kernel = blank_kernel(depth, 3, 3, bottleneck, growth)
-        self.new_moments = _moments(growth, depth)
-        self.exit_affine = _affine(self.width)
-
-    def arrays(self) -> BlockArrays:
-        """The weights, with zeros for the channels that a layer does not read."""
-        layers = Layer(
-            offset=jnp.array(self.offsets),
-            affine=by_layer(self.affine[...], 1, self.offsets, self.width).swapaxes(0, 1),
-            squeeze=by_layer(self.squeeze[...], 0, self.offsets, self.width),
-            inner_moments=self.inner_moments[...],
-            inner_affine=self.inner_affine[...],
-            kernel=self.kernel[...],
-            new_moments=self.new_moments[...],
-        )
-        transition = None if self.transition is None else self.transition[...]
-        return BlockArrays(transition, self.moments[...], layers, self.exit_affine[...])
+    def enter(self, x: Images) -> Images:
+        """The transition: a 1×1 convolution and a 2×2 average pool."""
+        return x if self.transition is None else mix_and_halve(x, self.transition[...])
 
 
 class DenseNet(nnx.Module):
-    """The variables of a network, up to its pooled embedding of `width` channels."""
+    """A stem, dense blocks with transitions between them, and the mean over the last pixels."""
 
-    def __init__(self, size: Size) -> None:
+    def __init__(self, size: Size, dropout_rate: float) -> None:
         self.stem = blank_kernel(7, 7, 3, size.stem)
-        self.moments, self.affine = _moments(size.stem), _affine(size.stem)
-        blocks = [Block(None, size.stem, size.depths[0], size.growth)]
-        for depth in size.depths[1:]:
-            blocks.append(Block(blocks[-1].width, blocks[-1].width // 2, depth, size.growth))
-        self.blocks, self.width = nnx.List(blocks), blocks[-1].width
-        self.batches = nnx.BatchStat(jnp.zeros(()))
+        self.moments, self.affine = initial_moments(size.stem), initial_affine(size.stem)
+        self.blocks, self.width = nnx.List(), size.stem
+        for index, depth in enumerate(size.depths):
+            self.blocks.append(Block(self.width, depth, size.growth, is_first=index == 0))
+            self.width = self.blocks[-1].width
+        self.dropout_rate, self.batches = dropout_rate, nnx.BatchStat(jnp.zeros(()))
 
-    def arrays(self) -> Arrays:
-        """The weights as `embed` takes them."""
-        blocks = [block.arrays() for block in self.blocks]
-        return Arrays(self.stem[...], self.moments[...], self.affine[...], blocks)
+    def __call__(self, images: Images, key: Key[Array, ""] | None) -> Embedding:
+        """The pooled last feature map. A `key`, for dropout, means training."""
+        x, of_stem = self.start(images, training=key is not None)
+        of_blocks, dropout = [], partial(_dropout, self.dropout_rate)
+        for block, keys in zip(self.blocks, self.layer_keys(key, [self]), strict=True):
+            with jax.named_scope(f"block_{len(of_blocks)}"):
+                x, found = grow(block.enter(x), block.weights(), keys, dropout, ACTIVATION)
+            of_blocks.append(found)
+        if key is not None:
+            self.track(of_stem, of_blocks)
+        return x.mean((1, 2))
 
-    def track(self, found: list[Moments]) -> None:
-        """Moves the running moments towards those that `embed` found, as `BatchNorm` does."""
-        variables = [self.moments]
-        for block in self.blocks:
-            variables += [block.moments, block.inner_moments, block.new_moments]
-        pairs = (
-            (running, padded[tuple(map(slice, running.shape))])
-            for running, padded in zip(variables, found, strict=True)
-        )
+    @jax.named_scope("stem")
+    def start(self, images: Images, training: bool) -> tuple[Images, Array]:
+        """A 7×7 convolution, batch norm, the activation and a pool; and the moments used."""
+        x = convolve(images, self.stem[...], stride=2)
+        x, moments = batch_norm(x, self.affine[...], self.moments[...], training)
+        return average_pool(ACTIVATION(x)), moments
+
+    def layer_keys(self, key: Array | None, beside: Sequence["DenseNet"]) -> list[Array | None]:
+        """For each block, a key for each layer, from a table with room for all nets `beside`."""
+        if key is None:
+            return [None] * len(self.blocks)
+        deepest = max(block.depth for member in beside for block in member.blocks)
+        table = jax.random.split(key, (len(self.blocks), deepest))
+        table = jax.vmap(jax.vmap(lambda key: jax.random.fold_in(key, 0)))(table)
+        return [keys[: block.depth] for keys, block in zip(table, self.blocks, strict=True)]
+
+    def track(self, of_stem: Array, of_blocks: Sequence[Found]) -> None:
+        """Moves the running moments towards those of a batch, as `BatchNorm` does."""
+        pairs = [(self.moments, of_stem)]
+        for block, found in zip(self.blocks, of_blocks, strict=True):
+            pairs += block.running(found)
         track_statistics(self.batches, DECAY, pairs)
 
 
-def embed(
-    arrays: Arrays, images: Images, key: Array | None, dropout_rate: float
-) -> tuple[Float[Array, "batch width"], list[Moments]]:
-    """The pooled last feature map, and the moments used. A `key` means training."""
-    training = key is not None
-    with jax.named_scope("stem"):
-        x, moments = standardise(convolve(images, arrays.stem, stride=2), arrays.moments, training)
-        x, found = average_pool(activate(x, arrays.affine, ACTIVATION)), [moments]
-        x = only_inputs(x, arrays.blocks[0].layers)
-    depths = [len(block.layers.offset) for block in arrays.blocks]
-    keys = None if key is None else jax.random.split(key, (len(depths), max(depths)))
-    for index, block in enumerate(arrays.blocks):
+def stacked(
+    members: Sequence[DenseNet], images: Sequence[Images], keys: Sequence[Array | None]
+) -> list[Embedding]:
+    """Calls every member, with the layers of their dense blocks side by side under `vmap`."""
+    training, dropout = keys[0] is not None, partial(_dropout, members[0].dropout_rate)
+    starts = (member.start(x, training) for member, x in zip(members, images, strict=True))
+    xs, of_stems = zip(*starts, strict=True)
+    tables = [member.layer_keys(key, members) for member, key in zip(members, keys, strict=True)]
+    of_blocks = []
+    for index, blocks in enumerate(zip(*(member.blocks for member in members), strict=True)):
         with jax.named_scope(f"block_{index}"):
-            if block.transition is not None:
-                x = mix_and_halve(x, block.transition)
-            x, moments = standardise(x, block.moments, training)
-            block_keys = None if keys is None else keys[index, : depths[index]]
-            x, of_layers = grow(x, block.layers, block_keys, dropout_rate, ACTIVATION)
-            x = activate(x, block.exit_affine, ACTIVATION)
-        found += [moments, *of_layers]
-    return x.mean((1, 2)), found
+            inputs = [block.enter(x) for block, x in zip(blocks, xs, strict=True)]
+            weights, own_keys = [b.weights() for b in blocks], [table[index] for table in tables]
+            grown = grow_together(inputs, weights, own_keys, dropout, ACTIVATION)
+        xs, found = zip(*grown, strict=True)
+        of_blocks.append(found)
+    if training:
+        for member, of_stem, *found in zip(members, of_stems, *of_blocks, strict=True):
+            member.track(of_stem, found)
+    return [x.mean((1, 2)) for x in xs]
 
 
-def _affine(channels: int, *layers: int) -> nnx.Param:
-    return nnx.Param(jnp.broadcast_to(jnp.array([[1.0], [0.0]]), (*layers, 2, channels)))
-
-
-def _moments(channels: int, *layers: int) -> nnx.BatchStat:
-    return nnx.BatchStat(jnp.broadcast_to(jnp.array([[0.0], [1.0]]), (*layers, 2, channels)))
+def _dropout(rate: float, x: Array, key: Array) -> Array:
+    return hashing.drop(x, rate, key) if rate else x

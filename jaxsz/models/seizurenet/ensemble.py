@@ -1,9 +1,5 @@
 """SeizureNet: three DenseNets, each on its own image of a window, with their logits averaged."""
 
-from functools import partial
-from operator import itemgetter
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +9,10 @@ from jaxtyping import Array, Float
 from jaxsz.errors import InputError
 from jaxsz.features.fft import bin_count, fft_magnitudes
 from jaxsz.features.saliency import as_image, saliency_maps
-from jaxsz.kernels.convolution_2d import Images, padded_to
-from jaxsz.kernels.dense_block import Moments
+from jaxsz.kernels.convolution_2d import Images
 from jaxsz.models import settings
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
-from jaxsz.models.seizurenet.densenet import Arrays, DenseNet, Size, embed
+from jaxsz.models.seizurenet.densenet import DenseNet, Size, stacked
 from jaxsz.models.seizurenet.initial_weights import Output, draw_kernels
 
 SIZES = {
@@ -49,12 +44,12 @@ class SeizureNet(Network):
         self.maps = settings.choice(spec, "model.maps", ("all", "ft"))
         self.residual_2d = settings.setting(spec, "model.residual_2d")
         self.rate_hz, self.image_size = spec.rate_hz, settings.image_size(spec)
-        self.dropout_rate = settings.setting(spec, "model.dropout")
-        if not 0 <= self.dropout_rate < 1:
-            raise InputError(f"model.dropout must be from 0 to below 1, not {self.dropout_rate}.")
+        dropout_rate = settings.setting(spec, "model.dropout")
+        if not 0 <= dropout_rate < 1:
+            raise InputError(f"model.dropout must be from 0 to below 1, not {dropout_rate}.")
         self.f_max_hz, self.training_shifts = _sampling(spec, len(self.sizes))
 
-        self.members = nnx.List(DenseNet(size) for size in self.sizes)
+        self.members = nnx.List(DenseNet(size, dropout_rate) for size in self.sizes)
         self.outputs = nnx.List(Output(member.width, spec.classes) for member in self.members)
         draw_kernels(self, rngs)
 
@@ -68,13 +63,14 @@ class SeizureNet(Network):
         return jnp.stack(images, axis=1)
 
     def encode(self, features: MemberImages, rngs: nnx.Rngs | None) -> Embeddings:
-        keys = None if rngs is None else jax.random.split(rngs.dropout(), len(self.members))
-        run = self._stacked if self.members_run == "stacked" else self._in_turn
+        count, images = len(self.members), jnp.unstack(features, axis=1)
+        keys = [None] * count if rngs is None else list(jax.random.split(rngs.dropout(), count))
+        if self.members_run == "stacked":
+            return jnp.concatenate(stacked(self.members, images, keys), axis=1)
         embeddings = []
-        for member, (embedding, found) in zip(self.members, run(features, keys), strict=True):
-            embeddings.append(embedding[:, : member.width])
-            if rngs is not None:
-                member.track(found)
+        for index, member in enumerate(self.members):
+            with jax.named_scope(f"member_{index}"):
+                embeddings.append(member(images[index], keys[index]))
         return jnp.concatenate(embeddings, axis=1)
 
     def classify(
@@ -91,42 +87,6 @@ class SeizureNet(Network):
         else:
             maps = saliency_maps(windows, self.rate_hz, f_max_hz, self.residual_2d)
         return as_image(maps, self.image_size)
-
-    def _in_turn(
-        self, images: MemberImages, keys: Array | None
-    ) -> list[tuple[Array, list[Moments]]]:
-        results = []
-        for i, member in enumerate(self.members):
-            arrays = member.arrays()
-            with jax.named_scope(f"member_{i}"):
-                results.append(embed(arrays, images[:, i], _part(keys, i), self.dropout_rate))
-        return results
-
-    def _stacked(
-        self, images: MemberImages, keys: Array | None
-    ) -> list[tuple[Array, list[Moments]]]:
-        stack = _padded_stack([member.arrays() for member in self.members], self.sizes)
-        run = jax.vmap(partial(embed, dropout_rate=self.dropout_rate), in_axes=(0, 1, 0))
-        results = run(stack, images, keys)
-        return [_part(results, i) for i in range(len(self.members))]
-
-
-def _padded_stack(members: list[Arrays], sizes: tuple[Size, ...]) -> Arrays:
-    """The members' weights, each padded with zeros to a network that is as deep and wide as any.
-
-    The zeros mask the extra layers and channels. They are not parameters, so they stay zero.
-    """
-    depths, growths, stems = zip(*sizes, strict=True)
-    largest = Size(tuple(map(max, zip(*depths, strict=True))), max(growths), max(stems))
-
-    def stack(target: jax.ShapeDtypeStruct, *arrays: Array) -> Array:
-        return jnp.stack([padded_to(array, target.shape) for array in arrays])
-
-    return jax.tree.map(stack, jax.eval_shape(lambda: DenseNet(largest).arrays()), *members)
-
-
-def _part(stacks: Any, index: int) -> Any:
-    return jax.tree.map(itemgetter(index), stacks)
 
 
 def _sampling(spec: NetworkSpec, members: int) -> tuple[tuple[float, ...], tuple[int, ...]]:

@@ -14,7 +14,7 @@ from jaxsz.models.network import NetworkSpec
 RNG = np.random.default_rng(0)
 
 
-@pytest.fixture(params=["cpu", "cuda"])
+@pytest.fixture(params=["cpu", "cuda", "tpu"])
 def either_form(request):
     with targeting(request.param):
         yield
@@ -87,7 +87,8 @@ def test_signed_root_has_a_finite_gradient_at_zero():
     }.items(),
 )
 def test_parameter_counts_equal_the_authors_code(name, count):
-    assert Architecture(NetworkSpec(name, ("CZ",) * 19, 250, 250, 8)).parameter_count == count
+    spec = NetworkSpec(name, ("CZ",) * 19, 250, 250, 8, options={"normalisation": "batch_norm"})
+    assert Architecture(spec).parameter_count == count
 
 
 def test_a_window_that_the_two_streams_cannot_share_is_explained():

@@ -33,6 +33,7 @@ WITHOUT_DOWNSAMPLED = ("resnet_dilation_lstm", "chrononet", "tdnn_lstm")
 
 
 def build(name, features="raw", leads=PAIRS, samples=800, classes=2, rate_hz=200, **options):
+    options = {"scramble": False} | options
     spec = NetworkSpec(name, leads, rate_hz, samples, classes, {"name": features}, options)
     return DETECTORS[name](spec, nnx.Rngs(0))
 

@@ -11,7 +11,7 @@ from jaxsz.configuration.specs import network_spec
 from jaxsz.errors import InputError
 from jaxsz.features.fft import fft_magnitudes
 from jaxsz.features.saliency import as_image
-from jaxsz.kernels import dense_block
+from jaxsz.kernels import dense_loop
 from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture, weights_of
 from jaxsz.models.seizurenet import densenet, ensemble
@@ -20,6 +20,7 @@ from jaxsz.models.seizurenet.densenet import Size
 # Neither member is the larger in every respect, so both are padded.
 ONE_BLOCK = (Size((2,), 2, 4), Size((1,), 3, 2))
 TWO_BLOCKS = (Size((1, 3), 2, 4), Size((2, 1), 3, 2))
+PARTLY_ALIKE = (Size((1, 3), 2, 4), Size((1, 2), 2, 4))
 IMAGES = np.random.default_rng(0).random((4, 2, 16, 16, 3), np.float32)
 
 
@@ -103,14 +104,15 @@ def with_gradients(run):
         pytest.param(TWO_BLOCKS, "stacked", "cpu", jax.nn.gelu, marks=pytest.mark.slow),
         pytest.param(TWO_BLOCKS, "in_turn", "cpu", jax.nn.relu, marks=pytest.mark.slow),
         pytest.param(TWO_BLOCKS, "stacked", "cuda", jax.nn.softplus, marks=pytest.mark.slow),
+        pytest.param(PARTLY_ALIKE, "stacked", "cuda", jax.nn.relu, marks=pytest.mark.slow),
+        pytest.param(TWO_BLOCKS, "in_turn", "tpu", jax.nn.relu, marks=pytest.mark.slow),
     ],
 )
 def test_each_member_equals_the_plain_network_built_alone(
     tiny, sizes, members_run, platform, activation, monkeypatch
 ):
-    monkeypatch.setattr(dense_block, "_LAYERS_IN_LOOP", 2)
-    monkeypatch.setattr(dense_block, "_SIDE_FORWARDS", 4)
-    monkeypatch.setattr(dense_block, "_SIDE_BACKWARDS", 4)
+    monkeypatch.setattr(dense_loop, "_SIDE_FORWARDS", 4)
+    monkeypatch.setattr(dense_loop, "_SIDE_BACKWARDS", 4)
     monkeypatch.setattr(densenet, "ACTIVATION", activation)
     built, weights = tiny(sizes, members_run=members_run)
 
