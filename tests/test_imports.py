@@ -29,7 +29,7 @@ MAY_USE = {
     "features": {"kernels"},
     "models": {"signals", "features", "kernels"},
     "reports": {"scoring"},
-    "tasks": {"data", "models", "scoring"},
+    "tasks": {"corpora", "data", "models", "scoring"},
     "configuration": {"signals", "annotations", "kernels", "data", "models", "tasks"},
     "inference": {*GROUND, "corpora", "data", "models", "tasks", "reports"},
 }

@@ -5,8 +5,9 @@ import os
 import threading
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from humanize import naturalsize
@@ -15,7 +16,7 @@ from jaxtyping import Float32
 from jaxsz.console import Advance, progress, say
 from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.data import cache_entry
-from jaxsz.data.cache_entry import Entry
+from jaxsz.data.cache_entry import Entry, Ranges
 from jaxsz.data.skips import (
     Unusable,
     all_skipped,
@@ -60,17 +61,31 @@ class Signals:
     warnings: tuple[str, ...]
     lengths: tuple[int, ...]
     """Samples in each recording."""
-    gaps: tuple[tuple[tuple[int, int], ...], ...]
+    gaps: tuple[Ranges, ...]
     """For each recording, the ranges of samples in which some lead is not finite."""
-    dropouts: tuple[tuple[tuple[int, int], ...], ...]
+    dropouts: tuple[Ranges, ...]
     """For each recording, the ranges of samples in which all leads are flat."""
-    _entries: tuple[Entry, ...] = field(repr=False)
+    entries: tuple[Entry, ...] = field(repr=False)
     corpus: tuple[Recording, ...] = field(default=(), repr=False)
     """All the recordings that were offered, usable or not."""
 
     def array(self, index: int) -> Float32[np.ndarray, "leads samples"]:
         """A read-only, memory-mapped view of a recording. Its transpose is C-contiguous."""
-        return self._entries[index].array()
+        return self.entries[index].array()
+
+    def gaps_by_choice(self, index: int) -> Sequence[Ranges]:
+        """The gaps of each set of leads that the model can do with: all of them, or any one."""
+        if self.any_leads and self.gaps[index]:
+            return self.entries[index].lead_gaps
+        return [self.gaps[index]]
+
+    def extended(self, more: "Signals", numbers: Sequence[int]) -> "Signals":
+        """These recordings, followed by some of `more`, which has the same leads and rate."""
+        longer: dict[str, Any] = {
+            name: (*getattr(self, name), *(getattr(more, name)[number] for number in numbers))
+            for name in ("recordings", "lengths", "gaps", "dropouts", "entries")
+        }
+        return replace(self, **longer, skipped=more.skipped, warnings=more.warnings)
 
     def fingerprint(self, index: int) -> bytes:
         """Bytes that identify a recording's content, whatever its path.
@@ -80,7 +95,7 @@ class Signals:
         """
         recording = self.recordings[index]
         if recording.samples:
-            return self._entries[index].path.parent.name.encode()
+            return self.entries[index].path.parent.name.encode()
         if not vendor_of(recording.path):
             return _middle(recording.path)
         return b"".join(
@@ -157,7 +172,7 @@ def prepare(
         lengths=tuple(entries[index].samples for index in usable),
         gaps=tuple(entries[index].gaps for index in usable),
         dropouts=tuple(entries[index].dropouts for index in usable),
-        _entries=tuple(entries[index] for index in usable),
+        entries=tuple(entries[index] for index in usable),
         corpus=tuple(corpus),
     )
     report_skips(signals.skipped, signals.warnings, montage_advice(corpus, unusable, leads))

@@ -19,6 +19,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float32
@@ -29,7 +30,7 @@ from jaxsz.signals.dropouts import flat_pieces, piece_samples
 from jaxsz.signals.eeg import LeadReader, signal_files
 from jaxsz.storage import atomic_open, lock, to_json
 
-FORMAT = 1
+FORMAT = 2
 """Raise it with any change to the layout, or to the values that a file is read as."""
 
 # Each map holds a file descriptor, and macOS allows a process 256.
@@ -37,6 +38,9 @@ MAX_OPEN = 128
 
 _LOCK = "lock"
 _LENGTH_BYTES = 8
+
+Ranges = tuple[tuple[int, int], ...]
+"""Stretches of samples, each as its first and the one after its last."""
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,10 @@ class Entry:
     path: Path
     leads: int
     samples: int
-    gaps: tuple[tuple[int, int], ...]
-    dropouts: tuple[tuple[int, int], ...]
+    gaps: Ranges
+    lead_gaps: tuple[Ranges, ...]
+    """The gaps of each lead. Leads that have the same gaps are listed once."""
+    dropouts: Ranges
     warnings: tuple[str, ...]
     built_ns: int
 
@@ -60,6 +66,16 @@ class Entry:
                 f"Cannot open {self.path} in the signal cache ({error}). If the cache was cleared "
                 "or the recording changed meanwhile, run the command again."
             ) from None
+
+    def derived(self, name: str, compute: Callable[[np.ndarray], bytes]) -> bytes:
+        """`compute(self.array())`, which is kept in a file beside the entry if that is writable."""
+        path = self.path.with_suffix(f".{name}")
+        with contextlib.suppress(OSError):
+            return path.read_bytes()
+        value = compute(self.array())
+        with contextlib.suppress(OSError), atomic_open(path, binary=True) as file:
+            file.write(value)
+        return value
 
 
 def entry_path(folder: Path, source: Path | Samples, leads: Sequence[str], rate_hz: float) -> Path:
@@ -85,16 +101,7 @@ def load(path: Path) -> Entry | None:
             end = file.seek(-_LENGTH_BYTES, os.SEEK_END)
             data_bytes = file.seek(end - int.from_bytes(file.read(), "little"))
             about = json.loads(file.read(end - data_bytes))
-        gaps, dropouts = (tuple((a, b) for a, b in about[key]) for key in ("gaps", "dropouts"))
-        entry = Entry(
-            path,
-            about["leads"],
-            about["samples"],
-            gaps,
-            dropouts,
-            tuple(about["warnings"]),
-            about["built_ns"],
-        )
+        entry = _entry(path, about)
         intact = data_bytes == 4 * entry.leads * entry.samples
         intact &= about["format"] == FORMAT and state.st_mtime == _seal_s(entry.built_ns)
     except (OSError, ValueError, OverflowError, KeyError, TypeError):
@@ -129,13 +136,18 @@ def remove_partial_files(folder: Path) -> None:
 
 def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> Entry:
     gaps: list[tuple[int, int]] = []
+    lead_gaps: list[list[tuple[int, int]]] = [[] for _ in reader.leads]
     dropouts: list[tuple[int, int]] = []
     piece, unjudged = piece_samples(reader.rate_hz), np.empty((len(reader.leads), 0), np.float32)
     built_ns, at = time.time_ns(), 0
     with atomic_open(path, binary=True) as file:
         for block in reader.blocks():
             file.write(np.ascontiguousarray(block.T, "<f4"))
-            _extend_gaps(gaps, ~np.isfinite(block).all(axis=0), at)
+            if not (is_finite := np.isfinite(block)).all():
+                _extend_gaps(gaps, ~is_finite.all(axis=0), at)
+                for own, finite in zip(lead_gaps, is_finite, strict=True):
+                    _extend_gaps(own, ~finite, at)
+                block = np.where(is_finite, block, 0)  # A lost lead does not hide a dropout.
             unjudged = np.concatenate([unjudged, block], axis=1)
             flat = np.repeat(flat_pieces(unjudged, reader.rate_hz), piece)
             _extend_gaps(dropouts, flat, at - at % piece)
@@ -148,6 +160,7 @@ def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> E
             "leads": len(reader.leads),
             "samples": reader.samples,
             "gaps": gaps,
+            "lead_gaps": sorted(set(map(tuple, lead_gaps))),
             "dropouts": dropouts,
             "warnings": reader.warnings,
             "built_ns": built_ns,
@@ -158,8 +171,23 @@ def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> E
         file.flush()
         os.fsync(file.fileno())
         os.utime(file.fileno(), (time.time(), _seal_s(built_ns)))
-    spans = tuple(gaps), tuple(dropouts)
-    return Entry(path, len(reader.leads), reader.samples, *spans, reader.warnings, built_ns)
+    return _entry(path, about)
+
+
+def _entry(path: Path, about: dict[str, Any]) -> Entry:
+    def ranges(pairs: Sequence[Sequence[int]]) -> Ranges:
+        return tuple((start, stop) for start, stop in pairs)
+
+    return Entry(
+        path,
+        about["leads"],
+        about["samples"],
+        ranges(about["gaps"]),
+        tuple(map(ranges, about["lead_gaps"])),
+        ranges(about["dropouts"]),
+        tuple(about["warnings"]),
+        about["built_ns"],
+    )
 
 
 def _seal_s(built_ns: int) -> int:

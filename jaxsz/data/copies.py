@@ -1,85 +1,126 @@
-"""Finding recordings that hold the same signal, whatever their names, headers and lengths."""
+"""Finding recordings that hold the same signal, whatever their names, headers and lengths.
 
-from collections.abc import Iterator
+A landmark is a peak in a weighted sum of the leads. Its key has 64 bits, which say whether that sum
+rises in each of the next 64 steps of 50 ms. Two recordings are copies if they share two landmarks
+that do not overlap and lie equally far apart in both. So a copy may be cut, scaled, resampled or
+stored in another format, but it must have the same leads and not be filtered much.
+"""
+
+import base64
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Shaped
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from jaxsz.console import Advance, progress
-from jaxsz.data.cache import Signals
+from jaxsz.data.cache import Signals, usable_cores
 
+Landmarks = Shaped[np.ndarray, "landmarks"]
+"""One recording's, in the order of time, with the fields `key` and `time_s`."""
+
+# Model cards store landmarks, so a change to these would keep saved models from recognising any.
+_LANDMARK = np.dtype([("key", "<i8"), ("time_s", "<f4")])
 _SMOOTH_S = 0.1  # A mean over this long removes hum at both 50 and 60 Hz.
 _PEAK_S = 1.0
 _STEP_S = 0.05
 _BITS = 64
-_PIECES, _PIECE_S = 15, 2.0
-_LEAST_CORRELATION = 0.9
-# The most matches that are tried for one key. Only a test signal or a much-copied file has more.
+
 _MOST_HOLDERS = 16
+"""The most matches that are tried for one key. Only a much-copied file has more."""
+_SAMPLED_EVERY_S, _FEWEST_SAMPLED, _MOST_SAMPLED = 4.0, 8, 10_000
 
 
-def copies(first: Signals, second: Signals) -> set[tuple[int, int]]:
-    """The pairs of a recording in `first` and one in `second` that overlap in the same signal.
+class Copy(NamedTuple):
+    """Two recordings, by number. What `second` holds at a time, `first` holds `lag_s` later."""
 
-    A copy may be cut, scaled, resampled or stored in another format, but not filtered much. A
-    landmark is a peak in a weighted sum of the leads. Its key has 64 bits, which say whether that
-    sum rises in each of the next 64 steps of 50 ms. Two recordings that share a key are copies if
-    they also correlate over most of their overlap.
+    first: int
+    second: int
+    lag_s: float
+
+
+def landmarks(signals: Signals) -> list[Landmarks]:
+    """The landmarks of each recording. They are computed once, and kept in the signal cache."""
+    find = partial(_landmarks, rate_hz=signals.rate_hz)
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        found = pool.map(lambda entry: entry.derived("landmarks", find), signals.entries)
+        return [np.frombuffer(each, _LANDMARK) for each in found]
+
+
+def copies(first: Sequence[Landmarks], second: Sequence[Landmarks]) -> list[Copy]:
+    """The pairs of a recording in `first` and one in `second` that overlap in the same signal."""
+    (known, holder), (wanted, seeker) = _by_key(first), _by_key(second)
+    low, high = (np.searchsorted(known["key"], wanted["key"], side) for side in ("left", "right"))
+    counts = np.minimum(high - low, _MOST_HOLDERS)
+    at = np.repeat(np.arange(len(wanted)), counts)
+    match = low[at] + np.arange(len(at)) - (np.cumsum(counts) - counts)[at]
+    time_s = wanted["time_s"][at]
+    table = np.stack([holder[match], seeker[at], known["time_s"][match] - time_s, time_s])
+    if first is second:
+        table = table[:, table[0] < table[1]]
+    table = table[:, np.lexsort(table[2::-1])]
+    begins = np.flatnonzero((abs(np.diff(table[:3], prepend=np.inf)) > _STEP_S).any(axis=0))
+    spread_s = np.maximum.reduceat(table[3], begins) - np.minimum.reduceat(table[3], begins)
+    found = table[:3, begins[spread_s >= _BITS * _STEP_S]].T.tolist()
+    return [Copy(int(one), int(other), lag_s) for one, other, lag_s in found]
+
+
+def copies_within(recordings: Sequence[Landmarks]) -> list[Copy]:
+    """The pairs of different recordings that overlap in the same signal, each pair once."""
+    return copies(recordings, recordings)
+
+
+def fingerprints(recordings: Sequence[Landmarks]) -> list[str]:
+    """For each recording, a text with some of its landmarks, by which `recognised` knows it.
+
+    It has one for every 4 s, or fewer in a corpus of more than 11 hours, but at least 8.
     """
-    with progress("Looking for copies", len(first.recordings) + len(second.recordings)) as advance:
-        known, wanted = _landmarks(first, advance), _landmarks(second, advance)
-    known = known[:, np.argsort(known[0])]
-    lows, highs = (np.searchsorted(known[0], wanted[0], side) for side in ("left", "right"))
-    candidates = {
-        (int(one), int(wanted[1, at]), int(sample - wanted[2, at]))
-        for at in np.flatnonzero(highs > lows)
-        for _, one, sample in known[:, lows[at] : highs[at]].T[:_MOST_HOLDERS]
-    }
-    found: set[tuple[int, int]] = set()
-    for one, other, lag in sorted(candidates):
-        if (one, other) not in found:
-            x, y = first.array(one)[:, max(0, lag) :], second.array(other)[:, max(0, -lag) :]
-            if np.median([*_correlations(x, y, first.rate_hz)]) > _LEAST_CORRELATION:
-                found.add((one, other))
-    return found
+    durations_s = [float(own["time_s"].max(initial=0)) for own in recordings]
+    every_s = max(_SAMPLED_EVERY_S, sum(durations_s) / _MOST_SAMPLED)
+    texts = []
+    for own, duration_s in zip(recordings, durations_s, strict=True):
+        count = min(len(own), max(_FEWEST_SAMPLED, math.ceil(duration_s / every_s)))
+        sample = own[np.linspace(0, len(own) - 1, count, dtype=int)]
+        texts.append(base64.b64encode(sample.tobytes()).decode())
+    return texts
 
 
-def _landmarks(signals: Signals, advance: Advance) -> Int[np.ndarray, "3 landmarks"]:
-    """A column for each landmark in the recordings: its key, its recording and its sample."""
-    rate_hz, tables = signals.rate_hz, [np.empty((3, 0), np.int64)]
-    offsets = _STEP_S * rate_hz * np.arange(_BITS + 1)
-    for number in range(len(signals.recordings)):
-        leads = signals.array(number)
-        mix = _smoothed(leads.T @ np.cos(np.arange(len(leads), dtype=np.float32)), rate_hz)
-        is_peak = mix == maximum_filter1d(mix, max(3, round(_PEAK_S * rate_hz)))
-        is_peak &= np.diff(mix, prepend=np.inf) > 0  # A flat stretch is not a run of peaks.
-        peaks = np.flatnonzero(is_peak[: -int(offsets[-1]) - 2])
-        # A parabola places the peak between samples, as a copy's samples may fall elsewhere.
-        before, after = mix[peaks] - mix[peaks - 1], mix[peaks] - mix[peaks + 1]
-        exact = peaks + (before - after) / (before + after) / 2
-        rises = np.diff(np.interp(exact[:, None] + offsets, np.arange(len(mix)), mix)) > 0
-        keys = np.packbits(rises, axis=1).view(np.int64)[:, 0]
-        tables.append(np.stack([keys, np.full_like(peaks, number), peaks]))
-        advance(1)
-    return np.concatenate(tables, axis=1)
+def recognised(known: Sequence[str], recordings: Sequence[Landmarks]) -> list[int]:
+    """The recordings that hold signal of one whose fingerprint is `known`."""
+    stored = [np.frombuffer(base64.b64decode(text), _LANDMARK) for text in dict.fromkeys(known)]
+    return sorted({copy.second for copy in copies(stored, recordings)})
 
 
-def _correlations(
-    x: Float[np.ndarray, "leads n"], y: Float[np.ndarray, "leads m"], rate_hz: float
-) -> Iterator[float]:
-    """For pieces spread over the two signals' overlap, the median correlation of their leads.
-
-    It is computed on the smoothed slopes. A piece in which no lead varies in both gives 1.
-    """
-    leads, length = min(len(x), len(y)), min(x.shape[1], y.shape[1])
-    piece = min(length, round(_PIECE_S * rate_hz))
-    for start in np.linspace(0, length - piece, _PIECES, dtype=int):
-        a, b = (np.diff(_smoothed(z[:leads, start : start + piece], rate_hz)) for z in (x, y))
-        norms = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
-        yield float(np.median((a * b).sum(1)[norms > 0] / norms[norms > 0])) if norms.any() else 1
+def _by_key(recordings: Sequence[Landmarks]) -> tuple[Landmarks, np.ndarray]:
+    """All landmarks sorted by key, and the number of each one's recording."""
+    joined = np.concatenate([np.empty(0, _LANDMARK), *recordings])
+    owner = np.repeat(np.arange(len(recordings)), [len(own) for own in recordings])
+    order = np.argsort(joined["key"], kind="stable")
+    return joined[order], owner[order]
 
 
-def _smoothed(x: Float[np.ndarray, "... samples"], rate_hz: float) -> Float[np.ndarray, "..."]:
-    size = max(1, round(_SMOOTH_S * rate_hz))
-    return uniform_filter1d(uniform_filter1d(np.where(np.isfinite(x), x, 0), size), size)
+def _landmarks(leads: Float[np.ndarray, "leads samples"], rate_hz: float) -> bytes:
+    """A recording's landmarks. A key that recurs in it, as in a test signal, is left out."""
+    offsets, size = _STEP_S * rate_hz * np.arange(_BITS + 1), max(1, round(_SMOOTH_S * rate_hz))
+    if leads.shape[1] < offsets[-1] + 2:
+        return b""
+    with np.errstate(invalid="ignore", over="ignore"):
+        mix = leads.T @ np.cos(np.arange(len(leads), dtype=np.float32))
+    mix = uniform_filter1d(uniform_filter1d(np.where(np.isfinite(mix), mix, 0), size), size)
+    is_peak = mix == maximum_filter1d(mix, max(3, round(_PEAK_S * rate_hz)))
+    is_peak &= np.diff(mix, prepend=np.inf) > 0  # A flat stretch is not a run of peaks.
+    peaks = np.flatnonzero(is_peak[: -int(offsets[-1]) - 2])
+    # A parabola places the peak between samples, as a copy's samples may fall elsewhere.
+    before, after = mix[peaks] - mix[peaks - 1], mix[peaks] - mix[peaks + 1]
+    exact = peaks + (before - after) / (before + after) / 2
+    steps = np.diff(np.interp(exact[:, None] + offsets, np.arange(len(mix)), mix))
+    found = np.empty(len(peaks), _LANDMARK)
+    found["key"], found["time_s"] = (
+        np.packbits(steps > 0, axis=1).view("<i8")[:, 0],
+        exact / rate_hz,
+    )
+    _, first, counts = np.unique(found["key"], return_index=True, return_counts=True)
+    return found[np.sort(first[counts == 1])].tobytes()

@@ -22,6 +22,7 @@ Output = TypeVar("Output", bound=Any)
 _Ranges = Sequence[tuple[int, int]]
 _Each = Int[np.ndarray, "*windows"]
 _BEFORE_ONSET_S = 2.0
+_SURVIVED_S = 60.0
 
 
 class Placed(NamedTuple):
@@ -123,6 +124,11 @@ class Grid:
         return False
 
     @property
+    def survived_windows(self) -> int:
+        """The most windows in a row that can be unusable without a network's state restarting."""
+        return 0
+
+    @property
     def protocol(self) -> dict[str, Any]:
         """What a reader of scores on this grid must know, as keys of `protocol` in the results."""
         return {}
@@ -148,9 +154,9 @@ class Grid:
 
         A window belongs to a seizure if it is ictal or, with `inside`, if it lies wholly in it.
         """
-        usable = self._usable(
-            self.count(signals.lengths[number]), signals.gaps[number], signals.dropouts[number]
-        )
+        count, dropouts = self.count(signals.lengths[number]), signals.dropouts[number]
+        choices = signals.gaps_by_choice(number)
+        usable = np.any([self._usable(count, gaps, dropouts) for gaps in choices], axis=0)
         position = np.flatnonzero(usable)
         start = position * self.shift
         seizure, most, total = np.full(len(start), -1), np.zeros(len(start)), np.zeros(len(start))
@@ -226,6 +232,11 @@ class Hops(Grid):
     @property
     def step_samples(self) -> int:
         return self.shift
+
+    @property
+    def survived_windows(self) -> int:
+        """Those that a gap of a minute can touch."""
+        return math.ceil((_SURVIVED_S * self.rate_hz + self.input_samples) / self.shift)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -337,7 +348,8 @@ class Clips(Grid):
     def place(self, signals: Signals, number: int, inside: bool) -> Placed:
         bounds = self._bounds(signals.recordings[number])
         usable = bounds[:, 0] < bounds[:, 1]
-        usable &= _clear_of(bounds - [self.context, 0], signals.gaps[number], 1)
+        read, choices = bounds - [self.context, 0], signals.gaps_by_choice(number)
+        usable &= np.any([_clear_of(read, gaps, 1) for gaps in choices], axis=0)
         usable &= _clear_of(bounds, signals.dropouts[number], piece_samples(self.rate_hz))
         return Placed(bounds[usable, 0], np.flatnonzero(usable), int((~usable).sum()))
 

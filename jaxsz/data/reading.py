@@ -32,7 +32,7 @@ class WindowReader:
     ) -> None:
         self.is_verbatim = is_verbatim
         self._signals, self._samples, self._block = signals, samples, block
-        self._entries = getattr(signals, "_entries", ())  # Signals in memory have none.
+        self._entries = signals.entries
         self._lengths = np.array([entry.samples for entry in self._entries], np.int64)
         self._leads = np.array([entry.leads for entry in self._entries])
         self._place = np.zeros(len(self._entries), int)

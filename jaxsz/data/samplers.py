@@ -216,7 +216,7 @@ def thin_rows(
     """A `share` of each class's windows, rounded up, taken in runs of `block` windows."""
     labels = index.label[rows]
     wanted = np.ceil(share * np.bincount(labels))
-    runs = np.cumsum(index.restarts(rows, block)) - 1
+    runs = np.cumsum(index.run_starts(rows, block)) - 1
     order = np.random.default_rng(seed).permutation(runs[-1] + 1)
     kept = np.zeros(len(order), bool)
     for label in np.flatnonzero(wanted):
@@ -237,7 +237,7 @@ def cap_rows(index: WindowIndex, rows: Rows, most: int, block: int, seed: Sequen
     counts = np.bincount(labels)
     if not most or counts.max(initial=0) <= most:
         return rows
-    restarts = index.restarts(rows, block)
+    restarts = index.run_starts(rows, block)
     runs, rng = np.cumsum(restarts) - 1, np.random.default_rng(seed)
     recording = index.recording[rows[restarts]]
     patient = number_patients(index.signals.recordings)[1][recording]

@@ -1,7 +1,7 @@
 """Which windows each fold trains on, stops early on, and is tested on."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -32,6 +32,10 @@ PROTOCOLS = {
         "chose the best epoch and the thresholds, so they are optimistic."
     ),
 }
+SINGLE_FITS = ("official", "chronological", "none")
+"""The splits with one fold in each repeat, whatever `cv.folds` says."""
+SHARING_PATIENTS = ("seizure", "window", "chronological")
+"""The splits that test on patients whom they also train on."""
 _WITHOUT_VALIDATION = (
     "Nothing is held out for validation: training runs its whole schedule on all the training "
     "data, and keeps its last weights."
@@ -103,6 +107,65 @@ def make_folds(
     return result
 
 
+def hold_out_unlabelled(
+    index: WindowIndex, rows: Rows, share: float, seed: Sequence[int]
+) -> tuple[Rows, Rows]:
+    """Splits `rows` into training and validation by patient, or by time if there is only one."""
+    if len(rows) and not share:
+        return rows, rows[:0]
+    patients = index.patients(rows)
+    if len(patients) > 1:
+        count = min(max(1, round(share * len(patients))), len(patients) - 1)
+        held = np.random.default_rng(seed).permutation(patients)[:count]
+        is_held = np.isin([each.patient for each in index.signals.recordings], held)
+        return rows[~is_held[index.recording[rows]]], rows[is_held[index.recording[rows]]]
+    count = max(1, round(share * len(rows)))
+    overlapping = (index.grid.length - 1) // index.grid.shift
+    if len(rows) <= count + overlapping:
+        raise InputError(
+            f"There are {len(rows)} window(s) of {index.grid.window_s:g} s to pre-train on, "
+            "too few to hold some out. Add recordings, or shorten data.window_s and the forecast."
+        )
+    return rows[: -count - overlapping], rows[-count:]
+
+
+def without_leaks(index: WindowIndex, fold: Fold) -> Fold:
+    """The fold, less any window whose signal a later part holds too, in a copy of its recording."""
+    if not index.copies:
+        return fold
+    validation = _unlike(index, fold.validation, fold.test)
+    train = _unlike(index, fold.train, np.union1d(validation, fold.test))
+    if not len(train) or (len(fold.validation) and not len(validation)):
+        raise InputError(
+            f"Every window that fold {fold.number} would learn from is a copy of one that it is "
+            "scored on. Remove the copies from the corpus, or set cv.split=patient."
+        )
+    return replace(fold, train=train, validation=validation)
+
+
+def _unlike(index: WindowIndex, rows: Rows, held: Rows) -> Rows:
+    """Those of `rows` that overlap none of `held` in a copy."""
+    of_rows, of_held, kept = index.recording[rows], index.recording[held], np.ones(len(rows), bool)
+    for first, second, lag_s in index.copies:
+        for one, other, later_s in (first, second, lag_s), (second, first, -lag_s):
+            own = slice(*np.searchsorted(of_rows, [one, one + 1]))
+            theirs = held[slice(*np.searchsorted(of_held, [other, other + 1]))]
+            starts_s, taken_s = index.start_s(rows[own]), index.start_s(theirs) + later_s
+            reach_s = (index.grid.extent - 1) / index.grid.rate_hz
+            before, after = (np.searchsorted(taken_s, starts_s + s) for s in (-reach_s, reach_s))
+            kept[own] &= before == after
+    return rows[kept]
+
+
+def _people(index: WindowIndex) -> Int[np.ndarray, "recordings"]:
+    """A number for each recording's patient. Patients who share a recording are one person."""
+    person = number_patients(index.signals.recordings)[1]
+    for first, second, _ in index.copies:
+        low, high = sorted(person[[first, second]])
+        person[person == high] = low
+    return person
+
+
 def renumber(
     keys: Int[np.ndarray, "items"],
 ) -> tuple[Int[np.ndarray, "distinct"], Int[np.ndarray, "items"]]:
@@ -119,7 +182,7 @@ class _Groups:
         event = index.recording.astype(int) * (index.seizure.max() + 2) + index.seizure + 1
         if split == "patient":
             self.unit = "patient"
-            keys = number_patients(index.signals.recordings)[1][index.recording]
+            keys = _people(index)[index.recording]
         elif not index.only_seizures:
             self.unit, keys = "recording", index.recording
         else:
@@ -263,7 +326,7 @@ def _official(patients: _Groups, share: float, rng: np.random.Generator) -> Iter
             f"{len(outside)} are in none, such as {outside[0]}. Set cv.split=patient."
         )
     part = np.array([names.index(str(recording.split)) for recording in recordings])
-    patient = number_patients(recordings)[1]
+    patient = _people(index)
     last_part = np.zeros(patient.max() + 1, int)
     np.maximum.at(last_part, patient, part)
     part_of = np.where(part == last_part[patient], part, -1)[index.recording]

@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.data.cache import Signals
+from jaxsz.data.copies import Copy, copies_within, landmarks
 from jaxsz.data.grids import Grid, Placed, Tiling, stored_grid
 from jaxsz.data.reading import WindowReader
+from jaxsz.errors import first_few
 
 DETECTION_CLASSES = ("background", "seizure")
 Rows = Int[np.ndarray, "rows"]
@@ -58,6 +60,8 @@ class WindowIndex:
     """The seizure types that a detector also learns."""
     type_label: Int[np.ndarray, "windows"] | None = None
     """Position in `types`; -1 for background and for seizures of no or another type."""
+    copies: tuple[Copy, ...] = ()
+    """The pairs of recordings that hold the same signal, as `with_copies` finds them."""
 
     def __len__(self) -> int:
         return len(self.label)
@@ -150,11 +154,21 @@ class WindowIndex:
         return np.where(fits, moved, rows)
 
     def restarts(self, rows: Rows, period: int) -> Bool[np.ndarray, "rows"]:
-        """Where a recurrent state starts afresh: every `period` windows, and after any break."""
+        """Where a recurrent state starts afresh: every `period` windows, and after a break.
+
+        Up to `grid.survived_windows` unusable windows are no break.
+        """
+        return self.run_starts(rows, period, self.grid.survived_windows)
+
+    def run_starts(self, rows: Rows, period: int, skipped: int = 0) -> Bool[np.ndarray, "rows"]:
+        """Where each run of consecutive windows begins. A run ends before a multiple of `period`.
+
+        It goes on over up to `skipped` windows that the index lacks.
+        """
         position = self.position[rows]
-        follows = (np.diff(position, prepend=-2) == 1) & (
-            np.diff(self.recording[rows], prepend=-1) == 0
-        )
+        follows = np.diff(rows, prepend=-2) == 1
+        follows &= np.diff(self.recording[rows], prepend=-1) == 0
+        follows &= np.diff(position, prepend=0) <= 1 + skipped
         return ~follows | (position % period == 0) if period else ~follows
 
     def digest(self) -> str:
@@ -168,6 +182,8 @@ class WindowIndex:
             digest.update(column.astype("<i4").tobytes())
         if self.type_label is not None:
             digest.update(repr(self.types).encode() + self.type_label.astype("<i4").tobytes())
+        for copy in self.copies:  # They change the folds.
+            digest.update(repr(copy[:2]).encode())
         return digest.hexdigest()
 
     @property
@@ -177,7 +193,7 @@ class WindowIndex:
 
 def detection_windows(signals: Signals, grid: Grid) -> WindowIndex:
     """Every usable window, ictal if it has `grid.ictal_samples` of seizure."""
-    grid = stored_grid(vars(grid))  # SHIM
+    grid = stored_grid(asdict(grid))  # SHIM
     placed, warnings = _place(signals, grid, inside=False)
     least_s = grid.ictal_samples / grid.rate_hz
     seizures = [seizure for recording in signals.recordings for seizure in recording.seizures]
@@ -197,7 +213,7 @@ def type_windows(
 
     The classes are those found, unless `classes` is given.
     """
-    grid = stored_grid(vars(grid))  # SHIM
+    grid = stored_grid(asdict(grid))  # SHIM
     placed, warnings = _place(signals, grid, inside=True)
     left_out: Counter[str] = Counter()
     kept: list[dict[int, str]] = [{} for _ in placed]
@@ -247,6 +263,19 @@ def with_types(
         return index
     labels = np.array([types.index(n) if n in types else -1 for n in names] + [-1], np.int16)
     return replace(index, types=tuple(types), type_label=labels[seizure])
+
+
+def with_copies(index: WindowIndex) -> WindowIndex:
+    """Adds the pairs of recordings that hold the same signal, and a warning that names them."""
+    if not (found := copies_within(landmarks(index.signals))):
+        return index
+    names = [recording.name for recording in index.signals.recordings]
+    pairs = list(dict.fromkeys(f"{names[first]} and {names[second]}" for first, second, _ in found))
+    warning = (
+        f"{len(pairs)} pair(s) of recordings hold the same signal: {first_few(pairs)}. A split "
+        "keeps them on one side, but scores count what they share twice."
+    )
+    return replace(index, copies=tuple(found), warnings=(*index.warnings, warning))
 
 
 def index_windows(signals, grid, task, class_of, classes=None):  # SHIM

@@ -2,16 +2,19 @@
 
 import abc
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsz.corpora.recording import Corpus
 from jaxsz.data.cache import Signals
 from jaxsz.data.grids import Grid
 from jaxsz.data.windows import ClassOf, Rows, WindowIndex
 from jaxsz.models.network import Carry, Network, NetworkSpec
+from jaxsz.pairs import pair_keys
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.thresholds import Thresholds
@@ -102,6 +105,18 @@ class Task(abc.ABC):
         """The scores of held-out windows, as keys of the results."""
         return {"metrics": {}, "fold_metrics": [{} for _ in folds]}
 
-    def describe(self, grid: Grid) -> dict[str, Any]:
-        """How the windows are laid and labelled, as keys of `data` in the results."""
-        return grid.describe()
+    def describe(self, corpus: Corpus, index: WindowIndex) -> dict[str, Any]:
+        """`data` in the results: what was used, and what was left out."""
+        signals, ictal = index.signals, index.seizure >= 0
+        return {
+            "root": str(corpus.root),
+            "kind": corpus.kind,
+            "leads": signals.leads,
+            **index.grid.describe(),
+            "patients": len(index.patients(np.arange(len(index)))),
+            "recordings": len(signals.recordings),
+            "seizures": len(np.unique(pair_keys(index.recording[ictal], index.seizure[ictal]))),
+            "windows": len(index),
+            "skipped": [asdict(skipped) for skipped in signals.skipped],
+            "warnings": [*index.warnings, *signals.warnings],
+        }

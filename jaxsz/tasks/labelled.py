@@ -10,6 +10,7 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float, Int
 from sklearn.metrics import f1_score, roc_auc_score
 
+from jaxsz.corpora.recording import Corpus
 from jaxsz.data.cache import Signals
 from jaxsz.data.grids import Grid
 from jaxsz.data.windows import ClassOf, Rows, WindowIndex, detection_windows, type_windows
@@ -121,8 +122,9 @@ class Detection(Labelled):
         summary = summarise_detection(tables, thresholds, rule, seed, authors_variants)
         return summary | _typing(index, folds, seed)
 
-    def describe(self, grid: Grid) -> dict[str, Any]:
-        return grid.describe() | {"ictal_s": grid.ictal_samples / grid.rate_hz}
+    def describe(self, corpus: Corpus, index: WindowIndex) -> dict[str, Any]:
+        ictal_s = index.grid.ictal_samples / index.grid.rate_hz
+        return super().describe(corpus, index) | {"ictal_s": ictal_s}
 
 
 def predictions_of(

@@ -2,9 +2,10 @@
 
 import math
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int, UInt32
@@ -23,6 +24,7 @@ from jaxsz.data.samplers import (
 )
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import Rows, WindowIndex
+from jaxsz.inference.card import ModelCard
 from jaxsz.models.calibration import fit_calibration, fit_with_prior, shifting
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.tasks import TASKS, Task
@@ -149,6 +151,27 @@ class Fit:
         if isinstance(self.index.grid, Spans):
             block = self.index.grid.frames_in_span
         return cap_rows(self.index, self.fold.validation, most, block, self.seed("validation"))
+
+
+@dataclass(frozen=True)
+class FoldOutcome:
+    """What one fold ends with. Probabilities are of the classes, and then of any types."""
+
+    weights: dict[str, np.ndarray]
+    validation: Float[np.ndarray, "rows classes"]
+    test: Float[np.ndarray, "rows classes"]
+    stages: list[dict[str, Any]]
+    comparisons: dict[str, "FoldOutcome"] = field(default_factory=dict)
+    """The probabilities of earlier stages, by the name that they are compared under."""
+    embedding: dict[str, Any] | None = None
+    failure: str | None = None
+    """Why the fold's run could not go on. The other fields then mean nothing."""
+    inherited: frozenset[str] = frozenset()
+    """The training patients of the saved folds that this fold started from or was taught by."""
+    pretraining: dict[str, Any] | None = None
+    """The patients and the number of windows that the fold pre-trained on, for the results."""
+    saved: ModelCard | None = None
+    """The card of the saved model, if one gave the probabilities. Its thresholds are then kept."""
 
 
 def evenly_spaced(rows: Rows, most: int) -> Rows:

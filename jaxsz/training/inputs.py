@@ -20,11 +20,11 @@ from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.synthetic import builtin_corpus
 from jaxsz.corpora.unlabelled import open_unlabelled
 from jaxsz.data.cache import Signals, prepare
+from jaxsz.data.copies import Copy
 from jaxsz.data.grids import Grid
 from jaxsz.data.split_files import SavedSplit
-from jaxsz.data.splits import Fold, make_folds
-from jaxsz.data.unlabelled import hold_out
-from jaxsz.data.windows import WindowIndex, with_types
+from jaxsz.data.splits import Fold, hold_out_unlabelled, make_folds, without_leaks
+from jaxsz.data.windows import WindowIndex, with_copies, with_types
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import registered
@@ -35,6 +35,8 @@ def build_index(config: ConfigDict, corpus: Corpus, network: Architecture | None
     """Prepares the signals and labels their windows."""
     signals = prepare_signals(config, corpus, any_leads=bool(network and network.any_leads))
     index = label_windows(config, signals, network)
+    if TASKS[index.task].is_labelled:
+        index = with_copies(index)
     for warning in index.warnings:
         warn(warning)
     return index
@@ -71,10 +73,16 @@ def label_windows(
 
 
 def folds_of(config: ConfigDict, index: WindowIndex) -> list[Fold]:
-    """The folds that the config loads or asks for."""
+    """The folds that the config loads or asks for. No copy of a signal is on both sides of one."""
+    return [without_leaks(index, fold) for fold in _dealt_folds(config, index)]
+
+
+def _dealt_folds(config: ConfigDict, index: WindowIndex) -> list[Fold]:
     cv = config.cv
     if not TASKS[index.task].is_labelled:
-        train, held = hold_out(index, np.arange(len(index)), cv.validation_share, [config.seed])
+        train, held = hold_out_unlabelled(
+            index, np.arange(len(index)), cv.validation_share, [config.seed]
+        )
         return [Fold(0, 0, train, held, held[:0])]
     if cv.load_split:
         saved = SavedSplit.read(Path(cv.load_split)).for_validation(cv.validation_share > 0)
@@ -106,7 +114,10 @@ def _annotated_seconds(config: ConfigDict, index: WindowIndex) -> WindowIndex:
         index.signals, recordings=recordings, lengths=seconds, gaps=none, dropouts=none
     )
     class_of = label_map(config.data.labels)
-    return TASKS[index.task].index(signals, Grid(1, 1, 1), class_of)
+    number = {recording.name: place for place, recording in enumerate(recordings)}
+    place = [number[recording.name] for recording in index.signals.recordings]
+    copies = tuple(Copy(place[one], place[other], lag_s) for one, other, lag_s in index.copies)
+    return replace(TASKS[index.task].index(signals, Grid(1, 1, 1), class_of), copies=copies)
 
 
 def open_data(config: ConfigDict, corpus: Corpus | None = None) -> Corpus:

@@ -12,9 +12,8 @@ from jaxsz.configuration.specs import windowing_of
 from jaxsz.console import say, warn
 from jaxsz.corpora.unlabelled import namesakes, open_unlabelled
 from jaxsz.data.cache import Signals
-from jaxsz.data.copies import copies
-from jaxsz.data.splits import Fold
-from jaxsz.data.unlabelled import extended, hold_out
+from jaxsz.data.copies import copies, landmarks
+from jaxsz.data.splits import Fold, hold_out_unlabelled
 from jaxsz.data.windows import Rows
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
@@ -61,7 +60,7 @@ class PretrainingData:
             )
         share, seed = fit.config.cv.validation_share, fit.seed("pretraining")
         if not (share and len(rows) and len(held)):
-            rows, held = hold_out(self.index, np.flatnonzero(allowed), share, seed)
+            rows, held = hold_out_unlabelled(self.index, np.flatnonzero(allowed), share, seed)
         fold = Fold(fit.fold.repeat, fit.fold.number, rows, held, rows[:0])
         return replace(fit, index=self.index, fold=fold)
 
@@ -105,14 +104,14 @@ class PretrainingData:
         owner_of = [owners.get(recording.path.resolve()) for recording in more.recordings]
         for recording, owner in zip(more.recordings, owner_of, strict=True):
             self._recognised[recording.patient].update([owner] if owner else [])
-        for one, other in copies(signals, more):
+        for one, other, _ in copies(landmarks(signals), landmarks(more)):
             self._recognised[more.recordings[other].patient].add(signals.recordings[one].patient)
         say(
             f"data.unlabelled has {len(more.recordings):,} recordings of {len(self._recognised):,} "
             f"patient(s). By name, code or signal, {sum(map(bool, self._recognised.values())):,} "
             "of them are in the corpus too, and are left out wherever they are test patients."
         )
-        return extended(signals, more, [n for n, owner in enumerate(owner_of) if owner is None])
+        return signals.extended(more, [n for n, owner in enumerate(owner_of) if owner is None])
 
     def _people(self, number: int) -> set[str]:
         """The names that a recording's patient may go by."""

@@ -1,4 +1,4 @@
-"""What the host knows about a stage: losses, validation history and early stopping."""
+"""What the host knows about a stage: losses, validation history, early stopping and its logs."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from tensorboardX import SummaryWriter
 
 from jaxsz.training.fits import Fit
 from jaxsz.training.plan import Plan
@@ -214,3 +215,29 @@ def _validated(
     loss = fit.task.validation_loss(labels, output, fit.trained_shares)
     score = fit.task.validation_score(labels, output) if math.isfinite(loss) else None
     return loss, score, -loss if score is None or fit.config.train.select_by == "loss" else score
+
+
+class Logs:
+    """A TensorBoard run for each fold. After a resume, TensorBoard drops what is being redone."""
+
+    def __init__(self, stage: str, fits: Sequence[Fit], first_step: int) -> None:
+        self._writers = {
+            number: SummaryWriter(str(folder / fit.name / stage), purge_step=first_step + 1)
+            for number, fit in enumerate(fits)
+            if (folder := fit.log_folder)
+        }
+
+    def write(self, progress: Progress) -> None:
+        """Logs the validation that has just been made."""
+        for number, writer in self._writers.items():
+            fold = progress.folds[number]
+            if fold.steps != progress.step:
+                continue
+            for name, value in fold.history[-1].items():
+                if name != "step" and value is not None:
+                    writer.add_scalar(name.replace("_", "/"), value, progress.step)
+            writer.flush()
+
+    def close(self) -> None:
+        for writer in self._writers.values():
+            writer.close()

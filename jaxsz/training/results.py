@@ -13,12 +13,10 @@ from ml_collections import ConfigDict
 from jaxsz.configuration.specs import reset_period
 from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus
-from jaxsz.data import clips
 from jaxsz.data.chronology import describe_courses
 from jaxsz.data.splits import Fold, describe_protocol
-from jaxsz.data.windows import Rows, WindowIndex
+from jaxsz.data.windows import WindowIndex
 from jaxsz.inference.card import FoldCard, ModelCard
-from jaxsz.inference.evaluation import describe_data, predictions_of, summarise, summarise_typing
 from jaxsz.inference.model import save_model
 from jaxsz.inference.points import detach_points
 from jaxsz.models.calibration import CALIBRATION, calibrated
@@ -26,16 +24,20 @@ from jaxsz.models.network import NetworkSpec
 from jaxsz.runs.provenance import read_provenance
 from jaxsz.runs.results import finish
 from jaxsz.scoring.alarms import AlarmRule
-from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.rates import outcome_of
 from jaxsz.scoring.rule_fitting import RuleGoal
-from jaxsz.scoring.thresholds import choose_thresholds
-from jaxsz.tasks import TASKS
+from jaxsz.scoring.thresholds import Thresholds, choose_thresholds
+from jaxsz.tasks.base import Scored
+from jaxsz.tasks.labelled import predictions_of
 from jaxsz.training.alarm_rules import configured_rule, given_thresholds, goal_of, out_of_fold_mean
 from jaxsz.training.extra_metrics import add_metrics
-from jaxsz.training.fits import Fit
-from jaxsz.training.outcome import FoldOutcome
+from jaxsz.training.fits import Fit, FoldOutcome
 from jaxsz.training.predictions_csv import write_predictions
+
+_PRETRAINING_PROTOCOL = (
+    "Pre-training alone, without labels or a test set. Any validation windows also chose the "
+    "weights that were kept."
+)
 
 
 def write_results(
@@ -50,31 +52,59 @@ def write_results(
 ) -> None:
     """Scores the folds and writes everything. `results.json` comes last, and marks the end.
 
-    `init_from` is the record of what the run took from a saved one, and `pretraining` that of its
-    unlabelled data.
+    Args:
+        spec: The network that the last stage trained.
+        init_from: The record of what the run took from a saved one.
+        pretraining: The record of the unlabelled data that it pre-trained on for later stages.
     """
-    config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
-    split, validates = config.cv.split, config.cv.validation_share > 0
-    rule = configured_rule(config, index.grid)
-    if config.train.calibrate or fits[0].balance:
-        outcomes = [_calibrated(*pair) for pair in zip(fits, outcomes, strict=True)]
-    scored, cards = _held_out(fits, outcomes, rule)
+    config, index, task = fits[0].config, fits[0].index, fits[0].task
     card = ModelCard(
         spec=spec,
-        task=config.task,
+        task=task.name,
         classes=index.classes,
         labels=config.data.labels,
         windowing=index.grid,
-        reset_windows=reset_period(config),
-        rule=rule,
+        reset_windows=0,
+        rule=AlarmRule(),
         synthetic=corpus.synthetic,
         corpus_kind=corpus.kind,
-        split=split,
-        folds=tuple(cards),
+        split="none",
+        folds=tuple(map(_fold_card, fits, outcomes)),
         types=index.types,
         any_leads=index.signals.any_leads,
         notice=_inherited_notice(init_from["notice"] if init_from else ""),
     )
+    write = _write_scored if task.is_labelled else _write_pretrained
+    own = write(workdir, card, fits, outcomes)
+    results = {
+        "model": spec.name,
+        "task": task.name,
+        "synthetic": corpus.synthetic,
+        "version": version("jaxsz"),
+        "parameters": parameters,
+        **own,
+        **({"init_from": init_from} if init_from else {}),
+        **({"pretraining": pretraining} if pretraining else {}),
+        "data": task.describe(corpus, index),
+        "validation_score": task.score_name,
+        "timing": _timing(outcomes),
+        "config": config.to_dict(),
+        "provenance": read_provenance(workdir),
+    }
+    finish(workdir, results)
+
+
+def _write_scored(
+    workdir: Path, card: ModelCard, fits: Sequence[Fit], outcomes: Sequence[FoldOutcome]
+) -> dict[str, Any]:
+    """Writes the model and the predictions of a labelled run. Returns its part of the results."""
+    config, index, folds = fits[0].config, fits[0].index, [fit.fold for fit in fits]
+    split, validates = config.cv.split, config.cv.validation_share > 0
+    if config.train.calibrate or fits[0].balance:
+        outcomes = list(map(_calibrated, fits, outcomes))
+    rule = configured_rule(config, index.grid)
+    card = replace(card, reset_windows=reset_period(config), rule=rule, split=split)
+    card, scored = _with_thresholds(card, fits, outcomes)
     weights = [outcome.weights for outcome in outcomes]
     weights = detach_points(workdir / "model", weights, config.train.store_points)
     # Scores come from `card`, in which each fold has only its own rule.
@@ -83,17 +113,15 @@ def write_results(
     scored_on = "test" if split != "none" else "validation" if validates else "nothing"
     summary: dict[str, Any] = {"metrics": {}, "fold_metrics": [{} for _ in folds]}
     if scored_on != "nothing":
-        write_predictions(workdir / "predictions.csv", folds, scored, cards)
+        tables = [each.table for each in scored]
+        write_predictions(workdir / "predictions.csv", folds, tables, card.folds)
         summary = _summary(card, fits, outcomes, scored)
     fold_metrics = summary.pop("fold_metrics")
     if split == "chronological" and not config.cv.load_split:
         record["chronology"] = describe_courses(index, folds[0].validation, folds[0].test)
-    results = {
-        "model": card.spec.name,
-        "task": config.task,
-        "synthetic": corpus.synthetic,
-        "version": version("jaxsz"),
-        "parameters": parameters,
+    of_grid = index.grid.protocol
+    words = describe_protocol(split, config.cv.validation_share), of_grid.get("description", "")
+    return {
         "classes": index.classes,
         "protocol": {
             "split": split,
@@ -101,31 +129,43 @@ def write_results(
             "repeats": config.cv.repeats,
             "seed": config.seed,
             "scored_on": scored_on,
-            "description": describe_protocol(split, config.cv.validation_share)
-            + f" {clips.DESCRIPTION}" * index.grid.one_clip,
-            **({"one_clip": True} if index.grid.one_clip else {}),
+            **of_grid,
+            "description": " ".join(words).rstrip(),
             **({} if validates else {"fixed_schedule": True}),
         },
         **summary,
         **record,
-        **({"init_from": init_from} if init_from else {}),
-        **({"pretraining": pretraining} if pretraining else {}),
-        "data": describe_data(corpus, index),
-        "notes": _notes(config, index, folds[0], cards),
-        "validation_score": TASKS[config.task].score_name,
-        "timing": timing(outcomes),
-        "folds": [
-            _fold_record(index, *parts)
-            for parts in zip(folds, outcomes, cards, fold_metrics, strict=True)
-        ],
-        "config": config.to_dict(),
-        "provenance": read_provenance(workdir),
+        "notes": _notes(config, index, folds[0], card.folds),
+        "folds": list(map(_fold_record, fits, outcomes, card.folds, fold_metrics)),
     }
-    finish(workdir, results)
 
 
-def describe_fold(index: WindowIndex, fold: Fold) -> dict[str, Any]:
+def _write_pretrained(
+    workdir: Path, card: ModelCard, fits: Sequence[Fit], outcomes: Sequence[FoldOutcome]
+) -> dict[str, Any]:
+    """Writes the weights of a run that only pre-trains, and returns its part of the results."""
+    (fit,), (outcome,) = fits, outcomes
+    save_model(workdir / "model", card, [outcome.weights])
+    validates, last = len(fit.fold.validation) > 0, outcome.stages[-1]
+    metric = "validation_loss" if validates else "train_loss"
+    loss = next(x[metric] for x in last["history"] if x["step"] == last["best_step"])
+    return {
+        "protocol": {
+            "split": "none",
+            "folds": 1,
+            "repeats": 1,
+            "seed": fit.config.seed,
+            "scored_on": "validation" if validates else "nothing",
+            "description": _PRETRAINING_PROTOCOL,
+        },
+        "metrics": {metric: {"value": loss, "low": None, "high": None}},
+        "folds": [{**_describe_fold(fit), "metrics": {metric: loss}, "stages": outcome.stages}],
+    }
+
+
+def _describe_fold(fit: Fit) -> dict[str, Any]:
     """A fold's numbers, and the patients and the count of windows in each of its parts."""
+    index, fold = fit.index, fit.fold
     parts = {"train": fold.train, "validation": fold.validation, "test": fold.test}
     return {
         "repeat": fold.repeat,
@@ -136,18 +176,13 @@ def describe_fold(index: WindowIndex, fold: Fold) -> dict[str, Any]:
 
 
 def _summary(
-    card: ModelCard,
-    fits: Sequence[Fit],
-    outcomes: Sequence[FoldOutcome],
-    scored: Sequence[Predictions],
+    card: ModelCard, fits: Sequence[Fit], outcomes: Sequence[FoldOutcome], scored: Sequence[Scored]
 ) -> dict[str, Any]:
     """All the scores of the run's model, and the main scores of the models compared with it."""
-    config, index = fits[0].config, fits[0].index
+    config, index, task = fits[0].config, fits[0].index, fits[0].task
     options = config.seed, config.detection.authors_variants
-    summary = summarise(card, scored, card.folds, *options)
-    add_metrics(config, scored, summary)
-    held_out = [_scored_part(fit.fold, each) for fit, each in zip(fits, outcomes, strict=True)]
-    summary |= summarise_typing(index, held_out, card.folds, config.seed)
+    summary = task.summarise(index, scored, card.rule, *options)
+    add_metrics(config, [each.table for each in scored], summary)
     for name, first in outcomes[0].comparisons.items():
         rule = card.rule
         if first.saved:
@@ -155,8 +190,9 @@ def _summary(
             rule = replace(
                 rule, smooth_s=own.smooth_s, merge_s=own.merge_s, min_duration_s=own.min_duration_s
             )
-        others = _held_out(fits, [outcome.comparisons[name] for outcome in outcomes], rule)
-        scores = summarise(replace(card, rule=rule), *others, *options)
+        others = [outcome.comparisons[name] for outcome in outcomes]
+        _, theirs = _with_thresholds(replace(card, rule=rule), fits, others)
+        scores = task.summarise(replace(index, type_label=None), theirs, rule, *options)
         kept: dict[str, Any] = {key: scores[key] for key in ("metrics", "events") if key in scores}
         summary.setdefault("comparisons", []).append({"name": name} | kept)
     if outcomes[0].embedding:
@@ -169,34 +205,44 @@ def _inherited_notice(notice: str) -> str:
     return notice and preface + notice.removeprefix(preface)
 
 
-def _held_out(
-    fits: Sequence[Fit], outcomes: Sequence[FoldOutcome], rule: AlarmRule
-) -> tuple[list[Predictions], list[FoldCard]]:
-    """Each fold's predictions to score, and its card of class counts, patients and thresholds."""
-    scored, cards = [], []
+def _fold_card(fit: Fit, outcome: FoldOutcome) -> FoldCard:
+    """What a fold learnt from, without thresholds."""
+    index, fold = fit.index, fit.fold
+    own = index.patients(np.concatenate([fold.train, fold.validation]))
+    if seen := outcome.pretraining:
+        own += seen["train_patients"] + seen["validation_patients"]
+    types = np.empty(0, int) if index.type_label is None else index.type_label[fold.train] + 1
+    type_counts = np.bincount(types, minlength=1 + len(index.types))[1:]
+    patients = sorted(outcome.inherited.union(own))
+    return FoldCard(fit.class_counts.tolist(), patients, None, type_counts.tolist())
+
+
+def _with_thresholds(
+    card: ModelCard, fits: Sequence[Fit], outcomes: Sequence[FoldOutcome]
+) -> tuple[ModelCard, list[Scored]]:
+    """The card with each fold's own thresholds, and each fold's held-out windows to score."""
+    cards, scored = [], []
     counted: dict[int, set[str]] = defaultdict(set)
-    for fit, outcome in zip(fits, outcomes, strict=True):
-        index, fold, thresholds = fit.index, fit.fold, None
-        scored.append(predictions_of(index, *_scored_part(fold, outcome), counted[fold.repeat]))
-        counted[fold.repeat].update(each.name for each in scored[-1].references)
-        if outcome.saved:
-            thresholds = outcome.saved.joint_thresholds
-        elif index.task == "detection" and not len(fold.validation):
-            thresholds = given_thresholds(fit.config)
-        elif index.task == "detection":
-            validation = predictions_of(index, fold.validation, outcome.validation)
-            variants = fit.config.detection.authors_variants
-            thresholds = choose_thresholds(validation, rule, variants, goal_of(fit.config))
-        own = index.patients(np.concatenate([fold.train, fold.validation]))
-        if seen := outcome.pretraining:
-            own += seen["train_patients"] + seen["validation_patients"]
-        patients = sorted(outcome.inherited.union(own))
-        types = np.empty(0, int) if index.type_label is None else index.type_label[fold.train] + 1
-        type_counts = np.bincount(types, minlength=1 + len(index.types))[1:]
-        cards.append(
-            FoldCard(fit.class_counts.tolist(), patients, thresholds, type_counts.tolist())
-        )
-    return scored, cards
+    for fit, outcome, own in zip(fits, outcomes, card.folds, strict=True):
+        fold = fit.fold
+        output = outcome.test if len(fold.test) else outcome.validation
+        table = predictions_of(fit.index, fold.scored, output, counted[fold.repeat])
+        counted[fold.repeat].update(each.name for each in table.references)
+        cards.append(replace(own, thresholds=_thresholds(fit, outcome, card.rule)))
+        scored.append(Scored(fold.scored, output, table, cards[-1]))
+    return replace(card, folds=tuple(cards)), scored
+
+
+def _thresholds(fit: Fit, outcome: FoldOutcome, rule: AlarmRule) -> Thresholds | None:
+    if not fit.task.detects:
+        return None
+    if outcome.saved:
+        return outcome.saved.joint_thresholds
+    if not len(fit.fold.validation):
+        return given_thresholds(fit.config)
+    validation = predictions_of(fit.index, fit.fold.validation, outcome.validation)
+    variants = fit.config.detection.authors_variants
+    return choose_thresholds(validation, rule, variants, goal_of(fit.config))
 
 
 def _with_rule_for_mean(
@@ -240,10 +286,6 @@ def _rule_record(
     }
 
 
-def _scored_part(fold: Fold, outcome: FoldOutcome) -> tuple[Rows, np.ndarray]:
-    return (fold.test, outcome.test) if len(fold.test) else (fold.validation, outcome.validation)
-
-
 def _calibrated(fit: Fit, outcome: FoldOutcome) -> FoldOutcome:
     """The outcome with its probabilities calibrated."""
     if outcome.saved:
@@ -268,6 +310,7 @@ def _notes(
         cause = (
             "cv.load_split lacks them" if config.cv.load_split else "they are in a later part too"
         )
+        cause += ", or their signal is held out in a copy" if index.copies else ""
         notes.append(
             f"{len(index) - len(placed):,} windows of patients {', '.join(patients)} are in no "
             f"part of the split, as {cause}."
@@ -283,21 +326,20 @@ def _notes(
 
 
 def _fold_record(
-    index: WindowIndex, fold: Fold, outcome: FoldOutcome, card: FoldCard, metrics: dict[str, float]
+    fit: Fit, outcome: FoldOutcome, card: FoldCard, metrics: dict[str, float]
 ) -> dict[str, Any]:
+    labels = fit.index.label[fit.fold.validation]
     return {
-        **describe_fold(index, fold),
+        **_describe_fold(fit),
         "metrics": metrics,
-        "validation_score": TASKS[index.task].validation_score(
-            index.label[fold.validation], outcome.validation
-        ),
+        "validation_score": fit.task.validation_score(labels, outcome.validation),
         **({"thresholds": card.thresholds.as_dict()} if card.thresholds else {}),
         **({"pretraining": outcome.pretraining} if outcome.pretraining else {}),
         "stages": outcome.stages,
     }
 
 
-def timing(outcomes: Sequence[FoldOutcome]) -> dict[str, Any]:
+def _timing(outcomes: Sequence[FoldOutcome]) -> dict[str, Any]:
     """The seconds that each stage took in all folds together."""
     stages = []
     for records in zip(*(outcome.stages for outcome in outcomes), strict=True):

@@ -18,6 +18,7 @@ from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.forward import encode
+from jaxsz.kernels.mesh import stack_size
 from jaxsz.models.architecture import Architecture, Weights, names_under
 from jaxsz.models.network import NetworkSpec
 from jaxsz.models.registry import pretext_of
@@ -26,10 +27,9 @@ from jaxsz.runs.teachers import SavedTeacher
 from jaxsz.runs.transfer import Transfer
 from jaxsz.tasks import PRETRAINING, TASKS
 from jaxsz.tasks.losses import Distillation
-from jaxsz.training.fits import Fit, make_sampler
-from jaxsz.training.mesh import stack_size
+from jaxsz.training.fits import Fit
 from jaxsz.training.own_parts import own_schedule
-from jaxsz.training.plan import Plan
+from jaxsz.training.plan import Plan, epoch_of
 from jaxsz.training.pretraining import PretrainingData
 from jaxsz.training.step import Controls, Program, of_teacher
 from jaxsz.user_code import is_import_path
@@ -168,12 +168,12 @@ def build_stages(
         named = [config.stages[name].teacher for name in names]
         saved = SavedTeacher(Path(config.distill.teacher), index, config.cv.split, folds, named)
     pretraining = _pretraining(config, index, folds, [x.architecture for x in networks.values()])
-    epoch_of = functools.cache(functools.partial(_epoch, config, index, folds))
+    epoch = functools.cache(functools.partial(epoch_of, config, index, folds))
     stages: dict[str, Stage] = {}
     for name, (architecture, sources) in networks.items():
         settings = config.stages[name]
         unlabelled = pretraining if architecture.is_pretext else None
-        plan = Plan.of(config, settings, *epoch_of(unlabelled))
+        plan = Plan.of(config, settings, *epoch(unlabelled))
         if is_import_path(plan.schedule):  # A fault in it should show before any stage trains.
             own_schedule(config, config.optimizer.learning_rate, plan.steps)
         teacher = None
@@ -300,34 +300,6 @@ def _pretraining(
     for fold in folds:  # A fold with nothing to pre-train on should show before any trains.
         data.fit_of(Fit(index, fold, config, None))
     return data
-
-
-def _epoch(
-    config: ConfigDict,
-    index: WindowIndex,
-    folds: Sequence[Fold],
-    pretraining: PretrainingData | None = None,
-) -> tuple[float, int]:
-    """The number of updates in an epoch, and the number that share a recurrent state.
-
-    The epoch follows from the share of windows that the split is expected to train on. It is thus
-    the same for all folds and seeds, which can then validate together under `vmap`.
-    """
-    cv, recordings = config.cv, index.signals.recordings
-    share = 1 - cv.validation_share
-    fold = folds[0]
-    if cv.split == "chronological" or (cv.split == "official" and not cv.validation_share):
-        share = 1 - (len(fold.validation) + len(fold.test)) / len(index)
-    elif cv.split == "official":
-        has_dev = recordings[index.recording[fold.validation[0]]].split == "dev"
-        in_train = np.array([recording.split == "train" for recording in recordings])
-        share = in_train[index.recording].mean() * (1 if has_dev else share)
-    elif cv.split != "none":
-        share *= 1 - 1 / cv.folds
-    if pretraining:
-        return pretraining.epoch_windows(share) / config.train.batch_size, 1
-    sampler = make_sampler(index, np.arange(len(index)), config, (0,))
-    return share * config.train.data_share * sampler.steps_per_epoch, sampler.sequence_steps
 
 
 def _worth_storing(

@@ -19,8 +19,8 @@ LEADS = "FP1-F7,F7-T3,T3-T5"
 def signals(small_corpus):
     """Every third recording has only two leads."""
     three, two = (prepare(open_corpus(small_corpus), x, 100) for x in (LEADS, LEADS[:12]))
-    entries = [(three if n % 3 else two)._entries[n] for n in range(len(three.lengths))]
-    return {"equal": three, "mixed": replace(three, _entries=tuple(entries))}
+    entries = [(three if n % 3 else two).entries[n] for n in range(len(three.lengths))]
+    return {"equal": three, "mixed": replace(three, entries=tuple(entries))}
 
 
 @pytest.mark.parametrize("grid", [(400, 100, 0), (250, 62, 40), (7, 3, 200)])
@@ -49,6 +49,6 @@ def test_windows_are_slices_with_zeros_beyond_the_recording(
 
 def test_a_cache_file_that_was_cut_short_is_an_error_and_no_crash(small_corpus, tmp_path):
     own = prepare(open_corpus(small_corpus), "F7-T3", 100, folder=tmp_path)
-    own._entries[0].path.write_bytes(b"1234")
+    own.entries[0].path.write_bytes(b"1234")
     with pytest.raises(InputError, match="run the command again"):
         detection_windows(own, Grid(100, 100, 100)).read(np.arange(15))
