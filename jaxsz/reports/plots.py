@@ -74,13 +74,12 @@ def window_curves(curves: Mapping[str, Any]) -> str:
     return data_uri(figure)
 
 
-def alarm_curve(curve: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
-    """Event sensitivity against false alarms, with the operating point that was `chosen`."""
+def alarm_curve(curve: Mapping[str, Any], point: tuple[float, float]) -> str:
+    """Event sensitivity against false alarms, with the chosen rule's rate and sensitivity."""
     false, found = (np.array(curve[key], float) for key in ("false_alarms_per_24h", "sensitivity"))
-    point = chosen["false_alarms_per_24h"], chosen["sensitivity"]
     figure, axes = alarm_axes(max(point[0], *false))
     axes.plot(false, found, ".-", color=BLUE, label="as the threshold falls")
-    axes.plot(*point, "D", color=RED, label="the OVLP row of the table")
+    axes.plot(*point, "D", color=RED, label="the chosen alarm rule")
     _legend_above(axes)
     return data_uri(figure)
 
@@ -88,7 +87,7 @@ def alarm_curve(curve: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
 def alarm_axes(most_per_24h: float) -> tuple[Figure, Axes]:
     """Empty axes for event sensitivity against false alarms, up to `most_per_24h`."""
     figure, (axes,) = new_figure(
-        ("False alarms per 24 h (OVLP)", "Share of seizures detected"), height_in=3.2
+        ("False alarms per scored day (OVLP)", "Share of seizures detected"), height_in=3.2
     )
     axes.set_xscale("symlog", linthresh=1, linscale=0.5)
     axes.set(xlim=(-0.1, 1.5 * max(1, most_per_24h)), ylim=(-0.03, 1.05))

@@ -32,16 +32,17 @@ _TITLES = {
     "event_delay_s": "Delay in raising the alarm (s)",
     "alarm_delay_s": "Delay in raising the alarm (s)",
     "onset_latency_s": "Lag of the estimated onset (s)",
+    "false_alarms_per_day": "False alarms a day",
     "train_loss": "Training loss",
 }
 _GROUPS = (
     {"seizure": "seizure", "authors": "authors"}
-    | dict.fromkeys(("ovlp", "taes", "szcore", "event"), "event")
+    | dict.fromkeys(("ovlp", "taes", "szcore", "event", "false"), "event")
     | dict.fromkeys(("margin", "onset", "alarm"), "margin")
 )
 HEADLINES = {
     "type": ("weighted_f1", "macro_f1", "seizure_weighted_f1", "seizure_macro_f1"),
-    "detection": ("auroc", "auprc", "ovlp_sensitivity", "ovlp_false_alarms_per_24h"),
+    "detection": ("auroc", "auprc", "ovlp_sensitivity", "false_alarms_per_day"),
     "pretrain": ("validation_loss", "train_loss"),
 }
 
@@ -99,7 +100,9 @@ def _score_plots(results: Mapping[str, Any]) -> dict[str, str]:
     if "roc" in curves:
         made["windows"] = plots.window_curves(curves)
     if "alarms" in curves and None not in curves["alarms"]["sensitivity"]:
-        made["alarms"] = plots.alarm_curve(curves["alarms"], results["events"]["methods"]["ovlp"])
+        events = results["events"]
+        point = events["false_alarms_per_day"], events["methods"]["ovlp"]["sensitivity"]
+        made["alarms"] = plots.alarm_curve(curves["alarms"], point)
     if embedding := results.get("embedding"):
         made["embedding"] = plots.embedding(embedding["points"], embedding["label"])
     return made
