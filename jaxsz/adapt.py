@@ -3,7 +3,8 @@
   jaxsz adapt --model runs/causal --data ward --out runs/ward --false-alarms-per-day 2
 
 With annotated seizures the whole rule is fitted. With seizure-free recordings alone, its thresholds
-move until the false alarms meet the target. The weights, and the original, stay as they are.
+move until the false alarms meet the target. A target that the scored hours cannot support is
+refused. The weights, and the original, stay as they are.
 """
 
 import argparse
@@ -98,7 +99,7 @@ def _summary(results: Mapping[str, Any]) -> str:
     )
     goal = f"at most {target:g} false alarm(s) a day" if target else "event F1"
     return (
-        f"{results['out']}: fitted for {goal}, on {after['hours']:.3g} h of background and "
+        f"{results['out']}: fitted for {goal}, on {after['hours']:.3g} scored hours and "
         f"{after['seizures']} seizure(s) of {len(results['patients'])} patient(s).\n{table}\n"
         "The rule was fitted to these recordings, so its figures on them are optimistic."
     )

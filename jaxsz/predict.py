@@ -3,8 +3,8 @@
   jaxsz predict --model runs/detector night.edf more/ --out scores --types runs/hybrid
 
 Each recording gets <stem>_windows.csv. A detector also writes <stem>_events.tsv (SzCORE) and
-<stem>.html, which shows any reference seizures too. A file that cannot be read is reported, the
-rest are finished, and the status is 2.
+<stem>.html, which shows any reference seizures too. A file that cannot be scored is reported, the
+rest are finished, and the status is 2. Only unchanged outputs of the same recording are replaced.
 """
 
 import argparse
@@ -28,7 +28,7 @@ from jaxsz.errors import InputError, unknown
 from jaxsz.storage import make_folder, user_path
 
 if TYPE_CHECKING:
-    from jaxsz.inference.files import Detection, Outputs
+    from jaxsz.inference.files import Detection
     from jaxsz.inference.model import Model
 
 _RULE = {
@@ -36,6 +36,8 @@ _RULE = {
     "merge_s": "join events up to S seconds apart",
     "min_duration_s": "drop events shorter than S seconds",
 }
+_FOR_EVENTS = ("threshold", "end_threshold", "types", "events")
+_FOR_PAGE = ("table", "columns", "seizure_text", "marks")
 
 
 @entry_point
@@ -48,20 +50,22 @@ def main(arguments: Sequence[str]) -> None:
 def _predict(options: argparse.Namespace) -> None:
     from jaxsz.corpora.registry import find_signal_files
     from jaxsz.inference.files import predict_file
-    from jaxsz.inference.layout import output_stems
+    from jaxsz.inference.layout import default_layout, describe_dataset, output_stems
 
     recordings = find_signal_files(options.paths)
+    options.layout = options.layout or default_layout(recordings)
     stems = output_stems(recordings, options.out, options.layout)
     model = dataclasses.replace(model_of(options), batch_size=options.batch_size)
     detection = _detection(options, model)
-    outputs = _outputs(options, is_detector=detection is not None)
     make_folder(options.out, "Choose another folder with --out.")
     warn_if_synthetic(model)
     failed = 0
     for number, (path, stem) in enumerate(zip(recordings, stems, strict=True), 1):
         try:
-            found = predict_file(model, path, stem, detection, outputs)
+            found = predict_file(model, path, stem, detection)
             say(f"[{number}/{len(stems)}] {path}: {found}")
+            if options.layout == "bids":
+                describe_dataset(options.out)
         except (InputError, OSError) as error:
             if len(recordings) == 1:
                 raise
@@ -101,8 +105,7 @@ def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
     files.add_argument(
         "--layout",
         choices=("flat", "bids"),
-        default="flat",
-        help="bids: each events file at its reference's path, as SzCORE's evaluator needs",
+        help="bids, the default for a BIDS tree: each events file at its reference's path",
     )
     files.add_argument(
         "--events",
@@ -116,38 +119,28 @@ def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
     add_mark_arguments(files)
 
 
-def _outputs(options: argparse.Namespace, is_detector: bool) -> "Outputs":
+def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None":
     from jaxsz.corpora.references import References
     from jaxsz.inference.event_formats import FORMATS
-    from jaxsz.inference.files import Outputs
-
-    for name in ("events", "table", "columns", "seizure_text", "marks"):
-        if getattr(options, name) and not is_detector:
-            raise _needs_detector(name, options)
-        if getattr(options, name) and name != "events" and options.no_page:
-            raise InputError(
-                f"{_flag(name)} gives the page its seizures. Leave it out, or leave out --no-page."
-            )
-    formats = [name.strip() for name in ",".join(options.events or ["tsv"]).split(",")]
-    for name in formats:
-        if name not in FORMATS:
-            raise unknown("--events format", name, FORMATS)
-    if options.no_page and options.layout != "bids":
-        return Outputs(formats)
-    stated = options.table, options.seizure_text, options.columns, options.marks
-    return Outputs(formats, References(options.paths, *stated), str(options.model))
-
-
-def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None":
     from jaxsz.inference.files import Detection
     from jaxsz.inference.model import load_model
     from jaxsz.inference.predictor import NetworkPredictor
 
     given = {name: value for name, value in vars(options).items() if value is not None}
     if model.threshold is None:
-        if misplaced := given.keys() & {*_RULE, "threshold", "end_threshold", "types"}:
-            raise _needs_detector(min(misplaced), options)
+        if misplaced := given.keys() & {*_RULE, *_FOR_PAGE, *_FOR_EVENTS}:
+            raise InputError(
+                f"{_flag(min(misplaced))} needs a detector, and {options.model} is a type model."
+            )
         return None
+    if options.no_page and (misplaced := given.keys() & _FOR_PAGE):
+        raise InputError(
+            f"{_flag(min(misplaced))} gives the page its seizures. Leave it out, or leave out "
+            "--no-page."
+        )
+    formats = [name.strip() for name in ",".join(options.events or ["tsv"]).split(",")]
+    if strangers := [name for name in formats if name not in FORMATS]:
+        raise unknown("--events format", strangers[0], FORMATS)
     if not 0 <= given.get("threshold", 0) <= 1:
         raise InputError(f"--threshold must be from 0 to 1, not {options.threshold}.")
     threshold = given.get("threshold", model.threshold)
@@ -168,15 +161,13 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
     )
     if given.keys() & {"threshold", "end_threshold"}:
         rule = dataclasses.replace(rule, end_threshold=options.end_threshold)
-    return Detection(threshold, rule, types, page=not options.no_page)
+    page, stated = not options.no_page, {name: getattr(options, name) for name in _FOR_PAGE}
+    references = References(options.paths, **stated) if page or options.layout == "bids" else None
+    return Detection(threshold, rule, types, formats, references, page, str(options.model))
 
 
 def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
-
-
-def _needs_detector(name: str, options: argparse.Namespace) -> InputError:
-    return InputError(f"{_flag(name)} needs a detector, and {options.model} is a type model.")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 from jaxsz.command import add_mark_arguments, entry_point, make_parser
 from jaxsz.console import progress, warn
 from jaxsz.errors import InputError
-from jaxsz.scoring.pairing import Pairing, pair_files, some
+from jaxsz.scoring.pairing import Pairing, pair_files, runs_of_dataset, some, unannotated
 from jaxsz.storage import to_json, user_path
 
 if TYPE_CHECKING:
@@ -38,8 +38,9 @@ def main(arguments: Sequence[str]) -> None:
     from jaxsz.scoring.files import format_file_scores, score_files
 
     reader = MarkReader(options.seizure_text, options.marks)
-    pairing, listed = _references(options)
-    warnings = _check(pairing, options)
+    warnings: list[str] = []
+    pairing, listed = _references(options, warnings)
+    warnings += _check(pairing, options)
     paths: list[tuple[Path, Path | None]] = [*pairing.pairs]
     if options.missing == "empty":
         paths += [(path, None) for path in pairing.without_hypothesis]
@@ -78,6 +79,12 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     )
     add_mark_arguments(parser.add_argument_group("the reference's notes or rows"))
     parser.add_argument(
+        "--missing-events",
+        choices=("seizure-free", "unlabelled"),
+        help="what the reference's recordings without an annotation file are, such as BIDS runs "
+        "without _events.tsv (default: they stop the command)",
+    )
+    parser.add_argument(
         "--missing",
         choices=("error", "empty", "skip"),
         default="error",
@@ -93,12 +100,14 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def _references(options: argparse.Namespace) -> tuple[Pairing, dict[Path, "EventFile"]]:
+def _references(
+    options: argparse.Namespace, warnings: list[str]
+) -> tuple[Pairing, dict[Path, "EventFile"]]:
     """Annotation files, or else the recordings of a corpus that lists its seizures elsewhere."""
-    from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES
+    from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, find_annotation_files
     from jaxsz.annotations.seizure_table import is_seizure_table
     from jaxsz.annotations.workbooks import is_workbook
-    from jaxsz.corpora.registry import open_corpus
+    from jaxsz.corpora.registry import find_signal_files, open_corpus
     from jaxsz.folders import walk
     from jaxsz.scoring.files import EventFile
     from jaxsz.signals.eeg import is_signal_file
@@ -113,11 +122,14 @@ def _references(options: argparse.Namespace) -> tuple[Pairing, dict[Path, "Event
         files = list(walk(reference)) if reference.is_dir() else []
         has_eeg = any(map(is_signal_file, files))
         if not has_eeg or any(path.name.lower().endswith(ANNOTATION_SUFFIXES) for path in files):
-            pairing = _pair(reference, hypothesis, hypotheses)
+            annotations = find_annotation_files([reference])
+            pairing = _pair(options, annotations, hypotheses)
             if pairing.pairs or not has_eeg:
-                return pairing, {}
+                eeg = find_signal_files([reference]) if has_eeg else []
+                return _with_unannotated(options, pairing, eeg, files, warnings)
     how = {"columns": columns, "seizure_text": options.seizure_text, "marks": options.marks}
     corpus = open_corpus(table.parent if table else reference, table=table, **how)
+    warnings += [f"Not scored, {each.name}: {each.reason}" for each in corpus.skipped]
     listed = {
         each.path: EventFile(each.path, _spans(each.seizures), each.duration_s, each.patient)
         for each in corpus
@@ -135,10 +147,12 @@ def _hypotheses(path: Path) -> list[Path]:
     return [file for file in files if file == path or not is_signal_file(file)]
 
 
-def _pair(reference: Path, hypothesis: Path, hypotheses: Sequence[Path]) -> Pairing:
-    from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, find_annotation_files
+def _pair(
+    options: argparse.Namespace, references: Sequence[Path], hypotheses: Sequence[Path]
+) -> Pairing:
+    from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES
 
-    references = find_annotation_files([reference])
+    reference, hypothesis = options.ref, options.hyp
     if reference.is_file() and hypothesis.is_file():
         return Pairing([(reference, hypothesis)], [], [], [])
     # One folder may lie inside the other, as predictions do that were written into the corpus.
@@ -147,6 +161,44 @@ def _pair(reference: Path, hypothesis: Path, hypotheses: Sequence[Path]) -> Pair
     elif hypothesis.resolve() in reference.resolve().parents:
         hypotheses = _outside(reference, hypotheses)
     return pair_files(references, hypotheses, reference, hypothesis, ANNOTATION_SUFFIXES)
+
+
+def _with_unannotated(
+    options: argparse.Namespace,
+    pairing: Pairing,
+    eeg: Sequence[Path],
+    files: Sequence[Path],
+    warnings: list[str],
+) -> tuple[Pairing, dict[Path, "EventFile"]]:
+    """Settles the reference's recordings that have no annotation file, by `--missing-events`.
+
+    To pass over them would hide their false alarms. In a BIDS tree without signals, only their
+    hypotheses show that they exist.
+    """
+    from jaxsz.scoring.files import EventFile
+    from jaxsz.signals.eeg import read_header
+
+    annotations = [*(pair[0] for pair in pairing.pairs), *pairing.without_hypothesis]
+    recordings = unannotated(eeg, annotations)
+    hypotheses = [*(pair[1] for pair in pairing.pairs), *pairing.without_reference]
+    whole = _pair(options, [*annotations, *recordings], hypotheses)
+    runs = runs_of_dataset(whole.without_reference, options.ref, _outside(options.hyp, files))
+    if not (missing := [*recordings, *runs]):
+        return pairing, {}
+    if not options.missing_events:
+        raise InputError(
+            f"{options.ref} has no annotation file, such as _events.tsv, for {len(missing):,} "
+            f"recording(s): {some(missing)}. Pass --missing-events seizure-free if they hold no "
+            "seizure, or --missing-events unlabelled to leave them out."
+        )
+    if options.missing_events == "unlabelled":
+        warnings.append(f"Not scored, as unlabelled: {some(missing)}.")
+        return pairing, {}
+    listed = {path: EventFile(path, (), read_header(path).duration_s) for path in recordings}
+    listed |= {path: EventFile(path, (), None) for path in runs}
+    pairs = whole.pairs + [(path, path) for path in runs]
+    surplus = [path for path in whole.without_reference if path not in listed]
+    return Pairing(pairs, whole.without_hypothesis, surplus, pairing.other_formats), listed
 
 
 def _outside(folder: Path, paths: Sequence[Path]) -> list[Path]:
@@ -183,6 +235,7 @@ def _read(path: Path, warnings: list[str], reader: "MarkReader | None" = None) -
     from jaxsz.annotations.event_files import read_events
     from jaxsz.annotations.events import annotate
     from jaxsz.annotations.seizure_text import MarkReader
+    from jaxsz.inference.event_formats import UNSCORED_NOTE, stated_unscored_s
     from jaxsz.scoring.files import EventFile
     from jaxsz.signals.edf_events import is_annotation_file
     from jaxsz.signals.eeg import read_annotations
@@ -195,10 +248,11 @@ def _read(path: Path, warnings: list[str], reader: "MarkReader | None" = None) -
         alarms = MarkReader("seizure", {"Seizure alarm*": "seizure"})
         rows, doubts = alarms.seizures(notes, str(path))
         annotation = annotate(rows).warn(*doubts)
+        unscored_s = sum(length for _, length, text in notes if text == UNSCORED_NOTE)
     else:
-        annotation = read_events(path, reader)
+        annotation, unscored_s = read_events(path, reader), stated_unscored_s(path)
     warnings += annotation.warnings
-    return EventFile(path, _spans(annotation.seizures), annotation.duration_s)
+    return EventFile(path, _spans(annotation.seizures), annotation.duration_s, None, unscored_s)
 
 
 def _with_duration(reference: "EventFile") -> "EventFile":

@@ -7,6 +7,7 @@ import pytest
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring, SampleScoring
 
+from jaxsz.inference.event_formats import FORMATS, Event, Findings
 from jaxsz.score import main
 from tests.corpus_files import edf
 
@@ -105,6 +106,45 @@ def test_a_missing_hypothesis_needs_a_decision(run):
         scores, messages = run({}, "--missing", choice)
         assert counts(scores["ovlp"]) == [1, misses, 0]
         assert "b.csv_bi" in messages
+
+
+@pytest.mark.parametrize("has_eeg", [True, False])
+def test_bids_runs_without_events_need_the_users_word(run, tmp_path, has_eeg):
+    stems = [f"sub-01/ses-{n // 3}/eeg/sub-01_ses-{n // 3}_run-{n}" for n in range(4)]
+    files = {f"hyp/{stem}_events.tsv": [(500, 510)] for stem in stems}
+    files |= {f"ref/{stems[0]}_events.tsv": [(490, 520)], "hyp/sub-02_events.tsv": [(1, 2)]}
+    for stem in stems * has_eeg:
+        edf(tmp_path / f"ref/{stem}_eeg.edf", 1000)
+    assert "--missing-events seizure-free" in run(files, status=2)[1]
+    scores, _ = run({}, "--missing-events=seizure-free")
+    assert (counts(scores["ovlp"]), scores["duration_s"]) == ([1, 0, 3], 4000)
+    assert scores["szcore"]["subjects"] == len(scores["unpaired"]["hypotheses"]) == 1
+    scores, messages = run({}, "--missing-events=unlabelled")
+    assert (counts(scores["ovlp"]), scores["duration_s"]) == ([1, 0, 0], 1000)
+    assert "as unlabelled" in messages
+
+
+def test_so_does_any_recording_without_an_annotation_file(run, tmp_path):
+    for name in ("ann/night", "eve/night", "eeg/day"):
+        edf(tmp_path / f"ref/{name}.edf", 1000)
+    files = {f"hyp/{name}_events.tsv": [(1, 5)] for name in ("ann/night", "eve/night", "day")}
+    files |= {"ref/ann/night.csv_bi": [(1, 5)], "ref/labels/day.csv_bi": [(1, 5)]}
+    assert "1 recording(s): " in run(files, status=2)[1]
+    assert counts(run({}, "--missing-events=seizure-free")[0]["ovlp"]) == [2, 0, 1]
+
+
+@pytest.mark.parametrize("kind", FORMATS.values(), ids=FORMATS)
+def test_false_alarms_are_counted_over_scored_time_and_officially_over_all(run, tmp_path, kind):
+    (tmp_path / "hyp").mkdir()
+    found = Findings(
+        "a", [Event(100, 110, 0.9, "x")], 29400, has_types=True, unscored=[(600, 29400)]
+    )
+    kind.write(tmp_path / f"hyp/a{kind.ending}", found)
+    scores, messages = run({"ref/a.csv_bi": ([], 29400)})
+    assert (scores["scored_s"], scores["false_alarms_per_day"], messages) == (600, 144, "")
+    assert scores["metrics"]["false_alarms_per_day"]["value"] == 144
+    for official in scores["ovlp"], scores["szcore"]["event"]:
+        assert official["false_alarms_per_24h"] == pytest.approx(86400 / 29400)
 
 
 def test_surplus_files_are_named(run):

@@ -3,8 +3,13 @@
 import json
 import math
 import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,20 +22,23 @@ from jaxsz.corpora.seizure_free import open_seizure_free
 from jaxsz.data.cache import prepare
 from jaxsz.data.windows import WindowIndex, index_windows
 from jaxsz.errors import InputError
-from jaxsz.inference.adapted_folder import check_destination, write_adapted
+from jaxsz.inference.card import ModelCard
 from jaxsz.inference.evaluation import describe_data, file_key, predictions_of, score_rows
-from jaxsz.inference.model import Model, find_model, load_model
+from jaxsz.inference.model import Model, find_model, fold_file, load_model
+from jaxsz.inference.points import POINTS_FILE
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
-from jaxsz.scoring.rates import RuleOutcome, hours_needed, outcome_of
+from jaxsz.scoring.rates import RuleOutcome, hours_needed, most_per_day, outcome_of, rate_to_fit
 from jaxsz.scoring.rule_fitting import RuleGoal, fit_rule, shift_rule
 from jaxsz.scoring.thresholds import Thresholds, with_rule
 from jaxsz.scoring.timeline import Timeline
-from jaxsz.storage import to_json, user_path
+from jaxsz.storage import atomic_open, make_folder, to_json, user_path
 
 FORMAT = 1
 _SEIZURE_FREE_PER_DAY = 1.0
 _FEW_SEIZURES = 10
+_ELSEWHERE = "Choose a new or empty folder with --out."
+_MODEL_FILE = re.compile(r"model\.json|points\.npy|fold-\d+\.npz")
 
 
 def adapt_model(
@@ -50,8 +58,10 @@ def adapt_model(
         run: The detector's folder, which is only read.
         corpus: From `corpus_from_arrays` or `open_corpus`, or a corpus's folder. With seizures the
             whole rule is fitted. Without any, only its two thresholds move.
-        out: The new model's folder. It may be new, empty, or an earlier adapted model.
-        false_alarms_per_day: The target. By default the best event F1, or 1 without seizures.
+        out: The new model's folder. It may be new, empty, or hold a model that was adapted
+            on the same recordings.
+        false_alarms_per_day: The most that the rate's 95 % upper bound may be. By default the rule
+            has the best event F1 or, without seizures, a target of 1.
         seizure_free: Whether `corpus` is a folder of recordings without annotations, which you
             know to hold no seizure.
         strict: Whether a recording that would be skipped is an error.
@@ -62,28 +72,44 @@ def adapt_model(
         What `jaxsz adapt --json` prints.
 
     Raises:
-        InputError: The model is no detector, the data have no background, or `out` is taken.
+        InputError: The model is no detector, `out` is taken, the scored hours cannot support the
+            target, or the new rule would find no seizure.
     """
     target = false_alarms_per_day
     if target is not None and not (isinstance(target, Real) and 0 < target < math.inf):
         raise InputError(f"The false alarms a day must be a number above 0, not {target!r}.")
     source, folder = find_model(user_path(run)), user_path(out)
-    check_destination(folder, source)
+    _check_destination(folder, source)
     model = load_model(os.fspath(run), fold, **options)
     card, before = model.card, model.card.joint_thresholds
     if before is None:
         raise InputError(f"{run} is a type model, which raises no alarms. Name a detector.")
     corpus = _opened(corpus, seizure_free)
     index = _index(model, corpus, strict)
-    rows = np.arange(len(index))
-    table = predictions_of(index, rows, score_rows(model, index, rows))
-
-    has_seizures = bool(table.label.any())
+    rows, recordings = np.arange(len(index)), [*map(file_key, index.signals.recordings)]
+    patients = index.patients(rows)
+    _check_destination(folder, source, (patients, recordings))
+    # Which time can be scored is known before the model has run.
+    table = predictions_of(index, rows, np.zeros((len(rows), len(card.classes))))
+    hours, has_seizures = Timeline(table, card.rule).scored_hours, bool(table.label.any())
     target = target or (None if has_seizures else _SEIZURE_FREE_PER_DAY)
-    after = _refitted(table, before, card.rule, target)
+    if target and hours < hours_needed(target):
+        raise InputError(
+            f"{hours:.3g} scored hours cannot support {target:g} false alarm(s) a day. Even "
+            f"without any alarm, that takes {hours_needed(target):,.1f} h (exact Poisson bound, "
+            f"95 %). Add recordings, or pass --false-alarms-per-day "
+            f"{math.ceil(most_per_day(0, hours))} or more."
+        )
+    table = predictions_of(index, rows, score_rows(model, index, rows))
+    after = _refitted(table, before, card.rule, rate_to_fit(target, hours) if target else 0)
     adapted = card.with_thresholds(after)
-    outcome, patients = outcome_of(table, after.event, adapted.rule), index.patients(rows)
-    notes = _notes(model, corpus, patients, outcome, target, after.event)
+    outcome = outcome_of(table, after.event, adapted.rule)
+    if after.event > 1 or (has_seizures and not outcome.found):
+        raise InputError(
+            f"The rule that suits {corpus.root} would find no seizure, so no model was saved. "
+            "Allow more with --false-alarms-per-day, or check the annotations and the signal."
+        )
+    notes = _notes(model, corpus, patients, outcome, after.event)
     record = {
         "fitted": "rule" if has_seizures else "thresholds",
         "false_alarms_per_day": target,
@@ -95,10 +121,10 @@ def adapt_model(
         "synthetic": corpus.synthetic,
         "declared_seizure_free": seizure_free,
         "patients": patients,
-        "recordings": [file_key(recording) for recording in index.signals.recordings],
+        "recordings": recordings,
     }
     adapted = replace(adapted, adaptations=(*card.adaptations, record))
-    write_adapted(folder, source, adapted, range(len(card.folds)) if fold is None else [fold])
+    _write(folder, source, adapted, range(len(card.folds)) if fold is None else [fold])
     for note in notes:
         warn(note)
     about = {"format": FORMAT, "model": card.spec.name, "out": folder}
@@ -138,24 +164,21 @@ def _index(model: Model, corpus: Corpus, strict: bool) -> WindowIndex:
 
 
 def _refitted(
-    table: Predictions, before: Thresholds, rule: AlarmRule, target: float | None
+    table: Predictions, before: Thresholds, rule: AlarmRule, per_day: float
 ) -> Thresholds:
     def is_free(fitted_s: float | None, seconds: float) -> bool:
         """Whether a time may be fitted. In a model without a fitted rule, 0 means unset."""
         return fitted_s is not None or (before.end is None and not seconds)
 
     goal = RuleGoal(
-        target or 0,
+        per_day,
         merge=is_free(before.merge_s, rule.merge_s),
         min_duration=is_free(before.min_duration_s, rule.min_duration_s),
     )
+    timeline = Timeline(table, rule)
     if table.label.any():
-        return with_rule(before, *fit_rule(Timeline(table, rule), rule, goal), goal)
-    return with_rule(
-        before,
-        *shift_rule(Timeline(table, rule), before.event, rule, goal.false_alarms_per_day),
-        goal,
-    )
+        return with_rule(before, *fit_rule(timeline, rule, goal), goal)
+    return with_rule(before, *shift_rule(timeline, before.event, rule, per_day), goal)
 
 
 def _described(threshold: float, rule: AlarmRule, outcome: RuleOutcome) -> dict[str, Any]:
@@ -164,34 +187,20 @@ def _described(threshold: float, rule: AlarmRule, outcome: RuleOutcome) -> dict[
 
 
 def _notes(
-    model: Model,
-    corpus: Corpus,
-    patients: list[str],
-    outcome: RuleOutcome,
-    target: float | None,
-    threshold: float,
+    model: Model, corpus: Corpus, patients: list[str], outcome: RuleOutcome, threshold: float
 ) -> list[str]:
-    notes, former = outcome.doubts(target) if target else [], model.threshold or 0
+    notes = []
     if not outcome.seizures:
-        moved = (
-            f"rose from {former:.4g} to {threshold:.4g}, so the model may now miss seizures that "
-            "it found before"
-            if threshold > former
-            else f"fell from {former:.4g} to {threshold:.4g}"
-            if threshold < former
-            else f"stays at {former:.4g}"
-        )
         notes.append(
             "These recordings hold no seizure, so the share of seizures that the rule finds here "
-            f"is unknown. The threshold {moved}. Check it with `jaxsz evaluate` on seizures."
+            f"is unknown. The threshold went from {model.threshold:.4g} to {threshold:.4g}, and a "
+            "higher one finds fewer. Check it with `jaxsz evaluate` on seizures."
         )
     elif outcome.seizures < _FEW_SEIZURES:
         notes.append(
             f"The rule was fitted on only {outcome.seizures} seizure(s), which say little of the "
             "share that it will find. Check it with `jaxsz evaluate` on others."
         )
-    if threshold > 1:
-        notes.append("No score reaches the threshold, so this model never raises an alarm.")
     if seen := sorted(set(model.as_one_fold.patients) & set(patients)):
         notes.append(
             f"{len(seen)} patient(s) here, such as {seen[0]}, have the names of patients that the "
@@ -202,3 +211,59 @@ def _notes(
     elif corpus.synthetic:
         notes.append("The rule was fitted on synthetic data. On real EEG it means nothing.")
     return notes
+
+
+def _check_destination(out: Path, source: Path, data: Any = None) -> None:
+    """Raises unless `out` lies apart from `source`'s run, and holds at most an adapted model.
+
+    `data` are the patients and the recordings that such a model must have been adapted on.
+    """
+    source = source.resolve()
+    is_in_run = source.name == "model" and (source.parent / "config.json").is_file()
+    run = source.parent if is_in_run else source
+    if out.resolve().is_relative_to(run) or source.is_relative_to((out / "model").resolve()):
+        raise InputError(f"{out} belongs to the model that is being adapted. {_ELSEWHERE}")
+    if os.path.lexists(out) and not out.is_dir():
+        raise InputError(f"{out} is not a folder. {_ELSEWHERE}")
+    for entry in sorted(out.iterdir()) if out.is_dir() else ():
+        if entry.match(".*.partial"):
+            continue
+        if entry.name != "model" or not (earlier := _last_adaptation(entry)):
+            raise InputError(f"{out} holds {entry.name}, which adapt did not write. {_ELSEWHERE}")
+        if data and to_json(data) != to_json([earlier["patients"], earlier["recordings"]]):
+            raise InputError(f"{out} holds a model adapted on other recordings. {_ELSEWHERE}")
+    make_folder(next(p for p in (out, *out.absolute().parents) if p.exists()), _ELSEWHERE)
+
+
+def _last_adaptation(folder: Path) -> dict[str, Any] | None:
+    if folder.is_symlink() or not (folder / "model.json").is_file():
+        return None
+    if not all(_MODEL_FILE.fullmatch(entry.name) for entry in folder.iterdir()):
+        return None
+    try:
+        return next(reversed(ModelCard.read(folder / "model.json").adaptations), None)
+    except InputError:
+        return None
+
+
+def _write(out: Path, source: Path, card: ModelCard, folds: Iterable[int]) -> None:
+    """Makes `out/model` from the `folds` of `source`. It appears complete, or not at all."""
+    _check_destination(out, source)
+    make_folder(out, _ELSEWHERE)
+    names = {fold_file(new): fold_file(old) for new, old in enumerate(folds)}
+    if (source / POINTS_FILE).exists():
+        names[POINTS_FILE] = POINTS_FILE
+    with tempfile.TemporaryDirectory(".partial", ".", out) as folder:
+        model, staged, replaced = out / "model", Path(folder, "new"), Path(folder, "old")
+        staged.mkdir()
+        for new, old in names.items():
+            with (source / old).open("rb") as file, atomic_open(staged / new, binary=True) as copy:
+                shutil.copyfileobj(file, copy)
+        card.write(staged / "model.json")
+        try:
+            if model.exists():
+                model.rename(replaced)
+            staged.rename(model)
+        finally:
+            if replaced.exists() and not model.exists():
+                replaced.rename(model)

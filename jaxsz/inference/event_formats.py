@@ -1,5 +1,9 @@
-"""The files that hold a detector's events: SzCORE's table, NEDC's, and EDF+ annotations."""
+"""The files that hold a detector's events: SzCORE's table, NEDC's, and EDF+ annotations. No JAX.
 
+None of them calls unscored time background, and each says how much of it there is.
+"""
+
+import csv
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,13 +11,15 @@ from datetime import date, datetime, time
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxsz.inference.events import Event
-from jaxsz.inference.windows import ScoredWindows
+from jaxsz.errors import InputError
 from jaxsz.signals.edf_events import EVENTS_ENDING, write_annotation_file
 from jaxsz.storage import write_csv, write_text
 
+Span = tuple[float, float]
+
+UNSCORED_NOTE = "Not scored"
+_UNSCORED_COLUMN = "unscoredDuration"
+_UNSCORED_COMMENT = "# unscored = "
 _COLUMNS = (
     "onset",
     "duration",
@@ -48,9 +54,15 @@ _OFFICIAL_CODE = re.compile(
     )?""",
     re.VERBOSE,
 )
-_SHARE_OF_TOP_LEAD = 0.5
-_CSV_BI_MARK = "# detector = jaxsz"
-_EDF_MARK = "jaxsz"
+
+
+class Event(NamedTuple):
+    """A detected seizure."""
+
+    onset_s: float
+    offset_s: float
+    confidence: float
+    type: str | None = None
 
 
 @dataclass(frozen=True)
@@ -65,49 +77,41 @@ class Findings:
     has_types: bool = False
     channels: Sequence[Sequence[str]] = ()
     """For each event, the leads that show it. Empty if the model does not score leads."""
+    unscored: Sequence[Span] = ()
+    """The onset and offset of each stretch that no scored window covers."""
+
+    @property
+    def unscored_s(self) -> float:
+        return sum(offset_s - onset_s for onset_s, offset_s in self.unscored)
+
+    @property
+    def background(self) -> list[Span]:
+        """The scored time outside events. Empty if that goes without saying, as in TUSZ's files."""
+        if self.events and not self.unscored:
+            return []
+        return outside([*self.unscored, *(event[:2] for event in self.events)], self.duration_s)
 
 
-class EventFormat(NamedTuple):
-    """One value of `predict --events`."""
-
-    ending: str
-    write: Callable[[Path, Findings], None]
-    looks_own: Callable[[bytes], bool]
-    """Whether a file with these first bytes could be the output of `write`, not a reference."""
-
-
-def leads_showing(event: Event, windows: ScoredWindows, leads: Sequence[str]) -> list[str]:
-    """The leads whose mean score in the event is at least half the best lead's, the best first."""
-    scores = windows.during(event.onset_s, event.offset_s).lead_scores
-    means = np.nansum(scores, axis=0) / np.maximum(1, np.isfinite(scores).sum(axis=0))
-    least = _SHARE_OF_TOP_LEAD * means.max(initial=0)
-    return [leads[i] for i in np.argsort(-means, kind="stable") if means[i] >= least > 0]
+def outside(spans: Sequence[Span], duration_s: float) -> list[Span]:
+    """The stretches of a recording, of 10 ms or more, that none of the spans covers."""
+    free, reached_s = [], 0.0
+    for onset_s, offset_s in sorted([*spans, (duration_s, duration_s)]):
+        if round(onset_s - reached_s, 6) >= 0.01 and onset_s <= duration_s:
+            free.append((reached_s, onset_s))
+        reached_s = max(reached_s, offset_s)
+    return free
 
 
-def write_events(
-    path: Path,
-    events: Sequence[Event],
-    duration_s: float,
-    start: datetime | None,
-    has_types: bool,
-    channels: Sequence[Sequence[str]] = (),
-) -> None:
-    """Writes SzCORE's `events.tsv`. With `has_types`, a last column has the model's own class."""
-    recording = [f"{start:%Y-%m-%d %H:%M:%S}" if start else "n/a", f"{duration_s:.2f}"]
-    rows = [
-        [
-            f"{event.onset_s:.2f}",
-            f"{round(event.offset_s, 2) - round(event.onset_s, 2):.2f}",
-            szcore_code(event.type or ""),
-            f"{event.confidence:.3f}",
-            ",".join(leads) or "n/a",
-            *recording,
-            event.type or "n/a",
-        ]
-        for event, leads in zip(events, channels or [()] * len(events), strict=True)
-    ] or [["0.00", f"{duration_s:.2f}", "bckg", "n/a", "n/a", *recording, "n/a"]]
-    header = [*_COLUMNS, "type"] if has_types else _COLUMNS
-    write_csv(path, header, (row[: len(header)] for row in rows), delimiter="\t")
+def stated_unscored_s(path: Path) -> float:
+    """The seconds that a table of events says were not scored. 0 if it does not say."""
+    lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
+    stated = [line.split()[3:4] for line in lines if line.startswith(_UNSCORED_COMMENT)]
+    if lines and _UNSCORED_COLUMN in lines[0]:
+        stated += [[row.get(_UNSCORED_COLUMN)] for row in csv.DictReader(lines, delimiter="\t")]
+    numbers = [cell for cells in stated for cell in cells if cell and cell != "n/a"]
+    if not all(re.fullmatch(r"\d+(\.\d*)?", number) for number in numbers):
+        raise InputError(f"{path} does not give its unscored time as seconds. Correct that.")
+    return max(map(float, numbers), default=0)
 
 
 def szcore_code(name: str) -> str:
@@ -119,32 +123,36 @@ def szcore_code(name: str) -> str:
 
 
 def _write_tsv(path: Path, found: Findings) -> None:
+    """SzCORE's seven columns, then any types, then any unscored time."""
     day, moment = found.start_date, found.start_time
-    start = datetime.combine(day, moment) if day and moment else None
-    write_events(path, found.events, found.duration_s, start, found.has_types, found.channels)
-
-
-def _is_own_tsv(head: bytes) -> bool:
-    """Whether a file has our columns and a confidence for each seizure, which references lack."""
-    columns = "\t".join(_COLUMNS).encode()
-    return head.startswith(columns) and not re.search(rb"\tsz\w*\tn/a\t", head)
+    start = f"{datetime.combine(day, moment):%Y-%m-%d %H:%M:%S}" if day and moment else "n/a"
+    channels = found.channels or [()] * len(found.events)
+    stretches = [
+        (*e[:2], szcore_code(e.type or ""), f"{e.confidence:.3f}", ",".join(leads), e.type or "")
+        for e, leads in zip(found.events, channels, strict=True)
+    ] + [(*span, "bckg", "", "", "") for span in found.background]
+    header = [*_COLUMNS, *["type"] * found.has_types, *[_UNSCORED_COLUMN] * bool(found.unscored)]
+    rows = []
+    for onset_s, offset_s, *labels, kind in sorted(stretches):
+        times = f"{onset_s:.2f}", f"{round(offset_s, 2) - round(onset_s, 2):.2f}"
+        cells = [*times, *labels, start, f"{found.duration_s:.2f}", *[kind] * found.has_types]
+        rows.append([cell or "n/a" for cell in [*cells, f"{found.unscored_s:.2f}"][: len(header)]])
+    write_csv(path, header, rows, delimiter="\t")
 
 
 def _write_csv_bi(path: Path, found: Findings) -> None:
-    """Writes the seizures alone, or one row of background if there are none, as TUSZ does."""
     rows = [(*event[:2], "seiz", event.confidence) for event in found.events]
+    rows += [(*span, "bckg", 1) for span in found.background]
     lines = [
         "# version = csv_v1.0.0",
         f"# bname = {' '.join(found.name.split())}",
         f"# duration = {found.duration_s:.4f} secs",
         "# montage_file = nedc_eas_default_montage.txt",
-        _CSV_BI_MARK,
+        *[f"{_UNSCORED_COMMENT}{found.unscored_s:.4f} secs"] * bool(found.unscored),
+        "# detector = jaxsz",
         "#",
         "channel,start_time,stop_time,label,confidence",
-        *(
-            f"TERM,{onset_s:.4f},{offset_s:.4f},{label},{confidence:.4f}"
-            for onset_s, offset_s, label, confidence in rows or [(0, found.duration_s, "bckg", 1)]
-        ),
+        *(f"TERM,{on:.4f},{off:.4f},{label},{p:.4f}" for on, off, label, p in sorted(rows)),
     ]
     write_text(path, "\n".join(lines) + "\n")
 
@@ -158,13 +166,19 @@ def _write_edf(path: Path, found: Findings) -> None:
         )
         for event in found.events
     ]
-    write_annotation_file(path, notes, found.start_date, found.start_time, _EDF_MARK)
+    notes += [(onset_s, offset_s - onset_s, UNSCORED_NOTE) for onset_s, offset_s in found.unscored]
+    write_annotation_file(path, sorted(notes), found.start_date, found.start_time, "jaxsz")
+
+
+class EventFormat(NamedTuple):
+    """One value of `predict --events`."""
+
+    ending: str
+    write: Callable[[Path, Findings], None]
 
 
 FORMATS = {
-    "tsv": EventFormat("_events.tsv", _write_tsv, _is_own_tsv),
-    "csv_bi": EventFormat(".csv_bi", _write_csv_bi, lambda head: _CSV_BI_MARK.encode() in head),
-    "edf": EventFormat(
-        EVENTS_ENDING, _write_edf, lambda head: _EDF_MARK.encode() in head[88:168].split()
-    ),
+    "tsv": EventFormat("_events.tsv", _write_tsv),
+    "csv_bi": EventFormat(".csv_bi", _write_csv_bi),
+    "edf": EventFormat(EVENTS_ENDING, _write_edf),
 }

@@ -1,21 +1,22 @@
-"""Where `predict` writes each recording's files, and which existing files it may replace."""
+"""Where `predict` writes each recording's files."""
 
 import os
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from importlib.metadata import version
 from pathlib import Path
 
-from jaxsz.annotations.event_files import WINDOW_SCORES
 from jaxsz.console import warn
 from jaxsz.corpora.bids import Bids
-from jaxsz.corpora.tusz import Tusz
 from jaxsz.errors import InputError
-from jaxsz.inference.event_formats import FORMATS
 from jaxsz.signals.vendor_files import bare
+from jaxsz.storage import to_json, write_text
 
-WINDOWS, SAMPLES, PAGE = WINDOW_SCORES, "_samples.npy", ".html"
 
-_HEAD_BYTES = 4096
+def default_layout(recordings: Sequence[Path]) -> str:
+    """`bids` if a recording lies below its subject's folder in a BIDS tree, or else `flat`."""
+    in_tree = any(Bids.claims(path) and _subject_folder(_absolute(path)) for path in recordings)
+    return "bids" if in_tree else "flat"
 
 
 def output_stems(recordings: Sequence[Path], out: Path, layout: str = "flat") -> list[Path]:
@@ -24,7 +25,7 @@ def output_stems(recordings: Sequence[Path], out: Path, layout: str = "flat") ->
     With `flat`, only recordings that share a name keep their folders. With `bids`, each keeps its
     path from the subject's folder on, and loses `_eeg` as the name of its events file does.
     """
-    paths = [Path(os.path.normpath(recording.absolute())) for recording in recordings]
+    paths = [_absolute(recording) for recording in recordings]
     top = os.path.commonpath([path.parent for path in paths])
     if layout == "bids":
         stems = [
@@ -46,43 +47,20 @@ def output_stems(recordings: Sequence[Path], out: Path, layout: str = "flat") ->
     return stems
 
 
-def ending_in(stem: Path, ending: str) -> Path:
-    """The path of the output with this ending, such as `night.html` for the stem `night`."""
-    return stem.with_name(stem.name + ending)
+def describe_dataset(out: Path) -> None:
+    """Gives `out` the `dataset_description.json` of a BIDS derivative, unless it has one."""
+    if not os.path.lexists(path := out / "dataset_description.json"):
+        description = {
+            "Name": "Predictions of jaxsz",
+            "BIDSVersion": "1.9.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "jaxsz", "Version": version("jaxsz")}],
+        }
+        write_text(path, to_json(description) + "\n")
 
 
-def holds_a_detectors_scores(stem: Path) -> bool:
-    """Whether the windows file of `stem` was written for a detector."""
-    return _head(ending_in(stem, WINDOWS)).startswith(b"start_s,end_s,status,score,")
-
-
-def own_formats(stem: Path) -> list[str]:
-    """The formats in which `predict` has already written events for `stem`."""
-    known = FORMATS.items() if holds_a_detectors_scores(stem) else ()
-    return [name for name, each in known if each.looks_own(_head(ending_in(stem, each.ending)))]
-
-
-def formats_to_write(recording: Path, stem: Path, asked: Collection[str]) -> list[str]:
-    """The formats asked for, plus those that an earlier run wrote, which would be out of date.
-
-    Raises:
-        InputError: A file that `predict` did not write is in the way.
-    """
-    own = own_formats(stem)
-    taken = [FORMATS[name].ending for name in asked if name not in own]
-    if not holds_a_detectors_scores(stem):
-        # These files carry no mark of their author. They count as ours once a detector's scores lie
-        # beside them, so refuse any that exist before those scores, even if they are not asked for.
-        taken += [FORMATS["tsv"].ending, SAMPLES, PAGE]
-    for file in filter(os.path.lexists, (ending_in(stem, ending) for ending in taken)):
-        raise InputError(f"{file} exists, and predict did not write it. Choose another --out.")
-    is_beside = stem.parent.resolve() == recording.parent.resolve()
-    if "csv_bi" in asked and is_beside and Tusz.claims(recording):
-        raise InputError(
-            f"A .csv_bi file beside {recording} would be read as its reference. "
-            "Choose another --out."
-        )
-    return [name for name in FORMATS if name in asked or name in own]
+def _absolute(path: Path) -> Path:
+    return Path(os.path.normpath(path.absolute()))
 
 
 def _bids_stem(path: Path) -> Path:
@@ -111,15 +89,7 @@ def _check_bids(paths: Sequence[Path], stems: Sequence[Path]) -> None:
         is_inside = home != path.parent and folder.is_relative_to(home.resolve())
         if Bids.claims(path) and (is_inside or folder == path.parent.resolve()):
             raise InputError(
-                f"With --layout bids the events of {path.name} would lie in {home}, where they "
+                f"The events of {path.name} would lie in {home}, where they "
                 "would replace or pass for its reference. Choose an --out outside the dataset, "
                 "or below its folder derivatives."
             )
-
-
-def _head(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(_HEAD_BYTES)
-    except OSError:
-        return b""

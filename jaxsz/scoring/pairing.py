@@ -12,6 +12,7 @@ _WINDOW_SCORES = "_windows.csv"
 _ENDING = re.compile(
     r"(_split-\d+(?=_eeg\.fif))?(_eeg)?([_.-]?events)?(\.fif\.gz|\.[^.]*)$", re.IGNORECASE
 )
+_SESSION = re.compile(r"(sub-[^_]+)_(ses-[^_]+_)?")
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,27 @@ def pair_files(
         pairing.without_hypothesis.extend(ours.values())
         pairing.without_reference.extend(theirs.values())
     return pairing
+
+
+def unannotated(recordings: Sequence[Path], annotations: Sequence[Path]) -> list[Path]:
+    """The recordings without an annotation file of their name, beside them or in a folder apart."""
+    present, annotated = (
+        {(path.parent, recording_name(path)) for path in paths}
+        for paths in (recordings, annotations)
+    )
+    apart = {name for _, name in annotated - present}
+    return [
+        path
+        for path in recordings
+        if (path.parent, name := recording_name(path)) not in annotated and name not in apart
+    ]
+
+
+def runs_of_dataset(hypotheses: Sequence[Path], root: Path, files: Sequence[Path]) -> list[Path]:
+    """The hypotheses of BIDS runs whose subject's folder, or whose session, lies in `root`."""
+    sessions = {match[0] for path in files if (match := _SESSION.match(path.name))}
+    matches = ((path, _SESSION.match(path.name)) for path in hypotheses)
+    return [path for path, m in matches if m and (m[0] in sessions or (root / m[1]).is_dir())]
 
 
 def some(paths: Sequence[Path], most: int = 3) -> str:

@@ -14,6 +14,8 @@ from tests.runs import read_rows, snapshot
 from tests.training.test_run_guarantees import run
 
 CHANNELS = ["FP1", "F7"]
+LOOSE = {"false_alarms_per_day": 900}
+"""A target that five minutes without an alarm support."""
 
 
 @pytest.fixture(scope="module")
@@ -49,12 +51,11 @@ def scores(folder, *recordings):
 @pytest.mark.parametrize("seizures", [(), ((50, 90),)])
 def test_the_adapted_model_suits_new_recordings_of_the_site(trained, tmp_path, seizures, capsys):
     before, site = snapshot(trained), jaxsz.corpus_from_arrays([loud(0, seizures)])
-    results = jaxsz.adapt_model(trained, site, tmp_path / "ward")
+    results = jaxsz.adapt_model(trained, site, tmp_path / "ward", **({} if seizures else LOOSE))
     assert snapshot(trained) == before
     assert results["before"]["false_alarms"] + results["before"]["found"] > 0
     assert results["after"]["false_alarms"] == 0 and results["after"]["merge_s"] == 1.5
-    messages = capsys.readouterr().err
-    assert ("cannot support 1 a day" in messages) == ("is unknown" in messages) == (not seizures)
+    assert ("is unknown" in capsys.readouterr().err) == (not seizures)
 
     new = loud(1, [(200, 230)], "new")
     found, values = scores(tmp_path / "ward", new)
@@ -71,9 +72,12 @@ def test_a_plain_folder_needs_the_users_word_and_gives_a_whole_model(trained, tm
     command = ["adapt", f"--model={trained}", f"--data={data}", f"--out={out}"]
     assert main(command) == 2 and not out.exists()
     assert "--seizure-free" in capsys.readouterr().err
-    assert main([*command, "--seizure-free", "--false-alarms-per-day=3", "--json"]) == 0
+    for target in [], ["--false-alarms-per-day=2"], ["--false-alarms-per-day=862"]:
+        assert main([*command, "--seizure-free", *target]) == 2 and not out.exists()
+        assert "--false-alarms-per-day 863 or more" in capsys.readouterr().err
+    assert main([*command, "--seizure-free", "--false-alarms-per-day=863", "--json"]) == 0
     results = json.loads(capsys.readouterr().out)
-    assert results["supported"] is False and results["hours_needed"] == pytest.approx(23.97, 1e-3)
+    assert results["supported"] and results["hours_needed"] == pytest.approx(300 / 3600, 1e-3)
     assert jaxsz.load_model(out).threshold == results["after"]["threshold"]
 
     def events(model, *flags):
@@ -94,7 +98,11 @@ def test_a_plain_folder_needs_the_users_word_and_gives_a_whole_model(trained, tm
     assert main([*command, "--seizure-free"]) == 2
     assert "annotated with a seizure, 3 to 8 s" in capsys.readouterr().err
 
-    # Repeating the command replaces its own output, here with one fold.
+    # Repeating a command replaces its own output, here with one fold.
+    (data / "seizures.csv").write_text("file,patient,onset,offset\nnight.edf,A,50,90\n")
+    write(data / "night.edf", loud(0, [(50, 90)]))
+    shutil.rmtree(out)
+    assert main(command) == 0
     assert main([*command, "--fold=1"]) == 0
     assert "seizures found" in capsys.readouterr().out
     assert sorted(path.name for path in out.rglob("*")) == ["fold-0.npz", "model", "model.json"]
@@ -116,7 +124,7 @@ def test_so_may_a_table_that_cannot_be_read(trained, tmp_path):
 
 def test_no_other_folder_is_touched_and_a_failure_leaves_the_old(trained, tmp_path, monkeypatch):
     site, own = jaxsz.corpus_from_arrays([loud(0)]), tmp_path / "own"
-    jaxsz.adapt_model(trained, site, own)
+    jaxsz.adapt_model(trained, site, own, **LOOSE)
     shutil.copytree(own, tmp_path / "annotated")
     (tmp_path / "annotated/model/notes.txt").write_text("mine")
     (tmp_path / "copy/model").mkdir(parents=True)
@@ -127,9 +135,11 @@ def test_no_other_folder_is_touched_and_a_failure_leaves_the_old(trained, tmp_pa
     for model, out in [(own, own), *((trained, x) for x in (trained, trained / "new", *others))]:
         with pytest.raises(jaxsz.InputError, match="new or empty folder"):
             jaxsz.adapt_model(model, site, out)
+    with pytest.raises(jaxsz.InputError, match="adapted on other recordings"):
+        jaxsz.adapt_model(trained, jaxsz.corpus_from_arrays([loud(1)]), own, **LOOSE)
     monkeypatch.setattr(ModelCard, "write", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        jaxsz.adapt_model(trained, site, own)
+        jaxsz.adapt_model(trained, site, own, **LOOSE)
     assert (snapshot(tmp_path), snapshot(trained)) == before
 
 
@@ -145,8 +155,30 @@ def test_what_cannot_be_adapted_is_explained(trained, hybrid_run, tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+def test_flat_hours_support_no_target_and_dilute_no_rate(trained, tmp_path):
+    recording = loud(0)
+    recording["signal"] = np.pad(recording["signal"], [(0, 0), (0, 3300 * 128)])
+    site = jaxsz.corpus_from_arrays([recording])
+    with pytest.raises(jaxsz.InputError, match=r"0\.08\d+ scored hours cannot support 100 "):
+        jaxsz.adapt_model(trained, site, tmp_path / "a", false_alarms_per_day=100)
+    after = jaxsz.adapt_model(trained, site, tmp_path / "a", false_alarms_per_day=3000)["after"]
+    assert after["false_alarms"] > 0 and after["most_false_alarms_per_day"] <= 3000
+    found = scores(tmp_path / "a", recording)[1]["false_alarms_per_day"]
+    assert found == pytest.approx(after["false_alarms_per_day"])
+
+
+def test_a_rule_that_finds_no_seizure_is_not_saved(trained, tmp_path):
+    quiet = loud(0, [(100, 130)])
+    quiet["signal"][:, 95 * 128 : 135 * 128] /= 20
+    with pytest.raises(jaxsz.InputError, match="would find no seizure"):
+        jaxsz.adapt_model(trained, jaxsz.corpus_from_arrays([quiet]), tmp_path / "a", **LOOSE)
+    assert not (tmp_path / "a").exists()
+
+
 def test_an_export_describes_the_adapted_rule(trained, tmp_path):
-    after = jaxsz.adapt_model(trained, jaxsz.corpus_from_arrays([loud(0)]), tmp_path / "a")["after"]
+    after = jaxsz.adapt_model(
+        trained, jaxsz.corpus_from_arrays([loud(0)]), tmp_path / "a", **LOOSE
+    )["after"]
     assert main(["export", f"--model={tmp_path / 'a'}", f"--out={tmp_path / 'a.zip'}"]) == 0
     with zipfile.ZipFile(tmp_path / "a.zip") as archive:
         about = json.loads(archive.read("metadata.json"))

@@ -123,7 +123,7 @@ def test_an_output_that_cannot_be_written_is_named(detector_run, tmp_path, monke
     write_edf(tmp_path / "a.edf", noise(19, 256 * 5), seconds=5)
     (tmp_path / "out/a_windows.csv").mkdir(parents=True)
     assert call(predict, "--model", detector_run, tmp_path / "a.edf", "--out=~/out") == 2
-    assert "a_windows.csv: Is a directory" in capsys.readouterr().err
+    assert "a_windows.csv exists, with no record" in capsys.readouterr().err
 
 
 def test_predicting_from_python_warns_of_the_file(detector_run, tmp_path, monkeypatch, capsys):

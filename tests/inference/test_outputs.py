@@ -1,6 +1,8 @@
 """The layouts and formats of `predict`, as other programs read them."""
 
+import errno
 import json
+import os
 import re
 import shutil
 from datetime import date, datetime, time
@@ -10,11 +12,11 @@ import numpy as np
 import pyedflib
 import pytest
 
-from jaxsz import describe, open_corpus, predict, score
+from jaxsz import InputError, describe, open_corpus, predict, score
 from jaxsz.corpora.registry import find_signal_files
-from jaxsz.inference.event_formats import FORMATS, Findings, szcore_code
-from jaxsz.inference.events import Event
-from jaxsz.inference.layout import output_stems
+from jaxsz.inference.event_formats import FORMATS, Event, Findings, szcore_code
+from jaxsz.inference.layout import default_layout, output_stems
+from jaxsz.inference.outputs import Outputs, ending_in
 from tests.edf_files import noise, write_edf
 from tests.runs import read_rows
 
@@ -68,7 +70,7 @@ def scores_of(reference, hypothesis, capsys):
 def test_szcores_evaluator_finds_the_events_and_agrees_with_score(run, bids, tmp_path, capsys):
     official = pytest.importorskip("szcore_evaluation.evaluate", reason="it needs Python 3.12")
     out = tmp_path / "out"
-    assert run(bids, "--out", out, "--layout=bids", "--events=tsv,csv_bi,edf") == 0
+    assert run(bids, "--out", out, "--events=tsv,csv_bi,edf") == 0
     theirs = official.evaluate_dataset(bids, out, tmp_path / "result.json")["event_results"]
     assert "Error" not in capsys.readouterr().out
     ours = scores_of(bids, out, capsys)["szcore"]["event"]["subject_mean"]
@@ -93,9 +95,11 @@ def test_every_format_lies_at_the_references_path_and_scores_alike(run, bids, tm
     counts = []
     for name, kind in FORMATS.items():
         out = tmp_path / name
-        assert run(bids, "--out", out, "--layout=bids", "--events", name, "--no-page") == 0
+        assert run(bids, "--out", out, "--events", name, "--no-page") == 0
         expected = [str(p).replace("_events.tsv", kind.ending) for p in names(bids, "*.tsv")]
-        assert [str(p) for p in names(out, "*.*") if p.suffix != ".csv"] == expected
+        assert [str(p) for p in names(out, "sub-*.*") if p.suffix != ".csv"] == expected
+        about = json.loads((out / "dataset_description.json").read_text())
+        assert (about["DatasetType"], about["GeneratedBy"][0]["Name"]) == ("derivative", "jaxsz")
         result = scores_of(bids, out, capsys)
         assert (result["files"], result["warnings"]) == (4, [])
         counts.append([result[m][n] for m in ("ovlp", "epoch") for n in ("hits", "false_alarms")])
@@ -109,6 +113,111 @@ def test_any_part_of_a_tree_gives_the_same_paths(bids, tmp_path, monkeypatch):
     monkeypatch.chdir(file.parent)
     for named in (bids, bids / "sub-00", file, file.name, ".", shutil.copy(file, tmp_path)):
         assert output_stems(find_signal_files([named]), out, "bids")[0] == expected
+
+
+def test_only_a_bids_tree_is_mirrored_by_default(bids, tmp_path):
+    assert default_layout([min(bids.rglob("*.edf"))]) == "bids"
+    assert default_layout([tmp_path / "sub-01_eeg.edf", tmp_path / "sub-01/night.edf"]) == "flat"
+
+
+def test_a_references_rounded_duration_is_taken_over_for_the_evaluator(run, tmp_path, capsys):
+    (folder := tmp_path / "bids/sub-1/eeg").mkdir(parents=True)
+    write_edf(folder / "sub-1_eeg.edf", noise(19, 256 * 9), seconds=9)
+    (folder / "sub-1_events.tsv").write_text(HEADER + "2\t4\tsz\tn/a\tn/a\tn/a\t8.99\n")
+    assert run(tmp_path / "bids", "--out", tmp_path / "out", "--threshold=0") == 0
+    (row,) = read_rows(tmp_path / "out/sub-1/eeg/sub-1_events.tsv", "\t")
+    assert row["recordingDuration"] == "8.99" and "evaluator" not in capsys.readouterr().err
+
+
+def test_no_format_calls_unscored_time_background(run, tmp_path, capsys):
+    signal = noise(19, 256 * 60)
+    signal[:, 256 * 20 : 256 * 45] = 0
+    write_edf(tmp_path / "a.edf", signal, seconds=60)
+    out = tmp_path / "out"
+    assert run(tmp_path / "a.edf", "--out", out, "--threshold=1", "--events=tsv,csv_bi,edf") == 0
+    assert "s not scored" in capsys.readouterr().err
+    rows = read_rows(out / "a_events.tsv", "\t")
+    assert [row["eventType"] for row in rows] == ["bckg", "bckg"]
+    lost_s, back_s = float(rows[0]["duration"]), float(rows[1]["onset"])
+    assert 19 <= lost_s <= 21 and 44 <= back_s <= 46
+    assert float(rows[0]["unscoredDuration"]) == back_s - lost_s
+    assert (out / "a.csv_bi").read_text().splitlines()[-2:] == [
+        f"TERM,0.0000,{lost_s:.4f},bckg,1.0000",
+        f"TERM,{back_s:.4f},60.0000,bckg,1.0000",
+    ]
+    (note,) = edfio.read_edf(out / "a_events.edf").annotations
+    assert tuple(note) == (lost_s, back_s - lost_s, "Not scored")
+
+
+@pytest.mark.parametrize("fault", ["flat", "weights"])
+def test_a_file_with_no_scored_window_fails(fault, causal_run, tmp_path, capsys):
+    model = shutil.copytree(causal_run / "model", tmp_path / "model")
+    write_edf(tmp_path / "a.edf", noise(19, 256 * 9) * (fault != "flat"), seconds=9)
+    for file in model.glob("fold-*.npz") if fault == "weights" else ():
+        with np.load(file) as stored:
+            arrays = {k: v * np.nan if v.dtype.kind == "f" else v for k, v in stored.items()}
+        np.savez(file, **arrays)
+    assert call(predict, "--model", model, tmp_path / "a.edf", "--out", tmp_path / "out") == 2
+    assert fault in capsys.readouterr().err.partition("error:")[2]
+    assert not (tmp_path / "out").exists()
+
+
+def test_only_unchanged_outputs_of_the_same_recording_are_replaced(run, tmp_path, capsys):
+    ann, eve, out = tmp_path / "ann/night1.edf", tmp_path / "eve/night1.edf", tmp_path / "out"
+    for path, sign in (ann, 1), (eve, -1):
+        path.parent.mkdir()
+        write_edf(path, sign * noise(19, 256 * 9), seconds=9)
+    assert run(ann, "--out", out, "--threshold=1") == 0
+    before = contents(out)
+    assert run(eve, "--out", out) == 2 and contents(out) == before
+    assert "belongs to another recording" in capsys.readouterr().err
+
+    moved = ann.rename(tmp_path / "night1.edf")
+    assert run(eve.rename(ann), "--out", out) == 2 and contents(out) == before
+    assert run(moved, "--out", out, "--threshold=0", "--no-page") == 0
+    assert [row["eventType"][:2] for row in read_rows(out / "night1_events.tsv", "\t")] == ["sz"]
+    assert not (out / "night1.html").exists()
+
+    (out / "night1_events.tsv").write_text(HEADER)  # A reviewer deletes the row.
+    before = contents(out)
+    assert run(moved, "--out", out, "--threshold=0") == 2 and contents(out) == before
+    assert "night1_events.tsv has been changed" in capsys.readouterr().err
+
+
+def test_a_rerun_on_a_full_disk_leaves_the_old_outputs(run, tmp_path, monkeypatch, capsys):
+    write_edf(tmp_path / "a.edf", noise(19, 256 * 9), seconds=9)
+    arguments = [tmp_path / "a.edf", "--out", out := tmp_path / "out", "--events=tsv,edf"]
+    assert run(*arguments, "--threshold=1") == 0
+    before = contents(out), sorted(out.iterdir())
+    for files in range(5):  # The windows, two formats, the page and the record.
+        room = iter(range(files))
+
+        def fsync(_, room=room):
+            if next(room, None) is None:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+        monkeypatch.setattr(os, "fsync", fsync)
+        assert run(*arguments, "--threshold=0") == 2
+        assert "No space left" in capsys.readouterr().err
+        assert (contents(out), sorted(out.iterdir())) == before
+
+
+def test_an_edit_during_a_run_is_kept_and_a_run_cut_between_renames_is_mended(tmp_path):
+    write_edf(recording := tmp_path / "a.edf", noise(19, 256), seconds=1)
+
+    def write(text, meanwhile=lambda: None):
+        with Outputs(recording, tmp_path / "a", [".x", ".y"]).replacing() as staged:
+            for ending in (".x", ".y"):
+                ending_in(staged, ending).write_text(text)
+            meanwhile()
+
+    write("first")
+    write("second")
+    (tmp_path / "a.y").write_text("first")
+    write("third")
+    with pytest.raises(InputError, match="has been changed"):
+        write("fourth", lambda: (tmp_path / "a.y").write_text("mine"))
+    assert [(tmp_path / name).read_text() for name in ("a.x", "a.y")] == ["third", "mine"]
 
 
 def test_other_names_keep_their_folders_with_a_warning(tmp_path, capsys):
