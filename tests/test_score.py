@@ -177,6 +177,7 @@ def test_single_files_and_nested_folders(run):
         ({"ref/a.csv_bi": [], "hyp/a.csv_bi": ([], 900)}, "lasts 1000 s but"),
         ({"ref/a.csv_bi": ([], 10**8), "hyp/a.csv_bi": ([], 10**8)}, "days"),
         ({"ref/a.csv_bi": [], "hyp/a.csv_bi": [(9, 5)]}, "reversed"),
+        ({"ref/a.csv_bi": [], "hyp/a.csv_bi": ([(5000, 9000)], None)}, "after the recording's end"),
     ],
 )
 def test_mistakes_stop_the_command(run, files, message):

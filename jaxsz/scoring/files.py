@@ -18,7 +18,6 @@ from jaxsz.scoring.text import format_interval, format_number, format_table
 # Writers round durations, some to whole seconds. More than that means another recording.
 _SAME_S, _ROUNDED_S = 0.011, 1.0
 _LONGEST_S = 100 * events.DAY_S
-_SAME_RECORDING = "Check that they describe the same recording, in full."
 
 
 @dataclass(frozen=True)
@@ -160,11 +159,6 @@ def _duration_s(reference: EventFile, hypothesis: EventFile, warnings: list[str]
                 "there are no rates per 24 h. Add `# duration = N secs` or recordingDuration."
             )
             return None
-        if any(onset_s >= hypothesis.duration_s for onset_s, *_ in reference.seizures):
-            raise InputError(
-                f"{reference.path} has a seizure after {hypothesis.path} ends, at "
-                f"{hypothesis.duration_s:.10g} s. {_SAME_RECORDING}"
-            )
         return hypothesis.duration_s
     if hypothesis.duration_s is None:
         return reference.duration_s
@@ -174,7 +168,7 @@ def _duration_s(reference: EventFile, hypothesis: EventFile, warnings: list[str]
         f"{hypothesis.duration_s:.10g} s."
     )
     if abs(longer_s) > _ROUNDED_S and not (may_stop and longer_s < 0):
-        raise InputError(f"{conflict} {_SAME_RECORDING}")
+        raise InputError(f"{conflict} Check that they describe the same recording, in full.")
     if abs(longer_s) > _SAME_S:
         warnings.append(f"{conflict} The reference's duration is used.")
     return reference.duration_s
@@ -184,6 +178,12 @@ def _spans(file: EventFile, duration_s: float | None, warnings: list[str]) -> ne
     spans = nedc.fuse(seizure[:2] for seizure in file.seizures)
     if duration_s is None:
         return spans
+    if (late_s := spans[spans[:, 0] >= duration_s, 0]).size:
+        raise InputError(
+            f"{file.path} has a seizure after the recording's end: at {late_s[0]:.10g} s of "
+            f"{duration_s:.10g} s. Check that its times are seconds from the start, and that both "
+            "files describe the same recording, in full."
+        )
     if spans.max(initial=0) > duration_s + _SAME_S:
         warnings.append(f"{file.path} has events past the end at {duration_s:.10g} s; cut there.")
     return nedc.fuse(np.minimum(spans, duration_s).tolist())

@@ -39,7 +39,8 @@ def score_events(
         rates, and `margin`, `latency`, `szcore` and `warnings`. What is undefined is NaN.
 
     Raises:
-        InputError: An event is no pair of times or is reversed, or the lists differ in length.
+        InputError: An event is no pair of times, is reversed or starts after the recording's end,
+            or the lists differ in length.
     """
     durations_s: Any = duration_s
     if isinstance(duration_s, Real):
