@@ -35,7 +35,8 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     options = parser.parse_args(arguments)
 
-    from jaxsz.corpora.summary import render, summarise
+    from jaxsz.corpora.summary import summarise
+    from jaxsz.corpora.summary_text import render
 
     summary = summarise(
         options.path,

@@ -22,8 +22,8 @@ from jaxsz.scoring.pairing import Pairing, pair_files, runs_of_dataset, some, un
 from jaxsz.storage import to_json, user_path
 
 if TYPE_CHECKING:
+    from jaxsz.annotations.marks import MarkReader
     from jaxsz.annotations.seizure import Seizure
-    from jaxsz.annotations.seizure_text import MarkReader
     from jaxsz.scoring.files import EventFile
 
 FORMAT = 1
@@ -34,7 +34,7 @@ _MOST_WARNINGS = 20
 def main(arguments: Sequence[str]) -> None:
     """Pairs, reads and scores the files."""
     options = _parse(arguments)
-    from jaxsz.annotations.seizure_text import MarkReader
+    from jaxsz.annotations.marks import MarkReader
     from jaxsz.scoring.files import format_file_scores, score_files
 
     reader = MarkReader(options.seizure_text, options.marks)
@@ -106,7 +106,7 @@ def _references(
     """Annotation files, or else the recordings of a corpus that lists its seizures elsewhere."""
     from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, find_annotation_files
     from jaxsz.annotations.seizure_table import is_seizure_table
-    from jaxsz.annotations.workbooks import is_workbook
+    from jaxsz.annotations.tables import is_workbook
     from jaxsz.corpora.registry import find_signal_files, open_corpus
     from jaxsz.folders import walk
     from jaxsz.scoring.files import EventFile
@@ -234,7 +234,7 @@ def _check(pairing: Pairing, options: argparse.Namespace) -> list[str]:
 def _read(path: Path, warnings: list[str], reader: "MarkReader | None" = None) -> "EventFile":
     from jaxsz.annotations.event_files import read_events
     from jaxsz.annotations.events import annotate
-    from jaxsz.annotations.seizure_text import MarkReader
+    from jaxsz.annotations.marks import MarkReader
     from jaxsz.inference.event_formats import UNSCORED_NOTE, stated_unscored_s
     from jaxsz.scoring.files import EventFile
     from jaxsz.signals.edf_events import is_annotation_file

@@ -1,50 +1,55 @@
-"""The rows of a BIDS `events.tsv`, read by their words and by what their sidecars say of them."""
+"""The rows of a BIDS `events.tsv`, read by their words, their HED tags and their sidecars.
 
+The tags for seizures are those of the SCORE library schema (Hermes et al. 2025).
+"""
+
+import json
 import re
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeGuard
+from pathlib import Path
+from typing import Any, NamedTuple, TypeGuard
 
-from jaxsz.annotations.hed import definitions, judge_tags, szcore_type
-from jaxsz.annotations.labels import is_background, seizure_code
-from jaxsz.annotations.marks import Mark, pair_marks
-from jaxsz.annotations.meaning import BOUNDARIES, Meaning, Verdict, judge
+from jaxsz.annotations.events import UnreadSeizures
+from jaxsz.annotations.labels import is_background, seizure_code, szcore_type
+from jaxsz.annotations.marks import ONE_SAMPLE_S, Mark, MarkReader, pair_marks
+from jaxsz.annotations.meaning import BOUNDARIES, Kind, Meaning, Verdict, judge, kind
 from jaxsz.annotations.seizure import UNTYPED, Seizure
-from jaxsz.annotations.seizure_text import ONE_SAMPLE_S, MarkReader
-from jaxsz.annotations.sidecars import read_sidecar
-from jaxsz.annotations.tables import Row, Table, heading_key, possible_headers, read_table
-from jaxsz.annotations.text import Text, quote
+from jaxsz.annotations.tables import Table, filled, heading_key, read_table
+from jaxsz.annotations.text import Text, quote, read_text
+from jaxsz.annotations.vocabulary import Role, flag, read_words
 from jaxsz.errors import InputError
 
-_LABELS = ("eventType", "trial_type", "HED_annotations", "value")
-_OTHER_LABELS = ("annotation", "label", "description", "event")
-_COLUMNS = {
-    "onset": ("onset",),
-    "duration": ("duration",),
-    "label": (*_LABELS, *_OTHER_LABELS),
-    "channel": ("channel",),
-    "length": ("recordingDuration",),
-}
+_LABELS = (
+    *("eventType", "trial_type", "HED_annotations", "value"),
+    *("annotation", "label", "description", "event"),
+)
 # These qualify an event, and never say whether it is a seizure.
 _QUALIFIERS = re.compile(
     "onset|(recording)?duration|channels?|confidence|datetime|sample|stimfile"
     "|laterali[sz]ation|locali[sz]ation|vigilance"
 )
 _TAG = re.compile(r"\bepileptic-seizure\b|seizure-pnes", re.IGNORECASE)
-_NO = ("0", "0.0", "false", "no", "n")
 _OBJECTIONS = (Meaning.DENIED, Meaning.DOUBTED)
 _SILENT = Verdict(Meaning.OTHER)
 
+# What stands below these tags is free text, or a name.
+_TAKES_TEXT = re.compile(r"description|label|id|def|def-expand|definition|other-.*")
+_SEIZURE = re.compile(r"(.*-)?seizure|epileptic-spasm.*")
+_MIMIC = re.compile(r".*(pnes|non-?epileptic|psychogenic).*")
+_NOT_ICTAL = re.compile(r".*(post|pre|inter)-?ictal.*")
+_DOUBT = re.compile(r"possible|probable|uncertain|suspected|questionable")
+_EDGES = {"onset": Meaning.START, "offset": Meaning.END, "inset": Meaning.REMARK}
+_DEFINITION = re.compile(r"definition/([\w-]+)[^,()]*,\s*(\((?:[^()]|\([^()]*\))*\))")
 
-@dataclass(frozen=True)
-class Events:
-    """What one `events.tsv` says."""
+
+class Events(NamedTuple):
+    """What one annotation file says."""
 
     seizures: list[tuple[str, Seizure]]
     warnings: list[str]
     durations_s: set[float]
-    """The distinct values of the `recordingDuration` column."""
+    """The lengths that it gives the recording."""
     per_channel: bool
 
 
@@ -59,106 +64,93 @@ class _Cell:
 
 def read_bids_events(text: Text, reader: MarkReader) -> Events:
     """The seizures in an `events.tsv`. `reader` applies the user's settings and counts texts."""
-    table, label, others = _table(text)
+    table = read_table(text, "onset", "duration")
     try:
         sidecar, damage = read_sidecar(text.path.parent, text.path.stem), None
     except InputError as error:
         sidecar, damage = {}, error
-    columns = _Columns(reader, sidecar, label, others)
-    if not label and not columns.may_name_seizures(table.rows):
+    columns = _Columns(reader, sidecar, table)
+    if not columns.label and not columns.may_name_seizures():
         raise damage or InputError(
             f"{text.path} has no column 'eventType'. It needs eventType, trial_type or HED, or a "
             "column whose JSON sidecar says which values are seizures."
         )
-    notation = table.notation("onset", "duration", "length")
-    marks = []
-    strangers = defaultdict(list)
-    for row in table.rows:
-        onset_s = notation.seconds(row["onset"], row.where)
-        duration_s = notation.seconds(row["duration"] or "0", row.where)
-        # SzCORE's files, which give the recording's length, hold no points in time.
-        if abs(duration_s) <= ONE_SAMPLE_S and not row["length"]:
+    times = ("onset", "duration", "recordingDuration")
+    notation = table.notation(*times)
+    marks, lengths, strangers = [], set(), []
+    for where, onset, duration, length, *cells in table.named(*times, *columns.headings):
+        duration_s = notation.seconds(filled(duration) or "0", where)
+        if filled(length):
+            lengths.add(notation.seconds(length, where))
+        elif abs(duration_s) <= ONE_SAMPLE_S:  # SzCORE's files hold no points in time.
             duration_s = 0.0
-        cell = columns.read(row, is_point=not duration_s)
-        marks.append(Mark(row.where, onset_s, duration_s, cell.text, cell.verdict))
-        is_known = cell.is_explained or cell.verdict.meaning is not Meaning.OTHER
-        if cell.text and not (is_known or is_background(cell.text)):
-            strangers[cell.text].append(row.where)
+        cell = columns.read(where, cells, is_point=not duration_s)
+        if cell.verdict.meaning is not Meaning.SEIZURE:
+            where += f", {quote(cell.text)}"
+        onset_s = notation.seconds(filled(onset), where)
+        marks.append(Mark(where, onset_s, duration_s, cell.text, cell.verdict))
+        if cell.verdict.meaning is Meaning.OTHER and not (
+            cell.is_explained or _is_known(cell.text)
+        ):
+            strangers.append(marks[-1])
     if damage and strangers:
         raise damage
-    seizures, warnings = pair_marks(map(_named, marks))
-    warnings += [
-        f"{places[0]}: unknown label {quote(name)} in {len(places)} of {len(table.rows)} rows; "
-        "not counted as a seizure. If it is one, say so with --marks (data.marks)."
-        for name, places in strangers.items()
-    ]
+    seizures, warnings = pair_marks(marks)
+    if strangers and not reader.seizure_text:
+        raise UnreadSeizures(
+            f"{strangers[0].where}: the label is not known, and may mean a seizure. Give the words "
+            "that do with --seizure-text (data.seizure_text), or say what this one means with "
+            f"--marks (data.marks), as in {quote(strangers[0].text + '=ignore')}.",
+            len(seizures),
+        )
     if damage:
         warnings.append(f"{damage} The labels were read without it.")
     if not table.rows:
         warnings.append(f"{text.path} has no rows; read as free of seizures.")
-    lengths = {notation.seconds(row["length"], row.where) for row in table.rows if row["length"]}
-    return Events(seizures, warnings, lengths, "channel" in table.fields)
-
-
-def _named(mark: Mark) -> Mark:
-    """Quotes a mark's text in its location for messages, unless it is a plain seizure."""
-    is_plain = mark.verdict.meaning is Meaning.SEIZURE
-    return mark if is_plain else replace(mark, where=f"{mark.where}, {quote(mark.text)}")
-
-
-def _table(text: Text) -> tuple[Table, str, list[str]]:
-    """The table, the heading of its label column, and the headings of its other columns.
-
-    A row holds the cell of such another column under the key `/heading`.
-    """
-    headers = (cells for _, _, cells in possible_headers(text))
-    header = next((h for h in headers if {"onset", "duration"} <= {*map(heading_key, h)}), [])
-    by_key = {heading_key(heading): heading for heading in header}
-    label = next((by_key[key] for key in map(heading_key, _COLUMNS["label"]) if key in by_key), "")
-    others = [
-        heading
-        for key, heading in by_key.items()
-        if key and heading != label and not _QUALIFIERS.fullmatch(key)
-        # Beside SzCORE's columns, `type` is a model's class, which may be called anything.
-        if not (key == "type" and "recordingduration" in by_key)
-    ]
-    further = {f"/{heading}": (heading,) for heading in others}
-    return read_table(text, _COLUMNS | further, ["onset", "duration"]), label, others
+    return Events(seizures, warnings, lengths, "channel" in map(heading_key, table.headings))
 
 
 class _Columns:
     """Reads a row from its label, and from the other columns where they have more to say."""
 
-    def __init__(
-        self, reader: MarkReader, sidecar: Mapping[str, Any], label: str, others: Sequence[str]
-    ) -> None:
-        self._reader, self._label, self._others = reader, label, others
+    def __init__(self, reader: MarkReader, sidecar: Mapping[str, Any], table: Table) -> None:
+        self._reader, self._table = reader, table
+        by_key = {heading_key(heading): heading for heading in table.headings}
+        self.label = next((by_key[key] for key in map(heading_key, _LABELS) if key in by_key), "")
+        self._others = [
+            heading
+            for key, heading in by_key.items()
+            if key and heading != self.label and not _QUALIFIERS.fullmatch(key)
+            # Beside SzCORE's columns, `type` is a model's class, which may be called anything.
+            if not (key == "type" and "recordingduration" in by_key)
+        ]
+        self.headings = [self.label, *self._others]
         self._sidecar = {name: own for name, own in sidecar.items() if isinstance(own, dict)}
         tags = (own.get("HED") for own in self._sidecar.values())
-        self._defined = definitions(
+        self._defined = _definitions(
             str(string) for hed in tags for string in (hed.values() if _is_map(hed) else [hed])
         )
 
-    def may_name_seizures(self, rows: Sequence[Row]) -> bool:
+    def may_name_seizures(self) -> bool:
         """Whether, without a label column, some column is known to tell seizures from the rest."""
         for heading in self._others:
             entry = self._sidecar.get(heading, {})
             listed = [v for key in ("HED", "Levels") if _is_map(entry.get(key)) for v in entry[key]]
-            values = {*listed, *(row[f"/{heading}"] for row in rows)} - {""}
+            values = {*listed, *(filled(cell) for _, cell in self._table.named(heading))} - {""}
             cells = (self._cell(heading, value) for value in values)
             if heading == "HED" or any(c.is_explained and c.verdict != _SILENT for c in cells):
                 return True
         return False
 
-    def read(self, row: Row, is_point: bool) -> _Cell:
-        """The cell that decides what the row is."""
-        values = {heading: row[f"/{heading}"] for heading in self._others if row[f"/{heading}"]}
+    def read(self, where: str, cells: Sequence[str], is_point: bool) -> _Cell:
+        """Of a row's cells under `headings`, the one that decides what the row is."""
+        written, *rest = cells
+        values = {h: cell for h, cell in zip(self._others, rest, strict=True) if filled(cell)}
         others = [self._cell(heading, value) for heading, value in values.items()]
         others = [cell for cell in others if cell.verdict.meaning is not Meaning.OTHER]
-        written = row.cells.get("label", "")
-        if self._label and not written and not others:
-            raise InputError(f"{row.where} has no event type. Write bckg, sz or a seizure type.")
-        label = self._cell(self._label, written) if written else _Cell("", _SILENT)
+        if self.label and not written and not others:
+            raise InputError(f"{where} has no event type. Write bckg, sz or a seizure type.")
+        label = self._cell(self.label, written) if written else _Cell("", _SILENT)
         for cell in [label, *others] if written else others:
             self._reader.count(cell.text, cell.verdict)
         cell = self._decide(label, [c for c in others if c.verdict.meaning is not Meaning.IGNORE])
@@ -185,18 +177,18 @@ class _Columns:
         if label.verdict.meaning in (Meaning.REMARK, Meaning.UNRELATED) and first not in ruled:
             return label
         verdicts = [cell.verdict for cell in [first, *counted]]
-        kind = next((v.type for v in verdicts if v.type != UNTYPED), UNTYPED)
+        code = next((v.type for v in verdicts if v.type != UNTYPED), UNTYPED)
         edge = next((v.meaning for v in verdicts if v.meaning is not Meaning.SEIZURE), None)
         meaning = edge or Meaning.SEIZURE
-        return replace(first, verdict=replace(first.verdict, meaning=meaning, type=kind))
+        return replace(first, verdict=replace(first.verdict, meaning=meaning, type=code))
 
     def _cell(self, heading: str, value: str) -> _Cell:
-        is_label = heading == self._label
+        is_label = heading == self.label
         text = value if is_label else f"{heading}/{value}"
         if ruling := self._reader.ruling(text):
             return _Cell(text, ruling, True)
         if heading == "HED":
-            return _Cell(text, judge_tags(value, self._defined), True)
+            return _Cell(text, _judge_tags(value, self._defined), True)
         own = self._by_words(value)
         if (described := self._by_sidecar(heading, value, own)) is not None:
             return _Cell(text, described, True)
@@ -207,7 +199,7 @@ class _Columns:
     def _by_words(self, value: str) -> Verdict:
         if _TAG.search(value):
             # Tags in a label give no type, so that models trained on them keep their classes.
-            return replace(judge_tags(value, self._defined), type=UNTYPED)
+            return replace(_judge_tags(value, self._defined), type=UNTYPED)
         verdict = judge(value, self._reader.seizure_text)
         if verdict.meaning is Meaning.UNMATCHED:
             verdict = judge(value)
@@ -223,7 +215,7 @@ class _Columns:
         tags = hed.get(value) if _is_map(hed) else hed
         level = levels.get(value) if _is_map(levels) else None
         level = level.get("Description") if _is_map(level) else level
-        said = judge_tags(tags, self._defined) if isinstance(tags, str) else _SILENT
+        said = _judge_tags(tags, self._defined) if isinstance(tags, str) else _SILENT
         if said == _SILENT and isinstance(level, str):
             said = self._by_description(level)
             if own.meaning in BOUNDARIES:
@@ -241,8 +233,8 @@ class _Columns:
             return Verdict(Meaning.UNCLEAR, disputes=True)
         if own.meaning in (*BOUNDARIES, Meaning.REMARK) and said.meaning in BOUNDARIES:
             meaning = said.meaning if own.meaning is Meaning.SEIZURE else own.meaning
-            kind = said.type if own.type == UNTYPED else own.type
-            return replace(own, meaning=meaning, type=kind)
+            code = said.type if own.type == UNTYPED else own.type
+            return replace(own, meaning=meaning, type=code)
         return said
 
     def _by_description(self, description: str) -> Verdict:
@@ -257,7 +249,7 @@ class _Columns:
 
 def _unexplained(heading: str, value: str, own: Verdict) -> Verdict:
     """A further column that no sidecar explains can raise a doubt, but cannot make a seizure."""
-    if value.lower() in _NO:
+    if flag(value) is False:
         is_flag = re.fullmatch(r"(is_?)?(seizure|sz|ictal)", heading, re.IGNORECASE)
         return Verdict(Meaning.DENIED) if is_flag else _SILENT
     if own.meaning in _OBJECTIONS:
@@ -269,5 +261,81 @@ def _unexplained(heading: str, value: str, own: Verdict) -> Verdict:
     return Verdict(Meaning.UNMATCHED) if is_named else _SILENT
 
 
+def _is_known(label: str) -> bool:
+    """Whether a label that names no seizure is blank, or is made of known words."""
+    words = read_words(label, place="cell")
+    is_in_words = all(word.role is not Role.UNKNOWN for word in words)
+    is_in_words &= any(word.text[1:].isalpha() for word in words)
+    return not filled(label) or is_in_words or kind(label) is Kind.NONE
+
+
 def _is_map(value: object) -> TypeGuard[dict[str, Any]]:
     return isinstance(value, dict)
+
+
+def _definitions(strings: Iterable[str]) -> dict[str, str]:
+    """The tags of each `(Definition/Name, (tags))` among HED strings, by name in lower case."""
+    return dict(found for string in strings for found in _DEFINITION.findall(string.lower()))
+
+
+def _judge_tags(hed: str, defined: Mapping[str, str]) -> Verdict:
+    """Reads a HED string, in short or long form, with `Def/Name` standing for its definition."""
+    hed = re.sub(r"\bdef/([\w-]+)", lambda m: f"{defined.get(m[1], m[0])},", hed.lower())
+    tags, names = [], []
+    for tag in re.split("[,()]", hed):
+        path = re.sub(r"^[a-z]+:", "", tag.strip()).split("/")
+        free = next((i for i, node in enumerate(path) if _TAKES_TEXT.fullmatch(node)), len(path))
+        tags += path[:free]
+        names += path[free + 1 :] if path[free : free + 1] != ["description"] else []
+    if any(map(_MIMIC.fullmatch, tags)):
+        return Verdict(Meaning.DENIED, disputes=True)
+    seizures = list(filter(_SEIZURE.fullmatch, tags))
+    if not seizures:
+        is_named = any(judge(name).meaning is Meaning.SEIZURE for name in names)
+        return Verdict(Meaning.UNMATCHED if is_named else Meaning.OTHER)
+    if any(map(_NOT_ICTAL.fullmatch, tags)) or "no-seizure" in tags or "non-seizure" in tags:
+        return Verdict(Meaning.DENIED)
+    edges = {_EDGES[tag] for tag in tags if tag in _EDGES}
+    if any(map(_DOUBT.fullmatch, tags)):
+        return Verdict(Meaning.DOUBTED, has_edge=bool(edges))
+    if len(edges) > 1:
+        return Verdict(Meaning.UNCLEAR, has_edge=True)
+    return Verdict(edges.pop() if edges else Meaning.SEIZURE, szcore_type(", ".join(seizures)))
+
+
+def read_sidecar(folder: Path, stem: str) -> dict[str, Any]:
+    """The metadata of the file in `folder` that is called `stem`, such as `sub-01_task-a_events`.
+
+    A sidecar applies if it has the same suffix and no entity that `stem` lacks. For each key, the
+    one that is nearest and has most entities holds.
+    """
+    *entities, suffix = stem.lower().split("_")
+    metadata: dict[str, Any] = {}
+    for level in reversed(_levels(folder.absolute())):
+        named = ((path.stem.lower().split("_"), path) for path in level.glob(f"*{suffix}.json"))
+        own = [(len(n), path) for n, path in named if n[-1] == suffix and {*n[:-1]} <= {*entities}]
+        for _, path in sorted(own):
+            metadata |= _read_object(path)
+    return metadata
+
+
+def _levels(folder: Path) -> list[Path]:
+    """`folder` and those above it, up to the top of its dataset."""
+    # At most: datatype, session, subject, dataset.
+    levels = [folder, *folder.parents][:4]
+    for i, level in enumerate(levels):
+        if (level / "dataset_description.json").exists():
+            return levels[: i + 1]
+        if level.name.lower().startswith("sub-"):
+            return levels[: i + 2]
+    return [folder]
+
+
+def _read_object(path: Path) -> dict[str, Any]:
+    try:
+        document = json.loads("\n".join(read_text(path).lines))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Correct it.") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path} holds no JSON object. Correct it.")
+    return document

@@ -1,219 +1,352 @@
-"""The role of each column of a user's table, from the `columns` setting, heading and values."""
+"""The role of each column of a user's table, from its heading and the `columns` setting."""
 
+import functools
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from jaxsz.annotations.cell_words import Kind, flag, is_state, kind, mentions_seizure
-from jaxsz.annotations.column_choices import Choices, hint
-from jaxsz.annotations.grids import Grid
-from jaxsz.annotations.headings import TIMES, fold, understand
-from jaxsz.annotations.tables import filled
-from jaxsz.annotations.text import quote
-from jaxsz.errors import InputError
+from jaxsz.annotations.meaning import Kind, kind
+from jaxsz.annotations.tables import Table, filled
+from jaxsz.annotations.text import normalise, quote
+from jaxsz.annotations.vocabulary import Role, flag, fold, read_words
+from jaxsz.errors import InputError, unknown
 
-_UNSURE = ("unknown", "time", "description", "remark", "other", "for", "against", "done", "verdict")
+ColumnSetting = str | Mapping[str, str]
+"""`HEADING=ROLE,HEADING=ROLE`, or the same as a dictionary."""
+
+TIMES = ("onset", "offset", "duration")
+SECONDS_IN = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+CAVEATS = ("for", "against", "done", "aside", "remark", "zone")
+"""The roles of columns that give no seizure, but can speak against a row."""
+
 _SINGLE = ("file", "patient", "split", "date", "end_date", "rate", "count", "start")
-_OTHER_UNIT = re.compile(
-    r"\b(in (ms|msec|milliseconds|mins?|minutes|samples)|(unit|units|time|times)\W+"
-    r"(ms|msec|milliseconds|mins?|minutes|samples))\b"
-    r"|(^|[(\[,;|])(ms|min|minutes|samples)($|[)\],;|])"
-)
+_ROLES = (*_SINGLE, *TIMES, "type", "seizure", "exclude", "unit", "ignore")
+_UNITS = frozenset({*SECONDS_IN, "samples", "mm:ss", "hh:mm", "hh:mm:ss", "clock", "elapsed"})
+_SYNONYMS: dict[str, str] = {
+    Role.START: "onset",
+    Role.END: "offset",
+    **dict.fromkeys((Role.NOT, Role.MIMIC, Role.DOUBT, Role.NOT_ICTAL), "against"),
+}
+_READ_AS = {
+    **{role: f"the {role}" for role in ("file", "patient", "split")},
+    "seizure": "whether the row is a seizure",
+    "kind": "the kind of event",
+    "type": "the type of seizure",
+    "exclude": "whether the row is left out",
+    "unit": "the unit of the times",
+    "rate": "the sampling rate, for times in samples",
+    "count": "the number of seizures, which agrees with the rows",
+    "date": "the date of times of day",
+    "end_date": "the date of an offset that is a time of day",
+    "start": "the start of the recording, for times of day",
+}
+_ORDINALS = {"first": "1", "1st": "1", "second": "2", "2nd": "2", "third": "3", "3rd": "3"}
+_ORDINAL = re.compile(rf"\b({'|'.join(_ORDINALS)})(?=[ _]\w)", re.IGNORECASE)
+_ROLE = re.compile(rf"({'|'.join(_ROLES)})(_clock)? ?(\d{{1,3}})? ?(?::(.*))?", re.IGNORECASE)
+_ENTRY = re.compile(r"([^=]+)=([^,]*)(?:,|$)")
 
 
 @dataclass(frozen=True)
 class Column:
-    """One column. The roles are those of `Heading` and `Choice`."""
+    """One column of a table."""
 
-    index: int
-    name: str
-    """Its heading, or `column 5` if that is empty or not unique."""
     role: str
+    """A role of the `columns` setting, one of `CAVEATS`, `kind` (of event) or `unknown`."""
     unit: str | None = None
     number: int | None = None
-    rank: int | None = None
-    rate_hz: float | None = None
-    values: frozenset[str] | None = None
+    """Which of a row's several seizures it belongs to."""
+    words: frozenset[str] = frozenset()
+    """The roles of the words in its heading."""
+    index: int = 0
+    name: str = ""
+    """Its heading, or `column 5` if that is empty or not unique."""
     chosen: bool = False
     """Whether the user gave the role."""
+    rate_hz: float | None = None
+    values: frozenset[str] = frozenset()
+    """The values, in lower case, that the user says mean a seizure or exclude a row."""
 
 
 @dataclass(frozen=True)
-class Layout:
-    """A table and its columns, sorted so that the best candidate for each role comes first."""
+class ValueReading:
+    """One value of a column of kinds or flags."""
 
-    grid: Grid
-    columns: tuple[Column, ...]
-
-    def having(self, *roles: str) -> list[Column]:
-        """The columns with any of these roles."""
-        return [column for column in self.columns if column.role in roles]
-
-    def of_seizure(self, number: int | None, *roles: str) -> list[Column]:
-        """The columns with these roles for the seizure `number` of a row.
-
-        Times must carry that number. Other roles fall back on the columns that have no number.
-        """
-        own = [column for column in self.having(*roles) if column.number == number]
-        if set(roles) <= set(TIMES):
-            return own
-        numbered = {column.role for column in own}
-        return own + [c for c in self.having(*roles) if not c.number and c.role not in numbered]
-
-    def numbers(self) -> list[int | None]:
-        """The numbers of a row's seizures, such as 2 for `onset2`. None stands for `onset`."""
-        return sorted({column.number for column in self.having(*TIMES)}, key=lambda n: n or 0)
-
-    def cell(self, cells: Sequence[str], role: str) -> str:
-        """What a row holds in the first column with this role, if there is one."""
-        return next((filled(cells[column.index]) for column in self.having(role)), "")
+    value: str
+    rows: int
+    read_as: str
 
 
-def fitness(headings: Sequence[str], choices: Choices, required: Sequence[str]) -> float:
-    """Scores a row as the header: 1 if it names every `required` role, or else far below 1.
+@dataclass(frozen=True)
+class ColumnReading:
+    """How one column of a table was read."""
 
-    Among rows below 1, one that names more roles scores higher.
-    """
-    roles = {column.role for column in _by_heading(headings, choices)} - {*_UNSURE, "ignore"}
-    return 1.0 if set(required) <= roles else len(roles) / 100 + min(len(headings), 9) / 1000
-
-
-def lay_out(grid: Grid, choices: Choices, required: Sequence[str]) -> Layout:
-    """Gives each column its role. Refuses a table whose columns do not make whole seizures."""
-    columns = _by_heading(grid.headings, choices)
-    if missing := [role for role in required if all(c.role != role for c in columns)]:
-        raise _not_found(grid, missing[0], columns)
-    if not grid.rows:
-        raise InputError(f"{grid.path} has no rows below its header.")
-    columns = [_by_values(column, grid, columns) for column in columns]
-    columns.sort(key=lambda c: (not c.chosen, c.rank is None, c.rank or 0, c.index))
-    layout = Layout(grid, tuple(columns))
-    _check_names(layout)
-    for number in layout.numbers():
-        _check_seizure(layout, number)
-    return layout
+    table: str
+    sheet: str | None
+    heading: str
+    role: str
+    """A role of the `columns` setting. It is `ignore` for a column that no seizure depends on."""
+    read_as: str
+    chosen: bool
+    """Whether the `columns` setting gave the role."""
+    values: tuple[ValueReading, ...] = ()
 
 
-def _by_heading(headings: Sequence[str], choices: Choices) -> list[Column]:
-    chosen = choices.of(headings)
-    taken = {(choice.role, choice.number) for choice in chosen.values() if choice.role != "exclude"}
-    columns = []
-    for index, text in enumerate(headings):
-        name = text if text and headings.count(text) == 1 else f"column {index + 1}"
-        said = understand(text)
-        column = Column(index, name, said.role, said.unit, said.number, said.rank)
-        if choice := chosen.get(index):
-            unit = choice.unit or said.unit
-            number = choice.number or (said.number if choice.role == said.role else None)
-            column = Column(
-                index, name, choice.role, unit, number, None, choice.rate_hz, choice.values, True
+class Choices:
+    """A parsed `ColumnSetting`."""
+
+    def __init__(self, setting: ColumnSetting | None = None) -> None:
+        if isinstance(setting, str) and not _ENTRY.sub("", setting).strip():
+            entries = _ENTRY.findall(setting)
+        elif setting is None or isinstance(setting, Mapping):
+            entries = list((setting or {}).items())
+        else:
+            raise InputError(
+                f"Cannot read the columns {setting!r}. Write HEADING=ROLE with commas between, as "
+                "in 'Begin=onset:ms,kind=seizure:sz|gtc,notes=ignore'."
             )
-        elif choices.ignores_rest and said.role in _UNSURE:
-            column = replace(column, role="ignore", chosen=True)
-        elif said.role in TIMES + _SINGLE and (said.role, said.number) in taken:
-            column = replace(column, role="ignore")
-        columns.append(column)
-    roles = {column.role for column in columns}
-    if "onset" not in roles and roles & {"offset", "duration"}:
+        self.sheets: list[str] = []
+        self._ignores_rest = False
+        self._pairs: list[tuple[str, str]] = []
+        for entry in entries:
+            name, role = (normalise(str(part)).strip() for part in entry)
+            if name.lower() == "sheet" and not _ROLE.fullmatch(role):
+                self.sheets += [sheet.strip() for sheet in role.split("|")]
+            elif (name, role) == ("*", "ignore"):
+                self._ignores_rest = True
+            elif _ROLE.fullmatch(role) or _ROLE.fullmatch(name):
+                self._pairs.append((name, role))
+            else:
+                raise unknown(f"role for the column {name!r}:", role, _ROLES)
+
+    def check(self, tables: Sequence[Table]) -> None:
+        """Refuses a choice for a column that none of the `tables` has."""
+        for name, role in self._pairs:
+            if not any(_chosen(name, role, table.headings) for table in tables):
+                known = dict.fromkeys(filter(None, (h for each in tables for h in each.headings)))
+                error = unknown("column", name if _ROLE.fullmatch(role) else role, known)
+                raise InputError(
+                    f"{tables[0].where} does not fit --columns (data.columns). {error}"
+                )
+
+    def columns(self, headings: Sequence[str]) -> list[Column]:
+        """The columns under `headings`, as far as the headings and these choices tell."""
+        chosen = {i: c for pair in self._pairs for i, c in _chosen(*pair, headings).items()}
+        taken = {(c.role, c.number) for c in chosen.values() if c.role in TIMES + _SINGLE}
+        columns = []
+        for index, text in enumerate(headings):
+            column = chosen.get(index) or understand(text)
+            if not column.chosen and (column.role, column.number) in taken:
+                column = replace(column, role="ignore")
+            elif self._ignores_rest and column.role in (*CAVEATS, "unknown"):
+                column = replace(column, role="ignore", chosen=True)
+            name = text if text and headings.count(text) == 1 else f"column {index + 1}"
+            columns.append(replace(column, index=index, name=name))
+        roles = [column.role for column in columns]
         # `Time` beside `Duration` can only be the onset.
-        plain = [c for c in columns if c.role == "time" and understand(c.name).is_bare]
-        if len(plain) == 1:
-            columns[plain[0].index] = replace(plain[0], role="onset")
-    return _join_first_seizure(columns)
-
-
-def _join_first_seizure(columns: list[Column]) -> list[Column]:
-    """`onset1` goes with `offset`, unless both the plain and the numbered seizure have an onset."""
-    onsets = {column.number for column in columns if column.role == "onset"}
-    if {None, 1} <= onsets:
+        if "onset" not in roles and roles.count("time") == 1 and set(roles) & set(TIMES):
+            columns = [replace(c, role="onset") if c.role == "time" else c for c in columns]
+        # `onset1` goes with `offset`, unless there is a plain `onset` too.
+        if not {None, 1} <= {column.number for column in columns if column.role == "onset"}:
+            columns = [replace(c, number=None) if c.number == 1 else c for c in columns]
         return columns
-    return [replace(column, number=None) if column.number == 1 else column for column in columns]
+
+    def fitness(self, required: Sequence[str], headings: Sequence[str]) -> float:
+        """1 for a header with every `required` role. Else far less, but more for more roles."""
+        roles = {column.role for column in self.columns(headings)} & set(_ROLES)
+        return 1.0 if set(required) <= roles else len(roles) / 100 + min(len(headings), 9) / 1000
 
 
-def _by_values(column: Column, grid: Grid, columns: Sequence[Column]) -> Column:
-    """Decides a column's role from its values, where its heading allows several."""
-    if column.chosen:
+def hint(*entries: str) -> str:
+    """Suggests `--columns` with any one of `entries`, for the end of an error message."""
+    return f"--columns {' or '.join(map(repr, entries))} (data.columns)"
+
+
+def _chosen(name: str, role: str, headings: Sequence[str]) -> dict[int, Column]:
+    """The columns that one entry of the setting names. `ROLE=HEADING` is accepted too."""
+    for heading, meaning in ((name, role), (role, name)):
+        found = [i for i, each in enumerate(headings) if fold(each) == fold(heading)]
+        found = found or [i for i in range(len(headings)) if fold(heading) == f"column {i + 1}"]
+        if found and (parts := _ROLE.fullmatch(meaning)):
+            return {i: _choose(understand(headings[i]), parts) for i in found}
+    return {}
+
+
+def _choose(said: Column, parts: re.Match[str]) -> Column:
+    role, detail = parts[1].lower(), "clock" if parts[2] else parts[4]
+    number = int(parts[3]) if parts[3] else said.number if said.role == role else None
+    column = replace(said, role=role, number=number, chosen=True)
+    if detail is None:
         return column
-    values = set(filter(filled, grid.column(column.index)))
-    # In a column of types or flags, `none` or `-` may mean no seizure, so it is not empty.
-    is_said = column.role in ("type", "kind", "seizure", "seizures") and any(
-        grid.column(column.index)
+    if role in ("type", "seizure", "exclude"):
+        return replace(column, values=frozenset(map(str.strip, detail.casefold().split("|"))))
+    rate = re.fullmatch(r"(\d+(?:\.\d+)?) ?hz", detail.strip().lower())
+    if role in TIMES and rate and float(rate[1]):
+        return replace(column, unit="samples", rate_hz=float(rate[1]))
+    if role in TIMES and (unit := unit_named(detail)):
+        return replace(column, unit="elapsed" if unit == "s" else unit)
+    raise InputError(
+        f"Cannot read {parts[0]!r} in --columns (data.columns). After a colon, a time takes s, ms, "
+        "min, h, samples, a rate such as 256Hz, mm:ss, hh:mm, elapsed or clock; type, seizure and "
+        "exclude take values with | between."
     )
-    if not values and not is_said and column.role not in (*TIMES, "file", "patient"):
-        return replace(column, role="empty")
-    are_flags = all(flag(value) is not None for value in values)
-    role = column.role
-    if role == "seizures" and not are_flags and all(value.isdigit() for value in values):
-        role = (
-            "count" if re.search(r"(seizures|szs|anfalle|crises)", fold(column.name)) else "order"
-        )
-    elif role in ("seizures", "seizure"):
-        role = "kind" if values and all(flag(value) is None for value in values) else "seizure"
-    elif role in ("type", "kind") and are_flags and all(len(value) > 1 for value in values):
-        # Digits and single letters could as well be the codes of types.
-        role = "seizure" if any(map(flag, values)) and all(map(str.isalpha, values)) else role
-    elif role == "description":
-        kinds = {kind(value) for value in values if not is_state(value)}
-        is_typed = any(other.role in ("type", "kind") for other in columns)
-        is_mixed = len({mentions_seizure(value) for value in values}) > 1
-        is_kind = kinds & {Kind.SEIZURE, Kind.EDGE, Kind.NONE, Kind.ACTIVITY} or is_mixed
-        role = "kind" if is_kind and not is_typed else "remark" if is_typed else "unknown"
-    elif role == "start" and any(re.fullmatch(r"0*[1-9]\d*([.,]\d+)?", v) for v in values):
-        role = "time"  # The onsets may count from the same zero as it does.
-    elif role in ("for", "done") and all(flag(value) is None for value in values):
+
+
+def unit_named(text: str) -> str | None:
+    """The unit of time that a word names, such as `ms` for `Milliseconds`."""
+    column = understand(text)
+    return column.unit if column.words <= _UNITS else None
+
+
+@functools.lru_cache(maxsize=4096)
+def understand(heading: str) -> Column:
+    """`Seizure 2 Start (ms)` is the onset of a row's second seizure, in milliseconds."""
+    text = _ORDINAL.sub(lambda match: _ORDINALS[match[1].lower()], heading[:200])
+    words, numbers = set(), []
+    for word in read_words(text, place="heading"):
+        if word.text.isascii() and word.text.isdigit():
+            numbers.append(int(word.text))
+        else:
+            words |= _compound(word.text) if word.role is Role.UNKNOWN else {word.role}
+    said = frozenset(_SYNONYMS.get(w, w) for w in words - {Role.OF, Role.EEG, Role.BREAK})
+    units = set(said & _UNITS)
+    # Where two units are named, the one that says less gives way.
+    for vague in ("hh:mm:ss", "elapsed", "clock" if "s" in units else "hh:mm"):
+        units -= {vague} if len(units) > 1 else set()
+    if len(units) > 1 or len(numbers) > 1 or (said == {"type"} and Role.EEG in words):
+        return Column("unknown")
+    unit = min(units, default=None)
+    return Column(_role(said - _UNITS, unit), unit, min(numbers, default=None), said)
+
+
+def _compound(word: str) -> set[str]:
+    """The roles of the two words in `starttime` or `Dateiname`, or else `UNKNOWN`."""
+    for cut in range(2, min(len(word) - 1, 20)):
+        halves = (read_words(half, place="heading") for half in (word[:cut], word[cut:]))
+        if Role.UNKNOWN not in (roles := {each.role for half in halves for each in half}):
+            return roles
+    return {Role.UNKNOWN}
+
+
+def _role(said: frozenset[str], unit: str | None) -> str:
+    """The role of a column whose heading has words with the roles `said`, and names `unit`."""
+    core, is_of_events = said - {"seizure", "event"}, bool(said & {"seizure", "event"})
+    is_of_file = bool(said & {"file", "recording"})
+    for role in TIMES:
+        if core - {"time"} == {role} or core == {role, "date", "time"}:
+            return role
+        if core == {role, "number"} and unit == "samples":
+            return role
+    if is_of_file and said - {"file", "recording", "time", "date"} == {"onset"}:
+        return "start" if "time" in said or "date" not in said else "unknown"
+    if core == {"time"} or (unit and not core):
+        return "time"
+    if core - {"time", *TIMES} == {"unit"}:
+        return "unit"
+    if unit:
+        return "unknown"
+    if core in ({"date"}, {"date", "onset"}, {"date", "offset"}):
+        return "end_date" if "offset" in core else "date"
+    if is_of_file and said <= {"file", "recording", "number"}:
+        return "file"
+    for role in ("patient", "folder", "rate", "split"):
+        if said - {"number"} == {role}:
+            return role
+    if is_of_events and core - {"file", "number"} == {"count"}:
+        return "count"
+    if core and core <= {"type", "label", "kind"}:
+        return "kind" if "kind" in core and "seizure" not in said else "type"
+    if is_of_events and core <= {"is"}:
+        return "seizure" if core or "seizure" in said else "kind"
+    if core == {"is"}:
+        return "for"
+    return next((role for role in CAVEATS if core - {"is"} == {role}), "unknown")
+
+
+def with_values(column: Column, table: Table) -> Column:
+    """Settles a column's role from its values, where its heading allows several."""
+    if column.chosen or column.role in (*TIMES, "file", "patient"):
+        return column
+    cells = set(table.column(column.index))
+    values, role = set(filter(filled, cells)), column.role
+    # In a column of types or flags, `none` or `-` may mean no seizure, so it is not empty.
+    if not any(cells if role in ("type", "kind", "seizure") else values):
         role = "unknown"
-    elif role == "against" and re.search("background|interictal", fold(column.name)):
-        role = role if are_flags else "other"
+    elif role == "seizure" and all(map(str.isdigit, values)) and not values <= {"0", "1"}:
+        role = "count" if re.search("seizures|szs|anfalle|crises", fold(column.name)) else "unknown"
+    elif role == "seizure" and values and all(flag(value) is None for value in values):
+        role = "kind"
+    elif role in ("type", "kind") and values and all(flag(v) is not None for v in values):
+        # Digits and single letters could as well be the codes of types.
+        role = "seizure" if all(value[1:].isalpha() for value in values) else role
+    elif role in ("unknown", "remark"):
+        words = [value for value in values if len(value) < 16 and value[0].isalpha()]
+        if any(kind(word) is Kind.SEIZURE for word in words if not re.search(r" \D", word)):
+            role = "kind"
+        elif len(words) == len(values) and all(w[1:] and unit_named(w) for w in words):
+            role = "unit"
     return replace(column, role=role)
 
 
-def _not_found(grid: Grid, role: str, columns: Sequence[Column]) -> InputError:
+def check_columns(table: Table, columns: Sequence[Column], required: Sequence[str]) -> None:
+    """Refuses a table whose columns do not make whole seizures in known units."""
+    spare = next((c.name for c in columns if c.role in ("time", "unknown")), "HEADING")
     if not columns:
-        return InputError(
-            f"{grid.path} has no header row. It needs one such as file,patient,onset,offset, with "
+        raise InputError(
+            f"{table.path} has no header row. It needs one such as file,patient,onset,offset, with "
             "commas, semicolons or tabs between the headings."
         )
-    likely = [c for c in columns if c.role == ("time" if role == "onset" else "unknown")]
-    example = next((c.name for c in likely or columns if c.role in _UNSURE), "HEADING")
-    return InputError(
-        f"{grid.where}: cannot tell which column holds the {role}. The headings are "
-        f"{', '.join(quote(heading) for heading in grid.headings[:30] if heading)}. Say which, "
-        f"as in {hint(f'{example}={role}')}, or add a column {role!r}."
-    )
-
-
-def _check_names(layout: Layout) -> None:
-    grid = layout.grid
-    for column in layout.having(*TIMES, *_SINGLE, "type"):
-        heading = fold(grid.headings[column.index])
-        twins = [c for c in layout.having(column.role) if fold(grid.headings[c.index]) == heading]
-        if len(twins := [c for c in twins if c.number == column.number]) > 1:
-            second = f"column {max(c.index for c in twins) + 1}"
-            answers = [f"{second}={column.role}2"] * (column.role in (*TIMES, "type"))
+    roles = {(column.role, column.number) for column in columns}
+    for role in required:
+        if all(column.role != role for column in columns):
             raise InputError(
-                f"{grid.where}: two columns are called {heading!r}. Rename one, or say what it "
-                f"holds: {hint(*answers, f'{second}=ignore')}."
+                f"{table.where}: cannot tell which column holds the {role}. The headings are "
+                f"{', '.join(quote(heading) for heading in table.headings[:30] if heading)}. Say "
+                f"which, as in {hint(f'{spare}={role}')}, or add a column {role!r}."
             )
-    bare = [column for column in layout.having(*TIMES) if not column.unit]
-    if bare and not layout.having("unit") and (unit := _OTHER_UNIT.search(fold(grid.title))):
-        raise InputError(
-            f"{grid.where}: the text above the header says {quote(unit[0])}. Give each time its "
-            f"unit, as in {hint(f'{bare[0].name}={bare[0].role}:UNIT')}."
-        )
-
-
-def _check_seizure(layout: Layout, number: int | None) -> None:
-    own = layout.of_seizure(number, *TIMES)
-    roles = {column.role for column in own}
-    if "onset" in roles and len(roles) > 1:
+    seen = set()
+    for column in (c for c in columns if c.role in (*TIMES, *_SINGLE, "type")):
+        heading, role = fold(table.headings[column.index]), column.role
+        if (heading, role, column.number) in seen:
+            raise InputError(
+                f"{table.where}: two columns are called {heading!r}. Rename one, or say what it "
+                f"holds: {hint(f'{column.name}={role}2', f'{column.name}=ignore')}."
+            )
+        seen.add((heading, role, column.number))
+    if not any(column.role == "onset" for column in columns):
         return
-    if not layout.having("onset") and roles == {"duration"}:
-        return  # The length of each file, in a table that only names the patients.
-    wanted = f"offset{number or ''}" if "onset" in roles else f"onset{number or ''}"
-    what = "offset or the duration" if "onset" in roles else "onset"
-    example = next((column.name for column in layout.having("time", "unknown")), "HEADING")
-    raise InputError(
-        f"{layout.grid.where}: cannot tell which column holds the {what} that goes with "
-        f"{quote(own[0].name)}. Add one, or say which: "
-        f"{hint(f'{example}={wanted}', f'{own[0].name}=ignore')}."
+    for column in (c for c in columns if c.role in TIMES):
+        wanted = TIMES[1:] if column.role == "onset" else TIMES[:1]
+        if not roles & {(role, column.number) for role in wanted}:
+            answers = f"{spare}={wanted[0]}{column.number or ''}", f"{column.name}=ignore"
+            raise InputError(
+                f"{table.where}: cannot tell which column holds the {' or the '.join(wanted)} that "
+                f"goes with {quote(column.name)}. Add one, or say which: {hint(*answers)}."
+            )
+        stated = re.search(
+            r"(\bin |[(\[,;|:=] ?|^)(ms(ec)?|milli\w+|min(ute)?s?|samples)\b", fold(table.title)
+        )
+        if stated and not column.unit and ("unit", None) not in roles:
+            raise InputError(
+                f"{table.where}: the text above the header says {quote(stated[0])}. Give each time "
+                f"its unit, as in {hint(f'{column.name}={column.role}:UNIT')}."
+            )
+
+
+def column_reading(
+    table: Table, column: Column, forms: Collection[str], judged: Mapping[tuple[int, str], str]
+) -> ColumnReading:
+    """How a column was read, from the `forms` of its times and the cells that were `judged`."""
+    role, text = "seizure" if column.role == "kind" else column.role, _READ_AS.get(column.role)
+    if role in TIMES:
+        text = f"the {role}" + f" of seizure {column.number}" * bool(column.number)
+        role, text = f"{role}{column.number or ''}", ", ".join([text, *sorted(forms)])
+    elif not text:
+        role, text = "ignore", "checked against each row" if role in CAVEATS else "not used"
+    values = tuple(
+        ValueReading(str(value), count, judged[column.index, value])
+        for value, count in Counter(table.column(column.index)).most_common()
+        if (column.index, value) in judged
     )
+    place = table.path.name, table.sheet, column.name
+    return ColumnReading(*place, role, text, column.chosen, values)

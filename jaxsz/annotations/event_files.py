@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
-from jaxsz.annotations.bids_events import read_bids_events
-from jaxsz.annotations.events import Annotation, annotate, clip
+from jaxsz.annotations.bids_events import Events, read_bids_events
+from jaxsz.annotations.events import Annotation, UnreadSeizures, annotate, clip
 from jaxsz.annotations.labels import is_background, seizure_code
+from jaxsz.annotations.marks import MarkReader
 from jaxsz.annotations.seizure import UNTYPED, Seizure
-from jaxsz.annotations.seizure_text import MarkReader
-from jaxsz.annotations.tables import read_table
+from jaxsz.annotations.tables import filled, read_table
 from jaxsz.annotations.text import Notation, Text, quote, read_text
 from jaxsz.errors import InputError
 from jaxsz.folders import find_files
@@ -23,12 +23,6 @@ ANNOTATION_SUFFIXES = (".csv_bi", ".csv", ".tse", ".tse_bi", ".lbl", ".lbl_bi", 
 WINDOW_SCORES = "_windows.csv"
 """How the name of a table of scores from `predict` ends. Such a table is no annotation."""
 
-_CSV_COLUMNS = {
-    "channel": ("channel",),
-    "onset": ("start_time",),
-    "offset": ("stop_time",),
-    "label": ("label",),
-}
 _DURATION_LINE = re.compile(r'\s*"?#\s*duration\s*[=:](.*)', re.IGNORECASE)
 _LBL_ROW = re.compile(r"label\s*=\s*\{([^[]*)\[([^]]*)\]\s*\};?", re.IGNORECASE)
 _LBL_SYMBOL = re.compile(r"(\d{1,4})\s*:\s*'([^']*)'", re.ASCII)
@@ -40,14 +34,6 @@ class _Row:
     onset_s: float
     offset_s: float
     label: str
-
-
-@dataclass(frozen=True)
-class _Contents:
-    seizures: list[tuple[str, Seizure]]
-    warnings: list[str]
-    duration_s: float | None = None
-    per_channel: bool = False
 
 
 def find_annotation_files(paths: Iterable[str | Path]) -> list[Path]:
@@ -64,11 +50,17 @@ def read_events(path: str | Path, reader: MarkReader | None = None) -> Annotatio
     contents = _parse(path, reader)
     merged = annotate(contents.seizures, per_channel=contents.per_channel)
     annotation = merged.warn(*contents.warnings)
-    if contents.duration_s is None:
+    if not contents.durations_s:
         return replace(clip(annotation, float("inf"), path), duration_s=None)
-    if contents.duration_s <= 0:
-        raise InputError(f"{path} gives the recording {contents.duration_s:g} s. Correct that.")
-    return clip(annotation, contents.duration_s, path)
+    shortest_s, longest_s = min(contents.durations_s), max(contents.durations_s)
+    if shortest_s != longest_s:
+        raise InputError(
+            f"{path} gives the recording both {shortest_s:.10g} s and {longest_s:.10g} s. "
+            "Keep one recording to a file."
+        )
+    if shortest_s <= 0:
+        raise InputError(f"{path} gives the recording {shortest_s:g} s. Correct that.")
+    return clip(annotation, shortest_s, path)
 
 
 def read_seizure_rows(path: Path) -> tuple[list[Seizure], list[str]]:
@@ -80,63 +72,50 @@ def read_seizure_rows(path: Path) -> tuple[list[Seizure], list[str]]:
     return [row for _, row in rows], [*contents.warnings, *merged.warnings]
 
 
-def _parse(path: Path, reader: MarkReader | None = None) -> _Contents:
+def _parse(path: Path, reader: MarkReader | None = None) -> Events:
     if path.suffix.lower() == ".tsv":
-        text = read_text(path)
-        events = read_bids_events(text, reader or MarkReader())
-        duration_s = _single(events.durations_s, text)
-        return _Contents(events.seizures, events.warnings, duration_s, events.per_channel)
+        return read_bids_events(read_text(path), reader or MarkReader())
     parse = _PARSERS.get(path.suffix.lower().removesuffix("_bi"))
     if parse is None:
         raise InputError(f"{path} is not an annotation file: {', '.join(ANNOTATION_SUFFIXES)}.")
     return parse(read_text(path))
 
 
-def _contents(
-    text: Text, rows: list[_Row], duration_s: float | None = None, per_channel: bool = False
-) -> _Contents:
-    seizures = []
-    strangers: dict[str, list[str]] = {}
-    for row in rows:
-        if code := seizure_code(row.label):
-            seizures.append((row.where, Seizure(row.onset_s, row.offset_s, code)))
-        elif not is_background(row.label):
-            strangers.setdefault(row.label, []).append(row.where)
-    warnings = [
-        f"{places[0]}: unknown label {quote(label)} in {len(places)} of {len(rows)} rows; "
-        "not counted as a seizure. Seizures are seiz, sz, sz_... or a TUSZ type."
-        for label, places in strangers.items()
+def _contents(text: Text, rows: list[_Row], durations_s: set[float], per_channel: bool) -> Events:
+    seizures = [
+        (row.where, Seizure(row.onset_s, row.offset_s, code))
+        for row in rows
+        if (code := seizure_code(row.label))
     ]
-    if not rows:
-        warnings.append(f"{text.path} has no rows; read as free of seizures.")
-    return _Contents(seizures, warnings, duration_s, per_channel)
+    for row in rows:
+        if not (seizure_code(row.label) or is_background(row.label)):
+            raise UnreadSeizures(
+                f"{row.where}: the label {quote(row.label)} is not known, and may mean a seizure. "
+                "Write bckg, seiz, sz_... or a TUSZ type.",
+                len(annotate(seizures, per_channel=True).seizures),
+            )
+    warnings = [f"{text.path} has no rows; read as free of seizures."] * (not rows)
+    return Events(seizures, warnings, durations_s, per_channel)
 
 
-def _csv(text: Text) -> _Contents:
-    table = read_table(text, _CSV_COLUMNS, ["onset", "offset", "label"])
-    notation = table.notation("onset", "offset")
+def _csv(text: Text) -> Events:
+    table = read_table(text, "start_time", "stop_time", "label")
+    notation = table.notation("start_time", "stop_time")
     rows = []
-    for row in table.rows:
-        if not row.cells.get("label"):
-            raise InputError(f"{row.where} has no label. Write bckg, seiz or a seizure type.")
-        onset_s, offset_s = (notation.seconds(row[time], row.where) for time in ("onset", "offset"))
-        rows.append(_Row(row.where, onset_s, offset_s, row.cells["label"]))
-    durations = {
+    for where, start, stop, label in table.named("start_time", "stop_time", "label"):
+        if not label:
+            raise InputError(f"{where} has no label. Write bckg, seiz or a seizure type.")
+        onset_s, offset_s = (notation.seconds(filled(cell), where) for cell in (start, stop))
+        rows.append(_Row(where, onset_s, offset_s, label))
+    durations_s = {
         notation.seconds(match[1].strip(' \t",;|'), text.where(index))
         for index, line in enumerate(text.lines)
         if (match := _DURATION_LINE.match(line))
     }
-    per_channel = any(row["channel"].upper() not in ("TERM", "") for row in table.rows)
-    return _contents(text, rows, _single(durations, text), per_channel)
-
-
-def _single(durations: set[float], text: Text) -> float | None:
-    if len(durations) > 1:
-        raise InputError(
-            f"{text.path} gives the recording both {min(durations):.10g} s and "
-            f"{max(durations):.10g} s. Keep one recording to a file."
-        )
-    return durations.pop() if durations else None
+    per_channel = any(
+        filled(name).upper() not in ("TERM", "") for _, name in table.named("channel")
+    )
+    return _contents(text, rows, durations_s, per_channel)
 
 
 def _statements(text: Text) -> Iterator[tuple[str, str]]:
@@ -150,7 +129,7 @@ def _statements(text: Text) -> Iterator[tuple[str, str]]:
             yield text.where(index), line
 
 
-def _tse(text: Text) -> _Contents:
+def _tse(text: Text) -> Events:
     lines = [(where, line.split()) for where, line in _statements(text)]
     notation = Notation.of(word for _, words in lines for word in words[:2])
     rows = []
@@ -163,10 +142,10 @@ def _tse(text: Text) -> _Contents:
     # The format has no duration, but rows that tile the recording end where it does.
     edges = [(0.0, 0.0), *sorted((row.onset_s, row.offset_s) for row in rows)]
     tiles = edges[-1][1] > 0 and all(abs(a[1] - b[0]) < 1e-3 for a, b in pairwise(edges))
-    return _contents(text, rows, edges[-1][1] if tiles else None)
+    return _contents(text, rows, {edges[-1][1]} if tiles else set(), per_channel=False)
 
 
-def _lbl(text: Text) -> _Contents:
+def _lbl(text: Text) -> Events:
     symbols: list[str] = []
     rows = []
     for where, line in _statements(text):
@@ -184,7 +163,7 @@ def _lbl(text: Text) -> _Contents:
                 )
             onset_s, offset_s = (Notation().seconds(field, where) for field in fields[2:4])
             rows.append(_Row(where, onset_s, offset_s, _likeliest(symbols, weights, where)))
-    return _contents(text, rows, per_channel=True)
+    return _contents(text, rows, set(), per_channel=True)
 
 
 def _likeliest(labels: list[str], probabilities: list[str], where: str) -> str:
@@ -195,7 +174,7 @@ def _likeliest(labels: list[str], probabilities: list[str], where: str) -> str:
     return labels[max(range(len(weights)), key=weights.__getitem__)]
 
 
-_PARSERS: dict[str, Callable[[Text], _Contents]] = {
+_PARSERS: dict[str, Callable[[Text], Events]] = {
     ".csv": _csv,
     ".tse": _tse,
     ".lbl": _lbl,

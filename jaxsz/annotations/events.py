@@ -14,6 +14,14 @@ DAY_S = 86400
 _ROUNDING_S = 0.01
 
 
+class UnreadSeizures(InputError):
+    """A recording's labels were not all understood. `seizures` counts those lost with it."""
+
+    def __init__(self, message: str, seizures: int = 0) -> None:
+        super().__init__(message)
+        self.seizures = seizures
+
+
 @dataclass(frozen=True)
 class Annotation:
     """What is annotated for one recording."""
@@ -43,20 +51,22 @@ def seconds_until(moment: time, start: time) -> float:
 def annotate(rows: Iterable[tuple[str, Seizure]], *, per_channel: bool = False) -> Annotation:
     """Merges seizure rows, each given with the file and line that it comes from.
 
-    Overlap is expected among `per_channel` rows, and reported among others. A reversed row is an
-    error, because leaving it out would label a seizure as background.
+    Overlap is expected among `per_channel` rows, and reported among others.
+
+    Raises:
+        UnreadSeizures: A row does not end after it starts. To leave it out would label a seizure
+            as background.
     """
-    warnings, kept = [], []
-    for where, row in rows:
-        if row.offset_s < row.onset_s:
-            raise InputError(
-                f"{where}: the seizure is reversed: it ends before it starts ({span(row)}). "
-                "Correct its times."
+    warnings: list[str] = []
+    kept = [(row, where) for where, row in rows]
+    for row, where in kept:
+        if row.offset_s <= row.onset_s:
+            fault = "is reversed" if row.offset_s < row.onset_s else "has a length of 0"
+            raise UnreadSeizures(
+                f"{where}: the seizure {fault} ({span(row)}). Give it an end after its onset, or "
+                "delete its times if there was none.",
+                1 if per_channel else len(kept),
             )
-        if row.offset_s == row.onset_s:
-            warnings.append(f"{where}: left out a seizure of zero length at {row.onset_s:.10g} s.")
-        else:
-            kept.append((row, where))
     seizures: list[Seizure] = []
     for group, where in _overlapping(kept):
         seizure, doubts = with_main_type(Seizure(group[0].onset_s, _end_s(group)), group)
@@ -110,7 +120,11 @@ def overlap_s(first: Seizure, second: Seizure) -> float:
 
 
 def clip(annotation: Annotation, duration_s: float, source: object) -> Annotation:
-    """Cuts the seizures to a recording of `duration_s`. Warnings begin with `source`."""
+    """Cuts the seizures to a recording of `duration_s`. Messages begin with `source`.
+
+    Raises:
+        UnreadSeizures: A seizure has no part inside the recording, so its times are not understood.
+    """
     seizures, warnings = [], []
     for seizure in annotation.seizures:
         onset_s, offset_s = max(seizure.onset_s, 0.0), min(seizure.offset_s, duration_s)
@@ -119,8 +133,11 @@ def clip(annotation: Annotation, duration_s: float, source: object) -> Annotatio
             fault = f"runs past the end of the recording ({duration_s:.10g} s)"
         subject = f"{source}: the seizure at {span(seizure)} {fault}"
         if offset_s <= onset_s:
-            warnings.append(f"{subject} and has no part inside it; left out.")
-            continue
+            raise UnreadSeizures(
+                f"{subject} and has no part inside it. Correct its times or its date, or give "
+                "their unit if it is ms or samples.",
+                len(annotation.seizures),
+            )
         if max(onset_s - seizure.onset_s, seizure.offset_s - offset_s) > _ROUNDING_S:
             warnings.append(f"{subject}; clipped.")
         seizures.append(Seizure(onset_s, offset_s, seizure.type))

@@ -19,6 +19,25 @@ _CAMEL_CASE = {
     word.lower(): word for word in ("tonicClonic", "myoTC", "myoAtonic", "eyelidMyio", "tonicMyio")
 }
 
+# SzCORE's codes for the features of the ILAE's classification of 2017. The first match holds.
+_FEATURES = {
+    "eyelid": "nm_eyelidMyio",
+    "myoclonic absence": "nm_myoclonic",
+    "atypical absence": "nm_atypical",
+    "typical absence": "nm_typical",
+    "absence": "nm",
+    "myoclonic tonic clonic": "m_myoTC",
+    "myoclonic atonic": "m_myoAtonic",
+    "tonic clonic": "m_tonicClonic",
+    "automatism": "m_automatisms",
+    "spasm": "m_spasms",
+    **{name: f"m_{name}" for name in ("myoclonic", "atonic", "clonic", "tonic", "hyperkinetic")},
+    **{name: f"nm_{name}" for name in ("autonomic", "cognitive", "emotional", "sensory")},
+    "behavio": "nm_behavior",
+    "non ?motor": "nm",
+    "motor": "m",
+}
+
 LABEL_MAPS = {
     "tusz8": ",".join(_TUSZ_8),
     "tusz7": ",".join(code for code in _TUSZ_8 if code != "mysz"),
@@ -54,6 +73,31 @@ def seizure_code(label: str) -> str | None:
 def type_name(label: str) -> str:
     """The type that a user's label stands for: a known code, or else the label in lower case."""
     return seizure_code(label) or label.lower() or UNTYPED
+
+
+def szcore_type(name: str) -> str:
+    """SzCORE's code for a seizure's name in English. Without an onset, that is `sz_uo_...`."""
+    name = re.sub(r"[\s_-]+", " ", name.lower())
+
+    def has(pattern: str) -> bool:
+        return bool(re.search(rf"\b(?:{pattern})", name))
+
+    feature = next((f"_{code}" for words, code in _FEATURES.items() if has(words)), "")
+    if has("to bilateral|secondar"):
+        return "sz_foc_f2b"
+    if has("focal|partial"):
+        if has("generali"):
+            return UNTYPED
+        if has("awareness unknown|unknown awareness"):
+            return f"sz_foc_ua{feature}"
+        if has("impaired|unaware|complex"):
+            return f"sz_foc_ia{feature}"
+        if has(r"aware\b|simple"):
+            return f"sz_foc_a{feature}"
+        return f"sz_foc_ua{feature}" if feature else "sz_foc"
+    if has("generali|absence|eyelid"):
+        return f"sz_gen{feature}"
+    return f"sz_uo{feature}" if feature or has("unknown onset") else UNTYPED
 
 
 def is_background(label: str) -> bool:

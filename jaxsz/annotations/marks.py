@@ -1,12 +1,32 @@
-"""Pairs the marks of a recording into seizures. A mark is a note, or a row of BIDS events."""
+"""Reads seizures from marks, which are the notes of a recording or the rows of BIDS events."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import functools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from jaxsz.annotations.events import UnreadSeizures
+from jaxsz.annotations.labels import seizure_code
 from jaxsz.annotations.meaning import BOUNDARIES, Meaning, Verdict, judge
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.text import quote
-from jaxsz.errors import InputError
+from jaxsz.annotations.vocabulary import fold, seizure_names
+from jaxsz.errors import InputError, unknown
+from jaxsz.text import ENCODINGS
+
+MarkSetting = str | Mapping[str, str]
+"""What texts mean, as `"GTC=seizure:tcsz,Push*=ignore"` or as a mapping of the same."""
+
+Notes = Iterable[tuple[float, float | None, str]]
+"""The annotations of a recording, as (onset_s, duration_s, text)."""
+
+ONE_SAMPLE_S = 0.02
+"""Formats that count in samples give a point in time this duration or less."""
+
+_RULINGS = ("seizure", "start", "end", "remark", "denied", "ignore")
+_ENTRY = re.compile(r"(.+?)=\s*([^\W\d_]+(?::[^,;=]*)?)\s*(?:[,;]|$)", re.DOTALL)
+_CODE_PAGES = [f"cp{number}" for number in (932, 936, 949, 950, *range(1250, 1258))]
 
 _MARKER_S = 1.0  # Viewers give a point in time a width of up to this.
 _REPEAT_S = 2.0  # Marks this close are one mark, made twice.
@@ -16,19 +36,118 @@ _USUAL_S = 600.0  # A longer seizure with unknown notes in it may be two.
 
 _NOT_COUNTED = {
     Meaning.DENIED: "denies a seizure, or tells of another state; not counted as one.",
-    Meaning.DOUBTED: "denies or doubts a seizure; not counted as one.",
+    Meaning.DOUBTED: "doubts a seizure; taken for a remark on the seizure around it.",
     Meaning.UNRELATED: "tells of no event; not counted as a seizure.",
     Meaning.UNMATCHED: "is not the seizure text; taken for a remark on the seizure around it.",
     Meaning.UNCLEAR: "was not understood; taken for a remark on the seizure around it.",
 }
 
 
-class UnreadMarks(InputError):
-    """A recording's marks are ambiguous. `seizures` counts those that are lost with it."""
+@dataclass(frozen=True)
+class TextReading:
+    """How one distinct text of a corpus's notes or rows was read."""
 
-    def __init__(self, message: str, seizures: int = 0) -> None:
-        super().__init__(message)
-        self.seizures = seizures
+    text: str
+    count: int
+    read_as: str
+    """A value of `Meaning`."""
+    type: str | None = None
+    chosen: bool = False
+    """Whether the `marks` setting gave the meaning."""
+
+
+class MarkReader:
+    """Judges the texts of one corpus, and keeps count of them.
+
+    Args:
+        seizure_text: The words for a seizure, joined by `|`. None stands for the usual ones.
+        marks: The user's rulings, which come before any other reading.
+    """
+
+    def __init__(self, seizure_text: str | None = None, marks: MarkSetting | None = None) -> None:
+        seizure_names(seizure_text)
+        self.seizure_text = seizure_text
+        self._rulings = dict(_parse(marks or {}))
+        self._unused = dict.fromkeys(self._rulings)
+        self._seen: Counter[TextReading] = Counter()
+
+    def ruling(self, text: str) -> Verdict | None:
+        """The meaning that the `marks` setting gives `text`, if any. An exact entry beats a `*`."""
+        if not self._rulings:
+            return None
+        key = fold(text)
+        patterns = [key] if key in self._rulings else self._rulings
+        if (pattern := next((p for p in patterns if _matches(p, key)), None)) is None:
+            return None
+        self._unused.pop(pattern, None)
+        meaning, kind = self._rulings[pattern]
+        own = judge(text, self.seizure_text)
+        return Verdict(meaning, kind or own.type, own.number, own.view)
+
+    def count(self, text: str, verdict: Verdict) -> None:
+        """Counts one occurrence of `text` with this verdict, for `readings`."""
+        is_typed = verdict.meaning in (Meaning.SEIZURE, Meaning.START) and verdict.type != UNTYPED
+        kind, chosen = verdict.type if is_typed else None, self.ruling(text) is not None
+        self._seen[TextReading(text, 0, verdict.meaning.value, kind, chosen)] += 1
+
+    def seizures(self, notes: Notes, source: str) -> tuple[list[tuple[str, Seizure]], list[str]]:
+        """The seizures in one recording's notes, each with its location, and any warnings."""
+        marks = []
+        for onset_s, duration_s, text in notes:
+            verdict = self.ruling(text) or _judge_note(text, self.seizure_text)
+            self.count(text, verdict)
+            length_s = duration_s if duration_s and abs(duration_s) > ONE_SAMPLE_S else 0.0
+            where = f"{source}, {quote(text)} at {onset_s:.10g} s"
+            marks.append(Mark(where, onset_s, length_s, text, verdict))
+        return pair_marks(marks)
+
+    def readings(self) -> tuple[TextReading, ...]:
+        """Every distinct text so far: those that bear on seizures first, then by their count."""
+        order: list[str] = sorted(Meaning, key=lambda meaning: meaning is Meaning.OTHER)
+        counted = (replace(reading, count=count) for reading, count in self._seen.items())
+        return tuple(sorted(counted, key=lambda each: (order.index(each.read_as), -each.count)))
+
+    def unused(self) -> list[str]:
+        """A warning for each ruling that no text has matched."""
+        return [f"--marks (data.marks): no note or row reads {quote(t)}." for t in self._unused]
+
+
+@functools.lru_cache(maxsize=4096)
+def _judge_note(text: str, seizure_text: str | None) -> Verdict:
+    """As `judge`, but `GARBLED` where the note's bytes name a seizure in another code page."""
+    verdict = judge(text, seizure_text)
+    if verdict.meaning is not Meaning.OTHER or text.isascii():
+        return verdict
+    stored = {text.encode(encoding, errors="replace") for encoding in ENCODINGS}
+    others = {data.decode(page, errors="replace") for data in stored for page in _CODE_PAGES}
+    foreign = [name for name in seizure_names(seizure_text) if name[3:] or not name.isascii()]
+    names = any(name in fold(other) for other in others for name in foreign)
+    return Verdict(Meaning.GARBLED) if names or "\ufffd" in text else verdict
+
+
+def _matches(pattern: str, text: str) -> bool:
+    """`*` stands for anything. `?` and brackets occur in notes, and stand for themselves."""
+    return bool(re.fullmatch(".*".join(map(re.escape, pattern.split("*"))), text))
+
+
+def _parse(setting: MarkSetting) -> Iterator[tuple[str, tuple[Meaning, str]]]:
+    if isinstance(setting, str) and not _ENTRY.sub("", setting).strip():
+        entries = _ENTRY.findall(setting)
+    elif isinstance(setting, Mapping):
+        entries = [(str(text), str(meaning)) for text, meaning in setting.items()]
+    else:
+        raise InputError(
+            f"Cannot read --marks (data.marks) {setting!r}. Write TEXT=MEANING with commas between "
+            f"entries, as in 'GTC=seizure,Push*=ignore'. The meanings are {', '.join(_RULINGS)}."
+        )
+    seen: dict[str, str] = {}
+    for text, value in entries:
+        meaning, _, kind = (part.strip() for part in value.partition(":"))
+        if meaning.lower() not in _RULINGS:
+            raise unknown(f"meaning of {quote(text)} in --marks (data.marks):", meaning, _RULINGS)
+        if seen.setdefault(fold(text), fold(value)) != fold(value):
+            raise InputError(f"--marks (data.marks) gives {quote(text)} two meanings. Keep one.")
+        yield fold(text), (Meaning(meaning.lower()), seizure_code(kind) or kind.lower())
 
 
 @dataclass(frozen=True)
@@ -73,7 +192,7 @@ def pair_marks(marks: Iterable[Mark]) -> tuple[list[tuple[str, Seizure]], list[s
     """One recording's seizures, each with its location for messages, and warnings on other marks.
 
     Raises:
-        UnreadMarks: A seizure lacks its start or end, or a mark that matters was not understood.
+        UnreadSeizures: A seizure lacks its start or end, or a mark that matters was not understood.
     """
     # Where one seizure ends as the next starts, the end comes first.
     ordered = sorted(marks, key=lambda m: (m.onset_s, m.verdict.meaning is not Meaning.END))
@@ -86,7 +205,7 @@ def pair_marks(marks: Iterable[Mark]) -> tuple[list[tuple[str, Seizure]], list[s
     if faults := faults + [fault for pair in pairs for fault in _hidden_gap(pair, others)]:
         # What was not understood comes first, because it is often why a mark has no partner.
         mark, fault = max(faults, key=lambda each: each[0].verdict.meaning is Meaning.UNCLEAR)
-        raise UnreadMarks(
+        raise UnreadSeizures(
             f"{mark.where}: {fault} Correct the marks, or say what this text means with --marks "
             f"(data.marks), as in {quote(mark.text + '=ignore')}; the other meanings are seizure, "
             "start, end, remark and denied.",
@@ -99,8 +218,7 @@ def _without_widths(marks: Sequence[Mark]) -> Iterator[Mark]:
     """Sets to 0 each duration that is only a marker's display width, not a seizure's length."""
     widths = {mark.duration_s for mark in marks if mark.verdict.meaning is Meaning.END}
     for i, mark in enumerate(marks):
-        # A real seizure can be this brief. Only a start, or an end mark that follows, shows
-        # otherwise.
+        # A real seizure can be this brief. Only a start, or an end that follows, shows otherwise.
         is_open = mark.verdict.meaning is Meaning.START or any(
             each.verdict.meaning is Meaning.END and each.onset_s <= mark.onset_s + _USUAL_S
             for each in marks[i + 1 : i + 2]
@@ -190,8 +308,12 @@ def _lag_s(earlier: list[Mark], mark: Mark) -> float:
 def _fault(mark: Mark, found: list[_Found]) -> str | None:
     """Why a mark that is no start or end makes the `found` seizures doubtful, if it does."""
     verdict = mark.verdict
+    if verdict.meaning is Meaning.GARBLED:
+        return "its encoding was not recognised. Export the notes as UTF-8."
     if verdict.meaning is Meaning.UNMATCHED and not any(s.holds(mark) for s in found):
         return "it seems to name a seizure, but not by the seizure text (--seizure-text)."
+    if verdict.meaning is Meaning.DOUBTED and not any(s.holds(mark) for s in found):
+        return "it doubts a seizure, so its time is neither a seizure nor background."
     if verdict.meaning is Meaning.REMARK and not any(s.holds(mark, _NEAR_S) for s in found):
         return "it tells of a seizure whose start and end are not marked."
     if verdict.meaning is Meaning.UNCLEAR:

@@ -1,17 +1,16 @@
-"""Decides from its words whether a note or label marks a seizure, its start or its end."""
+"""Decides from its words what a note, a label or a cell of a table says about a seizure."""
 
 import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import StrEnum
+from enum import Enum, StrEnum
 from itertools import takewhile
 
 from jaxsz.annotations.labels import is_background, seizure_code
 from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.annotations.text import normalise
-from jaxsz.annotations.vocabulary import Role
-from jaxsz.annotations.words import Word, fold, is_joined, read_words, seizure_names
+from jaxsz.annotations.vocabulary import Role, Word, fold, is_joined, read_words, seizure_names
 
 
 class Meaning(StrEnum):
@@ -32,6 +31,8 @@ class Meaning(StrEnum):
     """Has a word for a seizure, among other words that are not understood."""
     UNMATCHED = "unmatched"
     """Seems to name a seizure, but not by the words that were asked for."""
+    GARBLED = "garbled"
+    """Was decoded wrongly, and may name a seizure."""
     OTHER = "other"
     """Says nothing of seizures."""
     IGNORE = "ignore"
@@ -60,8 +61,8 @@ class Verdict:
     """Whether it speaks against a seizure that another mark puts at the same time."""
 
 
-_EDGES = {Role.START: Meaning.START, Role.END: Meaning.END}
-_VIEWS = {Role.EEG: "eeg", Role.CLINICAL: "clinical"}
+_EDGES: dict[str, Meaning] = {Role.START: Meaning.START, Role.END: Meaning.END}
+_VIEWS: dict[str, str] = {Role.EEG: "eeg", Role.CLINICAL: "clinical"}
 _KINDS = {Role.KIND, Role.TYPE}
 _MODIFIERS = {*_KINDS, *_VIEWS, Role.REAL, Role.FILLER, Role.NUMBER, Role.OF, Role.SEIZURE}
 _OTHER_SUBJECTS = {Role.ACTIVITY, Role.SWITCH, Role.TOPIC, Role.PROGRAM}
@@ -101,7 +102,7 @@ def judge(text: str, seizure_text: str | None = None) -> Verdict:
     )
 
 
-def _roles(words: Sequence[Word]) -> set[Role]:
+def _roles(words: Sequence[Word]) -> set[str]:
     return {word.role for word in words}
 
 
@@ -202,7 +203,7 @@ def _meaning(words: list[Word], at: int, is_code: bool) -> Meaning:
     return edges.pop() if len(edges) == 1 else Meaning.SEIZURE
 
 
-def _program(words: list[Word], phrase: set[Role]) -> Meaning | None:
+def _program(words: list[Word], phrase: set[str]) -> Meaning | None:
     """The meaning of a text about detection software. None for any other text.
 
     Switching a detector on is `UNRELATED`. An alarm is `UNCLEAR`, because it may be false.
@@ -329,3 +330,61 @@ def _is_bare(text: str, seizure_text: str | None) -> bool:
     roles = _roles(_settle_edges(read_words(text, seizure_text)))
     is_edge = roles & set(_EDGES)
     return roles <= {Role.SEIZURE, Role.NUMBER, *_EDGES, *(_VIEWS if is_edge else ())}
+
+
+class Kind(Enum):
+    """What a cell in a table's column of events names."""
+
+    SEIZURE = "a seizure, and no more"
+    TYPE = "a type of seizure"
+    NONE = "not a seizure"
+    ACTIVITY = "something that can also go on in a seizure, such as sleep"
+    EDGE = "the start or the end of a seizure"
+    DOUBTFUL = "a seizure that is doubted, or only spoken of"
+    UNKNOWN = "not understood"
+
+
+@functools.lru_cache(maxsize=4096)
+def kind(cell: str) -> Kind:
+    """`sz` is a seizure, `focal` a type, `artefact` none, and `seizure?` doubtful."""
+    meaning, roles = judge(cell).meaning, _cell_roles(cell)
+    if is_background(cell) or meaning is Meaning.DENIED:
+        return Kind.NONE
+    if meaning in _EDGES.values():
+        return Kind.EDGE
+    if meaning is Meaning.SEIZURE or seizure_code(cell):
+        is_bare = roles <= {Role.SEIZURE} and seizure_code(cell) in (None, UNTYPED)
+        return Kind.SEIZURE if is_bare else Kind.TYPE
+    if roles & {Role.DOUBT, "aside"} or meaning in (Meaning.REMARK, Meaning.UNRELATED):
+        return Kind.DOUBTFUL
+    if roles and roles <= {"activity", "artefact", "finding"}:
+        return Kind.ACTIVITY if roles == {"activity"} else Kind.NONE
+    if roles & {"artefact", "finding"}:
+        return Kind.DOUBTFUL
+    is_type = Role.TYPE in roles and roles <= {*_MODIFIERS, Role.LINK, Role.START}
+    return Kind.TYPE if is_type else Kind.UNKNOWN
+
+
+@functools.lru_cache(maxsize=4096)
+def objects(remark: str, to_seizure: bool) -> bool:
+    """Whether a remark speaks against its row's seizure, or else against the row having none.
+
+    A whole clause must do so: `probably artefact` does, and `artefact obscures onset` does not.
+    """
+    for clause in re.split(r"[,;:.!()]| - ", remark[:_LONGEST_TEXT]):
+        roles, meaning = _cell_roles(clause), judge(clause).meaning
+        if to_seizure:
+            is_short = roles <= {Role.SEIZURE, Role.NOT, Role.MIMIC, Role.DOUBT, "activity"}
+            says_so = is_short and meaning in (Meaning.DENIED, Meaning.DOUBTED)
+            says_so |= roles - {Role.DOUBT, "activity"} == {"artefact"}
+        else:
+            says_so = meaning in (*BOUNDARIES, Meaning.DOUBTED, Meaning.UNCLEAR)
+            says_so &= Role.NOT not in roles
+        if says_so or roles == {"aside"}:
+            return True
+    return False
+
+
+def _cell_roles(cell: str) -> set[str]:
+    roles = _roles(read_words(cell[:_LONGEST_TEXT], place="cell"))
+    return roles - {Role.FILLER, Role.REAL, Role.NUMBER, Role.BREAK}

@@ -3,35 +3,41 @@
 import functools
 import itertools
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import time
 from pathlib import Path
 
-from jaxsz.annotations.cell_words import Kind, kind, objects
-from jaxsz.annotations.column_choices import Choices, ColumnSetting, hint
-from jaxsz.annotations.column_readings import ColumnReading, column_readings
-from jaxsz.annotations.columns import Column, Layout, fitness, lay_out
-from jaxsz.annotations.entries import Check, Entry
-from jaxsz.annotations.grids import Grid, StruckOut, text_grid
-from jaxsz.annotations.headings import TIMES
-from jaxsz.annotations.labels import PARTS
-from jaxsz.annotations.row_kinds import Judge
-from jaxsz.annotations.row_times import Samples, TimeReader, dates
-from jaxsz.annotations.spare_columns import check_spare_columns
-from jaxsz.annotations.tables import filled
-from jaxsz.annotations.text import Text, is_timestamp, quote, read_text
-from jaxsz.annotations.workbooks import is_workbook, workbook_grids
+from jaxsz.annotations.columns import (
+    CAVEATS,
+    TIMES,
+    Choices,
+    Column,
+    ColumnReading,
+    ColumnSetting,
+    check_columns,
+    column_reading,
+    hint,
+    unit_named,
+    with_values,
+)
+from jaxsz.annotations.labels import PARTS, is_background, type_name
+from jaxsz.annotations.meaning import Kind, kind, objects
+from jaxsz.annotations.tables import StruckOut, Table, filled, find_tables
+from jaxsz.annotations.text import days, quote
+from jaxsz.annotations.times import Entry, Time, read_time, table_notation
+from jaxsz.annotations.vocabulary import flag, fold
 from jaxsz.errors import InputError, unknown
 
 WITH_TIMES = ("file", "onset")
 WITHOUT_TIMES = ("file", "patient")
 
+_KINDS = ("seizure", "type", "kind")
+
 
 @dataclass(frozen=True)
 class SeizureTable:
-    """A table's seizures, how each of its columns was read, and what was doubtful."""
+    """A table's seizures, how each of its columns was read, and the sheets that were not."""
 
     entries: tuple[Entry, ...]
     columns: tuple[ColumnReading, ...]
@@ -40,270 +46,388 @@ class SeizureTable:
 
 def is_seizure_table(path: Path, columns: ColumnSetting | None = None) -> bool:
     """Whether `path` is a text file or a workbook with columns for files and onsets."""
-    fit = functools.partial(fitness, choices=Choices(columns), required=WITH_TIMES)
+    fitness = functools.partial(Choices(columns).fitness, WITH_TIMES)
     try:
-        if is_workbook(path):
-            return any(fit(grid.headings) >= 1 for grid in workbook_grids(path, fit))
-        return fit(text_grid(read_text(path), fit, with_rows=False).headings) >= 1
+        return any(fitness(t.headings) >= 1 for t in find_tables(path, fitness, with_rows=False))
     except InputError:
         return False
 
 
-def read_seizure_table(text: Text, *, needs_times: bool = True) -> Iterator[Entry]:
-    """The rows of a table. Without `needs_times`, it may name only files and patients."""
-    required = WITH_TIMES if needs_times else WITHOUT_TIMES
-    return iter(open_seizure_table(text, required=required).entries)
-
-
 def open_seizure_table(
-    source: Path | Text, columns: ColumnSetting | None = None, required: Sequence[str] = WITH_TIMES
+    path: Path, columns: ColumnSetting | None = None, required: Sequence[str] = WITH_TIMES
 ) -> SeizureTable:
     """Reads a CSV, TSV or Excel table that has a column for each `required` role.
 
     Raises:
-        InputError: A row cannot be read, or a column that is not understood could change one.
+        InputError: A column is missing, or a row cannot be read.
     """
     choices = Choices(columns)
-    fit = functools.partial(fitness, choices=choices, required=required)
-    if isinstance(source, Path) and is_workbook(source):
-        grids, warnings = _sheets(source, workbook_grids(source, fit), choices, required)
-    else:
-        text = read_text(source) if isinstance(source, Path) else source
-        grids, warnings = [text_grid(text, fit)], text.encoding_doubts()
-    choices.check([grid.headings for grid in grids], grids[0].where)
-    entries: list[Entry] = []
-    readings: list[ColumnReading] = []
-    sheet_of: dict[str, str | None] = {}
-    for grid in grids:
-        rows = _Rows(lay_out(grid, choices, required))
-        for entry in rows.entries:
-            name = entry.file or entry.patient
-            other = sheet_of.setdefault(name.casefold(), grid.sheet)
-            if other != grid.sheet and not choices.sheets:
-                raise InputError(
-                    f"{entry.where}: {quote(name)} is also on the sheet {other!r}. Say which "
-                    f"sheets to read: {hint(f'sheet={other}', f'sheet={other}|{grid.sheet}')}."
-                )
-        entries += rows.entries
-        warnings += rows.judge.warnings.values()
-        readings += column_readings(rows.layout, rows.judge.readings, rows.entries)
-    spellings: dict[str, str] = {}
-    spelt = (spellings.setdefault(entry.patient.casefold(), entry.patient) for entry in entries)
-    entries = [replace(entry, patient=name) for entry, name in zip(entries, spelt, strict=True)]
-    return SeizureTable(tuple(entries), tuple(readings), tuple(warnings))
-
-
-def _sheets(
-    path: Path, grids: list[Grid], choices: Choices, required: Sequence[str]
-) -> tuple[list[Grid], list[str]]:
-    """The sheets to read: those that the user names, or else all that hold a table of seizures."""
-    by_name = {str(grid.sheet).casefold(): grid for grid in grids}
-    for name in choices.sheets:
-        if name.casefold() not in by_name:
-            raise unknown(f"sheet of {path}:", name, (str(grid.sheet) for grid in grids))
-    if choices.sheets:
-        return [by_name[name] for name in dict.fromkeys(map(str.casefold, choices.sheets))], []
-    if not grids:
+    fitness = functools.partial(choices.fitness, required)
+    if not (found := find_tables(path, fitness)):
         raise InputError(f"{path} is empty. Restore it from a copy.")
-    tables = [grid for grid in grids if grid.rows]
-    if not tables:
-        return [max(grids, key=lambda grid: fitness(grid.headings, choices, required))], []
-    for grid in tables:
-        name = str(grid.sheet)
-        is_other = kind(name) in (Kind.NONE, Kind.DOUBTFUL)
-        is_aside = is_other or objects(name) or re.search(r"\b(old|draft|example)", name.lower())
-        if is_aside and _has_onsets(lay_out(grid, choices, required)):
-            example = next((other.sheet for other in tables if other is not grid), name)
-            raise InputError(
-                f"{grid.where}: by its name, this sheet may not list seizures. Say which sheets to "
-                f"read, with | between them: {hint(f'sheet={example}')}."
-            )
-    unread = [g for g in grids if not g.rows and fitness(g.headings, choices, required) < 1]
-    return tables, [
-        f"{path}: the sheet {grid.sheet!r} was not read, as no columns for "
-        f"{' and '.join(required)} were found on it."
-        for grid in unread
-    ]
+    by_name = {str(table.sheet).casefold(): table for table in found if table.sheet}
+    if absent := [name for name in choices.sheets if name.casefold() not in by_name]:
+        raise unknown(f"sheet of {path}:", absent[0], (t.sheet for t in found if t.sheet))
+    tables = [by_name[name] for name in dict.fromkeys(map(str.casefold, choices.sheets))]
+    tables = tables or [table for table in found if table.rows]
+    tables = tables or [max(found, key=lambda table: fitness(table.headings))]
+    choices.check(tables)
+    read = [_Rows(table, choices.columns(table.headings), required) for table in tables]
+    if not choices.sheets and by_name:
+        _check_sheets(read)
+    return SeizureTable(
+        tuple(entry for rows in read for entry in rows.entries),
+        tuple(reading for rows in read for reading in rows.readings()),
+        tuple(
+            f"{path}: the sheet {table.sheet!r} was not read, as no columns for "
+            f"{' and '.join(required)} were found on it."
+            for table in found
+            if not choices.sheets and fitness(table.headings) < 1
+        ),
+    )
 
 
-def _has_onsets(layout: Layout) -> bool:
-    return any(any(map(filled, layout.grid.column(c.index))) for c in layout.having("onset"))
+def _check_sheets(sheets: Sequence["_Rows"]) -> None:
+    """Refuses to read all the sheets if one may repeat another, or list other events."""
+    sheet_of: dict[str, str] = {}
+    for rows in sheets:
+        name = str(rows.table.sheet)
+        is_aside = kind(name) in (Kind.NONE, Kind.DOUBTFUL)
+        is_aside |= bool(re.search(r"\b(old|draft|example)", name.lower()))
+        for entry in rows.entries:
+            other = sheet_of.setdefault((entry.file or entry.patient).casefold(), name)
+            if other != name or (is_aside and entry.times):
+                fault = f"{quote(entry.file or entry.patient)} is also on the sheet {other!r}"
+                example = next((s.table.sheet for s in sheets if s is not rows), name)
+                raise InputError(
+                    f"{entry.where}: "
+                    f"{'by its name, this sheet may not list seizures' if is_aside else fault}. "
+                    f"Say which sheets to read, with | between them: {hint(f'sheet={example}')}."
+                )
 
 
 class _Rows:
-    """The entries of one table, checked against all of its columns."""
+    """Reads the rows of one table into `entries`."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.judge = Judge(layout)
-        kept = tuple(row for row in layout.grid.rows if not self.judge.excludes(*row))
-        self.layout, self._kept = layout, replace(layout, grid=replace(layout.grid, rows=kept))
-        self._times = TimeReader(self._kept)
-        self._named = {layout.cell(c, "file") for _, c in kept if layout.cell(c, "patient")}
-        rows = [self._read(where, cells) for where, cells in kept]
+    def __init__(self, table: Table, columns: Sequence[Column], required: Sequence[str]) -> None:
+        check_columns(table, columns, required)
+        if not table.rows:
+            raise InputError(f"{table.path} has no rows below its header.")
+        self.table, self._columns = table, [with_values(column, table) for column in columns]
+        self._by_role: dict[str, list[Column]] = defaultdict(list)
+        # Of two columns for one role, `file` comes before `recording`, and seconds before clocks.
+        for column in sorted(
+            self._columns, key=lambda c: (not c.chosen, "file" not in c.words, c.unit == "clock")
+        ):
+            self._by_role[column.role].append(column)
+        self._numbers = sorted({c.number for c in self._by_role["onset"]}, key=lambda n: n or 0)
+        self._cells = {c: set(table.column(c.index)) for c in self._having(*_KINDS, *CAVEATS)}
+        self._kinds = {
+            c: {kind(_label(cell)) for cell in self._cells[c] if not is_background(cell)}
+            for c in self._by_role["type"]
+        }
+        self._ticked = {c for c in self._having("for", "done") if any(map(flag, self._cells[c]))}
+        self._judged: dict[tuple[int, str], str] = {}
+        for column in self._having("seizure", "type", "exclude"):
+            self._check_values(column)
+        self._kept = replace(table, rows=[row for row in table.rows if not self._excludes(*row)])
+        self._notation = table_notation(self._kept, self._columns)
+        self._named = {self._cell(c, "file") for _, c in table.rows if self._cell(c, "patient")}
+        rows = [self._read(where, cells) for where, cells in self._kept.rows]
         self.entries = list(itertools.chain.from_iterable(rows))
-        counts = [sum(map(_has_length, entries)) for entries in rows]
-        check_spare_columns(self._kept, counts)
-        for column in layout.having("count") if layout.having("onset") else ():
-            self._check_counts(column, [entries[0] for entries in rows], counts)
+        for role in ("file", "patient", "split"):
+            for column in self._having(role, *["folder"] * (role == "file"))[1:]:
+                self._check_second(role, column)
+        for column in self._by_role["count"] if self._numbers else ():
+            self._check_counts(column, rows)
+
+    def readings(self) -> list[ColumnReading]:
+        """How each column was read, from left to right."""
+        forms = defaultdict(set)
+        for each in (moment for entry in self.entries for moment in entry.times):
+            unit = f"in {each.column.unit or 's'}".replace("in elapsed", "from the start")
+            as_clock = "as a date and time" if each.is_stamp else "as a time of day"
+            as_either = f"as hh:mm:ss, {'whichever way fits' if each.days else 'from the start'}"
+            forms[each.column.index].add(
+                unit if each.clock_s is None else as_clock if each.seconds is None else as_either
+            )
+        return [column_reading(self.table, c, forms[c.index], self._judged) for c in self._columns]
+
+    def _having(self, *roles: str) -> list[Column]:
+        return [column for role in roles for column in self._by_role[role]]
+
+    def _of_seizure(self, number: int | None, role: str) -> list[Column]:
+        """The columns for a row's seizure `number`. Those without a number serve all but times."""
+        own = [column for column in self._by_role[role] if column.number == number]
+        return own if own or role in TIMES else [c for c in self._by_role[role] if not c.number]
+
+    def _cell(self, cells: Sequence[str], role: str) -> str:
+        return next((filled(cells[column.index]) for column in self._by_role[role]), "")
+
+    def _excludes(self, where: str, cells: Sequence[str]) -> bool:
+        said = {c: self._says(c, where, cells[c.index]) for c in self._by_role["exclude"]}
+        for column, is_out in said.items():
+            self._judged[column.index, cells[column.index]] = "left out" if is_out else "kept"
+        return any(said.values())
 
     def _read(self, where: str, cells: Sequence[str]) -> list[Entry]:
-        layout = self.layout
-        if any(isinstance(cells[c.index], StruckOut) for c in layout.having("file", *TIMES)):
+        if any(isinstance(cells[c.index], StruckOut) for c in self._having("file", *TIMES)):
             raise InputError(f"{where} is struck through. Delete the row, or clear its format.")
-        file, patient, split = (layout.cell(cells, role) for role in ("file", "patient", "split"))
-        if layout.having("file") and not file:
+        file, patient, split = (self._cell(cells, role) for role in ("file", "patient", "split"))
+        if self._by_role["file"] and not file:
             raise InputError(f"{where} names no file. Fill that in on every row.")
-        if layout.having("patient") and file not in self._named:
+        if self._by_role["patient"] and file not in self._named:
             raise InputError(f"{where} names no patient. Fill that in on every row.")
         if split and split.lower() not in PARTS:
             raise InputError(f"{where}: the split {quote(split)} is not train, dev or eval.")
         bare = Entry(where, file, patient, PARTS.get(split.lower()))
-        numbers = layout.numbers() if layout.having("onset") else []
-        timed = [n for n in numbers if any(self._filled(cells, n, role) for role in TIMES)]
+        given = {
+            number: [
+                [c for c in self._of_seizure(number, role) if filled(cells[c.index])]
+                for role in TIMES
+            ]
+            for number in self._numbers
+        }
+        timed = [number for number in given if any(given[number])]
         entries = []
-        for number in numbers:
+        for number, (onsets, offsets, durations) in given.items():
+            kinds = [column for role in _KINDS for column in self._of_seizure(number, role)]
             # Read a seizure without times only if it is the row's first, or has its own kind.
-            has_own = any(column.number for column in layout.of_seizure(number, "type", "seizure"))
-            if number in (timed or numbers[:1]) or has_own:
-                entries += self._seizure(bare, cells, number, number in timed)
-        self._check_apart(entries)
+            if number not in (timed or self._numbers[:1]) and not any(c.number for c in kinds):
+                continue
+            if (seizure_type := self._type(where, cells, kinds, number in timed)) is None:
+                continue
+            if not onsets or not (ends := offsets + durations):
+                raise InputError(
+                    f"{where}: a seizure needs an onset, and an offset or a duration. "
+                    "For a file without seizures, leave the times and the type empty."
+                )
+            times = self._times(where, cells, [onsets[0], ends[0], *onsets[1:], *ends[1:]])
+            start = None
+            if any(each.clock_s is not None for each in times) and self._cell(cells, "start"):
+                column = replace(self._by_role["start"][0], unit="clock")
+                start = read_time(column, where, cells[column.index], self._notation)
+            entries.append(replace(bare, times=times, type=seizure_type, start=start))
+        # A row that times another event says nothing of whether its file has a seizure.
+        if self._numbers and (entries or not timed):
+            for column in self._having(*CAVEATS):
+                if self._objects(column, filled(cells[column.index]), entries):
+                    return [
+                        _objected(each, column, cells[column.index]) for each in entries or [bare]
+                    ]
         return entries or [bare]
 
-    def _filled(self, cells: Sequence[str], number: int | None, role: str) -> list[Column]:
-        return [c for c in self.layout.of_seizure(number, role) if filled(cells[c.index])]
+    def _objects(self, column: Column, cell: str, seizures: Sequence[Entry]) -> bool:
+        """Whether a cell says that its row's seizures, or the lack of any, cannot be trusted."""
+        if column.role == "remark":
+            return objects(cell, bool(seizures))
+        if column.role == "zone":
+            return bool(cell) and any(entry.times[0].seconds is None for entry in seizures)
+        if not seizures and column.role in ("for", "against"):
+            return False
+        if column.role in ("against", "aside"):
+            return bool(flag(cell))
+        is_unticked = not cell and bool(seizures) and column in self._ticked
+        return flag(cell) is False or is_unticked or bool(re.fullmatch(r"0[.,]\d+", cell))
 
-    def _seizure(
-        self, entry: Entry, cells: Sequence[str], number: int | None, timed: bool
-    ) -> list[Entry]:
-        where = entry.where
-        seizure_type = self.judge.type(where, cells, number, timed)
-        if seizure_type is None:
-            return []
-        onsets, offsets, durations = (self._filled(cells, number, role) for role in TIMES)
-        if not onsets or not (offsets or durations):
-            raise InputError(
-                f"{where}: a seizure needs an onset, and an offset or a duration. "
-                "For a file without seizures, leave the times and the type empty."
-            )
-        first, last = onsets[0], (offsets or durations)[0]
-        onset, end = (self._times.read(column, where, cells) for column in (first, last))
-        if offsets:
-            entry = replace(entry, offset=end.value)
-        else:
-            assert isinstance(end.value, float | Samples)
-            entry = replace(entry, duration_s=end.value)
-        further = [c for c in (*onsets, *offsets, *durations) if c not in (first, last)]
-        entry = replace(
-            entry,
-            onset=onset.value,
-            type=seizure_type,
-            onset_has_colons=onset.could_be_clock,
-            checks=tuple(self._check(column, where, cells, first, last) for column in further),
-            presumes_elapsed=first.rank is not None,
-            remedy=_clock_remedy([first, *offsets[:1]]),
-        )
-        if onset.could_be_clock or isinstance(onset.value, time):
-            entry = self._with_dates(entry, cells, number)
-        if isinstance(onset.value, float) and isinstance(end.value, float):
-            offset_s = end.value + onset.value * (not offsets)
-            for column, check in zip(further, entry.checks, strict=True):
-                # A duration that disagrees only skips its recording, later. A second onset or
-                # offset that disagrees means that the wrong column may be in use, so it stops the
-                # table.
-                is_rival = column.role != "duration" or not offsets
-                is_plain = not (check.could_be_clock or onset.could_be_clock)
-                if not (is_rival and is_plain and isinstance(check.value, float)):
-                    continue
-                if not check.holds(check.value, onset.value, offset_s):
-                    raise InputError(check.complaint)
-        return [entry]
-
-    def _check(
-        self, column: Column, where: str, cells: Sequence[str], first: Column, last: Column
-    ) -> Check:
-        written = self._times.read(column, where, cells)
-        rival = first if column.role == "onset" else last
-        complaint = (
-            f"{where}: {quote(rival.name)} and {quote(column.name)} could both give the "
-            f"{column.role}, and they differ. Choose one: "
-            f"{hint(*(f'{each.name}=ignore' for each in (column, rival)))}."
-        )
-        if rival.role != column.role:
-            complaint = (
-                f"{where}: the seizure's duration is not its offset minus its onset. Correct it, "
-                f"or set that column aside: {hint(f'{column.name}=ignore')}."
-            )
-        return Check(column.role, written.value, written.step_s, complaint, written.could_be_clock)
-
-    def _with_dates(self, entry: Entry, cells: Sequence[str], number: int | None) -> Entry:
-        """Adds what the row says of the day and of the recording's start, for a time of day."""
-        where = entry.where
-        days = []
-        for role in ("date", "end_date"):
-            columns = self._filled(cells, number, role)
-            read = {dates(column, where, cells[column.index]) for column in columns}
-            if len(read) > 1:
+    def _times(self, where: str, cells: Sequence[str], columns: list[Column]) -> tuple[Time, ...]:
+        columns = [self._with_unit(column, where, cells) for column in columns]
+        first = self._with_unit(self._of_seizure(self._numbers[0], "onset")[0], where, cells)
+        odd = {c.unit for c in (first, *columns[:2])} & {"us", "ms", "min", "h", "samples"}
+        times = []
+        for column in columns:
+            cell = cells[column.index]
+            is_bare = not column.unit and not re.search(r":|[^\W\d]\.?$", cell)
+            if is_bare and column in columns[:2] and (odd or self._by_role["unit"]):
+                answers = (f"{column.name}={column.role}:{unit}" for unit in ("s", *sorted(odd)))
                 raise InputError(
-                    f"{where}: {quote(columns[0].name)} and {quote(columns[1].name)} could both "
-                    f"give the date. Choose one: {hint(f'{columns[0].name}={role}')}."
+                    f"{where}: {quote(column.name)} has no unit, where other times have one. "
+                    f"Give it: {hint(*answers)}."
                 )
-            days.append(next(iter(read), ()))
-        start = self.layout.cell(cells, "start")
-        start = start[11:] if is_timestamp(start) else start
-        stated = self._times.time_of_day(start, where) if start.count(":") > 1 else None
-        return replace(entry, dates=days[0], end_dates=days[1], stated_start=stated)
+            moment = read_time(column, where, cell, self._notation)
+            role = "date" if column.role == "onset" else "end_date"
+            for dates in self._of_seizure(column.number, role):
+                if (
+                    moment.clock_s is not None
+                    and not moment.is_stamp
+                    and filled(cells[dates.index])
+                ):
+                    own = [d for d in days(cells[dates.index]) if d in (moment.days or [d])]
+                    if not own:
+                        raise InputError(
+                            f"{where}: {quote(cells[dates.index])} in the column "
+                            f"{quote(dates.name)} is not the row's one date. Write YYYY-MM-DD, or "
+                            f"set the column aside: {hint(f'{dates.name}=ignore')}."
+                        )
+                    moment = replace(moment, days=tuple(own))
+            times.append(moment)
+        return tuple(times)
 
-    def _check_apart(self, entries: Sequence[Entry]) -> None:
-        """Refuses overlapping seizures in one row, which may be two raters' times for one."""
-        spans = []
-        for entry in entries:
-            end = entry.duration_s if entry.offset is None else entry.offset
-            if isinstance(entry.onset, float) and isinstance(end, float):
-                spans.append((entry.onset, end + entry.onset * (entry.offset is None)))
-        for (_, offset_s), (onset_s, _) in itertools.pairwise(sorted(spans)):
-            if onset_s < offset_s and not any(c.chosen for c in self.layout.having("onset")):
-                names = [c.name for c in self.layout.of_seizure(self.layout.numbers()[-1], *TIMES)]
-                raise InputError(
-                    f"{entries[0].where}: the row's seizures overlap, so they may be two readings "
-                    f"of one. Correct them, or choose: "
-                    f"{hint(','.join(f'{name}=ignore' for name in names))}."
-                )
+    def _with_unit(self, column: Column, where: str, cells: Sequence[str]) -> Column:
+        """`column` with the unit and the rate that the row gives, unless the user gave them."""
+        for units in self._by_role["unit"] if not (column.chosen and column.unit) else ():
+            concerns = units.words & set(TIMES) or TIMES
+            if (cell := filled(cells[units.index])) and column.role in concerns:
+                if not (unit := unit_named(cell)) or column.unit not in (None, "elapsed", unit):
+                    raise InputError(
+                        f"{where}: {quote(cell)} in the column {quote(units.name)} is not a unit "
+                        f"of time that fits {quote(column.name)}. Write s, ms, min, h or samples, "
+                        f"or set the column aside: {hint(f'{units.name}=ignore')}."
+                    )
+                column = replace(column, unit=unit)
+        if column.unit == "samples" and not column.rate_hz and (cell := self._cell(cells, "rate")):
+            rate_hz = self._notation.seconds(cell.lower().removesuffix("hz"), where)
+            if rate_hz <= 0:
+                raise InputError(f"{where}: {quote(cell)} is not a sampling rate in hertz.")
+            return replace(column, rate_hz=rate_hz)
+        return column
 
-    def _check_counts(self, column: Column, rows: Sequence[Entry], counts: Sequence[int]) -> None:
-        """Refuses a column of counts unless all fit the seizures per file, row or patient."""
-        stated = [filled(cell) for cell in self._kept.grid.column(column.index)]
-        first_wrong = []
-        groupings: list[Sequence[object]] = [[row.file for row in rows], range(len(rows))]
-        groupings += [[row.patient for row in rows]] * bool(self.layout.having("patient"))
-        for keys in groupings:
-            totals: Counter[object] = Counter()
-            for key, count in zip(keys, counts, strict=True):
-                totals[key] += count
-            wrong = (
-                (row.where, cell, totals[key])
-                for row, cell, key in zip(rows, stated, keys, strict=True)
-                if cell and not re.fullmatch(rf"0*{totals[key]}([.,]0+)?", cell)
-            )
-            first_wrong.append(next(wrong, None))
-        if all(first_wrong) and first_wrong[0]:
-            where, cell, total = first_wrong[0]
+    def _type(
+        self, where: str, cells: Sequence[str], columns: list[Column], timed: bool
+    ) -> str | None:
+        """The type of a row's seizure by its `columns` of kinds and flags, or None if it is none.
+
+        A row that is not `timed` is a seizure only if a cell says so.
+        """
+        is_decided = any(column.role == "seizure" or column.values for column in columns)
+        said = [(c, self._says(c, where, cells[c.index], timed, is_decided)) for c in columns]
+        yes, no = ([c for c, answer in said if answer is wanted] for wanted in (True, False))
+        if yes and no and not any(column.chosen for column in no):
+            first, second = (f"{quote(cells[c.index])} in {quote(c.name)}" for c in (yes[0], no[0]))
             raise InputError(
-                f"{where}: the column {quote(column.name)} counts {quote(cell)}, but the table "
-                f"gives the times of {total} for that file. Add or remove seizures, or set the "
-                f"column aside: {hint(f'{column.name}=ignore')}."
+                f"{where}: {first} means a seizure, but {second} means none. Correct the row, or "
+                f"say which to believe: {hint(f'{yes[0].name}=ignore', f'{no[0].name}=ignore')}."
             )
+        is_seizure = not no and (timed or bool(yes))
+        for column, answer in said:
+            if timed or answer is not None:
+                text = "seizure" if (is_seizure if answer is None else answer) else "not a seizure"
+                self._judged.setdefault((column.index, cells[column.index]), text)
+        if not is_seizure:
+            return None
+        labels = [(column, _label(cells[column.index])) for column in columns]
+        named = [
+            label for c, label in labels if c.role == "type" and kind(label) is not Kind.SEIZURE
+        ]
+        named += [label for _, label in labels if kind(label) is Kind.TYPE]
+        return type_name(next(filter(None, named), ""))
+
+    def _says(
+        self, column: Column, where: str, cell: str, timed: bool = True, is_decided: bool = False
+    ) -> bool | None:
+        """Whether a cell says yes. None if it leaves that to the row's times or another column."""
+        label = _label(cell)
+        if column.values:
+            return bool({_key(cell), _key(filled(cell))} & column.values)
+        if column.role in ("seizure", "exclude") and (not label or flag(cell) is not None):
+            return bool(flag(cell))
+        if column.role == "type" and not column.chosen and cell.lower() in ("0", "none"):
+            if timed and not is_decided:
+                raise InputError(
+                    f"{where}: {quote(cell)} could be a type or mean no seizure. Say which: "
+                    f"{hint(f'{column.name}=type', f'{column.name}=seizure')}."
+                )
+            return None
+        if not label and (column.role == "type" or is_decided or not timed):
+            return None
+        if column.role == "type" and column.chosen:
+            return not is_background(label)
+        said = kind(label) if column.role != "exclude" else Kind.UNKNOWN
+        if said in (Kind.SEIZURE, Kind.TYPE, Kind.NONE):
+            return said is not Kind.NONE
+        held = self._kinds.get(column, {Kind.SEIZURE})
+        if said in (Kind.UNKNOWN, Kind.ACTIVITY) and is_decided and column.role != "seizure":
+            return None
+        # Among types, `arousal` could be the name of one. Beside `seizure`, it is another event.
+        if said is Kind.ACTIVITY and (Kind.SEIZURE in held or not timed):
+            return False
+        if said is Kind.UNKNOWN and column.role == "type":
+            is_of_types = column.words == {"type"} and held <= {Kind.TYPE, Kind.UNKNOWN}
+            if is_of_types or "seizure" in column.words:
+                return True
+        subject = f"{quote(cell) if cell else 'the empty cell'} in the column {quote(column.name)}"
+        if said is Kind.EDGE:
+            raise InputError(
+                f"{where}: {subject} marks one edge of a seizure. Write each seizure in one row, "
+                f"or if it is so written: {hint(f'{column.name}=ignore')}."
+            )
+        role = "seizure" if column.role == "kind" else column.role
+        answers = [f"{role}:VALUE|VALUE", *["type"] * (role == "type"), "ignore"]
+        values = list(dict.fromkeys(filter(None, self.table.column(column.index))))[:12]
+        meaning = "yes" if role == "exclude" else "a seizure"
+        raise InputError(
+            f"{where}: cannot tell whether {subject} means {meaning}. The column holds "
+            f"{', '.join(map(quote, values))}. List the values that do, or say "
+            f"what it is: {hint(*(f'{column.name}={answer}' for answer in answers))}."
+        )
+
+    def _check_values(self, column: Column) -> None:
+        """Refuses a mistyped value in the setting, which would turn seizures into background."""
+        present = set(map(_key, self.table.column(column.index)))
+        for value in sorted(column.values - present):
+            error = unknown("value", value, sorted(present - column.values))
+            is_empty = column.role != "exclude" and not column.values & present
+            if "Did you mean" in str(error) or (is_empty and self.table.sheet is None):
+                raise InputError(
+                    f"{self.table.where}: the column {quote(column.name)} does not fit --columns "
+                    f"(data.columns). {error}"
+                )
+
+    def _check_second(self, role: str, column: Column) -> None:
+        """Refuses a second column for `role`, unless it groups the rows as the first one does."""
+        first = next(iter(self._by_role[role]), column)
+        seen: dict[tuple[int, str], str] = {}
+        for where, cells in self._kept.rows:
+            ours, theirs = (fold(filled(cells[each.index])) for each in (first, column))
+            if (
+                ours
+                and theirs
+                and (
+                    seen.setdefault((0, ours), theirs) != theirs
+                    or (role != "file" and seen.setdefault((1, theirs), ours) != ours)
+                )
+            ):
+                raise InputError(
+                    f"{where}: {quote(first.name)} and {quote(column.name)} could both give the "
+                    f"{role}, and they disagree. Make them one column, or choose: "
+                    f"{hint(f'{column.name}=ignore', f'{column.name}={role}')}."
+                )
+
+    def _check_counts(self, column: Column, rows: Sequence[Sequence[Entry]]) -> None:
+        """Refuses a column of counts unless all fit the seizures per patient, row or file."""
+        stated = list(map(filled, self._kept.column(column.index)))
+        for field in ("patient", "where", "file"):
+            totals = Counter(getattr(entry, field) for entry in self.entries if entry.times)
+            wrong = [
+                (row[0].where, cell, total)
+                for row, cell in zip(rows, stated, strict=True)
+                for total in [totals[getattr(row[0], field)]]
+                if cell and not re.fullmatch(rf"0*{total}([.,]0+)?", cell)
+            ]
+            if not wrong:
+                return
+        where, cell, total = wrong[0]
+        raise InputError(
+            f"{where}: the column {quote(column.name)} counts {quote(cell)}, but the table gives "
+            f"the times of {total} for that file. Add or remove seizures, or set the column "
+            f"aside: {hint(f'{column.name}=ignore')}."
+        )
 
 
-def _has_length(entry: Entry) -> bool:
-    return entry.onset is not None and entry.onset != entry.offset and entry.duration_s != 0
-
-
-def _clock_remedy(edges: Sequence[Column]) -> str:
-    settings = (
-        ",".join(f"{c.name}={c.role}{c.number or ''}:{unit}" for c in edges)
-        for unit in ("clock", "elapsed")
+def _objected(entry: Entry, column: Column, cell: str) -> Entry:
+    roles = {"for": "seizure", "against": "exclude", "aside": "exclude"}
+    answers = (f"{column.name}={role}" for role in (roles.get(column.role), "ignore") if role)
+    return replace(
+        entry,
+        objection=f"{entry.where}: {quote(cell) if cell else 'the empty cell'} in the column "
+        f"{quote(column.name)} puts the row in doubt. Correct the row, or say how to read that "
+        f"column: {hint(*answers)}.",
     )
-    return (
-        "For times of day, call the columns onset_clock and offset_clock. Or say which they are: "
-        f"{hint(*settings)}."
-    )
+
+
+def _label(cell: str) -> str:
+    return " ".join(filled(cell).split()).rstrip(".")
+
+
+def _key(cell: str) -> str:
+    return " ".join(cell.split()).casefold()

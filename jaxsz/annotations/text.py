@@ -1,30 +1,25 @@
 """Text files as people save them, and the times written in them."""
 
-import codecs
+import contextlib
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from pathlib import Path
 from typing import Self
 
+from dateutil import parser
+
 from jaxsz.errors import InputError
+from jaxsz.text import decode
 
 MAX_BYTES = 64 * 2**20
 MAX_SECONDS = 1e9
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\xad\x1a]")
 _LINE_END = re.compile("\r{0,2}\n|[\r\x85\u2028\u2029]")
-_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 
 _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII)
@@ -33,9 +28,6 @@ _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _FRACTION = re.compile(r"\d([.,])\d+$", re.ASCII)
 _UNIT = re.compile(r"(?<=\d) ?(s|secs?|seconds?)$")
 _HOURS = re.compile(r"(\d{1,5}):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)", re.ASCII)
-_STAMP = re.compile(
-    r"\d{4}[-/]\d\d[-/]\d\d[ T]\d\d:\d\d:\d\d(?:[.,]\d+)?", re.ASCII | re.IGNORECASE
-)
 
 
 @dataclass(frozen=True)
@@ -44,16 +36,10 @@ class Text:
 
     path: Path
     lines: tuple[str, ...]
-    encoding_guessed: bool
 
     def where(self, index: int) -> str:
         """Names `lines[index]` for a message."""
         return f"{self.path}, line {index + 1}"
-
-    def encoding_doubts(self) -> list[str]:
-        """A warning for files whose free text is used, if their encoding was guessed."""
-        doubt = "is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8."
-        return [f"{self.path} {doubt}"] * self.encoding_guessed
 
     def entries(self) -> Iterator[tuple[str, str, str]]:
         """Each line as `key: value`: its place, its key in lower case, and its value."""
@@ -63,7 +49,7 @@ class Text:
 
 
 def read_text(path: Path) -> Text:
-    """Decodes UTF-8, UTF-16 or UTF-32, and anything else as Windows-1252."""
+    """Reads a text file of up to `MAX_BYTES`, in any encoding that `decode` recognises."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file.")
@@ -73,35 +59,12 @@ def read_text(path: Path) -> Text:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES >> 20} MiB, the limit for annotations.")
-    try:
-        text = data.decode(_encoding(data), errors="surrogateescape")
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is damaged ({error.reason}). Restore it from a copy.") from None
-    # Byte by byte, so that a name is the same in rows that two programs have saved.
-    text, guessed = _NOT_UTF8.subn(_as_windows_1252, text)
-    text = normalise(text)
-    if control := _CONTROL.search(text):
-        raise InputError(
-            f"{path}, line {len(_LINE_END.split(text[: control.start()]))} is not plain text: it "
-            f"holds the control character {control[0]!r}. Save the file as text, such as CSV UTF-8."
-        )
+    text = decode(data)
+    if text is None or _CONTROL.search(text := normalise(text)):
+        raise InputError(f"{path} is not plain text. Save it as text, such as CSV UTF-8.")
     if not text.strip():
         raise InputError(f"{path} is empty. Restore it from a copy.")
-    return Text(path, tuple(_LINE_END.split(text)), bool(guessed))
-
-
-def _as_windows_1252(match: re.Match[str]) -> str:
-    return match[0].encode(errors="surrogateescape").decode("cp1252", errors="backslashreplace")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero byte of every ASCII character.
-    if data.count(0) > len(data) / 4:
-        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return "utf-8"
+    return Text(path, tuple(_LINE_END.split(text)))
 
 
 def normalise(text: str) -> str:
@@ -174,16 +137,25 @@ def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
 
-def is_timestamp(value: str) -> bool:
-    """Whether `value` has the form that `timestamp` reads."""
-    return bool(_STAMP.fullmatch(value))
+@functools.lru_cache(maxsize=4096)
+def days(value: str) -> tuple[date, ...]:
+    """The days that a date could mean: two for 01/02/2024, and none if it is no whole date."""
+    found = []
+    for day_first in (False,) if value[:4].isdigit() else (False, True):
+        with contextlib.suppress(ValueError, ArithmeticError):
+            # What the text leaves out comes from the default, and so differs between these two.
+            one, other = (
+                parser.parse(value[:60], default=default, ignoretz=True, dayfirst=day_first).date()
+                for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
+            )
+            found += [one] * (one == other)
+    return tuple(dict.fromkeys(found))
 
 
 def timestamp(value: str, where: str) -> datetime:
-    """Reads a local date and time. Only year-first dates, since 01/02/2024 has two readings."""
-    try:
-        if is_timestamp(value):
-            return datetime.fromisoformat(value.replace("/", "-"))
-    except ValueError:
-        pass
+    """Reads a local date and time whose year comes first."""
+    with contextlib.suppress(ValueError, OverflowError):
+        moment = parser.isoparse(value.replace("/", "-"))
+        if value.count(":") == 2 and not moment.tzinfo:
+            return moment
     raise InputError(f"{where}: {quote(value)} is not a date and time. Write YYYY-MM-DD hh:mm:ss.")

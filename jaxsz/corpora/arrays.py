@@ -10,9 +10,10 @@ from typing import Any
 
 from jaxsz.annotations.events import Annotation, annotate, clip, span
 from jaxsz.annotations.labels import PARTS, is_background, type_name
+from jaxsz.annotations.marks import MarkReader
 from jaxsz.annotations.seizure import UNTYPED, Seizure
-from jaxsz.annotations.seizure_text import MarkReader
 from jaxsz.console import warn
+from jaxsz.corpora.patients import settle_names
 from jaxsz.corpora.recording import Corpus, Recording, patients_in_two_parts
 from jaxsz.errors import InputError, unknown
 from jaxsz.signals.arrays import Samples
@@ -85,11 +86,12 @@ def corpus_from_arrays(
         raise InputError("The list of recordings is empty. Give a dict for each recording.")
     if twice := [name for name, count in Counter(r.name for r in found).items() if count > 1]:
         raise InputError(f"Two recordings have the name {twice[0]!r}. Give each its own.")
-    warnings += patients_in_two_parts(found)
+    settled = settle_names(found)
+    warnings += patients_in_two_parts(settled)
     if warnings:
         more = f" `.warnings` lists {len(warnings) - 1} more." if warnings[1:] else ""
         warn(warnings[0] + more)
-    return Corpus(Path("<arrays>"), "arrays", tuple(found), (), tuple(warnings), synthetic)
+    return Corpus(Path("<arrays>"), "arrays", settled, (), tuple(warnings), synthetic)
 
 
 def _check_keys(given: Any, place: str) -> None:

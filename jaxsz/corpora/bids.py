@@ -9,16 +9,15 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
+from jaxsz.annotations.bids_events import read_sidecar
 from jaxsz.annotations.event_files import read_events
-from jaxsz.annotations.events import Annotation
+from jaxsz.annotations.events import Annotation, UnreadSeizures
 from jaxsz.annotations.labels import PARTS
-from jaxsz.annotations.marks import UnreadMarks
-from jaxsz.annotations.seizure_text import MarkReader
-from jaxsz.annotations.sidecars import read_sidecar
-from jaxsz.annotations.tables import has_columns, read_table
+from jaxsz.annotations.marks import MarkReader
+from jaxsz.annotations.tables import filled, read_table
 from jaxsz.annotations.text import quote, read_text
 from jaxsz.corpora.reader import Folder, Reader
-from jaxsz.errors import InputError
+from jaxsz.errors import InputError, unknown
 from jaxsz.signals.eeg import SIGNAL_SUFFIXES, is_signal_file, read_annotations, read_header
 from jaxsz.signals.vendor_files import bare
 
@@ -27,7 +26,7 @@ _OTHER_SIGNALS = re.compile(
     r"sub-.*_(ecg|ekg|emg|eog|eda|ppg|resp|acc|mov|motion|physio|stim)", re.IGNORECASE
 )
 _EVENTS = "_events.tsv"
-_PARTICIPANTS = {"subject": ("participant_id",), "split": ("split",)}
+_MISSING_EVENTS = ("seizure-free", "unlabelled")
 
 
 class Bids(Reader):
@@ -46,21 +45,31 @@ class Bids(Reader):
         return bool(_OTHER_SIGNALS.fullmatch(bare(path).name))
 
     def patient(self, path: Path) -> str:
-        return path.stem.partition("_")[0][len("sub-") :]
+        label = _label(path)
+        # CHB-MIT recorded one person as cases 01 and 21, and its conversions number them alike.
+        if label.lstrip("0") == "21":
+            with contextlib.suppress(InputError):
+                about = " ".join(read_text(_top(path) / "dataset_description.json").lines)
+                return label.replace("2", "0") if re.search("chb.?mit", about.lower()) else label
+        return label
+
+    def without_events(self) -> list[Path]:
+        """The runs that have no `_events.tsv`."""
+        runs = filter(self.claims, self.folder.signals)
+        return [path for path in runs if not self.folder.find(_events_of(path))]
 
     def annotation(self, path: Path) -> Annotation:
-        name = bare(path).name[: -len("_eeg")] + _EVENTS
-        events = self.folder.find(path.with_name(name))
-        if events is None:
-            raise InputError(
-                f"{path} has no annotation file. Put {name} beside it, "
-                "with one bckg row if there is no seizure."
-            )
-        annotation = read_events(events, self.mark_reader)
+        events = _events_of(path)
+        if found := self.folder.find(events):
+            annotation = read_events(found, self.mark_reader)
+        elif self.folder.missing_events == "seizure-free":
+            annotation = Annotation(())
+        else:
+            raise InputError(f"{path} has no annotation file, {events.name}, so it is unlabelled.")
         if self.folder.seizure_text and not annotation.seizures and self.folder.find(path):
             notes = MarkReader(self.folder.seizure_text, self.folder.marks)
             if rows := notes.seizures(read_annotations(path), str(path))[0]:
-                raise UnreadMarks(
+                raise UnreadSeizures(
                     f"{rows[0][0]} marks a seizure, but {events.name} has none. Add it there.",
                     len(rows),
                 )
@@ -74,33 +83,56 @@ class Bids(Reader):
         return [stem.with_name(f"{stem.name}.edf") for stem in absent]
 
     def split(self, path: Path) -> str | None:
-        subject = f"sub-{self.patient(path)}".lower()
-        top = next((p.parent for p in path.parents if p.name.lower() == subject), path.parent)
+        subject, top = f"sub-{_label(path)}".lower(), _top(path)
         if top not in self._parts:
             self._parts[top] = self._read_parts(top / "participants.tsv")
         return self._parts[top].get(subject)
 
     def _read_parts(self, path: Path) -> dict[str, str]:
-        if not path.exists():
-            return {}
         try:
-            text = read_text(path)
-            if not has_columns(text, _PARTICIPANTS, ["split"]):
+            if not path.exists() or "split" not in "".join((text := read_text(path)).lines).lower():
                 return {}
-            rows = read_table(text, _PARTICIPANTS, ["subject", "split"]).rows
+            rows = list(read_table(text, "participant_id").named("participant_id", "split"))
         except InputError as error:
             self.warnings.append(f"{error} The official parts are not known.")
             return {}
         parts = {}
-        for row in rows:
-            if part := PARTS.get(row["split"].lower()):
-                parts["sub-" + row["subject"].lower().removeprefix("sub-")] = part
-            elif row["split"]:
+        for where, subject, split in rows:
+            if part := PARTS.get(split.lower()):
+                parts["sub-" + subject.lower().removeprefix("sub-")] = part
+            elif filled(split):
                 self.warnings.append(
-                    f"{row.where}: {quote(row['split'])} is not train, dev or eval; "
+                    f"{where}: {quote(split)} is not train, dev or eval; "
                     "the patient is in no official part."
                 )
         return parts
+
+
+def _label(path: Path) -> str:
+    return path.stem.partition("_")[0][len("sub-") :]
+
+
+def _top(path: Path) -> Path:
+    """The folder of the dataset that holds a run."""
+    subject = f"sub-{_label(path)}".lower()
+    return next((p.parent for p in path.parents if p.name.lower() == subject), path.parent)
+
+
+def _events_of(path: Path) -> Path:
+    return path.with_name(bare(path).name[: -len("_eeg")] + _EVENTS)
+
+
+def require_missing_events(runs: Sequence[Path], setting: str | None) -> None:
+    """Refuses BIDS `runs` without an `_events.tsv`, unless `setting` says what they are."""
+    if setting and setting not in _MISSING_EVENTS:
+        raise unknown("--missing-events (data.missing_events)", setting, _MISSING_EVENTS)
+    if runs and not setting:
+        raise InputError(
+            f"{len(runs)} BIDS run(s) have no _events.tsv, such as {runs[0]}. Some datasets leave "
+            "it out where there is no seizure, and others where nobody has looked. Say which: "
+            "--missing-events seizure-free, or --missing-events unlabelled to skip them "
+            "(data.missing_events)."
+        )
 
 
 def is_marked_in_rows(folder: Folder) -> bool:
@@ -124,7 +156,7 @@ def _has_seizures(read: Callable[[Path], Sequence[object]], path: Path) -> bool:
     try:
         return bool(read(path))
     except InputError as error:
-        return isinstance(error, UnreadMarks)
+        return isinstance(error, UnreadSeizures)
 
 
 def duration_beside(events: Path) -> float | None:

@@ -12,7 +12,6 @@ from jaxsz.errors import InputError
 
 _STEM = re.compile(r"chb\d\d[a-z]?_\d+\+?", re.IGNORECASE)
 _SEIZURE_TIME = re.compile(r"seizure ?\d* ?(start|end) time")
-_SAME_PERSON = {"chb21": "chb01"}
 _LISTS_ONLY_SEIZURES = "chb24"
 
 _Block = list[tuple[str, str, str]]
@@ -31,7 +30,7 @@ class ChbMit(Reader):
         return bool(_STEM.fullmatch(path.stem))
 
     def patient(self, path: Path) -> str:
-        return _SAME_PERSON.get(_case(path), _case(path))
+        return _case(path)
 
     def annotation(self, path: Path) -> Annotation:
         summary = self._summary(path)

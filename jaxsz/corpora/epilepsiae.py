@@ -12,8 +12,8 @@ from jaxsz.annotations.events import Annotation, annotate
 from jaxsz.annotations.labels import seizure_code
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.seizure_table import SeizureTable, open_seizure_table
+from jaxsz.annotations.tables import is_workbook
 from jaxsz.annotations.text import Text, quote, read_text, timestamp
-from jaxsz.annotations.workbooks import is_workbook
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
 from jaxsz.signals.eeg import read_header
@@ -158,7 +158,7 @@ class Epilepsiae(Reader):
         return [
             _Event(entry.where, *entry.dated(), seizure_code(entry.type) or entry.type.upper())
             for entry in own
-            if entry.onset is not None
+            if entry.times or entry.objection
         ]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from jaxsz.corpora.patients import settle_names
 from jaxsz.corpora.recording import Corpus
 from jaxsz.errors import InputError
 
@@ -22,16 +23,17 @@ def join_corpora(corpora: Sequence[Corpus]) -> Corpus:
     def name(corpus: Corpus, own: str) -> str:
         return (corpus.root.relative_to(root) / own).as_posix()
 
-    recordings = [
+    renamed = [
         replace(r, name=name(corpus, r.name), corpus=name(corpus, r.corpus))
         for corpus in corpora
         for r in corpus
     ]
+    recordings = settle_names(renamed, merge=True)
     files = Counter(recording.path.resolve() for recording in recordings if not recording.samples)
     if twice := [path for path, count in files.items() if count > 1]:
         raise InputError(f"{twice[0]} is in two folders of data.root. List each corpus once.")
     warnings = [warning for corpus in corpora for warning in corpus.warnings]
-    patients = Counter(patient for corpus in corpora for patient in {r.patient for r in corpus})
+    patients = Counter(patient for _, patient in {(r.corpus, r.patient) for r in recordings})
     if shared := sorted(patient for patient, count in patients.items() if count > 1):
         warnings.append(
             f"{len(shared)} patient name(s), such as {shared[0]}, occur in several corpora. "
@@ -40,7 +42,7 @@ def join_corpora(corpora: Sequence[Corpus]) -> Corpus:
     return Corpus(
         root=root,
         kind="+".join(sorted({corpus.kind for corpus in corpora})),
-        recordings=tuple(recordings),
+        recordings=recordings,
         skipped=tuple(replace(s, name=name(c, s.name)) for c in corpora for s in c.skipped),
         warnings=tuple(warnings),
         synthetic=any(corpus.synthetic for corpus in corpora),

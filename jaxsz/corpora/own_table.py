@@ -1,26 +1,24 @@
 """A user's table of seizures: where it lies, and which recording each of its rows means."""
 
-import contextlib
-import math
+import itertools
 import os
 from collections import defaultdict
 from dataclasses import replace
-from datetime import datetime, time
-from functools import cached_property
 from pathlib import Path
 
-from jaxsz.annotations.column_readings import ColumnReading
-from jaxsz.annotations.entries import Entry
+from jaxsz.annotations.events import UnreadSeizures
 from jaxsz.annotations.seizure import Seizure
 from jaxsz.annotations.seizure_table import (
     WITH_TIMES,
     WITHOUT_TIMES,
+    ColumnReading,
     is_seizure_table,
     open_seizure_table,
 )
-from jaxsz.annotations.tables import SEIZURE_COLUMNS, has_columns
-from jaxsz.annotations.text import normalise, quote, read_text
-from jaxsz.annotations.workbooks import is_workbook
+from jaxsz.annotations.tables import is_workbook
+from jaxsz.annotations.text import normalise, quote
+from jaxsz.annotations.times import Entry
+from jaxsz.corpora.patients import person
 from jaxsz.corpora.reader import Folder
 from jaxsz.errors import InputError
 from jaxsz.signals.eeg import SIGNAL_SUFFIXES, read_header, second_copies
@@ -61,42 +59,29 @@ class OwnTable:
         """The recording's part, if the table gives one."""
         return next((entry.split for entry in self.entries.get(path, ()) if entry.split), None)
 
-    def seizures(self, path: Path) -> tuple[list[tuple[str, Seizure]], list[str]]:
-        """The recording's seizures, each with its row's location for messages, and any warnings."""
+    def seizures(self, path: Path) -> list[tuple[str, Seizure]]:
+        """The recording's seizures, each with its row's location for messages."""
         if self.path and path not in self.entries:
             raise InputError(
                 f"{self.path} has no row for {path.name}. "
                 "If it has no seizure, add a row with its times left empty."
             )
-        rows, warnings = [], []
-        for entry in self.entries.get(path, ()):
-            if entry.onset is not None:
-                if entry.onset_has_colons and self._has_times_of_day:
-                    entry = replace(entry, presumes_elapsed=False)
-                header = read_header(path) if os.path.lexists(path) else None
-                seizure, doubts = entry.place(header)
-                by_clock = any(
-                    isinstance(at, time | datetime) for at in (entry.onset, entry.offset)
-                )
-                if by_clock and header and seizure.offset_s > min(header.joins_s, default=math.inf):
+        entries = self.entries.get(path, ())
+        timed = [entry for entry in entries if entry.times]
+        header = read_header(path) if timed and os.path.lexists(path) else None
+        try:
+            if objection := next((entry.objection for entry in entries if entry.objection), None):
+                raise InputError(objection)
+            rows = [(entry.where, entry.place(header)) for entry in timed]
+            for (where, first), (other, second) in itertools.pairwise(sorted(rows)):
+                if where == other and second.onset_s < first.offset_s:
                     raise InputError(
-                        f"{entry.where}: {path.name} was interrupted at {header.joins_s[0]:g} s, "
-                        "so a later time of day cannot be placed. Write seconds from the start."
+                        f"{where}: the row's seizures overlap, so they may be two readings of one. "
+                        "Correct them, or ignore the columns of one with --columns (data.columns)."
                     )
-                rows.append((entry.where, seizure))
-                warnings += doubts
-        return rows, warnings
-
-    @cached_property
-    def _has_times_of_day(self) -> bool:
-        """Whether some `hh:mm:ss` can only be a time of day, so that the others may be too."""
-        for path, entries in self.entries.items():
-            with contextlib.suppress(InputError):
-                if any(entry.onset_has_colons for entry in entries):
-                    header = read_header(path)
-                    if any(entry.fits_only_as_clock(header) for entry in entries):
-                        return True
-        return False
+        except InputError as error:
+            raise UnreadSeizures(str(error), len(timed)) from None
+        return rows
 
 
 def _place(table: Path, root: Path) -> str:
@@ -108,7 +93,7 @@ def _place(table: Path, root: Path) -> str:
 
 def _check_agreement(path: Path, entries: list[Entry]) -> None:
     for field in ("patient", "split"):
-        stated = {getattr(entry, field): entry for entry in entries if getattr(entry, field)}
+        stated = {person(name): entry for entry in entries if (name := getattr(entry, field))}
         if len(stated) > 1:
             raise InputError(
                 f"{list(stated.values())[1].where}: {path.name} is given more than one {field}: "
@@ -119,14 +104,10 @@ def _check_agreement(path: Path, entries: list[Entry]) -> None:
 def _find_table(folder: Folder, warnings: list[str]) -> Path:
     """The one table of seizures in the root, or else the nearest `seizures.csv` above it."""
     beside = [p for p in folder.files if p.parent == folder.root and not p.name.startswith("~$")]
-    texts = [path for path in beside if path.suffix.lower() in (".csv", ".tsv")]
-    tables = texts + list(filter(is_workbook, beside))
-    if named := [path for path in texts if path.name.lower() in _NAMES_SOUGHT_ABOVE]:
-        found, others = named, [path for path in tables if path.stem.lower() == "seizures"]
-    else:
-        others = [path for path in tables if is_seizure_table(path, folder.columns)]
-        found = [path for path in others if path in texts and _has_plain_headings(path)]
-        found = found or [path for path in tables if path.name.lower() == "seizures.xlsx"] or others
+    tables = [p for p in beside if p.suffix.lower() in (".csv", ".tsv") or is_workbook(p)]
+    named = [path for path in tables if path.name.lower() in _NAMES_SOUGHT_ABOVE]
+    others = [path for path in tables if path in named or is_seizure_table(path, folder.columns)]
+    found = [path for path in named if not is_workbook(path)] or named or others
     if len(found) > 1:
         raise InputError(
             f"{folder.root} has several tables of seizures: {', '.join(p.name for p in found)}. "
@@ -154,11 +135,6 @@ def _find_table(folder: Folder, warnings: list[str]) -> Path:
         "folder, or name such a table (--table, data.table). If EDF+ annotations mark the "
         "seizures, give their text (--seizure-text, data.seizure_text)." + "".join(causes)
     )
-
-
-def _has_plain_headings(path: Path) -> bool:
-    text = read_text(path)
-    return any(has_columns(text, SEIZURE_COLUMNS, ["file", c]) for c in ("onset", "onset_clock"))
 
 
 class _Names:

@@ -1,16 +1,84 @@
-"""Numbering a corpus's patients, and choosing some of them."""
+"""Telling a corpus's patients apart, numbering them, and choosing some of them."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
 from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.errors import InputError
+from jaxsz.signals.edf_header import is_edf_plus, patient_code
+from jaxsz.signals.vendor_files import bare, is_edf
 
 _MOST_LISTED = 8
+_SAME_PERSON = {"chb21": "chb01"}  # CHB-MIT recorded her twice.
+_SUBJECT = re.compile(r"(?:^|[/_])sub-([a-z0-9]+)", re.IGNORECASE)
+_PLACEHOLDER = re.compile(
+    r"[x0\W_]*|n/?a|nan|none|null|unknown|anon\D*|de.?ident\D*|removed|no.?name|patient|subject|test"
+)
+
+
+def person(name: str) -> str:
+    """Equal for two names that are known to mean one patient, such as `Bob` and `bob`."""
+    return _SAME_PERSON.get(name.casefold(), name.casefold())
+
+
+def header_code(path: Path) -> str:
+    """The patient code in an EDF or BDF header. Empty for what an anonymiser writes, such as 0."""
+    code = patient_code(path) if is_edf(path) else ""
+    return "" if _PLACEHOLDER.fullmatch(code.lower()) else code
+
+
+def infer_patient(root: Path, path: Path, by_folder: bool) -> tuple[str, bool]:
+    """The patient of a file that no table or corpus names, and whether that is known.
+
+    A `sub-` label in its path comes first, then its EDF+ patient code, then its subfolder of `root`
+    if that counts, `by_folder`. Otherwise the subfolder or the file's name only stands in.
+    """
+    relative = path.relative_to(root)
+    if subject := _SUBJECT.search(relative.as_posix()):
+        return subject[1], True
+    if is_edf_plus(path) and (code := header_code(path)):
+        return code, True
+    return (relative.parts[0], by_folder) if relative.parts[1:] else (bare(path).name, False)
+
+
+def settle_names(recordings: Sequence[Recording], merge: bool = False) -> tuple[Recording, ...]:
+    """Gives all the recordings of one `person` one name.
+
+    Names that differ only in zeros or punctuation, as `01` and `1` do, are ambiguous. They are
+    refused, or with `merge` taken for one person, which cannot leak across a split.
+    """
+    names: dict[tuple[str, ...], str] = {}
+    settled = []
+    for recording in recordings:
+        if recording.patient_known:
+            own = _SAME_PERSON.get(recording.patient.casefold(), recording.patient)
+            plain = re.sub(r"^sub-|(?<=\d)\.0$", "", person(own))
+            words = [word.lstrip("0") for word in re.findall(r"\d+|[^\W\d_]+", plain)]
+            name = names.setdefault(tuple(words or [plain]), own)
+            if person(name) != person(own) and not merge:
+                raise InputError(
+                    f"The patients {name!r} and {own!r} ({recording.name}) may be one person. "
+                    "Give one person one name, and two people names that differ by more."
+                )
+            recording = replace(recording, patient=name)
+        settled.append(recording)
+    return tuple(settled)
+
+
+def require_known_patients(recordings: Sequence[Recording], purpose: str) -> None:
+    """Raises `InputError` if a recording's patient is unknown. `purpose` names what needs them."""
+    if unknown := [recording.name for recording in recordings if not recording.patient_known]:
+        raise InputError(
+            f"{purpose[:1].upper()}{purpose[1:]} needs known patients, and nothing names the "
+            f"patient of {len(unknown)} recording(s), such as {unknown[0]}. Give the table a "
+            "column 'patient', or add one with the columns file and patient (--table, data.table)."
+        )
 
 
 def number_patients(

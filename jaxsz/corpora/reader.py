@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from jaxsz.annotations.column_choices import ColumnSetting
-from jaxsz.annotations.column_readings import ColumnReading
+from jaxsz.annotations.columns import ColumnSetting
 from jaxsz.annotations.events import Annotation
-from jaxsz.annotations.seizure_text import MarkReader, MarkSetting
+from jaxsz.annotations.marks import MarkReader, MarkSetting
+from jaxsz.annotations.seizure_table import ColumnReading
 from jaxsz.signals.eeg import is_signal_file
 
 
@@ -23,6 +23,7 @@ class Folder:
     seizure_text: str | None = None
     columns: ColumnSetting | None = field(default=None, hash=False)
     marks: MarkSetting | None = field(default=None, hash=False)
+    missing_events: str | None = None
 
     @cached_property
     def signals(self) -> tuple[Path, ...]:
@@ -77,8 +78,8 @@ class Reader(ABC):
         return False
 
     @abstractmethod
-    def patient(self, path: Path) -> str:
-        """Who was recorded."""
+    def patient(self, path: Path) -> str | None:
+        """Who was recorded. None leaves that to the file's name, its header and its folder."""
 
     @abstractmethod
     def annotation(self, path: Path) -> Annotation:

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxsz.annotations.column_readings import ColumnReading
+from jaxsz.annotations.marks import TextReading
 from jaxsz.annotations.seizure import Seizure
-from jaxsz.annotations.seizure_text import TextReading
+from jaxsz.annotations.seizure_table import ColumnReading
 from jaxsz.errors import InputError
 from jaxsz.signals.arrays import Samples
 
@@ -32,6 +32,8 @@ class Recording:
     """The array or `Raw`, if the signal is one."""
     corpus: str = ""
     """In joined corpora, the root of this recording's own corpus, relative to the joint root."""
+    patient_known: bool = True
+    """False if nothing names the patient. `patient` is then the subfolder or the file's name."""
 
     @property
     def source(self) -> Path | Samples:

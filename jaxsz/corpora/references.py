@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, WINDOW_SCORES, read_events
 from jaxsz.annotations.events import Annotation
-from jaxsz.annotations.seizure_text import MarkReader, MarkSetting
+from jaxsz.annotations.marks import MarkReader, MarkSetting
 from jaxsz.corpora.bids import Bids, is_marked_in_rows
 from jaxsz.corpora.custom import Custom
 from jaxsz.corpora.reader import Folder, Reader
@@ -36,13 +36,15 @@ class References:
         seizure_text: str | None = None,
         columns: str | None = None,
         marks: MarkSetting | None = None,
+        missing_events: str | None = None,
     ) -> None:
-        self._marks, self._mark_reader = marks, MarkReader(seizure_text or None, marks)
+        self._table, self._text = user_path(table) if table else None, seizure_text or None
+        self._columns = columns or None
+        self._settings = self._table, self._text, self._columns, marks, missing_events
+        self._mark_reader = MarkReader(self._text, marks)
         self._in_rows: dict[Path, bool] = {}
         named = [user_path(path) for path in paths]
         self._trees = {path for path in named if path.is_dir()}
-        self._table, self._text = user_path(table) if table else None, seizure_text or None
-        self._columns = columns or None
         self._folders: dict[Path, Folder] = {}
         self._readers: dict[tuple[Path, type[Reader]], Reader | InputError] = {}
         if self._table and named:
@@ -85,8 +87,7 @@ class References:
             files = walk(root.resolve(), recursive=root in self._trees)
             # Leave out the scores that `predict` wrote. There may be thousands to search.
             kept = tuple(file for file in files if not file.name.endswith(WINDOW_SCORES))
-            settings = self._table, self._text, self._columns, self._marks
-            self._folders[root] = Folder(root.resolve(), kept, *settings)
+            self._folders[root] = Folder(root.resolve(), kept, *self._settings)
         return self._folders[root]
 
     def _reader(self, root: Path, kind: type[Reader]) -> Reader:

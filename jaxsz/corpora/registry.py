@@ -1,21 +1,22 @@
 """Opening a corpus: recognising its kind, then reading each recording or saying why not."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxsz.annotations.column_choices import ColumnSetting
-from jaxsz.annotations.events import clip
-from jaxsz.annotations.marks import UnreadMarks
-from jaxsz.annotations.seizure_text import MarkSetting
+from jaxsz.annotations.columns import ColumnSetting
+from jaxsz.annotations.events import UnreadSeizures, clip
+from jaxsz.annotations.marks import MarkSetting
 from jaxsz.console import warn
-from jaxsz.corpora.bids import Bids, is_marked_in_rows
+from jaxsz.corpora.bids import Bids, is_marked_in_rows, require_missing_events
 from jaxsz.corpora.chbmit import ChbMit
 from jaxsz.corpora.custom import Custom
 from jaxsz.corpora.epilepsiae import Epilepsiae
+from jaxsz.corpora.patients import infer_patient, settle_names
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.corpora.recording import (
     SYNTHETIC_MARKER,
@@ -90,6 +91,7 @@ def open_corpus(
     reader: OwnReader | None = None,
     columns: ColumnSetting | None = None,
     marks: MarkSetting | None = None,
+    missing_events: str | None = None,
 ) -> Corpus:
     """Reads the headers and annotations of a corpus, or of any folder inside one.
 
@@ -105,12 +107,20 @@ def open_corpus(
             `{"Begin": "onset:ms", "kind": "seizure:sz|gtc", "notes": "ignore"}`.
         marks: What the texts of notes or rows mean, where they are misread or not understood, as
             in `{"GTC": "seizure:tcsz", "Push*": "ignore"}`.
+        missing_events: What a BIDS run without an `_events.tsv` is: `seizure-free`, or `unlabelled`
+            to skip it. A dataset that has such runs needs one of the two.
 
     Raises:
         InputError: No recording can be used.
     """
     corpus = read_corpus(
-        root, table=table, seizure_text=seizure_text, reader=reader, columns=columns, marks=marks
+        root,
+        table=table,
+        seizure_text=seizure_text,
+        reader=reader,
+        columns=columns,
+        marks=marks,
+        missing_events=missing_events,
     )
     if not corpus.recordings:
         raise InputError(
@@ -135,6 +145,7 @@ def read_corpus(
     reader: OwnReader | None = None,
     columns: ColumnSetting | None = None,
     marks: MarkSetting | None = None,
+    missing_events: str | None = None,
 ) -> Corpus:
     """As `open_corpus`, but prints nothing, and does not fail if every recording is skipped.
 
@@ -144,7 +155,9 @@ def read_corpus(
     if own and not (isinstance(own, type) and issubclass(own, Reader)):
         return _from_function(own, user_path(root))
     folder = _list_folder(user_path(root), table, seizure_text, recursive=only is None)
-    folder = replace(folder, columns=columns or None, marks=marks or None)
+    folder = replace(
+        folder, columns=columns or None, marks=marks or None, missing_events=missing_events or None
+    )
     if not own:
         kind = _recognise(folder, [only] if only else folder.signals)
         return _read_folder(READERS.get(kind, Custom)(folder), kind, only)
@@ -178,6 +191,8 @@ def _users_code(reader: Any) -> Iterator[None]:
 
 def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
     folder, mark_reader = reader.folder, reader.mark_reader
+    runs = reader.without_events() if isinstance(reader, Bids) and not only else []
+    require_missing_events(runs, folder.missing_events)
     listed = set(reader.annotated())
     absent = {path for path in listed if reader.claims(path) and not folder.find(path)}
     recordings, skipped = [], []
@@ -199,14 +214,15 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
             f"--columns (data.columns) describes a table of seizures, but {folder.root} is read "
             "without one. Name it with --table (data.table), or leave the setting out."
         )
-    warnings = [*reader.warnings, *leftovers, *patients_in_two_parts(recordings), *warnings]
+    settled = settle_names(recordings)
+    warnings = [*reader.warnings, *leftovers, *patients_in_two_parts(settled), *warnings]
     synthetic = any(path.name == SYNTHETIC_MARKER for path in folder.files) or any(
         os.path.lexists(parent / SYNTHETIC_MARKER) for parent in folder.root.parents
     )
     return Corpus(
         root=folder.root,
         kind=kind,
-        recordings=tuple(recordings),
+        recordings=settled,
         skipped=tuple(replace(each, reason=shorten(each.reason, folder.root)) for each in skipped),
         warnings=tuple(dict.fromkeys(shorten(warning, folder.root) for warning in warnings)),
         synthetic=synthetic,
@@ -270,15 +286,35 @@ def _read_recording(
         if not os.path.lexists(path):
             raise InputError(f"{path} is annotated, but the file is missing.")
         header = read_header(path)
-        patient, split = reader.patient(path), reader.split(path)
+        (patient, is_known), split = _patient(reader, path), reader.split(path)
+        stated_s = annotation.duration_s
+        annotation = clip(annotation, header.duration_s, path)
     except InputError as error:
-        lost = error.seizures if isinstance(error, UnreadMarks) else seizures
+        lost = error.seizures if isinstance(error, UnreadSeizures) else seizures
         return Skipped(name, str(error), lost), ()
-    stated_s = annotation.duration_s
+    warnings = [*(f"{path}: {text}" for text in header.warnings), *annotation.warnings]
     if stated_s is not None and abs(stated_s - header.duration_s) > _DURATION_TOLERANCE_S:
-        annotation = annotation.warn(
+        warnings.append(
             f"{path} lasts {header.duration_s:.10g} s, but its annotation says {stated_s:.10g} s."
         )
-    annotation = clip(annotation, header.duration_s, path)
-    recording = Recording(path, name, patient, header.duration_s, annotation.seizures, split)
-    return recording, [*(f"{path}: {text}" for text in header.warnings), *annotation.warnings]
+    found = Recording(path, name, patient, header.duration_s, annotation.seizures, split)
+    return replace(found, patient_known=is_known), warnings
+
+
+def _patient(reader: Reader, path: Path) -> tuple[str, bool]:
+    """Who was recorded, and whether that is known. A file named as in a known corpus says so."""
+    folder = reader.folder
+    published = (kind(Folder(folder.root, ())) for kind in READERS.values() if kind.claims(path))
+    for each in itertools.chain([reader], published):
+        if (name := each.patient(path)) is not None:
+            return name, True
+    # Users of notes are told to give each patient a subfolder. A table has a column for that.
+    name, is_known = infer_patient(folder.root, path, by_folder=not reader.columns)
+    reader.warnings.append(
+        "No table names the patients, so they are taken from sub- labels, EDF+ patient codes or "
+        "subfolders. Check their number."
+        if is_known
+        else "Some recordings have no known patient, so they cannot be split by patient. Name "
+        "them in a table with the columns file and patient."
+    )
+    return name, is_known

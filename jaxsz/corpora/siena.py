@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jaxsz.annotations.events import Annotation, annotate, seconds_until
 from jaxsz.annotations.seizure import Seizure
-from jaxsz.annotations.tables import read_table
+from jaxsz.annotations.tables import filled, read_table
 from jaxsz.annotations.text import quote, read_text
 from jaxsz.corpora.reader import Reader
 from jaxsz.errors import InputError
@@ -19,7 +19,6 @@ _STEM = re.compile(r"PN\d\d-\d\d?(\.\d\d?){0,9}", re.IGNORECASE)
 _CLOCK = re.compile(
     r"(?<![\d.:])(\d ?\d|\d)[.:]([0-5]\d)[.:]([0-5]\d)(?![.:,]?\d)([^\d;]*)", re.ASCII
 )
-_SUBJECTS = {"patient": ("patient_id",), "type": ("seizure",)}
 # This end lies half an hour after its recording. SzCORE corrects it in the same way.
 _CORRECTED_ENDS = {("PN00-3", time(19, 29, 29)): time(18, 29, 29)}
 
@@ -79,9 +78,10 @@ class Siena(Reader):
         try:
             if source is None:
                 raise InputError("There is no subject_info.csv above the patients' folders.")
-            rows = read_table(read_text(source), _SUBJECTS, ["patient", "type"]).rows
-            own = (row for row in rows if row["patient"].upper() == self.patient(path))
-            types = {row["type"].upper() for row in own if row["type"]}
+            headings = "patient_id", "seizure"
+            rows = read_table(read_text(source), *headings).named(*headings)
+            own = (kind for _, name, kind in rows if name.upper() == self.patient(path))
+            types = {kind.upper() for kind in own if filled(kind)}
             if len(types) != 1:
                 raise InputError(f"{source} does not give {self.patient(path)} one seizure type.")
         except InputError as error:
@@ -171,22 +171,22 @@ def _place(listing: _Listing, stem: str, start: time) -> Annotation:
 def _anchor(listing: _Listing, path: Path) -> Annotation:
     """Places the seizures by the header's start time, which is right where the list differs.
 
-    The list's start time is used if the header's is unreadable, or has been anonymised so that the
-    seizures would lie outside the recording.
+    The list's start time is used if the header's is unreadable, or has been anonymised: it is
+    00:00:00, or the seizures would lie outside the recording.
     """
     stem = path.stem.upper()
     try:
         header = read_header(path)
     except InputError:
         return _place(listing, stem, _listed_start(listing))  # To count the seizures that are lost.
-    if header.start_time and not listing.starts:
+    if header.start_time not in (None, time()) and not listing.starts:
         return _place(listing, stem, header.start_time)
     listed = _listed_start(listing)
     if header.start_time in (None, listed):
         return _place(listing, stem, listed)
     onsets = [_choose(seizure["start"])[0] for seizure in listing.seizures if seizure["start"]]
     fits = all(seconds_until(onset, header.start_time) < header.duration_s for onset in onsets)
-    start = header.start_time if fits else listed
+    start = header.start_time if fits and header.start_time != time() else listed
     return _place(listing, stem, start).warn(
         f"{listing.where}: {path.name} starts at {listed} in the list and at "
         f"{header.start_time} in its header; counted from {start}."

@@ -8,13 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxsz.corpora.own_table import OwnTable
+from jaxsz.corpora.patients import header_code, person
 from jaxsz.corpora.reader import Folder
 from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.corpora.registry import READERS, open_corpus
 from jaxsz.corpora.seizure_free import SeizureFree
 from jaxsz.errors import InputError
-from jaxsz.signals.edf_header import patient_code
-from jaxsz.signals.vendor_files import is_edf
 
 _TABLE = "patients.csv"
 _WORD = re.compile(r"[^\W_]+")
@@ -32,25 +31,12 @@ class Unlabelled(SeizureFree):
             # With a text to look for, a table needs no times.
             self._table = OwnTable(replace(folder, table=path, seizure_text="seizure"))
             self.warnings += self._table.warnings
-        elif not any(map(_is_of_known_corpus, folder.signals)):
+        elif not any(kind.claims(path) for kind in READERS.values() for path in folder.signals):
             with contextlib.suppress(InputError):  # A table of seizures names patients too.
                 self._table = OwnTable(folder)
 
-    def patient(self, path: Path) -> str:
-        """The patient that the folder's table names, or else that of `SeizureFree.patient`."""
-        if self._table and (named := self._table.patient(path)):
-            return named
-        if not _is_of_known_corpus(path):
-            self.warnings.append(
-                "Patients of unlabelled recordings are told apart by EDF+ patient code, or else by "
-                f"subfolder, or else by file. To name them, add {_TABLE} to the folder, with the "
-                "columns file and patient."
-            )
-        return super().patient(path)
-
-
-def _is_of_known_corpus(path: Path) -> bool:
-    return any(reader.claims(path) for reader in READERS.values())
+    def patient(self, path: Path) -> str | None:
+        return self._table.patient(path) if self._table else None
 
 
 def open_unlabelled(root: str | Path) -> Corpus:
@@ -95,12 +81,8 @@ def _possible_names(part: str) -> set[str]:
 
 
 def _key(name: str) -> str:
-    return "".join(_WORD.findall(name.casefold().removeprefix("sub-")))
+    return "".join(_WORD.findall(person(name.casefold().removeprefix("sub-"))))
 
 
 def _header_code(recording: Recording) -> str:
-    """The patient code in an EDF or BDF header. Empty for other sources, and for `X` (unknown)."""
-    if recording.samples or not recording.path.is_file():
-        return ""
-    code = patient_code(recording.path)
-    return code if is_edf(recording.path) and code.upper() != "X" else ""
+    return "" if recording.samples or not recording.path.is_file() else header_code(recording.path)

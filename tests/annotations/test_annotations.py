@@ -65,13 +65,10 @@ def test_spellings_of_a_code(tmp_path, label, code):
     ("rows", "expected", "warning"),
     [
         ([(90, 120, "seiz")], [(90, 100, "seiz")], "past the end"),
-        ([(110, 120, "seiz")], [], "no part inside"),
         ([(-5, 10, "seiz")], [(0, 10, "seiz")], "starts before 0 s"),
-        ([(5, 5, "seiz")], [], "line 5: left out a seizure of zero length"),
         ([(1, 50, "seiz"), (5, 9, "seiz")], [(1, 50, "seiz")], "line 5: merged 2 overlapping"),
         ([(1, 6, "fnsz"), (5, 20, "gnsz")], [(1, 20, "gnsz")], "mixed types"),
         ([(1, 6, "gnsz"), (1, 6, "fnsz")], [(1, 6, "fnsz")], "a tie"),
-        ([(1, 6, "fnzs")], [], "line 5: unknown label 'fnzs'"),
         ([], [], "has no rows"),
     ],
 )
@@ -86,6 +83,11 @@ def test_faulty_events_are_reported(tmp_path, rows, expected, warning):
     ("name", "text", "message"),
     [
         ("a.csv_bi", nedc_csv(("TERM", 9, 3, "seiz")), "line 5: the seizure is reversed"),
+        ("a.csv_bi", nedc_csv(("TERM", 110, 120, "seiz")), "no part inside"),
+        ("a.csv_bi", nedc_csv(("TERM", 5, 5, "seiz")), "line 5: the seizure has a length of 0"),
+        ("a.csv_bi", nedc_csv(("TERM", 1, 6, "fnzs")), "line 5: the label 'fnzs' is not known"),
+        ("events.tsv", f"{TSV}1\t2\tE2\t100\n", "line 2, 'E2': the label is not known"),
+        ("events.tsv", f"{TSV}1\t0\tsz\t100\n", "line 2: the seizure has no duration"),
         ("a.csv_bi", nedc_csv() + "TERM,1.0,2", "line 5 has no label"),
         ("a.tse", f"{TSE}0 10\n", "line 3: expected start, stop"),
         ("a.lbl", LBL[:-9], "line 8: expected label ="),

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from jaxsz.annotations.event_files import read_events
-from jaxsz.annotations.seizure_text import MarkReader
+from jaxsz.annotations.marks import MarkReader
 from jaxsz.errors import InputError
 from tests.corpus_files import says, spans, write
 

@@ -47,7 +47,7 @@ SAMPLES = {
         "a.edf",
         f'file,patient,onset,offset,type\na.edf,p,1.5,00:00:09,"x"\na,p,{DAY} 00:00:20,30,y\n',
     ),
-    "clock.csv": ("a.edf", "file;onset_clock;duration;split\na.edf;00:00:05;2,5;train\n"),
+    "clock.csv": ("a.edf", f"file;date;onset_clock;duration\na.edf;{DAY};00:00:05;2,5\n"),
 }
 JUNK = [
     *("", " ", "\n", "\r", "\t", ",", ";", '"', "'", "#", ":", ".", "-", "(", "\x00", "/", "\\"),

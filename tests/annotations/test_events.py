@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from jaxsz.annotations.events import annotate, clip
 from jaxsz.annotations.seizure import Seizure
 
-ROWS = st.lists(st.tuples(st.integers(-10, 60), st.integers(0, 20), st.sampled_from("ab")))
+_ROW = st.tuples(st.integers(-10, 49), st.integers(1, 20), st.sampled_from("ab"))
+ROWS = st.lists(_ROW.filter(lambda row: row[0] + row[1] > 0))
 
 
 @settings(derandomize=True, deadline=None, max_examples=100)

@@ -3,9 +3,8 @@ import random
 import pytest
 
 from jaxsz.annotations.event_files import read_events
-from jaxsz.annotations.events import annotate
-from jaxsz.annotations.marks import UnreadMarks
-from jaxsz.annotations.seizure_text import MarkReader
+from jaxsz.annotations.events import UnreadSeizures, annotate
+from jaxsz.annotations.marks import MarkReader
 from jaxsz.errors import InputError
 from tests.corpus_files import says, spans, write
 
@@ -62,7 +61,7 @@ def times(annotation):
         "100+10 sz onset; 160+10 sz offset",
         "100+0.004 Comment/Seizure; 160+0.004 Comment/Seizure end",
         "0+900 @SeizuresProcessed(P14); 5 Seizure detection on; 100+60 Seizure",
-        "10+30 Nonepileptic seizure; 100+60 Seizure; 160+60 post seizure; 400 Seizure?",
+        "10+30 Nonepileptic seizure; 100+60 Seizure; 130 Seizure?; 160+60 post seizure",
     ],
 )
 def test_marks_of_one_seizure(read, script):
@@ -80,7 +79,6 @@ def test_a_seizure_may_start_where_another_ends(read):
         ("@SeizuresProcessed(P14)", "tells of no event"),
         ("Nonepileptic seizure", "denies"),
         ("PNES", "denies"),
-        ("Seizure?", "doubts"),
     ],
 )
 def test_what_is_not_counted_is_reported(read, text, warning):
@@ -108,6 +106,8 @@ def test_what_is_not_counted_is_reported(read, text, warning):
         ("100+60 Seizure blorp", "not understood", 0),
         ("100+60 @SeizureDetected(P14)", "not understood", 0),
         ("100 sz button pressed", "start and end are not marked", 0),
+        ("100+60 Seizure?", "neither a seizure nor background", 0),
+        ("100+60 Seizure; 400 possible seizure", "neither a seizure nor background", 1),
         ("100+60 GTC", "seems to name a seizure", 0),
         ("100+60 Seizure; 400+60 GTC", "seems to name a seizure", 1),
         ("100 sz onset; 160 sz end; 270 EEG sz end", "onset is not marked", 2),
@@ -115,7 +115,7 @@ def test_what_is_not_counted_is_reported(read, text, warning):
     ],
 )
 def test_marks_that_leave_doubt_are_refused(read, script, message, lost):
-    with pytest.raises(UnreadMarks, match=f"{message}.*--marks") as refusal:
+    with pytest.raises(UnreadSeizures, match=f"{message}.*--marks") as refusal:
         read(notes(script))
     assert refusal.value.seizures == lost
 
@@ -150,7 +150,7 @@ DIALECTS = [
         ["sz {} onset", "Start of seizure", "SeizureBegin", "sz_on", "EEG seizure onset"],
         ["sz {} offset", "Seizure over", "END OF SZ", "Seizure stopped", "seizure_end"],
         ["sz button pressed", "sz spreads", "No response during seizure", "end of photic"],
-        ["Nonepileptic seizure", "no sz", "possible seizure", "Seizure detector on", "pre-seizure"],
+        ["Nonepileptic seizure", "no sz", "Seizure detector on", "pre-seizure"],
     ),
     (
         "Anfall",
@@ -158,7 +158,7 @@ DIALECTS = [
         ["Anfall {} Beginn", "Anfallsbeginn", "Beginn des Anfalls"],
         ["Anfall {} Ende", "Anfallsende", "Anfall vorbei"],
         ["Anfall Taste", "Ende HV"],
-        ["kein Anfall", "psychogener Anfall", "Anfall?", "nach Anfall", "Anfallserkennung ein"],
+        ["kein Anfall", "psychogener Anfall", "nach Anfall", "Anfallserkennung ein"],
     ),
     ("crise", ["Crise {}"], ["début de crise"], ["fin de crise"], ["bouton"], ["pas de crise"]),
     ("приступ", ["Приступ"], ["начало приступа"], ["приступ {} конец"], ["фон"], ["нет приступа"]),
@@ -210,6 +210,6 @@ def test_a_lost_or_garbled_mark_never_gives_other_seizures(read):
             marks.append((at, length, rng.choice([f"blorp {text}", f"{text} blorp"])))
         try:
             assert times(read(marks + noise, word)) == truth, marks + noise
-        except UnreadMarks:
+        except UnreadSeizures:
             refusals += 1
     assert refusals > 50

@@ -1,8 +1,7 @@
 import pytest
 
 from jaxsz.annotations.meaning import judge
-from jaxsz.annotations.vocabulary import WORDS
-from jaxsz.annotations.words import fold
+from jaxsz.annotations.vocabulary import WORDS, fold
 
 ENGLISH = {
     "seizure": """Seizure; SZ; Seizures; Seizure #2; Seizure no. 3; sz3; focal onset seizure;

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxsz.annotations.tables import SEIZURE_COLUMNS, read_table
+from jaxsz.annotations.tables import read_table
 from jaxsz.annotations.text import read_text
 from jaxsz.errors import InputError
 from tests.corpus_files import write
@@ -8,9 +8,9 @@ from tests.corpus_files import write
 
 def read(tmp_path, text):
     source = read_text(write(tmp_path / "t.csv", text))
-    table = read_table(source, SEIZURE_COLUMNS, ["file", "onset"])
+    table = read_table(source, "file", "onset")
     notation = table.notation("onset")
-    return [(row["file"], notation.seconds(row["onset"], row.where)) for row in table.rows]
+    return [(file, notation.seconds(at, where)) for where, file, at in table.named("file", "onset")]
 
 
 @pytest.mark.parametrize(
@@ -19,7 +19,7 @@ def read(tmp_path, text):
         "file,onset\na,1.5\n#2,20\n",
         "file;onset\r\na;1,5\r\n#2;20",
         "sep=;\nfile;onset;\na;1,5;\n#2;20;\n",
-        "Onset (s)\tFile Name\n1.5\ta\n20\t#2\n",
+        "Onset (s)\tFile\n1.5\ta\n20\t#2\n",
         'Seizures, by file\n\n"file" , "onset"\n "a" , "1,5" \n,\n  \n#2, 00:00:20\n',
         'file,note,onset\na,"two\nlines, ""quoted""",1.5\n# a, b, c, d\n#2,,20\n',
         "file,onset\na,1.5\nFILE,ONSET\n#2,２０\n",

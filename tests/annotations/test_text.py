@@ -3,7 +3,7 @@ import os
 import pytest
 
 from jaxsz.annotations import text
-from jaxsz.annotations.text import Notation, read_text, timestamp
+from jaxsz.annotations.text import Notation, days, read_text, timestamp
 from jaxsz.errors import InputError
 from tests.corpus_files import write
 
@@ -13,22 +13,21 @@ from tests.corpus_files import write
 )
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
 def test_encodings_and_line_ends_give_the_same_lines(tmp_path, encoding, end):
-    read = read_text(write(tmp_path / "a", f"Müller\xa01{end}second".encode(encoding)))
-    assert read.lines == ("Müller 1", "second")
-    assert bool(read.encoding_doubts()) == (encoding == "cp1252")
+    lines = ("file,patient,onset", "night.edf,Müller,1 070")
+    data = end.join(lines).replace(" ", "\xa0").encode(encoding)
+    assert read_text(write(tmp_path / "a", data)).lines == lines
 
 
-def test_a_name_is_the_same_in_rows_saved_in_two_encodings(tmp_path):
-    data = "Müller\nMu\u0308ller\n".encode() + "Müller".encode("cp1252")
-    assert read_text(write(tmp_path / "a", data)).lines == ("Müller",) * 3
+def test_an_accent_is_the_same_composed_or_not(tmp_path):
+    assert read_text(write(tmp_path / "a", "Müller\nMu\u0308ller")).lines == ("Müller",) * 2
 
 
 @pytest.mark.parametrize(
     ("data", "message"),
     [
         (b"", "is empty"),
-        (b"a\nPK\x03\x04 a workbook", "line 2 is not plain text"),
-        ("text".encode("utf-16")[:-1], "is damaged"),
+        (b"a\nPK\x03\x04 a workbook", "is not plain text"),
+        ("text".encode("utf-16")[:-1], "is not plain text"),
         (b"a" * 101, "is larger than"),
     ],
 )
@@ -85,3 +84,17 @@ def test_only_whole_year_first_timestamps_are_read(value):
     assert timestamp("2024/02/01 10:00:00.5", "").isoformat() == "2024-02-01T10:00:00.500000"
     with pytest.raises(InputError, match="YYYY-MM-DD"):
         timestamp(value, "")
+
+
+@pytest.mark.parametrize(
+    ("value", "expected"),
+    [
+        ("2024-02-01", ["2024-02-01"]),
+        ("01/02/2024", ["2024-01-02", "2024-02-01"]),
+        ("13.02.2024", ["2024-02-13"]),
+        ("4 March 2020", ["2020-03-04"]),
+        *((value, []) for value in ("4 March", "2024-02-30", "12", "soon", "9" * 99)),
+    ],
+)
+def test_the_days_that_a_date_could_mean(value, expected):
+    assert list(map(str, days(value))) == expected

@@ -1,3 +1,4 @@
+import subprocess
 import sys
 import zipfile
 from datetime import date, datetime, time, timedelta
@@ -142,3 +143,34 @@ def test_without_the_library_the_install_command_is_named(root, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(InputError, match="pip install openpyxl"):
         times(root)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It caps the memory as Linux does.")
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('ref="F1:G1"', 'ref="F1:XFD1048576"', "more than 100,000 cells"),
+        ('ref="F1:G1"', 'ref="F:XFD"', "more than 100,000 cells"),
+        (
+            "</mergeCells>",
+            '</mergeCells><hyperlinks><hyperlink ref="H1:XFD9999"/></hyperlinks>',
+            "links",
+        ),
+        ('r="C2"', 'r="XFD1048576"', "more than 1,000,000 cells"),
+    ],
+)
+def test_a_small_workbook_with_a_vast_range_is_refused_in_little_memory(root, old, new, message):
+    path = book(root, lambda sheet: sheet.merge_cells("F1:G1"), Sheet=[HEADER, ["a", 1, 2]])
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in members.items():
+            archive.writestr(name, data.replace(old.encode(), new.encode()))
+    code = (
+        "import resource, sys; from jaxsz import describe; import jaxsz.corpora.summary, openpyxl\n"
+        "used = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize()\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (used + 2**28,) * 2)\n"
+        "sys.exit(describe.main(sys.argv[1:]))"
+    )
+    done = subprocess.run([sys.executable, "-c", code, root], capture_output=True, text=True)
+    assert (done.returncode, message in done.stderr) == (2, True), done.stderr

@@ -2,7 +2,9 @@ from collections import Counter
 
 import pytest
 
+from jaxsz import describe
 from jaxsz.corpora.registry import open_corpus
+from jaxsz.errors import InputError
 from tests.corpus_files import edf, spans, write
 
 EVENTS = "onset\tduration\teventType\n5\t10\tsz_foc\n"
@@ -39,8 +41,23 @@ def test_parts_other_modalities_and_absent_files(tmp_path):
     edf(tmp_path / "sub-003/eeg/sub-003_task-a_eeg.edf")
     write(tmp_path / "sub-004/eeg/sub-004_task-a_events.tsv", EVENTS)
 
-    corpus = open_corpus(tmp_path)
+    corpus = open_corpus(tmp_path, missing_events="unlabelled")
     assert [(r.patient, r.split) for r in corpus] == [("001", "train"), ("002", "eval")]
     assert spans(corpus[0]) == [(5, 15, "sz_foc")]
     assert [(s.name[:7], s.seizures) for s in corpus.skipped] == [("sub-003", 0), ("sub-004", 1)]
     assert open_corpus(tmp_path / "sub-002/ses-1")[0].split == "eval"
+
+
+def test_runs_without_events_are_refused_until_the_user_says_what_they_are(tmp_path, capsys):
+    for run in (1, 2):
+        edf(tmp_path / f"sub-1/eeg/sub-1_run-{run}_eeg.edf")
+    write(tmp_path / "sub-1/eeg/sub-1_run-1_events.tsv", EVENTS)
+    with pytest.raises(InputError, match=r"1 BIDS run.*run-2.*--missing-events seizure-free"):
+        open_corpus(tmp_path)
+    with pytest.raises(InputError, match="Did you mean 'unlabelled'"):
+        open_corpus(tmp_path, missing_events="unlabeled")
+    free = open_corpus(tmp_path, missing_events="seizure-free")
+    assert ([len(r.seizures) for r in free], free.skipped) == ([1, 0], ())
+    assert len(open_corpus(tmp_path, missing_events="unlabelled").skipped) == 1
+    assert describe.main([str(tmp_path), "--missing-events", "seizure-free"]) == 0
+    assert "Recordings  2" in capsys.readouterr().out

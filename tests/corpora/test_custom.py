@@ -28,7 +28,9 @@ def opened(root, text):
     [
         f"{HEADER}ann/night.edf,ann,5.5,30,focal\n",
         f"{HEADER}night,ann,5.5,30,Focal\n",
-        f"{HEADER}D:\\EEG\\Ann\\NIGHT.edf,ann,00:00:05.5,00:00:30,focal.\n",
+        f"{HEADER}D:\\EEG\\Ann\\NIGHT.edf,ann,5.5 s,30,focal.\n",
+        "file,patient,onset (elapsed),offset,type\nann/night,ann,00:00:05.5,00:00:30,focal",
+        f"{HEADER}ann/night,ann,04/03/2020 23:59:55.5,05/03/2020 00:00:20,focal\n",
         f"{HEADER}./ann/night.edf,ann,2020-03-04 23:59:55.5,2020-03-05 00:00:20,focal\n",
         "Ward 3\nSubject;Filename;Start (s);Duration;Seizure type\nann;ann\\night;5,5;24,5;focal",
         "file,patient,onset_clock,offset_clock,type\nann/night,ann,23:59:55.5,0:00:20,focal",
@@ -59,7 +61,7 @@ def test_a_table_is_found_from_a_subfolder_or_named(root, tmp_path_factory):
 
     corpus = open_corpus(root, table=write(tmp_path_factory.mktemp("away") / "t.txt", text))
     assert [(r.patient, r.split) for r in corpus] == [("ann", "train"), ("bob", "eval")]
-    assert says(corpus.warnings, "No table names the patients")
+    assert says(corpus.warnings, "no known patient")
 
 
 @pytest.mark.parametrize("form", ["{root}/{name}/night.edf", "/old/{name}/night", "{name}/night"])
@@ -112,7 +114,9 @@ def test_a_table_replaces_the_annotations_of_a_known_corpus(tmp_path):
         ("ann/night,a,1,2,None", "line 2: 'None' could be a type or mean no seizure"),
         ("/x/bob/Day 1,a,1,2,\n/y/bob/Day 1,a,5,6,", "line 3: .* could both be"),
         ("ann/night,a,23:59:55,23:59:59,", "line 2: the onset is past the end.*onset_clock"),
-        ("ann/night,a,04/03/2020 23:59:55,9,", "line 2: .* YYYY-MM-DD"),
+        ("ann/night,a,44/03/2020 23:59:55,9,", "line 2: .* YYYY-MM-DD"),
+        ("ann/night,a,00:00:20,00:00:30,", "could be 20 s from the start, or a time of day, at 30"),
+        ("ann/night,a,0.00023,0.00035,", "turned hh:mm:ss into days"),
         ("", "has no rows"),
     ],
 )
@@ -122,15 +126,17 @@ def test_a_doubtful_row_is_named(root, rows, message):
 
 
 @pytest.mark.parametrize(
-    ("rows", "warning"),
+    ("encoding", "text"),
     [
-        ("ann/night,a,00:00:20,00:00:30,", "as a time of day it would be 30 s"),
-        ("ann/night,a,0.00023,0.00035,", "turned hh:mm:ss into days"),
-        ("ann/night,Müller,1,2,", "read as Windows-1252"),
+        ("cp1252", "Datei;Patient;Beginn;Ende\nann/night;Müller;1;2"),
+        ("cp1251", "Файл;Пациент;Начало;Конец\nann/night;Иванов;1;2"),
+        ("gbk", "文件;患者;发作开始;发作结束\nann/night;张三;1;2"),
+        ("shift_jis", "ファイル;患者;発作開始;発作終了\nann/night;山田;1;2"),
     ],
 )
-def test_a_row_with_another_reading_gets_a_warning(root, rows, warning):
-    assert says(opened(root, (HEADER + rows).encode("cp1252")).warnings, warning)
+def test_a_table_in_a_windows_code_page(root, encoding, text):
+    (recording,) = opened(root, text.encode(encoding))
+    assert (recording.patient, spans(recording)) == (text.split(";")[-3], [(1, 2, "seiz")])
 
 
 def test_a_folder_without_one_table_says_what_to_do(root):
@@ -162,7 +168,8 @@ def test_seizures_in_edf_annotations(tmp_path):
     assert says(corpus.warnings, "'No seizure' at 60 s denies")
     assert "has no duration" in corpus.skipped[0].reason
     assert "cannot hold annotations" in corpus.skipped[1].reason
-    assert says(open_corpus(tmp_path, seizure_text="siezure").warnings, "'Eyes closed'")
+    with pytest.raises(InputError, match=r"with 'siezure', but .* seems to mark one"):
+        open_corpus(tmp_path, seizure_text="siezure")
 
     table = write(tmp_path / "patients.csv", "file,patient\na.edf,ann\n")
     named = open_corpus(tmp_path, table=table, seizure_text="seizure|sz")

@@ -62,6 +62,9 @@ def times(corpus):
         ("file,start_sample,end_sample,fs / a,51200,61440,256", ONE),
         ("file,onset,offset,unit / a,10,50,s / a,200000,260000,ms", TWO),
         ("file,onset_s,duration,duration_unit / a,200,1,min", [(200, 260)]),
+        ("file,onset,offset,scale / a,4,5,min", [(240, 300)]),
+        ("filename,starttime,endtime / a,200,240", ONE),
+        ("file,onset,offset,Second onset,Second offset / a,10,50,200,260", TWO),
         ("file,onset,duration / a,200 s,1 min", [(200, 260)]),
         ("file,Start (mm:ss),End (mm:ss) / a,3:20,4:00", ONE),
         ("file,t_start (ms since start),t_end (ms) / a,200000,240000", ONE),
@@ -98,6 +101,10 @@ def times(corpus):
             TWO,
         ),
         ("file,onset,offset,notes / a,10,50,typical seizure / a,200,260,stares", TWO),
+        ("file,onset,offset,weight,height / a,200,240,70,180", ONE),
+        ("file,onset,offset,video,lights on / a,10,50,1,07:00 / a,200,260,0,07:30", TWO),
+        ("file,EEG onset,Clinical onset,end / a,200,210,240", ONE),
+        ("file,onset,offset,diagnosis,notes / a,200,240,PNES,no further seizures", ONE),
         ("file,onset,offset,outcome / a,200,240,seizure free", ONE),
         ("file,path,patient_id,subject,onset,offset / a,/old/a.edf,7,Ann,200,240", ONE),
         ("file,onset,offset,description / a,10,50,left arm jerks / a,200,260,stares", TWO),
@@ -125,8 +132,6 @@ def test_a_table_gives_its_true_seizures(root, text, expected):
         ("file,onset,offset,reviewed / a,,,no", "'reviewed'", "reviewed=ignore", []),
         ("file,onset,offset,confidence / a,200,240,0.2", "'0.2'", "confidence=ignore", ONE),
         ("file,onset,offset,type,seizure / a,0,9,focal,0", "means none", "seizure=seizure", []),
-        ("file,onset,offset,p,q / a,10,50,200,260", "'q'", "p=onset2,q=offset2", TWO),
-        ("file,onset,offset,more / a,200,240,300-340", "be a time", "more=ignore", ONE),
         ("file,onset,offset,onset2 / a,200,240,300", "with 'onset2'", "onset2=ignore", ONE),
         (
             "file,start,end,start,end / a,10,50,200,260",
@@ -142,19 +147,12 @@ def test_a_table_gives_its_true_seizures(root, text, expected):
         ),
         ("file,onset,start,end / a,190,200,240", "could both give", "start=onset", ONE),
         (
-            "file,EEG onset,Clinical onset,end / a,200,210,240",
-            "'Clinical onset'",
-            "Clinical onset=ignore",
-            ONE,
-        ),
-        (
             "file,onset,offset,seizure count / a,200,240,2",
             "counts '2'",
             "seizure count=ignore",
             ONE,
         ),
         ("file,onset (ms),duration / a,200000,40", "no unit", "duration=duration:s", ONE),
-        ("file,onset,offset,scale / a,4,5,min", "the unit", "scale=unit", [(240, 300)]),
         (
             "Times in ms / file,onset,offset / a,200000,240000",
             "above the header",
@@ -162,7 +160,7 @@ def test_a_table_gives_its_true_seizures(root, text, expected):
             ONE,
         ),
         ("file,t0,t1 / a,800,960", "headings are 'file'", "onset:4Hz=t0,offset:4Hz=t1", ONE),
-        ("file,start,end / a,200000,240000", "far past", "start=onset:ms,end=offset:ms", ONE),
+        ("file,start,end / a,200000,240000", "no part inside", "start=onset:ms,end=offset:ms", ONE),
         ("file,onset,offset,site / a,0,9,tea / a,200,240,sz", "'site'", "site=seizure:sz", ONE),
         (
             "file,date,start,end / a,2020-03-05,00:00:20,00:01:00",
@@ -176,7 +174,7 @@ def test_a_table_gives_its_true_seizures(root, text, expected):
             "start=onset:min,end=offset:min",
             [(60, 120)],
         ),
-        ("file,onset,length,tz / a,2020-03-05 00:00:20,40,UTC", "shift", "tz=ignore", ONE),
+        ("file,onset,length,tz / a,2020-03-05 00:00:20,40,UTC", "'tz'", "tz=ignore", ONE),
         ("clip,onset,offset / a,200,240", "'clip=file'", "clip=file", ONE),
         (
             "file,Seizure Start Time,Seizure End Time / a,00:00:20,00:01:00",
@@ -269,7 +267,19 @@ def test_the_setting_without_a_table_is_refused(tmp_path):
 
 def test_a_second_table_is_not_passed_over_in_silence(root):
     write(root / "other.csv", "Datei,Beginn,Ende\na,1,2\n")
-    assert says(opened(root, "file,onset,offset / a,200,240").warnings, "other.csv was not")
+    with pytest.raises(InputError, match="several tables"):
+        opened(root, "file,onset,offset / a,200,240")
+    (root / "labels.csv").rename(root / "seizures.csv")
+    assert says(open_corpus(root).warnings, "other.csv was not")
+
+
+def test_a_remark_against_a_row_skips_only_its_recording(root):
+    edf(root / "b.edf")
+    corpus = opened(root, "file,onset,offset,notes / a,1,2,brief / b,1,2,not a seizure")
+    assert (times(corpus), [(s.name, s.seizures) for s in corpus.skipped]) == (
+        [(1, 2)],
+        [("b.edf", 1)],
+    )
 
 
 _EDGES = [
@@ -282,8 +292,8 @@ _EDGES = [
 _KINDS = [
     *((heading, "sz", "bckg") for heading in ("trial_type", "label", "Event", "class", "misc")),
     *((heading, "Seizure", "tea break") for heading in ("description", "type", "kind", "misc")),
-    *((heading, "1", "0") for heading in ("is_seizure", "label", "confirmed", "ictal", "misc")),
-    *((heading, "no", "yes") for heading in ("excluded", "Artifact", "non_seizure", "misc")),
+    *((heading, "1", "0") for heading in ("is_seizure", "label", "confirmed", "ictal", "target")),
+    *((heading, "no", "yes") for heading in ("excluded", "Artifact", "non_seizure", "skip")),
     ("comments", "typical", "not a seizure"),
     ("Ereignis", "Anfall", "Artefakt"),
 ]

@@ -1,0 +1,154 @@
+"""A recording whose labels were not all understood is read right or skipped, never seizure-free."""
+
+from datetime import datetime, time
+
+import edfio
+import pytest
+
+from jaxsz.annotations.events import UnreadSeizures
+from jaxsz.annotations.marks import MarkReader
+from jaxsz.corpora.registry import read_corpus
+from jaxsz.corpora.seizure_free import open_seizure_free
+from jaxsz.errors import InputError
+from tests.corpus_files import MIDNIGHT, edf, spans, write
+
+EVENING = datetime(2020, 3, 4, 22)
+FIVE_HOURS = 5 * 3600
+
+
+def outcome(root, **settings):
+    """The times of the seizures in `a.edf`, or why it is skipped."""
+    corpus = read_corpus(root, **settings)
+    reasons = [each.reason for each in corpus.skipped if each.name == "a.edf"]
+    found = [[span[:2] for span in spans(each)] for each in corpus if each.name == "a.edf"]
+    return (reasons or found)[0]
+
+
+def in_table(root, text, columns=None):
+    write(root / "seizures.csv", text.replace(" / ", "\n"))
+    return outcome(root, columns=columns)
+
+
+def overlay(path, start=EVENING, text="Seizure"):
+    edfio.Edf(
+        [],
+        recording=edfio.Recording(startdate=start.date()),
+        starttime=start.time(),
+        annotations=[edfio.EdfAnnotation(10, 20, text)],
+    ).write(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("file,onset,duration / a,1970-01-01 00:00:10.000,20", "no part inside"),
+        ("file,onset,duration / a,150,20", "no part inside"),
+        ("file,onset,duration / a,10,0", "length of 0"),
+        ("file,onset,offset / a,0,0", "length of 0"),
+    ],
+)
+def test_a_seizure_without_a_place_skips_its_recording_and_counts_as_lost(tmp_path, text, cause):
+    edf(tmp_path / "a.edf", start=EVENING)
+    assert cause in in_table(tmp_path, text)
+    assert read_corpus(tmp_path).skipped[0].seizures == 1
+
+
+def test_a_time_that_fits_in_two_ways_is_refused_until_the_user_says_which(tmp_path):
+    edf(tmp_path / "a.edf", FIVE_HOURS, EVENING)
+    text = "file,onset,duration / a,02:05:00,10"
+    assert "7500 s from the start, or a time of day, at 14700 s" in in_table(tmp_path, text)
+    assert in_table(tmp_path, text, "onset=onset:elapsed") == [(7500, 7510)]
+    assert in_table(tmp_path, text, "onset=onset:clock") == [(14700, 14710)]
+    assert in_table(tmp_path, "file,onset,duration / a,04:05:00,10") == [(14700, 14710)]
+
+
+@pytest.mark.parametrize("has_date", [False, True])
+def test_times_of_day_are_not_placed_against_an_anonymised_start(tmp_path, has_date):
+    path = edf(tmp_path / "a.edf", FIVE_HOURS, datetime(2000, 1, 1))
+    if not has_date:
+        recording = edfio.read_edf(path, lazy_load_data=False)
+        recording.anonymize()
+        assert recording.starttime == time()
+        recording.write(path)
+    for heading, cell in [
+        ("onset_clock", "02:05:00"),
+        ("onset", "2:05:00 AM"),
+        ("onset", "2020-03-05 02:05:00"),
+        ("onset", "02:05:00"),
+    ]:
+        assert "anonymised" in in_table(tmp_path, f"file,{heading},duration / a,{cell},10")
+    stated = "file,recording start,onset_clock,duration / a,22:00:00,02:05:00,10"
+    assert in_table(tmp_path, stated) == [(14700, 14710)]
+
+
+def test_a_date_confirms_a_start_at_midnight(tmp_path):
+    edf(tmp_path / "a.edf", FIVE_HOURS, MIDNIGHT)
+    assert in_table(tmp_path, "file,onset,duration / a,2020-03-04 02:05:00,10") == [(7500, 7510)]
+
+
+def test_siena_counts_from_its_list_where_the_header_is_anonymised(tmp_path):
+    edf(tmp_path / "PN00-1.edf", FIVE_HOURS)
+    write(
+        tmp_path / "Seizures-list-PN00.txt",
+        "File name: PN00-1.edf\nRegistration start time: 22.00.00\n"
+        "Seizure start time: 02.05.00\nSeizure end time: 02.05.10\n",
+    )
+    assert spans(read_corpus(tmp_path)[0]) == [(14700, 14710, "seiz")]
+
+
+@pytest.mark.parametrize(
+    "name", ["a_annotations.edf", "a.evt.edf", "a_events.edf", "x/a-notes.edf"]
+)
+@pytest.mark.parametrize("notes", [None, [(1, None, "Eyes closed")]])
+def test_an_edf_without_signals_gives_its_notes_to_its_recording(tmp_path, name, notes):
+    edf(tmp_path / "a.edf", start=EVENING, notes=notes)
+    edf(tmp_path / "x/ab.edf", start=EVENING, notes=[])
+    overlay(tmp_path / name)
+    corpus = read_corpus(tmp_path, seizure_text="seizure")
+    assert ([spans(r) for r in corpus], corpus.skipped) == ([[(10, 30, "seiz")], []], ())
+    with pytest.raises(InputError, match="is annotated with a seizure"):
+        open_seizure_free(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a_notes.edf", MIDNIGHT),
+        ("scoring.edf", EVENING),
+        ("a.txt", "10\t20\tSeizure\n"),
+        ("a_events.tsv", "onset\tduration\ttrial_type\n10\t20\tsz\n"),
+        ("a_seizures.csv", "10,30\n"),
+        ("a.edf.seizures", b"\x00\x58\x17\xfc"),
+    ],
+)
+def test_notes_in_a_file_that_is_not_read_skip_the_recording(tmp_path, name, content):
+    edf(tmp_path / "a.edf", start=EVENING, notes=[])
+    (overlay if name.endswith(".edf") else write)(tmp_path / name, content)
+    assert f"{name} may mark seizures of a.edf" in outcome(tmp_path, seizure_text="seizure")
+
+
+def test_harmless_files_and_predictions_beside_a_recording_change_nothing(tmp_path):
+    edf(tmp_path / "a.edf", start=EVENING, notes=[])
+    write(tmp_path / "a.txt", "Eyes closed\nNo seizure\n")
+    overlay(tmp_path / "stages.edf", text="Sleep stage W")
+    write(tmp_path / "a_windows.csv", "start_s,seizure\n0,0.9\n")
+    write(tmp_path / "a_events.tsv", "onset\tduration\teventType\n10\t20\tsz\n")
+    overlay(tmp_path / "a_events.edf", text="Seizure alarm 0.90")
+    assert outcome(tmp_path, seizure_text="seizure") == []
+
+
+@pytest.mark.parametrize(
+    ("word", "written", "read"),
+    [
+        ("发作", "gbk", "cp1252"),
+        ("발작", "cp949", "gb18030"),
+        ("發作", "big5", "gb18030"),
+        ("κρίση", "cp1253", "cp1251"),
+        ("convulsión", "cp1252", "cp1251"),
+    ],
+)
+def test_a_note_that_was_decoded_wrongly_is_not_passed_over(word, written, read):
+    garbled = word.encode(written).decode(read)
+    with pytest.raises(UnreadSeizures, match="encoding was not recognised"):
+        MarkReader(word).seizures([(10, 20, garbled)], "a.edf")
+    assert MarkReader(word).seizures([(10, 20, "Augen geöffnet"), (9, 1, "闭眼")], "") == ([], [])
