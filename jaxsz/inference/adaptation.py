@@ -20,23 +20,26 @@ from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.seizure_free import open_seizure_free
 from jaxsz.data.cache import prepare
-from jaxsz.data.windows import WindowIndex, index_windows
+from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
-from jaxsz.inference.evaluation import describe_data, file_key, predictions_of, score_rows
+from jaxsz.inference.evaluation import describe_data, file_key, score_rows
 from jaxsz.inference.model import Model, find_model, fold_file, load_model
 from jaxsz.inference.points import POINTS_FILE
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
-from jaxsz.scoring.rates import RuleOutcome, hours_needed, most_per_day, outcome_of, rate_to_fit
+from jaxsz.scoring.rates import RuleOutcome, check_hours, hours_needed, outcome_of
 from jaxsz.scoring.rule_fitting import RuleGoal, fit_rule, shift_rule
 from jaxsz.scoring.thresholds import Thresholds, with_rule
 from jaxsz.scoring.timeline import Timeline
 from jaxsz.storage import atomic_open, make_folder, to_json, user_path
+from jaxsz.tasks import DETECTION
+from jaxsz.tasks.labelled import predictions_of
 
 FORMAT = 1
 _SEIZURE_FREE_PER_DAY = 1.0
 _FEW_SEIZURES = 10
+_TARGET = "--false-alarms-per-day"
 _ELSEWHERE = "Choose a new or empty folder with --out."
 _MODEL_FILE = re.compile(r"model\.json|points\.npy|fold-\d+\.npz")
 
@@ -89,25 +92,17 @@ def adapt_model(
     rows, recordings = np.arange(len(index)), [*map(file_key, index.signals.recordings)]
     patients = index.patients(rows)
     _check_destination(folder, source, (patients, recordings))
-    # Which time can be scored is known before the model has run.
-    table = predictions_of(index, rows, np.zeros((len(rows), len(card.classes))))
-    hours, has_seizures = Timeline(table, card.rule).scored_hours, bool(table.label.any())
-    target = target or (None if has_seizures else _SEIZURE_FREE_PER_DAY)
-    if target and hours < hours_needed(target):
-        raise InputError(
-            f"{hours:.3g} scored hours cannot support {target:g} false alarm(s) a day. Even "
-            f"without any alarm, that takes {hours_needed(target):,.1f} h (exact Poisson bound, "
-            f"95 %). Add recordings, or pass --false-alarms-per-day "
-            f"{math.ceil(most_per_day(0, hours))} or more."
-        )
+    has_seizures = bool(index.label.any())
+    if target := target or (None if has_seizures else _SEIZURE_FREE_PER_DAY):
+        check_hours(predictions_of(index, rows, np.empty((len(rows), 0))), target, _TARGET)
     table = predictions_of(index, rows, score_rows(model, index, rows))
-    after = _refitted(table, before, card.rule, rate_to_fit(target, hours) if target else 0)
+    after = _refitted(table, before, card.rule, target or 0)
     adapted = card.with_thresholds(after)
     outcome = outcome_of(table, after.event, adapted.rule)
     if after.event > 1 or (has_seizures and not outcome.found):
         raise InputError(
             f"The rule that suits {corpus.root} would find no seizure, so no model was saved. "
-            "Allow more with --false-alarms-per-day, or check the annotations and the signal."
+            f"Allow more false alarms with {_TARGET}, or check the annotations and the signal."
         )
     notes = _notes(model, corpus, patients, outcome, after.event)
     record = {
@@ -152,7 +147,7 @@ def _opened(corpus: Corpus | str | os.PathLike[str], seizure_free: bool) -> Corp
 def _index(model: Model, corpus: Corpus, strict: bool) -> WindowIndex:
     card = model.card
     signals = prepare(corpus, model.leads, model.rate_hz, strict=strict, any_leads=card.any_leads)
-    index = index_windows(signals, card.windowing, card.task, label_map(card.labels), card.classes)
+    index = DETECTION.index(signals, card.windowing, label_map(card.labels), card.classes)
     for warning in index.warnings:
         warn(warning)
     if index.label.all():

@@ -70,6 +70,10 @@ class Predictions:
             for each, own in zip(self.references, self.by_recording(), strict=True)
         ]
 
+    def scored_hours(self) -> float:
+        """The sum of `scored`."""
+        return sum(float(np.diff(spans).sum()) for spans in self.scored()) / 3600
+
 
 def scored_spans(
     start_s: Float[np.ndarray, "windows"], window_s: float, shift_s: float, duration_s: float

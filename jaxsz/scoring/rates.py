@@ -1,10 +1,11 @@
 """What a number of hours can show about the rate of false alarms."""
 
+import math
 from dataclasses import dataclass
 
-import numpy as np
 import scipy
 
+from jaxsz.errors import InputError
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.timeline import Timeline
@@ -22,11 +23,23 @@ def hours_needed(per_day: float) -> float:
     return most_per_day(0, 1) / per_day
 
 
-def rate_to_fit(per_day: float, hours: float) -> float:
-    """The observed rate up to which `most_per_day` is at most `per_day`, given `hours_needed`."""
+def most_false_alarms(per_day: float, hours: float) -> int:
+    """The largest count whose `most_per_day` is at most `per_day`, and 0 if none is."""
     # The bound of a count k is at most a mean m if P(Poisson(m) <= k) <= 5 %.
-    most = np.floor(scipy.special.pdtrik(1 - _CONFIDENCE, per_day * hours / 24))
-    return float((most + 0.5) * 24 / hours)
+    return int(scipy.special.pdtrik(1 - _CONFIDENCE, per_day * hours / 24))
+
+
+def check_hours(table: Predictions, per_day: float, setting: str) -> None:
+    """Raises unless the table's scored time could show a rate of `per_day`."""
+    if (hours := table.scored_hours()) < hours_needed(per_day):
+        least = (
+            f", or set {setting} to {math.ceil(most_per_day(0, hours))} or more" if hours else ""
+        )
+        raise InputError(
+            f"{hours:.3g} scored hours cannot support {per_day:g} false alarm(s) a day. Even "
+            f"without any alarm, that takes {hours_needed(per_day):,.1f} h (exact Poisson bound, "
+            f"95 %). Add recordings to fit the alarm rule on{least}."
+        )
 
 
 @dataclass(frozen=True)

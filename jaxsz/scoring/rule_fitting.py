@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxsz.errors import InputError
 from jaxsz.scoring.alarms import AlarmRule
+from jaxsz.scoring.rates import most_false_alarms
 from jaxsz.scoring.timeline import RuleCounts, Timeline
 
 _LEVELS = 32
@@ -45,7 +46,7 @@ class RuleGoal:
     """What an alarm rule is fitted for, and which of its parts are held fixed."""
 
     false_alarms_per_day: float = 0
-    """Find the most seizures with no more false alarms than this. 0: the best event F1."""
+    """Find the most seizures while the 95 % bound on the rate is at most this. 0: the best F1."""
     threshold: float | None = None
     end_threshold: float | None = None
     """A number holds that threshold fixed."""
@@ -82,7 +83,7 @@ def fit_rule(timeline: Timeline, rule: AlarmRule, goal: RuleGoal) -> tuple[float
     blurred = scipy.ndimage.gaussian_filter1d(cost, _BLUR_LEVELS, axis=0, mode="nearest")
     cost = (cost + blurred) / 2
     if goal.false_alarms_per_day:
-        allowed = goal.false_alarms_per_day * timeline.scored_hours / 24
+        allowed = most_false_alarms(goal.false_alarms_per_day, timeline.scored_hours)
         # Alarms merge at low thresholds, so their count can fall. A rule therefore gets the largest
         # count at its own or any higher threshold.
         most = np.maximum.accumulate(counts.false_alarms[::-1])[::-1]
@@ -99,7 +100,7 @@ def fit_rule(timeline: Timeline, rule: AlarmRule, goal: RuleGoal) -> tuple[float
 def shift_rule(
     background: Timeline, threshold: float, rule: AlarmRule, per_day: float
 ) -> tuple[float, AlarmRule]:
-    """Shifts both thresholds by the same log-odds, to the lowest with `per_day` false alarms.
+    """Shifts both thresholds by the same log-odds, to the lowest that support `per_day`.
 
     `merge_s` and `min_duration_s` stay as they are, because fitting those needs seizures.
     """
@@ -114,7 +115,7 @@ def shift_rule(
         return replace(rule, end_threshold=min(start, end))
 
     starts = {start for start in (silent, threshold, *levels.tolist()) if start > least_start}
-    chosen, allowed = max(starts), per_day * background.scored_hours / 24
+    chosen, allowed = max(starts), most_false_alarms(per_day, background.scored_hours)
     for start in sorted(starts, reverse=True):
         if background.count(start, moved(start)).false_alarms > allowed:
             break

@@ -58,7 +58,7 @@ class Timeline:
         if rule.smooth_s > table.shift_s:
             for own in table.by_recording():
                 self.scores[own] = smooth(table.start_s[own], self.scores[own], rule.smooth_s)
-        self.scored_hours = sum(float(np.diff(spans).sum()) for spans in table.scored()) / 3600
+        self.scored_hours = table.scored_hours()
         self._recording, self._start_s = table.recording, table.start_s
         self._steps = Steps(table.window_s, table.shift_s, rule.ictal_s)
         in_reach = np.diff(table.start_s) < self._steps.reach_s

@@ -74,7 +74,7 @@ def test_a_plain_folder_needs_the_users_word_and_gives_a_whole_model(trained, tm
     assert "--seizure-free" in capsys.readouterr().err
     for target in [], ["--false-alarms-per-day=2"], ["--false-alarms-per-day=862"]:
         assert main([*command, "--seizure-free", *target]) == 2 and not out.exists()
-        assert "--false-alarms-per-day 863 or more" in capsys.readouterr().err
+        assert "--false-alarms-per-day to 863 or more" in capsys.readouterr().err
     assert main([*command, "--seizure-free", "--false-alarms-per-day=863", "--json"]) == 0
     results = json.loads(capsys.readouterr().out)
     assert results["supported"] and results["hours_needed"] == pytest.approx(300 / 3600, 1e-3)
