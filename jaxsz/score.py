@@ -13,7 +13,7 @@ import dataclasses
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxsz.command import add_mark_arguments, entry_point, make_parser
 from jaxsz.console import progress, warn
@@ -24,10 +24,12 @@ from jaxsz.storage import to_json, user_path
 if TYPE_CHECKING:
     from jaxsz.annotations.marks import MarkReader
     from jaxsz.annotations.seizure import Seizure
+    from jaxsz.corpora.recording import Skipped
     from jaxsz.scoring.files import EventFile
 
 FORMAT = 1
 _MOST_WARNINGS = 20
+_FOR_CORPUS = ("columns", "seizure_text", "marks", "missing_events")
 
 
 @entry_point
@@ -38,8 +40,8 @@ def main(arguments: Sequence[str]) -> None:
     from jaxsz.scoring.files import format_file_scores, score_files
 
     reader = MarkReader(options.seizure_text, options.marks)
-    warnings: list[str] = []
-    pairing, listed = _references(options, warnings)
+    pairing, listed, skipped = _references(options)
+    warnings = [f"Not scored, {each.name}: {each.reason}" for each in skipped]
     warnings += _check(pairing, options)
     paths: list[tuple[Path, Path | None]] = [*pairing.pairs]
     if options.missing == "empty":
@@ -58,8 +60,16 @@ def main(arguments: Sequence[str]) -> None:
     if len(warnings) > _MOST_WARNINGS:
         warn(f"{len(warnings) - _MOST_WARNINGS} more warnings; --json lists them all.")
     unpaired = {"references": pairing.without_hypothesis, "hypotheses": pairing.without_reference}
-    document = {"format": FORMAT, **scores, "unpaired": unpaired, "warnings": warnings}
-    print(to_json(document) if options.json else format_file_scores(scores))
+    left_out = {"skipped": [*map(dataclasses.asdict, skipped)], "unpaired": unpaired}
+    if options.json:
+        print(to_json({"format": FORMAT, **scores, **left_out, "warnings": warnings}))
+        return
+    if skipped:
+        print(
+            f"Left out of every figure: {len(skipped):,} recording(s) of the reference, with at "
+            f"least {sum(each.seizures for each in skipped):,} seizure(s)."
+        )
+    print(format_file_scores(scores))
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -100,9 +110,14 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def _references(
-    options: argparse.Namespace, warnings: list[str]
-) -> tuple[Pairing, dict[Path, "EventFile"]]:
+class _References(NamedTuple):
+    pairing: Pairing
+    listed: dict[Path, "EventFile"]
+    """The references that are no annotation files to read."""
+    skipped: Sequence["Skipped"] = ()
+
+
+def _references(options: argparse.Namespace) -> _References:
     """Annotation files, or else the recordings of a corpus that lists its seizures elsewhere."""
     from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, find_annotation_files
     from jaxsz.annotations.seizure_table import is_seizure_table
@@ -126,15 +141,15 @@ def _references(
             pairing = _pair(options, annotations, hypotheses)
             if pairing.pairs or not has_eeg:
                 eeg = find_signal_files([reference]) if has_eeg else []
-                return _with_unannotated(options, pairing, eeg, files, warnings)
-    how = {"columns": columns, "seizure_text": options.seizure_text, "marks": options.marks}
+                return _with_unannotated(options, pairing, eeg, files)
+    how = {name: getattr(options, name) for name in _FOR_CORPUS}
     corpus = open_corpus(table.parent if table else reference, table=table, **how)
-    warnings += [f"Not scored, {each.name}: {each.reason}" for each in corpus.skipped]
     listed = {
         each.path: EventFile(each.path, _spans(each.seizures), each.duration_s, each.patient)
         for each in corpus
     }
-    return pair_files([*listed], hypotheses, corpus.root, hypothesis, ANNOTATION_SUFFIXES), listed
+    pairing = pair_files([*listed], hypotheses, corpus.root, hypothesis, ANNOTATION_SUFFIXES)
+    return _References(pairing, listed, corpus.skipped)
 
 
 def _hypotheses(path: Path) -> list[Path]:
@@ -164,17 +179,14 @@ def _pair(
 
 
 def _with_unannotated(
-    options: argparse.Namespace,
-    pairing: Pairing,
-    eeg: Sequence[Path],
-    files: Sequence[Path],
-    warnings: list[str],
-) -> tuple[Pairing, dict[Path, "EventFile"]]:
+    options: argparse.Namespace, pairing: Pairing, eeg: Sequence[Path], files: Sequence[Path]
+) -> _References:
     """Settles the reference's recordings that have no annotation file, by `--missing-events`.
 
     To pass over them would hide their false alarms. In a BIDS tree without signals, only their
     hypotheses show that they exist.
     """
+    from jaxsz.corpora.recording import Skipped
     from jaxsz.scoring.files import EventFile
     from jaxsz.signals.eeg import read_header
 
@@ -183,22 +195,23 @@ def _with_unannotated(
     hypotheses = [*(pair[1] for pair in pairing.pairs), *pairing.without_reference]
     whole = _pair(options, [*annotations, *recordings], hypotheses)
     runs = runs_of_dataset(whole.without_reference, options.ref, _outside(options.hyp, files))
-    if not (missing := [*recordings, *runs]):
-        return pairing, {}
-    if not options.missing_events:
+    if (missing := [*recordings, *runs]) and not options.missing_events:
         raise InputError(
             f"{options.ref} has no annotation file, such as _events.tsv, for {len(missing):,} "
             f"recording(s): {some(missing)}. Pass --missing-events seizure-free if they hold no "
             "seizure, or --missing-events unlabelled to leave them out."
         )
-    if options.missing_events == "unlabelled":
-        warnings.append(f"Not scored, as unlabelled: {some(missing)}.")
-        return pairing, {}
+    if options.missing_events != "seizure-free" or not missing:
+        return _References(
+            pairing, {}, [Skipped(str(path), "It is unlabelled.") for path in missing]
+        )
     listed = {path: EventFile(path, (), read_header(path).duration_s) for path in recordings}
     listed |= {path: EventFile(path, (), None) for path in runs}
     pairs = whole.pairs + [(path, path) for path in runs]
     surplus = [path for path in whole.without_reference if path not in listed]
-    return Pairing(pairs, whole.without_hypothesis, surplus, pairing.other_formats), listed
+    return _References(
+        Pairing(pairs, whole.without_hypothesis, surplus, pairing.other_formats), listed
+    )
 
 
 def _outside(folder: Path, paths: Sequence[Path]) -> list[Path]:
@@ -248,7 +261,7 @@ def _read(path: Path, warnings: list[str], reader: "MarkReader | None" = None) -
         alarms = MarkReader("seizure", {"Seizure alarm*": "seizure"})
         rows, doubts = alarms.seizures(notes, str(path))
         annotation = annotate(rows).warn(*doubts)
-        unscored_s = sum(length for _, length, text in notes if text == UNSCORED_NOTE)
+        unscored_s = sum(length or 0.0 for _, length, text in notes if text == UNSCORED_NOTE)
     else:
         annotation, unscored_s = read_events(path, reader), stated_unscored_s(path)
     warnings += annotation.warnings

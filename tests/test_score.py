@@ -121,7 +121,22 @@ def test_bids_runs_without_events_need_the_users_word(run, tmp_path, has_eeg):
     assert scores["szcore"]["subjects"] == len(scores["unpaired"]["hypotheses"]) == 1
     scores, messages = run({}, "--missing-events=unlabelled")
     assert (counts(scores["ovlp"]), scores["duration_s"]) == ([1, 0, 0], 1000)
-    assert "as unlabelled" in messages
+    assert len(scores["skipped"]) == messages.count("is unlabelled") == 3
+
+
+def test_a_bids_tree_without_any_events_can_be_seizure_free(run, tmp_path):
+    edf(tmp_path / "ref/sub-01/eeg/sub-01_eeg.edf", 1000)
+    assert "--missing-events" in run({"hyp/sub-01_events.tsv": [(1, 5)]}, status=2)[1]
+    assert counts(run({}, "--missing-events=seizure-free")[0]["ovlp"]) == [0, 0, 1]
+
+
+def test_the_table_counts_the_recordings_that_a_corpus_skips(tmp_path, capsys):
+    edf(tmp_path / "ref/a.edf", 1000)
+    (tmp_path / "ref/b.edf").write_text("damaged")
+    (tmp_path / "ref/seizures.csv").write_text("file,patient,onset,offset\na,A,1,9\nb,B,1,9\n")
+    write(tmp_path / "hyp/a.csv_bi", [(1, 9)])
+    assert main([f"--ref={tmp_path / 'ref'}", f"--hyp={tmp_path / 'hyp'}"]) == 0
+    assert "1 recording(s) of the reference, with at least 1 seizure" in capsys.readouterr().out
 
 
 def test_so_does_any_recording_without_an_annotation_file(run, tmp_path):
