@@ -65,10 +65,9 @@ def main(arguments: Sequence[str]) -> None:
         print(to_json({"format": FORMAT, **scores, **left_out, "warnings": warnings}))
         return
     if skipped:
-        print(
-            f"Left out of every figure: {len(skipped):,} recording(s) of the reference, with at "
-            f"least {sum(each.seizures for each in skipped):,} seizure(s)."
-        )
+        lost = sum(each.seizures for each in skipped)
+        known = f", with at least {lost:,} seizure(s)" if lost else ""
+        print(f"Left out of every figure: {len(skipped):,} recording(s) of the reference{known}.")
     print(format_file_scores(scores))
 
 

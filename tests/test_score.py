@@ -136,7 +136,7 @@ def test_the_table_counts_the_recordings_that_a_corpus_skips(tmp_path, capsys):
     (tmp_path / "ref/seizures.csv").write_text("file,patient,onset,offset\na,A,1,9\nb,B,1,9\n")
     write(tmp_path / "hyp/a.csv_bi", [(1, 9)])
     assert main([f"--ref={tmp_path / 'ref'}", f"--hyp={tmp_path / 'hyp'}"]) == 0
-    assert "1 recording(s) of the reference, with at least 1 seizure" in capsys.readouterr().out
+    assert "Left out of every figure: 1 recording(s)" in capsys.readouterr().out
 
 
 def test_so_does_any_recording_without_an_annotation_file(run, tmp_path):
