@@ -68,7 +68,7 @@ SETTINGS = {
 TRAINING = {
     "Opening the corpus": ["training.experiment:open_data"],
     "Preparing the signals": ["training.inputs:prepare"],
-    "Index of windows": ["training.experiment:build_index", "runs.folder:claim"],
+    "Index of windows": ["training.experiment:build_index", "runs.folder:Run.claim"],
     "Splits and `split.json`": [
         "training.experiment:folds_of",
         "data.split_files:SavedSplit.of",

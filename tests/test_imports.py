@@ -20,7 +20,7 @@ BASE = {
     "disk",
     "folders",
 }
-BASE |= {"pairs", "text", "user_code"}
+BASE |= {"pairs", "text", "migrations", "user_code"}
 GROUND = ("signals", "annotations", "kernels", "scoring")
 MAY_USE = {
     **{name: set() for name in GROUND},

@@ -17,22 +17,9 @@ _CHANGES: list[dict[str, object]] = [
 ]
 _CHANGES += [{"features.groups": tuple(g for g in _GROUPS if g != out)} for out in _GROUPS]
 
-# A sweep that began with the first defaults has the model of those, and keeps these trials.
-_FORMER_CHANGES: list[dict[str, object]] = [
-    {},
-    {"features.groups": ("bands", "shape")},
-    {"features.groups": ("bands", "rhythm")},
-    {"features.groups": ("bands",)},
-    {"features.relative": False},
-    {"model.sharpness": 0.1},
-    {"model.smooth_s": 0.0},
-    {f"augment.{key}": 0.0 for key in ("gain_db", "tilt_db", "lead_dropout", "alpha_uv")},
-]
-
 
 def get_config() -> ConfigDict:
     sweep = base_sweep()
     sweep.description = "The causal model without each of its parts in turn."
     sweep.trials = [{"config": "causal", **change} for change in _CHANGES]
-    sweep.former_trials = 0, [{"config": "causal", **change} for change in _FORMER_CHANGES]
     return sweep

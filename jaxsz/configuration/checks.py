@@ -5,7 +5,7 @@ from ml_collections import ConfigDict
 from jaxsz.annotations.labels import label_map
 from jaxsz.configuration.extensions import EXTENSIONS, check_keywords, keywords_of
 from jaxsz.configuration.overrides import flatten
-from jaxsz.configuration.schema import only_pretrains, pretraining_stages, stage
+from jaxsz.configuration.schema import base_config, only_pretrains, pretraining_stages, stage
 from jaxsz.data.balanced import BALANCES
 from jaxsz.data.split_kinds import SINGLE_FITS
 from jaxsz.errors import InputError, unknown
@@ -15,6 +15,7 @@ from jaxsz.user_code import is_import_path
 
 _CHOICES = {
     "task": ("type", "detection"),
+    "data.missing_events": ("", "seizure-free", "unlabelled"),
     "data.ictal_rule": ("code", "paper", "any"),
     "cv.split": ("patient", "seizure", "window", "official", "chronological", "none"),
     "loss.name": ("cross_entropy",),
@@ -54,8 +55,9 @@ _AUTOMATIC = {
 
 def check_config(config: ConfigDict) -> None:
     """Raises `InputError` for the first setting that cannot work."""
-    check_keywords(config)
+    check_complete(config)
     flat = flatten(config)
+    check_keywords(config)
     for key, (section, _) in EXTENSIONS.items():
         if is_import_path(flat.get(key)):  # The user's code checks its own arguments.
             for keyword in keywords_of(config, key):
@@ -110,6 +112,17 @@ def check_config(config: ConfigDict) -> None:
         _check_without_validation(config)
 
 
+def check_complete(config: ConfigDict) -> None:
+    """Raises unless the config has every key of `base_config`, and each stage those of `stage`."""
+    stages = dict.fromkeys(config.get("stages", ()), stage())
+    given, needed = flatten(config), flatten(base_config()) | flatten({"stages": stages})
+    if missing := [key for key in needed if key not in given]:
+        raise InputError(
+            f"The config lacks {missing[0]}. Start from jaxsz.configuration.schema.base_config(), "
+            "and make each stage with that module's stage()."
+        )
+
+
 def _check_alarm_rule(given: ConfigDict) -> None:
     if 0 <= given.threshold < given.end_threshold:
         raise InputError("detection.end_threshold is above detection.threshold. Lower it.")
@@ -117,7 +130,7 @@ def _check_alarm_rule(given: ConfigDict) -> None:
     if is_set and not given.fit_rule:
         raise InputError(
             "detection.false_alarms_per_day, threshold and end_threshold need "
-            "detection.fit_rule=True. A run that began without it needs another --workdir."
+            "detection.fit_rule=True."
         )
 
 
@@ -166,7 +179,7 @@ def _check_stages(config: ConfigDict) -> None:
         for key in config.stages[name]:
             if key not in stage():
                 raise unknown(f"setting in stages.{name}", key, stage())
-        floor, cap = (config.stages[name].get(key, 0) for key in ("min_updates", "max_updates"))
+        floor, cap = config.stages[name].min_updates, config.stages[name].max_updates
         if floor > cap > 0:
             raise InputError(
                 f"stages.{name}.min_updates, {floor}, is above its max_updates, {cap}. Change one, "
@@ -194,7 +207,7 @@ def _check_stages(config: ConfigDict) -> None:
 def _check_pretraining(config: ConfigDict) -> None:
     names, kinds = pretraining_stages(config), ("supervised", "pretrain")
     for name in config.train.stages:
-        if (kind := config.stages[name].get("kind", kinds[0])) not in kinds:
+        if (kind := config.stages[name].kind) not in kinds:
             raise unknown(f"stages.{name}.kind", kind, kinds)
         for key in ("freeze", "teacher", "compare") if name in names else ():
             if config.stages[name][key]:

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 
 from ml_collections import ConfigDict
 
-from jaxsz.configuration.defaults import chosen_keys
+from jaxsz.configuration.choices import chosen_keys, origin_of
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config, stage
 from jaxsz.console import warn
@@ -20,30 +20,18 @@ Networks = Mapping[str, Architecture]
 _Rule = tuple[str, str]
 """A cause, and the keys that it leaves unread: patterns, separated by spaces."""
 
-# If a run would not read one of these, setting it gets a warning and no error. The first release
-# accepted most of them, and programs rely on that. Those of the last two lines tune a machine's
-# speed, or something that another key switches on and off, so a script may set them for all runs.
-TOLERATED = """
-    task seed demo model.* features.* stages.* distill.* report.embedding
-    data.root data.montage data.rate_hz data.window_s data.shift_s data.labels data.table
-    data.seizure_text data.strict data.cache
-    cv.split cv.folds cv.repeats cv.validation_share cv.load_split
-    augment.gain_db augment.tilt_db augment.mirror augment.lead_shuffle augment.lead_dropout
-    augment.time_shift_s augment.noise_uv augment.hum_uv augment.alpha_uv
-    optimizer.learning_rate optimizer.schedule optimizer.clip_norm optimizer.l2
-    detection.reset_windows detection.smooth_s detection.merge_s detection.min_duration_s
-    detection.authors_variants
-    train.stages train.max_steps train.data_share train.batch_size train.precision train.slice_s
-    train.class_weights train.select_by train.calibrate train.validations_per_epoch
-    train.max_validation_windows train.folds_at_once train.frozen_cache_gb train.checkpoint_every_s
-    train.mesh_folds train.updates_per_call train.device_data_gb
-    train.mining_windows train.seizure_share cv.stratify
+# These bound a run's cost, or tune what another key switches on and off. A script may set them for
+# all its runs, so they get a warning and no error.
+_FOR_ALL_RUNS = """
+    cv.folds cv.stratify train.max_steps train.batch_size train.precision train.folds_at_once
+    train.max_validation_windows train.frozen_cache_gb train.checkpoint_every_s train.mesh_folds
+    train.updates_per_call train.device_data_gb train.mining_windows train.seizure_share
 """
 _READ_WITH_LABELS = """
     task data.labels data.one_clip data.ictal_rule data.table data.columns data.seizure_text
-    data.marks data.reader cv.stratify cv.from_annotations model.dropout model.layers loss.*
-    detection.* report.* train.balance train.seizure_share train.hard_share train.mining_windows
-    train.slice_s train.class_weights train.select_by train.calibrate
+    data.marks data.missing_events data.reader cv.stratify cv.from_annotations model.dropout
+    model.layers loss.* detection.* report.* train.balance train.seizure_share train.hard_share
+    train.mining_windows train.slice_s train.class_weights train.select_by train.calibrate
 """
 _READ_BY_CLASSICAL = """
     report.metrics train.calibrate train.class_weights train.data_share train.max_steps
@@ -55,15 +43,17 @@ def report_idle_keys(config: ConfigDict, networks: Networks, refuse: bool) -> No
     """Names each key that the user has set and that the run would not read.
 
     Args:
-        refuse: Raise `InputError`, unless the key is `TOLERATED`. Otherwise only warn, as a sweep
-            does, whose overrides reach all its trials alike.
+        refuse: Raise `InputError`, if the config builds on a packaged one. Otherwise only warn, as
+            a sweep does, whose overrides reach all its trials alike.
     """
+    origin, settings = origin_of(config), flatten(config)
     usual = flatten(base_config()) | flatten({"stages": dict.fromkeys(config.stages, stage())})
-    chosen, certain = chosen_keys(config, usual)
+    usual |= origin.values
+    chosen = {key for key in chosen_keys(config) if usual.get(key, settings[key]) != settings[key]}
     by_cause: dict[str, list[str]] = {}
     for key, cause in idle_keys(config, networks).items():
         if key in chosen:
-            if refuse and certain and not _matching([key], TOLERATED):
+            if refuse and origin.source and key not in _FOR_ALL_RUNS.split():
                 raise InputError(f"{cause}, so {key} would change nothing. Leave it out.")
             by_cause.setdefault(cause, []).append(key)
     for cause, keys in by_cause.items():
@@ -147,12 +137,12 @@ def _of_stages(config: ConfigDict, networks: Networks) -> Iterator[_Rule]:
             yield "distill.teacher gives the teacher", f"stages.{name}.*"
     yield "The last stage is the saved model", f"stages.{config.train.stages[-1]}.compare"
     for name, settings in running.items():
-        if settings.get("updates"):
+        if settings.updates:
             cause = f"stages.{name}.updates fixes the stage's length"
             yield cause, f"stages.{name}.min_updates stages.{name}.max_updates"
-            if settings.get("validations") and not settings.patience:
+            if settings.validations and not settings.patience:
                 yield cause, f"stages.{name}.epochs"
-    if all(settings.get("validations") for settings in running.values()):
+    if all(settings.validations for settings in running.values()):
         yield "Each stage has its number of validations", "train.validations_per_epoch"
     if not any(settings.teacher for settings in running.values()):
         yield "No stage has a teacher", "distill.*"

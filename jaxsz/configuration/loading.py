@@ -9,11 +9,11 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from jaxsz.configuration.checks import check_config
-from jaxsz.configuration.defaults import mark_defaults, mark_demo, note_origin, noting_demo
+from jaxsz.configuration.checks import check_complete, check_config
+from jaxsz.configuration.choices import apply_demo, as_packaged, tracked
 from jaxsz.configuration.extensions import OPEN_SECTIONS, add_keywords, as_names
 from jaxsz.configuration.overrides import apply_overrides, corpus_roots, flatten
-from jaxsz.configuration.schema import add_missing_keys, base_config
+from jaxsz.configuration.schema import base_config
 from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
 from jaxsz.storage import cache_home, refuse_url, user_path
@@ -50,21 +50,15 @@ def load_config(
     if not isinstance(overrides, Mapping | None):
         raise InputError(f"overrides is {overrides!r:.60}. Give a dict, as in {{'cv.folds': 5}}.")
     overrides = as_names(overrides or {})
-    config = read_config(source)
+    config = tracked(read_config(source))
+    check_complete(config)
     config.lock()
     add_keywords(config, overrides)
     apply_overrides(config, overrides)
     entries = config.demo if demo and not config.data.root else ()
     idle = tuple(f"stages.{name}." for name in config.stages if name not in config.train.stages)
-    config.demo = tuple(
-        entry
-        for entry in entries
-        if entry.partition("=")[0] not in overrides and not entry.startswith(idle)
-    )
-    with noting_demo(config):
-        apply_overrides(config, dict(entry.partition("=")[::2] for entry in config.demo))
-    if entries:
-        mark_demo(config, entries, chosen=overrides)
+    entries = [x for x in entries if x.partition("=")[0] not in overrides]
+    apply_demo(config, tuple(entry for entry in entries if not entry.startswith(idle)))
     _refuse_urls(config)
     paths = {key: value for key, value in flatten(config).items() if key in _PATHS and value}
     if config.train.init_from == "starter":  # The bundled model, wherever jaxsz is installed.
@@ -88,13 +82,10 @@ def check_paths(config: ConfigDict) -> None:
 def read_config(source: str | Path) -> ConfigDict:
     """What `get_config` of `FILE[:VARIANT]` returns. Use it to build one config on another."""
     path, config = run_file(source)
-    add_missing_keys(config)
     _check_keys(config, path)
-    if _is_packaged(path):
-        mark_defaults(config, path.stem)
-        mark_defaults(config, f"{path.stem}:{split_source(source)[1]}")
-        note_origin(config, path.stem)
-    return config
+    if not _is_packaged(path):
+        return config
+    return as_packaged(config, ":".join(filter(None, [path.stem, split_source(source)[1]])))
 
 
 def run_file(source: str | Path, folder: str = "configs") -> tuple[Path, ConfigDict]:
@@ -163,11 +154,7 @@ def _find(name: str, folder: str) -> Path:
 def _check_keys(config: ConfigDict, path: Path) -> None:
     if "trials" in config:
         raise InputError(f"{path} is a sweep. Run it with `jaxsz sweep`.")
-    known, given = flatten(base_config()), flatten(config)
-    for key in given:
+    known = flatten(base_config())
+    for key in flatten(config):
         if key not in known and not key.startswith(OPEN_SECTIONS):
             raise InputError(f"{path}: {unknown('config key', key, known)}")
-    if missing := [key for key in known if key not in given]:
-        raise InputError(
-            f"{path} lacks {missing[0]}. Start from jaxsz.configuration.schema.base_config()."
-        )

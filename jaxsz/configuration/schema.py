@@ -2,8 +2,7 @@
 
 from ml_collections import ConfigDict, FieldReference
 
-from jaxsz.configuration.defaults import mark_defaults
-from jaxsz.configuration.overrides import flatten
+from jaxsz.configuration.choices import as_packaged
 
 
 def base_config() -> ConfigDict:
@@ -39,6 +38,9 @@ def base_config() -> ConfigDict:
     # For your own data: the text of the EDF+ annotations that mark a seizure.
     data.seizure_text = ""
     data.marks = ""  # What the texts of notes and BIDS rows mean, as in "GTC=seizure,Push*=ignore".
+    # What a BIDS run without an events file is: "seizure-free" or "unlabelled". If it is empty, a
+    # corpus with such runs is refused.
+    data.missing_events = ""
     data.reader = ""  # The `Reader` of your own kind of corpus, as "package.module:Class".
     data.strict = False  # Stop at a recording that cannot be used, instead of skipping it.
     # The folder of the signal cache. By default it is below "$JAXSZ_CACHE" or "~/.cache/jaxsz".
@@ -194,30 +196,12 @@ def base_config() -> ConfigDict:
 
     config.stages = ConfigDict()
     config.demo = ()  # Settings, each as "key=value", that apply only to the synthetic corpus.
-    mark_defaults(config, "")
-    return config
-
-
-def add_missing_keys(config: ConfigDict) -> None:
-    """Gives the defaults to a config that lists the keys itself, and so lacks those added since."""
-
-    def fill(section: ConfigDict, defaults: ConfigDict) -> None:
-        for key, default in defaults.items():
-            if key not in section:
-                with section.unlocked():
-                    section[key] = default
-            elif isinstance(default, ConfigDict) and isinstance(section[key], ConfigDict):
-                fill(section[key], default)
-
-    if all(section in config for section in ("data", "cv", "model", "train", "stages")):
-        listed = flatten(config)
-        fill(config, base_config())
-        mark_defaults(config, "", chosen=listed)
+    return as_packaged(config)
 
 
 def pretraining_stages(config: ConfigDict) -> list[str]:
     """The stages in `train.stages` that pre-train without labels."""
-    return [name for name in config.train.stages if config.stages[name].get("kind") == "pretrain"]
+    return [name for name in config.train.stages if config.stages[name].kind == "pretrain"]
 
 
 def only_pretrains(config: ConfigDict) -> bool:

@@ -22,11 +22,11 @@ def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Win
         return replace(grid, length=length, context=network.context_samples)
     if network and network.scores_samples:
         return _frames(grid, config.detection.frame_s, network.reads_standardised)
-    if config.task == "detection" and data.get("ictal_rule") == "paper":
+    if config.task == "detection" and data.ictal_rule == "paper":
         grid = replace(grid, ictal=grid.shift + 1)
-    if config.task == "detection" and data.get("ictal_rule") == "any":
+    if config.task == "detection" and data.ictal_rule == "any":
         grid = replace(grid, ictal=1)
-    if config.task == "type" and data.get("one_clip"):
+    if config.task == "type" and data.one_clip:
         grid = replace(grid, one_clip=True)
     if network is None:
         return grid

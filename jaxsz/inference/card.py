@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from jaxsz import migrations
 from jaxsz.data.windows import Windowing
 from jaxsz.errors import InputError
 from jaxsz.models.spec import NetworkSpec
@@ -15,10 +16,6 @@ from jaxsz.storage import read_document, write_document
 from jaxsz.user_code import is_at_hand, is_import_path
 
 FORMAT = 4
-"""Format 2 may name the user's code, format 3 holds an alarm rule that was fitted as a whole, and
-format 4 further fields of `Windowing`. A model is written in the oldest format that can hold it, so
-that older versions open it."""
-_FIRST_WINDOWING = ("rate_hz", "length", "shift", "context", "incremental")
 
 
 @dataclass(frozen=True)
@@ -33,6 +30,8 @@ class FoldCard:
     """The thresholds chosen on the fold's validation data. None for a type model."""
     type_counts: list[int] = field(default_factory=list)
     """Training windows by seizure type, for a detector that tells types."""
+    fingerprints: list[str] = field(default_factory=list)
+    """Of the content of the recordings in its training or validation data."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,11 @@ class ModelCard:
     """What each use of `jaxsz adapt` refitted the alarm rule on, the latest last."""
     notice: str = ""
     """What every user of the model must be told, such as its limits and whose data it learnt."""
+
+    @property
+    def detects(self) -> bool:
+        """Whether it tells seizures from background, and not only their types apart."""
+        return self.task == "detection"
 
     @property
     def joint_thresholds(self) -> Thresholds | None:
@@ -115,32 +119,22 @@ class ModelCard:
             )
 
     def write(self, path: Path) -> None:
-        fields: dict[str, Any] = asdict(self) | {"rule": self.rule.as_dict()}
-        for fold, stored in zip(self.folds, fields["folds"], strict=True):
-            stored["thresholds"] = fold.thresholds and fold.thresholds.as_dict()
-        grid = fields["windowing"]
-        fields["windowing"] = {k: v for k, v in grid.items() if v or k in _FIRST_WINDOWING}
-        if len(fields["windowing"]) > len(_FIRST_WINDOWING):
-            write_document(path, FORMAT, fields)
-        elif self.thresholds or self.notice:
-            write_document(path, 3, fields)
-        else:
-            del fields["thresholds"], fields["adaptations"], fields["notice"]
-            write_document(path, 2 if is_import_path(self.spec.name) else 1, fields)
+        write_document(path, FORMAT, asdict(self))
 
     @classmethod
     def read(cls, path: Path) -> "ModelCard":
         fields = read_document(path, FORMAT)
         del fields["format"]
         try:
+            fields = migrations.model_card(fields)
             spec = fields["spec"]
             fields["spec"] = NetworkSpec(**spec | {"leads": tuple(spec["leads"])})
             fields["classes"], fields["types"] = tuple(fields["classes"]), tuple(fields["types"])
             fields["windowing"] = Windowing(**fields["windowing"])
             fields["rule"] = AlarmRule(**fields["rule"])
-            fields["adaptations"] = tuple(fields.get("adaptations", ()))
+            fields["adaptations"] = tuple(fields["adaptations"])
             for owner in (fields, *fields["folds"]):
-                if owner.get("thresholds"):
+                if owner["thresholds"]:
                     owner["thresholds"] = Thresholds(**owner["thresholds"])
             fields["folds"] = tuple(FoldCard(**fold) for fold in fields["folds"])
             return cls(**fields)

@@ -18,9 +18,14 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxsz.configuration.overrides import flatten
 from jaxsz.console import say
+from jaxsz.data.splits import Fold
+from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.runs import cluster
+from jaxsz.runs.folder import Run, data_digest
+from jaxsz.runs.settings import PLACES
 from jaxsz.storage import make_folder, user_path
 
 # NFS may answer from what it remembers of a folder for 60 s (`acdirmax`).
@@ -28,6 +33,15 @@ _PATIENCE_S = 65.0
 # This wait is short: most hosts have their own cache, and missing a shared one only costs some
 # compiling.
 _CACHE_PATIENCE_S = 3.0
+# Each host may have its own copy of what these name, or its own value.
+_PER_HOST = (
+    *PLACES,
+    "data.cache",
+    "cv.load_split",
+    "distill.teacher",
+    "train.init_from",
+    "train.checkpoint_every_s",
+)
 
 
 def check_shared(folder: Path) -> None:
@@ -87,9 +101,28 @@ def check_same(values: Mapping[str, Any], what: str, remedy: str) -> None:
                 )
 
 
-def fingerprint(parts: Sequence[bytes]) -> str:
-    """A short digest of data that are too large to send to every process."""
-    return hashlib.sha256(b"".join(hashlib.sha256(p).digest() for p in parts)).hexdigest()[:12]
+def check_same_run(run: Run) -> None:
+    """Raises in every process unless all have the same settings and the same code of the user's."""
+    settings = {key: value for key, value in flatten(run.config).items() if key not in _PER_HOST}
+    check_same(settings, "settings", "Give all the same command and config file.")
+    if digests := run.provenance.code.digests:
+        check_same(digests, "code", "Give every host the same copy of your code.")
+
+
+def check_same_data(index: WindowIndex, folds: Sequence[Fold]) -> None:
+    """Raises in every process unless all have these windows and folds."""
+    if jax.process_count() == 1:
+        return
+    parts = [rows.tobytes() for fold in folds for rows in (fold.train, fold.validation, fold.test)]
+    of_folds = hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts))
+    seen = {
+        "the number of recordings": len(index.signals.recordings),
+        "the number of windows": len(index),
+        "the digest of the recordings and labels": data_digest(index)[:12],
+        "the digest of the folds": of_folds.hexdigest()[:12],
+    }
+    remedy = "Give every host the same files in data.root, data.table and cv.load_split."
+    check_same(seen, "data", remedy)
 
 
 def _keep_programs_in(folder: str | None) -> None:

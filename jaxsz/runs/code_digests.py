@@ -7,7 +7,6 @@ names that they use. Comments, docstrings and layout never count.
 
 import argparse
 import dataclasses
-import dis
 import functools
 import importlib.machinery
 import importlib.util
@@ -17,6 +16,7 @@ import site
 import sys
 import sysconfig
 import types
+import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path, PurePath
 from typing import Any
@@ -25,8 +25,11 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from jaxsz.console import warn
-from jaxsz.runs.python_source import PythonSource, bytecode_digest, digest, nested_code, parsed
+from jaxsz.runs.python_source import digest, parsed
 
+NO_SOURCE = "no source"
+"""Begins the digest of code that was typed at a prompt. It only ever matches the same object."""
+_PROCESS = uuid.uuid4().hex
 # These get no digest, even if installed from a checkout. Their versions are recorded instead.
 _LIBRARIES = ("jaxsz", "jax", "jaxlib", "flax", "optax", "numpy", "scipy")
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, range, slice, PurePath, np.dtype)
@@ -46,14 +49,19 @@ class CodeDigests:
         self.digests: dict[str, str] = {}
         """The digests, each under a module's name, or under `module:name` for one definition."""
         self.files: set[Path] = set()
+        self.lacks_source = False
+        """Whether Python has no source for one of the functions, as for a generated one."""
+        self._functions_read = 0
         self._packages = {name.partition(":")[0].partition(".")[0] for name in named}
         self._open: set[int] = set()
         for name, code in named.items():
             self._add_module(module := name.partition(":")[0])
-            description = self._describe(code)
+            read, description = self._functions_read, self._describe(code)
             # Code from a script, a notebook or inside a function is in no module's digest.
             if module == "__main__" or "<" in name or not _find(module):
                 self.digests.setdefault(name, digest(description))
+                if self.lacks_source and self._functions_read == read:
+                    self.digests[name] = f"{NO_SOURCE} {digest([_PROCESS, id(code)])}"
 
     def _add_module(self, name: str) -> None:
         if name in self.digests or not (spec := self._own_spec(name)) or not spec.origin:
@@ -63,9 +71,8 @@ class CodeDigests:
         if path.suffix != ".py":
             self.digests[name] = digest(path.read_bytes())
             return
-        module = sys.modules.get(name)
-        source = parsed(_text_as_imported(path, module))
-        self.digests[name] = digest([source.digest, _not_from(source, path, module)])
+        source = parsed(_text_as_imported(path, sys.modules.get(name)))
+        self.digests[name] = digest([source.digest, []])  # The form that runs have stored.
         for target, members in source.imports:
             try:
                 self._add_import(importlib.util.resolve_name(target, spec.parent), members)
@@ -169,17 +176,16 @@ class CodeDigests:
         code, scope = function.__code__, function.__globals__
         if (file := Path(code.co_filename)).is_file():
             self.files.add(file)
-        steps = [step for each in nested_code(code) for step in dis.get_instructions(each)]
-        for number, step in enumerate(steps):
-            if step.opname == "IMPORT_NAME":
-                self._add_import(step.argval, steps[number - 1].argval or ())
-        used = sorted({x.argval for x in steps if x.opname in ("LOAD_GLOBAL", "LOAD_NAME")})
         held = [function.__defaults__, function.__kwdefaults__, list(_closure(function))]
-        source = parsed("".join(linecache.getlines(code.co_filename)))
-        return [
-            source.function_digest(code) or bytecode_digest(code),
-            self._describe([held, {name: scope[name] for name in used if name in scope}]),
-        ]
+        text = "".join(linecache.getlines(code.co_filename))
+        if not (source := parsed(text).function_at(code.co_firstlineno)):
+            self.lacks_source = True
+            return self._describe(held)
+        self._functions_read += 1
+        for module, members in source.imports:
+            self._add_import(module, members)
+        used = {name: scope[name] for name in source.global_names if name in scope}
+        return [source.digest, self._describe([held, used])]
 
 
 def _closure(code: Any) -> Iterator[Any]:
@@ -240,16 +246,3 @@ def _text_as_imported(path: Path, module: types.ModuleType | None) -> str:
             "runs. To use the new code, restart the program or reload the module."
         )
     return former
-
-
-def _not_from(source: PythonSource, path: Path, module: types.ModuleType | None) -> list[str]:
-    """The bytecode of the module's functions and methods that `source` does not compile to.
-
-    The list is empty unless the file was edited between its import and the first run.
-    """
-    members = list(vars(module).values()) if module else []
-    members += [x for kind in members if inspect.isclass(kind) for x in vars(kind).values()]
-    functions = [inspect.unwrap(x) for x in members if inspect.isfunction(x)]
-    codes = [x.__code__ for x in functions if inspect.isfunction(x)]
-    own = [code for code in codes if code.co_filename == str(path)]
-    return sorted({bytecode_digest(code) for code in own if not source.function_digest(code)})

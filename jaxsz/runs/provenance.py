@@ -11,97 +11,94 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from jaxsz import migrations
 from jaxsz.configuration.extensions import named_code
 from jaxsz.console import say
 from jaxsz.errors import InputError, first_few
-from jaxsz.runs.code_digests import CodeDigests
+from jaxsz.runs.code_digests import NO_SOURCE, CodeDigests
 from jaxsz.runs.python_source import digest
 from jaxsz.storage import read_document, write_document
 from jaxsz.user_code import resolve
 
-FORMAT = 1
+FORMAT = 2
 FILE = "provenance.json"
 
 _DISTRIBUTIONS = ("jax", "jaxlib", "flax", "optax", "numpy")
 _GIT_PATIENCE_S = 10
 
 
-def provenance_of(config: ConfigDict) -> dict[str, Any]:
-    """The record of this process, and of the user's code that the config names."""
-    code = own_code(config)
-    # A notebook's cells have no file, and the notebook is likely in the working folder.
-    git = git_state(code.files) if code.digests else None
-    return {**_software(), "own_code": {"digests": dict(sorted(code.digests.items())), "git": git}}
+class Provenance:
+    """The software of this process, and the user's code that a config names."""
 
+    def __init__(self, config: ConfigDict) -> None:
+        named = named_code(config)
+        self.code = CodeDigests({name: resolve(name, key) for key in named for name in named[key]})
 
-def own_code(config: ConfigDict) -> CodeDigests:
-    """The digests of the user's code that the config names. There are none if it names none."""
-    named = named_code(config)
-    return CodeDigests({name: resolve(name, key) for key in named for name in named[key]})
+    def check_own_code(self, folder: Path) -> None:
+        """Raises if the user's code was another when the run in `folder` began."""
+        if not (stored := _read(folder)):
+            return
+        now = self.code.digests
+        before = migrations.code_digests(stored, now, self.code.lacks_source)
+        changes = [
+            f"{name} has changed" for name in now if before.get(name, now[name]) != now[name]
+        ]
+        changes += [f"{name} is new" for name in now if name not in before]
+        changes += [f"{name} is no longer used" for name in before if name not in now]
+        if not changes:
+            return
+        if unknown := [name for name in now if now[name].startswith(NO_SOURCE)]:
+            raise InputError(
+                f"Python has no source for {unknown[0]}, so it may differ from what trained the "
+                f"run in {folder}. Define it in a file or a notebook, and choose another folder "
+                f"with --workdir. If it is the same code, delete {folder / FILE}."
+            )
+        git = stored["own_code"].get("git")
+        then = f" It was at commit {_commit(git)}." if git else ""
+        raise InputError(
+            f"Your code differs from what trained the run in {folder}: {first_few(changes)}.{then} "
+            "Choose another folder with --workdir to train the new code, or restore the old. "
+            f"If the change cannot affect the run, delete {folder / FILE}."
+        )
 
+    def record_start(self, folder: Path, from_start: bool = True) -> None:
+        """Stores the record of a run that begins, or of one that goes on without having any."""
+        # A notebook's cells have no file, and the notebook is likely in the working folder.
+        git = git_state(self.code.files) if self.code.digests else None
+        own = {"digests": dict(sorted(self.code.digests.items())), "git": git}
+        record = {**_software(), "own_code": own, "from_start": from_start, "resumed_with": []}
+        write_document(folder / FILE, FORMAT, record)
 
-def read_provenance(workdir: Path) -> dict[str, Any] | None:
-    """A run's record, or None if it has none. Runs of the first release have none."""
-    if not os.path.lexists(workdir / FILE):
-        return None
-    stored = read_document(workdir / FILE, FORMAT)
-    try:
-        for each in (stored, *stored["resumed_with"]):
-            _title(each)
-        dict(stored["own_code"]["digests"])
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{workdir / FILE} is damaged. Restore it, or delete it.") from None
-    return {key: value for key, value in stored.items() if key != "format"}
-
-
-def check_own_code(workdir: Path, digests: Mapping[str, str]) -> None:
-    """Raises if the user's code had other `digests` when the run in `workdir` began."""
-    stored = read_provenance(workdir) if (workdir / "config.json").exists() else None
-    if not stored or (before := stored["own_code"]["digests"]) == digests:
-        return
-    changes = [
-        f"{name} has changed" for name in digests if before.get(name, 0) not in (0, digests[name])
-    ]
-    changes += [f"{name} is new" for name in digests if name not in before]
-    changes += [f"{name} is no longer used" for name in before if name not in digests]
-    git = stored["own_code"].get("git")
-    then = f" It was at commit {_commit(git)}." if git else ""
-    raise InputError(
-        f"Your code differs from what trained the run in {workdir}: {first_few(changes)}."
-        f"{then} Choose another folder with --workdir to train the new code, or restore the old. "
-        f"If the change cannot affect the run, delete {workdir / FILE}."
-    )
-
-
-def record_start(workdir: Path, record: Mapping[str, Any]) -> None:
-    """Stores the record of a run that begins."""
-    write_document(workdir / FILE, FORMAT, {**record, "from_start": True, "resumed_with": []})
-
-
-def record_resumption(workdir: Path, record: Mapping[str, Any], finished: bool) -> None:
-    """Reports any change in jaxsz or a library since the run began, and stores it if unfinished."""
-    check_own_code(workdir, record["own_code"]["digests"])
-    if not (stored := read_provenance(workdir)):
+    def record_resumption(self, folder: Path, finished: bool) -> None:
+        """Reports any change in jaxsz or a library, and stores it if the run is unfinished."""
+        self.check_own_code(folder)
+        if not (stored := read_provenance(folder)):
+            if not finished:
+                say(f"The run in {folder} has no record of the code that began it, and goes on.")
+                self.record_start(folder, from_start=False)
+            return
+        last, now = [stored, *stored["resumed_with"]][-1], _software()
+        changes = [
+            f"{name} was {last['versions'].get(name)} and is {version}"
+            for name, version in now["versions"].items()
+            if name != "jaxsz" and last["versions"].get(name) != version
+        ]
+        if last["jaxsz"]["digest"] != now["jaxsz"]["digest"]:
+            changes.insert(0, f"jaxsz was {_title(last)} and is {_title(now)}")
+        if not changes:
+            return
+        outcome = "Its results stand as they are." if finished else "It goes on, and records both."
+        say(f"The run in {folder} was trained with other software: {'; '.join(changes)}. {outcome}")
         if not finished:
-            say(f"The run in {workdir} has no record of the code that began it, and goes on.")
-            update = {**record, "from_start": False, "resumed_with": []}
-            write_document(workdir / FILE, FORMAT, update)
-        return
-    last = [stored, *stored["resumed_with"]][-1]
-    changes = [
-        f"{name} was {last['versions'].get(name)} and is {version}"
-        for name, version in record["versions"].items()
-        if name != "jaxsz" and last["versions"].get(name) != version
-    ]
-    if last["jaxsz"]["digest"] != record["jaxsz"]["digest"]:
-        changes.insert(0, f"jaxsz was {_title(last)} and is {_title(record)}")
-    if not changes:
-        return
-    outcome = "Its results stand as they are." if finished else "It goes on, and records both."
-    say(f"The run in {workdir} was trained with other software: {'; '.join(changes)}. {outcome}")
-    if not finished:
-        stored["resumed_with"].append({key: record[key] for key in ("versions", "jaxsz")})
-        write_document(workdir / FILE, FORMAT, stored)
+            stored["resumed_with"].append(now)
+            stored["own_code"]["digests"] = dict(sorted(self.code.digests.items()))
+            write_document(folder / FILE, FORMAT, stored)
+
+
+def read_provenance(folder: Path) -> dict[str, Any] | None:
+    """A run's record, or None if it has none."""
+    stored = _read(folder)
+    return stored and {key: value for key, value in stored.items() if key != "format"}
 
 
 def git_state(files: Collection[Path]) -> dict[str, Any] | None:
@@ -116,6 +113,19 @@ def git_state(files: Collection[Path]) -> dict[str, Any] | None:
         return None
     changed = _git(folder, "status", "--porcelain", "--untracked-files=no") != ""
     return {"commit": commit, "dirty": changed or not (paths and _are_tracked(folder, paths))}
+
+
+def _read(folder: Path) -> dict[str, Any] | None:
+    if not os.path.lexists(folder / FILE):
+        return None
+    stored = read_document(folder / FILE, FORMAT)
+    try:
+        for each in (stored, *stored["resumed_with"]):
+            _title(each)
+        dict(stored["own_code"]["digests"])
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{folder / FILE} is damaged. Restore it, or delete it.") from None
+    return stored
 
 
 @functools.cache

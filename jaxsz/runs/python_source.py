@@ -1,13 +1,12 @@
-"""Digests of Python source and bytecode that ignore comments, docstrings, layout and file names."""
+"""Digests of Python source that ignore comments, docstrings, layout and file names."""
 
 import ast
-import dis
 import functools
 import hashlib
+import symtable
 import warnings
 from collections.abc import Iterator
-from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 
 def digest(value: object) -> str:
@@ -16,60 +15,56 @@ def digest(value: object) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
+class Function(NamedTuple):
+    """The functions that begin on one line, which are nearly always just one."""
+
+    digest: str
+    global_names: list[str]
+    imports: list[tuple[str, tuple[str, ...]]]
+
+
 class PythonSource:
-    """The text of a module, a script or a notebook's cell."""
+    """The text of a module, a script or a notebook's cell.
+
+    Attributes:
+        digest: Of what an import runs, which leaves out `if __name__ == "__main__"`.
+        imports: Each imported module, with any leading dots, and the names taken from it.
+    """
 
     def __init__(self, text: str) -> None:
         try:
             with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(text)
-                compiled = list(nested_code(compile(text, "<source>", "exec", dont_inherit=True)))
+                tree, scope = ast.parse(text), symtable.symtable(text, "<source>", "exec")
         except (SyntaxError, ValueError):
-            tree, compiled = ast.Module([ast.Expr(ast.Constant(text.encode()))], []), []
-        by_line: dict[int, list[Any]] = {}
+            tree, scope = ast.Module([ast.Expr(ast.Constant(text.encode()))], []), None
+        self._scopes = list(_nested(scope))[1:] if scope else []
+        self._by_line: dict[int, list[Any]] = {}
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda):
                 first = min(x.lineno for x in [node, *getattr(node, "decorator_list", ())])
-                by_line.setdefault(first, []).append(_syntax(node))
-        self._functions = {
-            (code.co_qualname, bytecode_digest(code)): digest(by_line[code.co_firstlineno])
-            for code in compiled
-            if code.co_firstlineno in by_line
-        }
+                self._by_line.setdefault(first, []).append(node)
         tree.body = [part for node in tree.body for part in _on_import(node)]
-        self.digest = digest(_syntax(tree))
-        """The digest of what an import runs, which leaves out `if __name__ == "__main__"`."""
-        self.imports = list(_imports(tree))
-        """Each imported module, with any leading dots, and the names taken from it."""
+        self.digest, self.imports = digest(_syntax(tree)), list(_imports(tree))
 
-    def function_digest(self, code: CodeType) -> str | None:
-        """The digest of the source of a function, or None if this text does not compile to it."""
-        return self._functions.get((code.co_qualname, bytecode_digest(code)))
+    def function_at(self, line: int) -> Function | None:
+        """What begins on a line, counting a function's decorators."""
+        if not (nodes := self._by_line.get(line)):
+            return None
+        own = {(getattr(node, "name", "lambda"), node.lineno) for node in nodes}
+        scopes = [x for x in self._scopes if (x.get_name(), x.get_lineno()) in own]
+        symbols = [x for scope in scopes for inner in _nested(scope) for x in inner.get_symbols()]
+        names = {x.get_name() for x in symbols if x.is_global() and x.is_referenced()}
+        imports = [each for node in nodes for each in _imports(node)]
+        return Function(digest(_syntax(nodes)), sorted(names), imports)
 
 
 parsed = functools.lru_cache(maxsize=256)(PythonSource)
 
 
-def nested_code(code: CodeType) -> Iterator[CodeType]:
-    """`code`, and that of the functions, classes and comprehensions inside it."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from nested_code(constant)
-
-
-def bytecode_digest(code: CodeType) -> str:
-    """A digest of compiled code that is the same in every process of one version of Python."""
-    steps = [(step.opname, _constant(step.argval)) for step in dis.get_instructions(code)]
-    counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
-    return digest([steps, counts, code.co_varnames, code.co_exceptiontable])
-
-
-def _constant(value: object) -> object:
-    if isinstance(value, CodeType):
-        return bytecode_digest(value)
-    # The order of a set of texts differs between processes.
-    return sorted(map(repr, value)) if isinstance(value, frozenset) else repr(value)
+def _nested(scope: symtable.SymbolTable) -> Iterator[symtable.SymbolTable]:
+    yield scope
+    for child in scope.get_children():
+        yield from _nested(child)
 
 
 def _syntax(node: Any) -> Any:
@@ -93,7 +88,7 @@ def _on_import(node: ast.stmt) -> list[ast.stmt]:
     return [node]
 
 
-def _imports(tree: ast.Module) -> Iterator[tuple[str, tuple[str, ...]]]:
+def _imports(tree: ast.AST) -> Iterator[tuple[str, tuple[str, ...]]]:
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from ((alias.name, ()) for alias in node.names)

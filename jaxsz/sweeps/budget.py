@@ -17,7 +17,8 @@ from jaxsz.data.cache import Signals, outline_signals
 from jaxsz.disk import Need, check_space
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
-from jaxsz.sweeps.folder import Stack, SweepFolder
+from jaxsz.sweeps.folder import SweepFolder
+from jaxsz.sweeps.stacks import Stack
 from jaxsz.training.budget import output_needs, weight_bytes, working_needs
 from jaxsz.training.inputs import cache_folder, folds_of, label_windows, open_data
 from jaxsz.training.stages import outline_stages
@@ -85,7 +86,7 @@ class _Estimate:
         """The outline of a trial's signals. Counts each recording's cache entry once."""
         data, any_leads = config.data, bool(network and network.any_leads)
         source = data.root, data.table, data.columns, data.seizure_text, data.marks, data.reader
-        choice = data.patients, data.without_patients, only_pretrains(config)
+        choice = data.missing_events, data.patients, data.without_patients, only_pretrains(config)
         form = data.montage, data.rate_hz, data.cache, any_leads
 
         def outline(corpus: Corpus) -> tuple[Signals, Need]:

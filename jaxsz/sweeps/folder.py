@@ -1,43 +1,39 @@
 """A sweep's folder: which sweep it holds, how the trials are stacked, and their status."""
 
 import contextlib
-import dataclasses
-import os
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxsz.configuration.sharing import program_key
 from jaxsz.errors import InputError
-from jaxsz.kernels.mesh import stack_size
-from jaxsz.runs.provenance import check_own_code, own_code
+from jaxsz.runs.provenance import Provenance
 from jaxsz.runs.results import is_finished
+from jaxsz.runs.settings import Settings
 from jaxsz.storage import lock, make_folder, read_document, user_path, write_document
+from jaxsz.sweeps.resuming import resumed
+from jaxsz.sweeps.stacks import Stack, stacked
 from jaxsz.sweeps.trials import Sweep, Trial, digest
 
 FORMAT = 1
 _ELSEWHERE = "Choose another folder with --workdir."
 _OUTPUTS = ("config.json", "report.html", "table.csv", "table.json", "trials", "checkpoints")
 
-Stack = Sequence[Trial]
-"""Trials that train under one `vmap`, and share their checkpoints."""
-
 
 class SweepFolder:
     """The folder of one sweep. Any number of processes can use it at the same time.
 
-    All trials of `sweep`, even those added later, have the packaged defaults that were current when
-    the folder was created.
+    The trials of `sweep` that have begun there keep their names and settings.
     """
 
     def __init__(self, path: Path, sweep: Sweep) -> None:
-        self.path, self.sweep = user_path(path).absolute(), sweep
+        self.path = user_path(path).absolute()
         self.slurm_logs = self.path / "slurm"
         self._manifest = self.path / "sweep.json"
-        if sweep.at_revision and (revision := self._stored_revision()) != sweep.revision:
-            former = sweep.at_revision(revision)
-            self.sweep = dataclasses.replace(former, trials_at_once=sweep.trials_at_once)
+        stored = {}
+        for name in sorted(self.begun()):
+            with contextlib.suppress(InputError):  # The trial will fail in its turn, and say why.
+                stored[name] = Settings.read(self.path / "trials" / name)
+        self.sweep = resumed(sweep, stored)
 
     def plan(self) -> list[Stack]:
         """The stacks, or an error if the folder holds something else. Changes nothing.
@@ -56,7 +52,7 @@ class SweepFolder:
             stacks = [s for s in stacks if len(s) <= most and self.checkpoints(s).exists()]
         placed = {trial.name for stack in stacks for trial in stack}
         rest = [t for t in trials.values() if t.name not in placed and not self.is_finished(t)]
-        return stacks + _stacked(rest, most)
+        return stacks + stacked(rest, most)
 
     def claim(self) -> list[Stack]:
         """Marks the folder as this sweep's, and records and returns the plan."""
@@ -67,7 +63,6 @@ class SweepFolder:
             manifest = {
                 "sweep": self.sweep.name,
                 "trials_at_once": self.sweep.trials_at_once,
-                "defaults_revision": self.sweep.revision,
                 "stacks": [[trial.name for trial in stack] for stack in stacks],
             }
             write_document(self._manifest, FORMAT, manifest)
@@ -127,11 +122,6 @@ class SweepFolder:
         """The names of the trials that have trained here, whether or not the grid has them."""
         return {path.parent.name for path in self.path.glob("trials/*/config.json")}
 
-    def _stored_revision(self) -> int:
-        if not os.path.lexists(self._manifest):
-            return self.sweep.revision
-        return read_document(self._manifest, FORMAT).get("defaults_revision", 0)
-
     def _read_manifest(self) -> dict[str, Any]:
         try:
             # In this order, since another shard writes the manifest before anything else.
@@ -156,23 +146,5 @@ class SweepFolder:
             )
         for name in sorted(begun & self.sweep.trials.keys()):
             trial = self.sweep.trials[name]
-            if digests := own_code(trial.config).digests:
-                check_own_code(self.run_folder(trial), digests)
+            Provenance(trial.config).check_own_code(self.run_folder(trial))
         return stored
-
-
-def _stacked(trials: Sequence[Trial], most: int) -> list[Stack]:
-    """Groups the trials that can share a program into stacks of at most `most` trials.
-
-    The stacks are as even as possible, because each size has to be compiled.
-    """
-    sharing = defaultdict(list)
-    for trial in trials:
-        # A classical model has no stages, and nothing to gain from a stack.
-        key = program_key(trial.config) if trial.config.train.stages else trial.name
-        sharing[key].append(trial)
-    stacks: list[Stack] = []
-    for group in sharing.values():
-        size = stack_size(len(group), most)
-        stacks += [group[first : first + size] for first in range(0, len(group), size)]
-    return stacks

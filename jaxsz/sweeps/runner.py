@@ -13,10 +13,10 @@ from jaxsz.configuration.corpus_paths import absent_roots
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError
 from jaxsz.runs import agreement, cluster
-from jaxsz.sweeps.folder import Stack, SweepFolder
+from jaxsz.sweeps.folder import SweepFolder
+from jaxsz.sweeps.stacks import Stack, train_together
 from jaxsz.sweeps.timing import measure_latency
 from jaxsz.sweeps.trials import digest
-from jaxsz.training.experiment import Run, train_together
 
 
 @dataclass(frozen=True)
@@ -122,9 +122,9 @@ def _train(folder: SweepFolder, stack: Stack) -> list[Failure]:
 
 def _attempt(folder: SweepFolder, stack: Stack) -> Failure | list[Failure | None]:
     """Trains a stack. Returns each trial's failure or None, or one failure that stopped all."""
-    runs = [Run(trial.config, folder.run_folder(trial)) for trial in stack]
+    configs = {folder.run_folder(trial): trial.config for trial in stack}
     try:
-        reasons = train_together(runs, folder.checkpoints(stack))
+        reasons = train_together(configs, folder.checkpoints(stack))
     except InputError as error:
         return Failure(str(error), bad_input=True)
     except Exception as error:

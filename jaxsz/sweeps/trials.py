@@ -1,28 +1,23 @@
 """From a sweep file to its trials, each with a checked config and a name."""
 
 import hashlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
-from jaxsz.configuration import defaults
 from jaxsz.configuration.extensions import as_names
 from jaxsz.configuration.loading import load_config, run_file, split_source
 from jaxsz.configuration.overrides import flatten
-from jaxsz.configuration.schema import base_config
 from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
-from jaxsz.runs.folder import FREE_KEYS
+from jaxsz.runs.settings import FREE_KEYS
 from jaxsz.sweeps.schema import base_sweep
 from jaxsz.user_code import short_name
 
 FOLDER = "configs/sweeps"
-_FORMER = "former_trials"
-"""In a packaged sweep whose grid has changed: the last revision of the old grid, and that grid."""
 
 
 @dataclass(frozen=True)
@@ -51,30 +46,18 @@ class Sweep:
     varied: list[str]
     trials_at_once: int
     compare_within: tuple[str, ...]
-    revision: int = 0
-    """The revision of the packaged defaults that its trials have."""
-    at_revision: Callable[[int], "Sweep"] | None = field(default=None, compare=False, repr=False)
-    """Expands the same file and overrides with the defaults of another revision."""
-    measure_latency: bool = False
+    measure_latency: bool
 
 
-def load_sweep(
-    source: str | Path, overrides: Mapping[str, str] | None = None, revision: int | None = None
-) -> Sweep:
-    """Expands `FILE[:VARIANT]`. The overrides apply to every trial, and win over the grid.
-
-    The trials have the packaged defaults of `revision`, or else today's.
-    """
-    revision = defaults.REVISION if revision is None else revision
+def load_sweep(source: str | Path, overrides: Mapping[str, str] | None = None) -> Sweep:
+    """Expands `FILE[:VARIANT]`. The overrides apply to every trial, and win over the grid."""
     path, file = run_file(source, FOLDER)
     _check(file, path)
-    if _FORMER in file and revision <= file[_FORMER][0]:
-        file.trials = file[_FORMER][1]
     found: dict[str, tuple[ConfigDict, dict[str, Any]]] = {}
     for point in file.trials:
-        config = defaults.as_of(_config_of(point, overrides or {}, path), revision)
+        config = _config_of(point, overrides or {}, path)
         settings = {"config": point["config"], **flatten(config)}
-        found.setdefault(_name(config, revision), (config, settings))
+        found.setdefault(trial_name(config), (config, settings))
     if repeated := len(file.trials) - len(found):
         warn(f"{repeated} of {len(file.trials)} trials have the settings of another, and run once.")
 
@@ -87,10 +70,15 @@ def load_sweep(
         for name, (config, flat) in found.items()
     }
     name = ":".join(filter(None, [path.stem, split_source(source)[1]]))
-    reload = partial(load_sweep, source, overrides)
     most, within = file.trials_at_once, file.compare_within
-    timed = file.get("measure_latency", False)
-    return Sweep(name, file.description, trials, varied, most, within, revision, reload, timed)
+    return Sweep(name, file.description, trials, varied, most, within, file.measure_latency)
+
+
+def trial_name(config: ConfigDict) -> str:
+    """The model's name, and a digest of every setting that changes what a run computes."""
+    settings = sorted(item for item in flatten(config).items() if item[0] not in FREE_KEYS)
+    model = short_name(config.model.name)
+    return f"{model if model.isidentifier() else 'trial'}-{digest(settings)}"
 
 
 def digest(value: object) -> str:
@@ -107,12 +95,12 @@ def as_text(value: object) -> str:
 
 def _check(file: ConfigDict, path: Path) -> None:
     known = base_sweep()
-    if any(key not in file for key in known if key != "measure_latency"):
+    if any(key not in file for key in known):
         raise InputError(
             f"{path} is not a sweep. Start from jaxsz.sweeps.schema.base_sweep(), or run a single "
             "experiment with `jaxsz train`."
         )
-    if extra := [key for key in file if key not in (*known, _FORMER)]:
+    if extra := [key for key in file if key not in known]:
         raise InputError(f"{path}: {unknown('sweep key', extra[0], known)}")
     if file.trials_at_once < 1:
         raise InputError(f"{path}: trials_at_once must be 1 or more, not {file.trials_at_once}.")
@@ -134,16 +122,6 @@ def _config_of(point: Mapping[str, Any], overrides: Mapping[str, str], path: Pat
         return load_config(source, {**settings, **overrides})
     except InputError as error:
         raise InputError(f"{path}, trial {_listed(point)}: {error}") from None
-
-
-def _name(config: ConfigDict, revision: int) -> str:
-    # Defaults are left out, so that a key which a later release adds renames nothing.
-    flat = flatten(config)
-    usual = flatten(defaults.as_of(base_config(), revision))
-    usual |= {key: c.former for key in flat if (c := defaults.added_since(revision, key))}
-    own = {k: v for k, v in flat.items() if k not in FREE_KEYS and v != usual.get(k)}
-    model = short_name(config.model.name)
-    return f"{model if model.isidentifier() else 'trial'}-{digest(sorted(own.items()))}"
 
 
 def _listed(settings: Mapping[str, Any]) -> str:

@@ -2,17 +2,14 @@
 
 import contextlib
 import copy
-import json
 import re
 from fnmatch import fnmatchcase
-from pathlib import Path
 from unittest import mock
 
 import pytest
 
 from jaxsz import InputError, sweep
 from jaxsz.configuration import idle_keys as rules
-from jaxsz.configuration.defaults import REVISION, as_of
 from jaxsz.configuration.idle_keys import idle_keys, report_idle_keys
 from jaxsz.configuration.loading import load_config, packaged_configs, read_config
 from jaxsz.configuration.overrides import flatten
@@ -30,6 +27,7 @@ EXEMPT = {
     "cv.from_annotations": "It only matters if a seizure or a recording has no window.",
     "data.seizure_text": "It only matters to recordings with notes, which this corpus lacks.",
     "data.marks": "It only matters to recordings with notes, which this corpus lacks.",
+    "data.missing_events": "It only matters to a corpus in BIDS.",
     "data.cache": "It only says where files are kept.",
     "train.checkpoint_every_s": "It only says when files are written.",
     "train.store_points": "It only says which files are written, and `roy_grid` sets it for all.",
@@ -214,13 +212,18 @@ def test_the_audit_finds_a_dead_key_and_a_false_report(corpus, capsys, monkeypat
     assert audit("baseline:knn", corpus, capsys) == (["train.max_steps"], "estimator")
 
 
-def test_no_key_of_the_first_release_is_refused_for_being_idle():
-    released = json.loads(Path(__file__).with_name("settings-0.json").read_text())
-    keys = {*released.pop("base"), *(key for own in released.values() for key in own["settings"])}
-    assert keys == set(rules._matching(keys, rules.TOLERATED))
+@pytest.mark.parametrize(
+    ("source", "key", "value"),
+    [("baseline:knn", "optimizer.learning_rate", 0.5), ("cnn", "detection.merge_s", 5.0)],
+)
+def test_an_idle_key_is_refused_unless_it_only_bounds_the_cost(source, key, value, capsys):
+    with pytest.raises(InputError, match=f"{key} would change nothing"):
+        check_model(load_config(source, {key: value}), refuse_idle=True)
+    check_model(load_config(source, {"cv.split": "none", "cv.folds": 7}), refuse_idle=True)
+    assert "ignores cv.folds" in capsys.readouterr().err
 
 
-def test_a_newer_idle_key_stops_a_run_and_only_warns_in_a_sweep(small_corpus, tmp_path, capsys):
+def test_an_idle_key_stops_a_run_and_only_warns_in_a_sweep(small_corpus, tmp_path, capsys):
     settings = {"features.f_max_hz": 6, "data.shift_s": 1, "optimizer.name": "adamw"}
     with pytest.raises(InputError, match=r"'knn' is no network, so optimizer\.name would change"):
         run("baseline:knn", small_corpus, tmp_path / "run", settings)
@@ -241,8 +244,7 @@ def test_a_newer_idle_key_stops_a_run_and_only_warns_in_a_sweep(small_corpus, tm
     ],
 )
 def test_packaged_values_are_not_held_against_the_user(source, settings, capsys):
-    for revision in (0, REVISION):
-        check_model(as_of(load_config(source, settings), revision), refuse_idle=True)
+    check_model(load_config(source, settings), refuse_idle=True)
     assert not capsys.readouterr().err
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxsz import InputError, load_model, sweep
+from jaxsz import InputError, load_config, load_model, sweep
 from jaxsz.data.split_files import SavedSplit
 from jaxsz.inference.card import ModelCard
 from jaxsz.models.architecture import Architecture
 from jaxsz.reports.run import write_report
-from jaxsz.runs.folder import check_owner
+from jaxsz.runs.folder import Run
 from jaxsz.runs.results import read_results
 from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.progress import FoldProgress
@@ -69,7 +69,7 @@ def test_results_and_splits_open(archive, name, tmp_path):
 
 def test_an_interrupted_run_is_recognised_and_its_checkpoint_restores(stored):
     config = small_config("causal", "/data/corpus", {"train.max_steps": 40})
-    check_owner(stored / "interrupted", config)
+    config = Run.open(stored / "interrupted", config).config
     spec = ModelCard.read(stored / "models/causal/model/model.json").spec
     state, *_ = Program(Architecture(spec), config).update_outline(folds=2)
     with Checkpoints(stored / "interrupted/checkpoints/stack-0/fit", 60) as checkpoints:
@@ -105,7 +105,7 @@ def test_a_sweep_finds_its_finished_trials(stored, capsys):
         ("models/causal/model/model.json", lambda path: load_model(path.parent)),
         ("models/causal/results.json", lambda path: read_results(path.parent)),
         ("models/causal/split.json", SavedSplit.read),
-        ("interrupted/config.json", lambda path: check_owner(path.parent, None)),
+        ("interrupted/config.json", lambda path: Run.open(path.parent, load_config("causal"))),
         (
             "interrupted/checkpoints/stack-0/fit/25/progress/metadata",
             lambda path: Checkpoints(path.parents[2], 60).progress(),

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
@@ -20,7 +21,8 @@ class Trainer:
     def __init__(self, path):
         self.path, self.calls, self.checkpoints, self.hook = path, [], [], lambda run: None
 
-    def __call__(self, runs, checkpoints):
+    def __call__(self, configs, checkpoints):
+        runs = [SimpleNamespace(workdir=path, config=config) for path, config in configs.items()]
         self.calls.append([run.config.seed for run in runs])
         self.checkpoints.append(checkpoints)
         checkpoints.mkdir(parents=True, exist_ok=True)

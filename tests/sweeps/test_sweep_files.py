@@ -5,8 +5,8 @@ import pytest
 
 from jaxsz import InputError
 from jaxsz.configuration.loading import load_config, packaged_configs, run_file
-from jaxsz.configuration.sharing import program_key
 from jaxsz.sweeps.schema import grid
+from jaxsz.sweeps.stacks import program_key
 from jaxsz.sweeps.trials import FOLDER, load_sweep
 from jaxsz.training.model_checks import check_model
 from tests.sweeps.examples import CNN, KNN, run_sweep, write_sweep
@@ -136,11 +136,3 @@ def test_a_warning_that_holds_for_many_trials_is_given_once_in_each_sweep(tmp_pa
     for _ in range(2):
         assert run_sweep(file, tmp_path, "--dry-run") == 0
         assert capsys.readouterr().err.count("ignores stages.rnn.epochs") == 1
-
-
-def test_a_released_sweep_keeps_its_trials_although_the_packaged_grid_has_changed():
-    released = (
-        "bdc4c9ee3c 10f18858d1 55200dee75 4621a6036f c72847fde7 010304d233 096bc69354 3e7007d503"
-    )
-    trials = load_sweep("causal_ablations", {"data.root": "/data/corpus"}, revision=0).trials
-    assert list(trials) == [f"causal-{name}" for name in released.split()]

@@ -6,14 +6,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from ml_collections import ConfigDict
 
 import jaxsz
-from jaxsz.configuration.defaults import as_of
-from jaxsz.configuration.schema import add_missing_keys
 from jaxsz.data.splits import Fold
 from jaxsz.scoring.alarms import AlarmRule, find_alarms
-from jaxsz.training.alarm_rules import configured_rule, goal_of, out_of_fold_mean
+from jaxsz.training.alarm_rules import out_of_fold_mean
 from jaxsz.training.inputs import build_index
 from tests.arrays import TINY, noise_recordings
 from tests.runs import results_of
@@ -98,18 +95,9 @@ def test_without_fit_rule_the_model_is_stored_as_it_was_released(tmp_path):
         json.loads((tmp_path / "model/model.json").read_text()),
         jaxsz.load_model(tmp_path),
     )
-    assert card["format"] == 2 and "thresholds" not in card and "alarm_rule" not in results
-    assert card["rule"] == {"smooth_s": 0, "merge_s": 0, "min_duration_s": 0}
+    assert card["thresholds"] is None and "alarm_rule" not in results
+    assert model.card.rule == AlarmRule()
     assert model.threshold == np.mean([fold["thresholds"]["event"] for fold in card["folds"]])
-
-
-def test_a_released_run_resumes_without_it_even_if_its_config_lists_every_key():
-    listed = as_of(jaxsz.load_config("causal"), 0).to_dict()
-    del listed["detection"]["fit_rule"]
-    add_missing_keys(listed := ConfigDict(listed))
-    for config in jaxsz.load_config("causal"), listed:
-        assert goal_of(config) and goal_of(as_of(config, 0)) is None
-        assert configured_rule(as_of(config, 0)) == AlarmRule()
 
 
 @pytest.mark.parametrize(

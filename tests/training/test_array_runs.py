@@ -10,7 +10,7 @@ import pytest
 from ml_collections import ConfigDict
 
 import jaxsz
-from jaxsz.configuration.defaults import as_of, without_demo
+from jaxsz.configuration.choices import without_demo
 from jaxsz.configuration.loading import packaged_configs
 from jaxsz.configuration.overrides import flatten
 from tests.arrays import as_arrays
@@ -91,12 +91,9 @@ def test_a_model_scores_a_raw_as_its_file(array_run, recordings, small_corpus):
 
 
 @pytest.mark.parametrize("name", [name for name in packaged_configs() if name != "custom"])
-@pytest.mark.parametrize("revision", [0, None])
-def test_taking_back_the_demo_gives_the_config_for_real_data(name, revision, tmp_path):
+def test_taking_back_the_demo_gives_the_config_for_real_data(name, tmp_path):
     configs = jaxsz.load_config(name), jaxsz.load_config(name, {"data.root": tmp_path})
     given, rooted = without_demo(configs[0]), configs[1]
-    if revision is not None:
-        given, rooted = as_of(given, revision), as_of(rooted, revision)
     assert flatten(given) == flatten(rooted) | {"data.root": ""}
 
 

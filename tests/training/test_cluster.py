@@ -12,7 +12,7 @@ import pytest
 
 from jaxsz import train
 from jaxsz.kernels.hardware import targeting
-from jaxsz.training.experiment import Run, train_together
+from jaxsz.sweeps.stacks import train_together
 from tests.runs import out_of_fold, run, small_config, train_arguments, train_command
 
 SETTINGS = {"train.max_steps": 40, "train.batch_size": 8}
@@ -97,10 +97,10 @@ def test_sigterm_to_one_process_saves_all_and_one_device_resumes(
 
 def test_a_run_that_diverges_does_not_disturb_those_stacked_with_it(alone, small_corpus, tmp_path):
     changes = {"diverges": {"optimizer.learning_rate": 1e30, "seed": 1}, "sound": {}}
-    runs = [
-        Run(small_config("cnn", small_corpus, {**SETTINGS, **change}), tmp_path / name)
+    runs = {
+        tmp_path / name: small_config("cnn", small_corpus, {**SETTINGS, **change})
         for name, change in changes.items()
-    ]
+    }
     failure, none = train_together(runs, tmp_path / "checkpoints")
     assert "not finite" in failure
     assert none is None

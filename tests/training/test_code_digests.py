@@ -129,15 +129,7 @@ def test_the_code_that_runs_counts_and_not_a_later_edit(lab, capsys):
     assert digests() != before
 
 
-def test_code_that_was_edited_after_its_import_is_not_taken_for_the_new(lab):
-    importlib.import_module("lab.net")
-    edit(lab / "lab/layers.py", "1", "2")
-    stale = digests()
-    forget()
-    assert digests() != stale
-
-
-def run_cell(text, name, with_source):
+def run_cell(text, name, with_source=True):
     if with_source:
         linecache.cache[name] = (len(text), None, text.splitlines(keepends=True), name)
     scope = {"__name__": "__main__"}
@@ -146,16 +138,26 @@ def run_cell(text, name, with_source):
     return scope["found"]
 
 
-@pytest.mark.parametrize("with_source", [True, False])
-def test_an_edit_to_a_notebook(with_source):
-    before = run_cell(SCRIPT, "<cell-1>", with_source)
+def test_an_edit_to_a_notebook():
+    before = run_cell(SCRIPT, "<cell-1>")
     assert {"__main__:Net", "__main__:Base", "__main__:helper"} <= set(before)
     for old, new in [("10\n", "20\n\n\n"), ("# Remark.", "")]:
-        assert run_cell(SCRIPT.replace(old, new), "<cell-2>", with_source) == before
+        assert run_cell(SCRIPT.replace(old, new), "<cell-2>") == before
     edits = {"= 2,": "= 3,", "5.0": "6.0", "0.02": "0.03", "=3)": "=4)", "x**": "x*", "= 7": "= 8"}
     for old, new in (edits | {"11": "12", "13": "14", '"d"},': '"e"},'}).items():
-        after = run_cell(SCRIPT.replace(old, new), "<cell-3>", with_source)
+        after = run_cell(SCRIPT.replace(old, new), "<cell-3>")
         assert after["__main__:Net"] != before["__main__:Net"], old
+
+
+def test_code_without_source_is_never_taken_for_the_same():
+    cell = SCRIPT + "again = CodeDigests({'__main__:Net': Net}).digests; found = found, again, Net"
+    first, same_object, _kept = run_cell(cell, "<stdin>", with_source=False)
+    assert first == same_object != run_cell(cell, "<stdin>", with_source=False)[0]
+
+
+def test_digests_are_those_that_runs_have_stored(lab):
+    assert digests()["lab.net"] == "dc679175449ee1cf"
+    assert run_cell(SCRIPT, "<cell-1>")["__main__:Net"] == "285ee07a3b849528"
 
 
 def test_a_function_that_a_factory_made_counts_with_its_arguments():
@@ -170,12 +172,11 @@ def test_a_function_that_a_factory_made_counts_with_its_arguments():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("in_file", [True, False])
-def test_a_script_has_one_digest_in_every_process(tmp_path, in_file):
+def test_a_script_has_one_digest_in_every_process(tmp_path):
     text, printed = SCRIPT + "print(found)", set()
     for seed in "12":
         (tmp_path / f"{seed}.py").write_text(text)
-        command = [sys.executable, *([tmp_path / f"{seed}.py"] if in_file else ["-c", text])]
+        command = [sys.executable, tmp_path / f"{seed}.py"]
         environment = os.environ | {"PYTHONHASHSEED": seed}
         printed.add(subprocess.check_output(command, env=environment, text=True))
     assert len(printed) == 1 and "__main__:Net" in printed.pop()

@@ -14,8 +14,8 @@ from jaxsz.features.augmentation import Augmentation
 from jaxsz.kernels.hardware import targeting, tuned_for_cpu
 from jaxsz.models import causal
 from jaxsz.models.registry import NETWORKS
+from jaxsz.sweeps.stacks import train_together
 from jaxsz.training.checkpoints import Checkpoints
-from jaxsz.training.experiment import Run, train_together
 from jaxsz.training.feed import Feed
 from tests.devices import on_devices
 from tests.runs import SMALL, out_of_fold, results_of, run, small_config
@@ -126,10 +126,10 @@ def test_masked_statistics_and_sample_losses_do_not_depend_on_the_devices(small_
 
 def train_stacked(corpus, folder):
     changes = {"a": {"optimizer.learning_rate": 3e-3, "seed": 1}, "b": {}}
-    runs = [
-        Run(small_config("causal", corpus, {**UNEVEN, **change}), Path(folder, name))
+    runs = {
+        Path(folder, name): small_config("causal", corpus, {**UNEVEN, **change})
         for name, change in changes.items()
-    ]
+    }
     return train_together(runs, Path(folder, "checkpoints"))
 
 

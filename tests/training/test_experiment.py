@@ -8,7 +8,7 @@ from jaxsz import load_model, train
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.data.splits import make_folds
 from jaxsz.inference.evaluation import score_rows
-from jaxsz.runs.folder import locked
+from jaxsz.runs.folder import Run
 from jaxsz.training.experiment import build_index
 from tests.runs import read_rows, results_of, run, small_config, snapshot, train_arguments
 
@@ -93,7 +93,7 @@ def test_mistakes_give_a_short_message_and_write_nothing(small_corpus, tmp_path,
     assert "montage=" in refusal(capsys, small_corpus, folder, {"data.montage": "FP1-F7,FT9-FT10"})
     (tmp_path / "file").touch()
     assert "--workdir" in refusal(capsys, small_corpus, tmp_path / "file" / "run")
-    with locked(folder):
+    with Run.open(folder, small_config("hybrid", small_corpus)).locked():
         assert "in use" in refusal(capsys, small_corpus, folder)
     folder.mkdir()  # No failed start has left it behind.
     (folder / "report.html").write_text("mine")

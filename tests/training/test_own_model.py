@@ -126,7 +126,7 @@ def edited(mine, tmp_path, monkeypatch):
     Path("stranger.py").write_text(f"open('imported', 'w').close()\n{MINE}")
     card = Path(shutil.copytree(mine / "model", "edited")) / "model.json"
     document = json.loads(card.read_text())
-    assert document["format"] == 3
+    assert document["format"] == 4
     document["format"], document["spec"]["name"] = 1, "stranger:Mine"
     card.write_text(json.dumps(document))
     yield "edited"
