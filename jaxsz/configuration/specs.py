@@ -5,57 +5,44 @@ from dataclasses import replace
 
 from ml_collections import ConfigDict
 
+from jaxsz.data.grids import Grid, Hops, Spans
 from jaxsz.data.samplers import windows_in_slice
-from jaxsz.data.windows import Windowing
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.network import NetworkSpec
 from jaxsz.signals.montage import montage_leads
+from jaxsz.tasks import PRETRAINING, task_of
 
 
-def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Windowing:
+def windowing_of(config: ConfigDict, network: Architecture | None = None) -> Grid:
     """The config's grid of windows, with any context that `network` reads around each."""
-    data = config.data
-    grid = Windowing.of(data.rate_hz, data.window_s, data.shift_s)
-    if network and network.is_pretext:
-        length = grid.length + network.future_samples
-        return replace(grid, length=length, context=network.context_samples)
+    data, task = config.data, task_of(config.task, network)
+    kind = Hops if network and network.hop_samples else Grid
+    grid = kind.of(
+        data.rate_hz, data.window_s, data.shift_s, network.context_samples if network else 0
+    )
+    if network and task is PRETRAINING:
+        return replace(grid, length=grid.length + network.future_samples)
     if network and network.scores_samples:
-        return _frames(grid, config.detection.frame_s, network.reads_standardised)
-    if config.task == "detection" and data.ictal_rule == "paper":
-        grid = replace(grid, ictal=grid.shift + 1)
-    if config.task == "detection" and data.ictal_rule == "any":
-        grid = replace(grid, ictal=1)
-    if config.task == "type" and data.one_clip:
-        grid = replace(grid, one_clip=True)
-    if network is None:
-        return grid
-    if network.hop_samples not in (0, grid.shift):
+        return _spans(grid, config.detection.frame_s, network.reads_standardised)
+    if network and network.hop_samples not in (0, grid.shift):
         raise InputError(
             f"Model {network.spec.name!r} advances by {network.hop_samples / grid.rate_hz:g} s. "
             "Set data.shift_s to that."
         )
-    if network.hop_samples and reset_period(config):
+    if network and network.hop_samples and reset_period(config):
         raise InputError(f"Model {network.spec.name!r} needs detection.reset_windows=0.")
-    return replace(
-        grid,
-        context=network.context_samples,
-        incremental=bool(network.hop_samples),
-    )
+    if task.detects:
+        return replace(grid, ictal={"paper": grid.shift + 1, "any": 1}.get(data.ictal_rule, 0))
+    return grid.with_clips(data.one_clip)
 
 
-def _frames(spans: Windowing, frame_s: float, standardised: bool) -> Windowing:
-    """The longest frames of at most `frame_s` that divide both the window and the shift."""
-    common, longest = math.gcd(spans.length, spans.shift), max(1, round(frame_s * spans.rate_hz))
+def _spans(windows: Grid, frame_s: float, standardised: bool) -> Spans:
+    """The windows as spans, with the longest frames up to `frame_s` that also divide the shift."""
+    rate_hz, span, stride = windows.rate_hz, windows.length, windows.shift
+    common, longest = math.gcd(span, stride), max(1, round(frame_s * rate_hz))
     frame = max(size for size in range(1, min(common, longest) + 1) if common % size == 0)
-    return Windowing(
-        spans.rate_hz,
-        frame,
-        frame,
-        span=spans.length,
-        stride=spans.shift,
-        standardised=standardised,
-    )
+    return Spans(rate_hz, frame, frame, span=span, stride=stride, standardised=standardised)
 
 
 def reset_period(config: ConfigDict) -> int:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsz import migrations
-from jaxsz.data.windows import Windowing
+from jaxsz.data.grids import Grid, stored_grid
 from jaxsz.errors import InputError
 from jaxsz.models.spec import NetworkSpec
 from jaxsz.scoring.alarms import AlarmRule
@@ -43,7 +43,7 @@ class ModelCard:
     classes: tuple[str, ...]
     labels: str
     """The label map from a corpus's seizure types to `classes`."""
-    windowing: Windowing
+    windowing: Grid
     reset_windows: int
     rule: AlarmRule
     """The alarm rule for the folds' mean score, including its fitted parts."""
@@ -130,7 +130,7 @@ class ModelCard:
             spec = fields["spec"]
             fields["spec"] = NetworkSpec(**spec | {"leads": tuple(spec["leads"])})
             fields["classes"], fields["types"] = tuple(fields["classes"]), tuple(fields["types"])
-            fields["windowing"] = Windowing(**fields["windowing"])
+            fields["windowing"] = stored_grid(fields["windowing"])
             fields["rule"] = AlarmRule(**fields["rule"])
             fields["adaptations"] = tuple(fields["adaptations"])
             for owner in (fields, *fields["folds"]):

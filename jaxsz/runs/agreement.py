@@ -24,7 +24,7 @@ from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.runs import cluster
-from jaxsz.runs.folder import Run, data_digest
+from jaxsz.runs.folder import Run
 from jaxsz.runs.settings import PLACES
 from jaxsz.storage import make_folder, user_path
 
@@ -118,7 +118,7 @@ def check_same_data(index: WindowIndex, folds: Sequence[Fold]) -> None:
     seen = {
         "the number of recordings": len(index.signals.recordings),
         "the number of windows": len(index),
-        "the digest of the recordings and labels": data_digest(index)[:12],
+        "the digest of the recordings and labels": index.digest()[:12],
         "the digest of the folds": of_folds.hexdigest()[:12],
     }
     remedy = "Give every host the same files in data.root, data.table and cv.load_split."

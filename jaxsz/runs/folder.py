@@ -1,7 +1,6 @@
 """A run: its folder, the lock on it, and the config and provenance that belong to it."""
 
 import contextlib
-import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,6 @@ from jaxsz.configuration.checks import check_complete, check_config
 from jaxsz.configuration.extensions import add_keywords
 from jaxsz.configuration.loading import check_paths
 from jaxsz.console import say
-from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError, first_few
 from jaxsz.runs.provenance import Provenance
 from jaxsz.runs.results import is_finished
@@ -109,21 +107,6 @@ class Run:
                     "another --workdir."
                 )
         self.provenance.record_resumption(self.folder, self.is_finished)
-
-
-def data_digest(index: WindowIndex) -> str:
-    """A digest of the windows, labels and signals. It does not depend on the corpus's folder."""
-    digest = hashlib.sha256(repr(index.classes).encode())
-    for number, recording in enumerate(index.signals.recordings):
-        digest.update(repr((recording.name, recording.patient, recording.split)).encode())
-        digest.update(index.signals.fingerprint(number))
-    for column in (index.recording, index.position, index.label, index.seizure):
-        digest.update(column.astype("<i4").tobytes())
-    if index.windowing.one_clip:
-        digest.update(index.clip_samples.astype("<i4").tobytes())
-    if index.type_label is not None:
-        digest.update(repr(index.types).encode() + index.type_label.astype("<i4").tobytes())
-    return digest.hexdigest()
 
 
 def _settings_in(folder: Path, config: ConfigDict) -> Settings | None:

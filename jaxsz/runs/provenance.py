@@ -41,7 +41,7 @@ class Provenance:
         now = self.code.digests
         before = migrations.code_digests(stored, now, self.code.lacks_source)
         changes = [
-            f"{name} has changed" for name in now if before.get(name, now[name]) != now[name]
+            f"{name} has changed" for name in now if name in before and before[name] != now[name]
         ]
         changes += [f"{name} is new" for name in now if name not in before]
         changes += [f"{name} is no longer used" for name in before if name not in now]

@@ -34,7 +34,7 @@ class SavedTeacher:
         if card.spec.name not in trusted:
             card.refuse_code(run, f"set the stage's teacher to {card.spec.name}")
         theirs = (card.classes, card.spec.leads, card.windowing.rate_hz, card.windowing.length)
-        ours = (index.classes, index.signals.leads, index.windowing.rate_hz, index.windowing.length)
+        ours = (index.classes, index.signals.leads, index.grid.rate_hz, index.grid.length)
         for what, their, our in zip(
             ("classes", "leads", "rate", "window"), theirs, ours, strict=True
         ):

@@ -84,6 +84,18 @@ class Transfer:
             name: x.astype(start.architecture.shapes[name].dtype) for name, x in stacked.items()
         }
 
+    def check_unseen(self, folds: Sequence[Fold]) -> None:
+        """Raises if a fold would be scored on patients that its starting weights learnt from."""
+        if seen := self.record(folds)["seen_test_patients"]:
+            run = self.saved.run
+            raise InputError(
+                f"{KEY}: {run}, or a run that it started from, has learnt from {len(seen)} of the "
+                f"patients that this run is scored on: {_listed(seen)}. The scores would be too "
+                f"high. On the same data, take its folds with cv.load_split={run}. Otherwise leave "
+                "out its patients with data.without_patients, or start from a run that never saw "
+                "them. If they are other people with the same names, rename them."
+            )
+
     def record(self, folds: Sequence[Fold]) -> dict[str, Any]:
         """`init_from` in the results of the run with these folds."""
         card, numbers = self.saved.card, [*map(self.fold_for, folds)]
@@ -140,12 +152,6 @@ def announce(record: Mapping[str, Any]) -> None:
         warn(
             f"{run} was trained with {' and '.join(record['differences'])}, unlike this run. A "
             "weight can have the same shape in both and another meaning."
-        )
-    if seen := record["seen_test_patients"]:
-        warn(
-            f"{run}, or a run that it started from, has seen {len(seen)} of this run's test "
-            f"patients, going by their names: {_listed(seen)}. The scores are optimistic. Start "
-            "from a run that never saw them, or on the same data take its folds with cv.load_split."
         )
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.errors import InputError
 from jaxsz.runs.results import read_results
 from jaxsz.scoring.intervals import mean_of_defined
 from jaxsz.scoring.significance import corrected_t_test, holm, mann_whitney
 from jaxsz.sweeps.detectors import event_summary
 from jaxsz.sweeps.timing import read_latency
+from jaxsz.tasks import PRETRAINING
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Scores:
         results, split = read_results(run), run / "split.json"
         if results.get("metrics") == {}:
             raise InputError("It has no scores to compare. Raise cv.validation_share.")
-        if results.get("task") == PRETRAIN:
+        if results.get("task") == PRETRAINING.name:
             raise InputError(
                 "It only pre-trains, so it has no scores to compare. To train a model from it, "
                 "name its folder in train.init_from."

@@ -9,9 +9,9 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.overrides import flatten
 from jaxsz.errors import InputError
+from jaxsz.kernels.mesh import stack_size
 from jaxsz.sweeps.trials import Trial
 from jaxsz.training.experiment import check_room, fit, holding, prepare
-from jaxsz.training.mesh import stack_size
 
 Stack = Sequence[Trial]
 """Trials that train under one `vmap`, and share their checkpoints."""

@@ -20,15 +20,14 @@ from jaxsz.console import say
 from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.data.split_files import SavedSplit
 from jaxsz.data.splits import Fold, describe_protocol
-from jaxsz.data.unlabelled import PRETRAIN
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError, TrainingError
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.network import NetworkSpec
 from jaxsz.runs import agreement, cluster
-from jaxsz.runs.folder import Run, data_digest
+from jaxsz.runs.folder import Run
 from jaxsz.runs.results import mend_finished, read_results
-from jaxsz.runs.transfer import announce
+from jaxsz.runs.transfer import Transfer, announce
 from jaxsz.storage import user_path
 from jaxsz.training.budget import check_budget
 from jaxsz.training.classical import fit_folds
@@ -129,15 +128,16 @@ class Experiment:
         """Claims the run's folder and writes its split. Returns False if the run has finished."""
         run, cv, index = self.run, self.run.config.cv, self.index
         finished = cluster.any_process(cluster.is_leader() and run.is_finished)[0]
-        origin = None if finished else self._origin()
+        if not finished and self._transfer:
+            self._transfer.check_unseen(self.folds)
         if weights := saved_digests(self.stages, self.folds):
             agreement.check_same(weights, "saved weights", "Give every host a copy of that run.")
         unlabelled = ""
         if pretraining := pretraining_data(self.stages):
-            unlabelled = data_digest(pretraining.index)
+            unlabelled = pretraining.index.digest()
             remedy = "Give every host the same files in data.unlabelled."
             agreement.check_same({"the digest of the recordings": unlabelled}, "data", remedy)
-        cluster.on_leader(lambda: run.claim(data_digest(index) + unlabelled, weights))
+        cluster.on_leader(lambda: run.claim(index.digest() + unlabelled, weights))
         if finished:
             say(f"The run in {run.folder} has already finished.")
             cluster.on_leader(partial(mend_finished, run.folder))
@@ -146,10 +146,10 @@ class Experiment:
         labels = f"classes {', '.join(index.classes)}. {protocol}"
         say(
             f"{len(index):,} windows of {len(index.signals.recordings)} recordings; "
-            + ("no labels are read." if index.task == PRETRAIN else labels)
+            + (labels if self.fits[0].task.is_labelled else "no labels are read.")
         )
-        if origin:
-            announce(origin)
+        if self._transfer:
+            announce(self._transfer.record(self.folds))
         split = SavedSplit.of(index, cv.split, self.folds)
         cluster.on_leader(partial(split.write, run.folder / "split.json"))
         return True
@@ -161,12 +161,13 @@ class Experiment:
             cluster.on_leader(partial(self._write, outcomes))
         return failure
 
-    def _origin(self) -> dict[str, Any] | None:
-        transfer = self.stages[-1].transfer if self.stages else None
-        return transfer.record(self.folds) if transfer else None
+    @property
+    def _transfer(self) -> Transfer | None:
+        return self.stages[-1].transfer if self.stages else None
 
     def _write(self, outcomes: Sequence[FoldOutcome]) -> None:
-        folder, fits, origin = self.run.folder, self.fits, self._origin()
+        folder, fits = self.run.folder, self.fits
+        origin = self._transfer.record(self.folds) if self._transfer else None
         network = self.stages[-1].program.architecture if self.stages else None
         if network and network.is_pretext:
             write_pretrained(folder, self.corpus, network, fits[0], outcomes[0], origin)

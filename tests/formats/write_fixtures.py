@@ -102,7 +102,7 @@ def write_all(folder, corpus):
         config, _, variant = name.partition(":")
         run(name, corpus, models / (variant if config == "baseline" else config), settings)
     adapt_model(models / "causal", corpus, models / "adapted")
-    tuning = {**BRIEF, "train.init_from": str(models / "causal")}
+    tuning = {**BRIEF, "train.init_from": "starter"}
     run("causal", corpus, models / "fine_tuned", tuning)
     loaded = {path.name: load_model(path, trust_code=True) for path in sorted(models.iterdir())}
     expected = {name: answers(model) for name, model in loaded.items()}

@@ -99,23 +99,29 @@ def test_on_its_own_folds_a_run_starts_with_the_scores_that_it_ended_with(
     assert "has seen" not in said
 
 
-def test_seen_test_patients_are_named_even_when_only_an_ancestor_saw_them(
-    eegnet_run, small_corpus, tmp_path, capsys
-):
+@pytest.mark.parametrize("split", ["patient", "seizure", "none"])
+def test_a_source_that_saw_scored_patients_is_refused(eegnet_run, small_corpus, tmp_path, split):
     everyone = sorted({recording.patient for recording in open_corpus(small_corpus)})
-    folds = tuple(
-        replace(f, patients=everyone) for f in load_model(eegnet_run, trust_code=True).card.folds
-    )
+    cards = ModelCard.read(eegnet_run / "model/model.json").folds
+    folds = tuple(replace(card, patients=everyone) for card in cards)
+    source = with_card(eegnet_run, tmp_path / "source", folds=folds)
+    settings = {**EEGNET, "train.init_from": source, "cv.split": split}
+    with pytest.raises(InputError, match=r"learnt from \d+ of the patients.*without_patients"):
+        run("custom", small_corpus, tmp_path / "run", settings)
+    assert not (tmp_path / "run").exists()
+
+
+def test_patients_that_only_an_ancestor_saw_count_as_seen(eegnet_run, small_corpus, tmp_path):
+    two = sorted({recording.patient for recording in open_corpus(small_corpus)})[:2]
+    cards = ModelCard.read(eegnet_run / "model/model.json").folds
+    folds = tuple(replace(card, patients=two, fingerprints=[]) for card in cards)
     ancestor, parent = with_card(eegnet_run, tmp_path / "ancestor", folds=folds), tmp_path / "b"
-    results = run("custom", small_corpus, parent, {**EEGNET, "train.init_from": ancestor})
-    assert results["init_from"]["seen_test_patients"] == everyone
-    assert "has seen 12 of this run's test patients" in capsys.readouterr().err
-    assert "have seen 12 of the patients" in (parent / "report.html").read_text()
+    settings = {**EEGNET, "train.init_from": ancestor, "data.without_patients": two}
+    assert run("custom", small_corpus, parent, settings)["init_from"]["seen_test_patients"] == []
 
     shutil.rmtree(ancestor)
-    _, record = planned("custom", small_corpus, parent, {**EEGNET, "cv.load_split": parent})
-    for fold, own in zip(record["folds"], results["folds"], strict=True):
-        assert fold["seen_test_patients"] == own["test_patients"]
+    _, record = planned("custom", small_corpus, parent, EEGNET)
+    assert set(two) <= set(record["seen_test_patients"])
 
 
 def test_each_fold_takes_the_saved_fold_that_saw_fewest_of_its_test_patients(
