@@ -283,13 +283,13 @@ class Fingerprint:
             FoldOutcome({}, *map(self._probabilities, (x.fold.validation, x.fold.test)), stages=[])
             for x in self.fits
         ]
-        writers = dict.fromkeys(["write_report", "write_predictions", "save_model"], mock.DEFAULT)
+        writers = dict.fromkeys(["finish", "write_predictions", "save_model"], mock.DEFAULT)
         with (
             tempfile.TemporaryDirectory() as folder,
             mock.patch.multiple(results, **writers) as written,
         ):
             results.write_results(Path(folder), self.corpus, self.spec, 0, self.fits, outcomes)
-        card, report = (written[name].call_args[0][1] for name in ("save_model", "write_report"))
+        card, report = (written[name].call_args[0][1] for name in ("save_model", "finish"))
         return to_json(
             report | {"config": None, "model": None}
         ), card.rule if card.task == "detection" else None

@@ -15,10 +15,9 @@ from jaxsz.reports.run import write_report
 from jaxsz.runs.folder import Run
 from jaxsz.runs.results import read_results
 from jaxsz.training.checkpoints import Checkpoints
-from jaxsz.training.progress import FoldProgress
 from jaxsz.training.step import Program
 from tests.formats.write_fixtures import answers, output_names
-from tests.runs import small_config
+from tests.runs import run, small_config, snapshot
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
 
@@ -59,12 +58,12 @@ def test_a_model_gives_the_answers_that_it_gave(archive, name, tmp_path):
 
 @pytest.mark.parametrize(("archive", "name"), list(in_archives("results.json")))
 def test_results_and_splits_open(archive, name, tmp_path):
-    run = unpacked(archive, tmp_path) / "models" / name
-    results = read_results(run)
-    write_report(run / "report.html", results)
+    folder = unpacked(archive, tmp_path) / "models" / name
+    results = read_results(folder)
+    write_report(folder / "report.html", results)
     score = results["metrics"][results["validation_score"]]["value"]
-    assert f"{score:.3f}" in (run / "report.html").read_text()
-    assert len(SavedSplit.read(run / "split.json").folds) == len(results["folds"])
+    assert f"{score:.3f}" in (folder / "report.html").read_text()
+    assert len(SavedSplit.read(folder / "split.json").folds) == len(results["folds"])
 
 
 def test_an_interrupted_run_is_recognised_and_its_checkpoint_restores(stored):
@@ -76,12 +75,27 @@ def test_an_interrupted_run_is_recognised_and_its_checkpoint_restores(stored):
         progress = checkpoints.progress()
         arrays = checkpoints.arrays({"state": state, "best": state.weights})
     assert progress["step"] == 25
-    assert all(FoldProgress(**fold).history for fold in progress["folds"])
+    assert all(fold["history"] for fold in progress["folds"])
     assert arrays["state"].adam.count.tolist() == [25, 25]
     sums = {name: float(x.sum()) for name, x in arrays["state"].weights.items()}
     assert sums == pytest.approx(
         json.loads((stored / "checkpoint_sums.json").read_text()), abs=1e-4
     )
+
+
+def test_an_interrupted_run_resumes_and_ends_as_the_one_that_was_not(stored, small_corpus, capsys):
+    results = run("causal", small_corpus, stored / "interrupted", {"train.max_steps": 40})
+    assert "resuming after update 25" in capsys.readouterr().err
+    for ours, theirs in zip(
+        results["folds"], read_results(stored / "models/causal")["folds"], strict=True
+    ):
+        assert ours["test_patients"] == theirs["test_patients"]
+    for name in ("fold-0.npz", "fold-1.npz"):
+        found, expected = (
+            np.load(stored / x / "model" / name) for x in ("interrupted", "models/causal")
+        )
+        for key in set(expected) - {"calibration"}:
+            np.testing.assert_allclose(found[key], expected[key], atol=2e-4, err_msg=key)
 
 
 def test_outputs_keep_their_keys_and_columns(stored, small_corpus):
@@ -97,6 +111,15 @@ def test_a_sweep_finds_its_finished_trials(stored, capsys):
     arguments = [f"--config={stored / 'grid.py'}", f"--workdir={stored / 'sweep'}"]
     assert sweep.main([*arguments, "--table", "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == before
+
+
+def test_a_sweep_trains_only_the_trial_that_it_lacks(stored):
+    first, second = sorted((stored / "sweep/trials").iterdir())
+    before, expected = snapshot(first), read_results(second)["metrics"]["weighted_f1"]["value"]
+    (second / "results.json").unlink()
+    assert sweep.main([f"--config={stored / 'grid.py'}", f"--workdir={stored / 'sweep'}"]) == 0
+    assert read_results(second)["metrics"]["weighted_f1"]["value"] == pytest.approx(expected)
+    assert snapshot(first) == before and len(list(first.parent.iterdir())) == 2
 
 
 @pytest.mark.parametrize(

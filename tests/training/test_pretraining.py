@@ -237,9 +237,11 @@ def test_a_run_that_only_pretrains_starts_a_later_one(small_corpus, folder, tmp_
     with pytest.raises(InputError, match=r"only pre-trained.*train.init_from"):
         load_model(source)
     settings = TINY | {"train.init_from": source, "train.freeze_encoder": True}
+    with pytest.raises(InputError, match=f"scored on: {known.patient}"):
+        run("dcrnn", small_corpus, tmp_path / "tuned", settings)
+    settings |= {"data.without_patients": known.patient}
     results = run("dcrnn", small_corpus, tmp_path / "tuned", settings)
     assert sorted(results["init_from"]["stages"][0]["not_taken"]) == ["head/bias", "head/kernel"]
-    assert known.patient in results["init_from"]["seen_test_patients"]
     given, kept = weights_of(source, 0), weights_of(tmp_path / "tuned", 1)
     assert all(np.array_equal(kept[k], given[k]) for k in kept if not k.startswith("head"))
 
