@@ -41,6 +41,19 @@ def run_record(stored: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def results(stored: dict[str, Any]) -> dict[str, Any]:
+    """A `results.json` of any age. One that lacks the scored time had rates over all the time."""
+    for part in (stored, *stored.get("folds", ()), *stored.get("comparisons", ())):
+        metrics, events = part.get("metrics") or {}, part.get("events")
+        if "ovlp_false_alarms_per_24h" in metrics:
+            metrics.setdefault("false_alarms_per_day", metrics["ovlp_false_alarms_per_24h"])
+        if events:
+            rate = events["methods"]["ovlp"]["false_alarms_per_24h"]
+            events.setdefault("false_alarms_per_day", rate)
+            events.setdefault("scored_hours", events["hours"])
+    return stored
+
+
 def code_digests(
     provenance: Mapping[str, Any], now: Mapping[str, str], lacks_source: bool
 ) -> dict[str, str]:

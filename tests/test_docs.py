@@ -14,6 +14,7 @@ from jaxsz import load_model, open_corpus, predict, read_eeg
 from jaxsz.__main__ import main
 from jaxsz.configuration.loading import load_config
 from jaxsz.corpora.synthetic import write_corpus
+from jaxsz.inference.card import ModelCard
 from jaxsz.signals.montage import MONTAGES
 from jaxsz.sweeps.trials import load_sweep
 from tests.edf_files import noise, write_edf
@@ -108,7 +109,9 @@ def test_training_commands_run_at_a_small_size(words, desk):
     small = [f"--config.{key}={value}" for key, value in settings.items()]
     if "--config.train.init_from=runs/pretrained" in words:  # The command before it writes that.
         before = ["train", "--config=dcrnn:pretrain_only", "--workdir=runs/pretrained"]
-        assert main([*before, *small]) == 0
+        assert main([*before, *small, "--config.data.root=OTHER"]) == 0
+        seen = ModelCard.read(desk / "runs/pretrained/model/model.json").folds[0].patients
+        small += [f"--config.data.without_patients={','.join(seen)}"]
     if words[0] == "sweep":
         small += ["--shard=0/99"]
     assert main([*words, *small, "--workdir=small"]) == 0

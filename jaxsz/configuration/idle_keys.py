@@ -20,12 +20,13 @@ Networks = Mapping[str, Architecture]
 _Rule = tuple[str, str]
 """A cause, and the keys that it leaves unread: patterns, separated by spaces."""
 
-# These bound a run's cost, or tune what another key switches on and off. A script may set them for
-# all its runs, so they get a warning and no error.
+# These bound a run's cost, name a corpus's types, or tune what another key switches on and off. A
+# script may set them for all its runs, so they get a warning and no error.
 _FOR_ALL_RUNS = """
     cv.folds cv.stratify train.max_steps train.batch_size train.precision train.folds_at_once
     train.max_validation_windows train.frozen_cache_gb train.checkpoint_every_s train.mesh_folds
     train.updates_per_call train.device_data_gb train.mining_windows train.seizure_share
+    train.repeatable data.labels
 """
 _READ_WITH_LABELS = """
     task data.labels data.one_clip data.ictal_rule data.table data.columns data.seizure_text

@@ -83,6 +83,9 @@ def base_config() -> ConfigDict:
     # The precision of the matrix products: "default", "float32" or "bfloat16". See
     # docs/precision.md.
     train.precision = "default"
+    # On a GPU, compute the same bits in every run and after a resume, at some cost in speed. A CPU
+    # always does.
+    train.repeatable = False
     # Above 0, a batch holds slices of this length, whose windows come in order and pass on a
     # recurrent state. With 0 the windows are shuffled.
     train.slice_s = 0.0

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxsz import migrations
 from jaxsz.console import warn
 from jaxsz.reports.run import write_report
 from jaxsz.storage import read_document, write_document
@@ -18,7 +19,7 @@ def is_finished(workdir: Path) -> bool:
 
 def read_results(workdir: Path) -> dict[str, Any]:
     """The results of a finished run."""
-    return read_document(workdir / "results.json", FORMAT)
+    return migrations.results(read_document(workdir / "results.json", FORMAT))
 
 
 def mend_finished(workdir: Path) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxsz.data.copies import landmarks, recognised
 from jaxsz.data.split_files import SavedSplit, units_of
-from jaxsz.data.split_kinds import SHARING_PATIENTS
-from jaxsz.data.splits import Fold
+from jaxsz.data.splits import SHARING_PATIENTS, Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
@@ -74,14 +74,20 @@ class SavedRun:
 
 
 class Exposure:
-    """Which of a new run's test patients each fold of a saved run has learnt from, by name.
+    """Which of a new run's test patients each fold of a saved run has learnt from.
 
+    A patient is recognised by name, or by a recording that holds signal which the saved fold saw.
     Under a split that puts patients on both sides, a saved fold that held out the very same
     seizures, recordings or windows has seen none.
     """
 
     def __init__(self, saved: SavedRun, index: WindowIndex, split: str) -> None:
-        self._index, self._cards = index, saved.card.folds
+        self._index, recordings = index, index.signals.recordings
+        marks = landmarks(index.signals) if any(x.fingerprints for x in saved.card.folds) else []
+        self._known = [
+            {*card.patients, *(recordings[n].patient for n in recognised(card.fingerprints, marks))}
+            for card in saved.card.folds
+        ]
         self._held_out = _held_out_units(saved, split)
         if self._held_out:
             self._units, self._unit_of = units_of(index, split)
@@ -90,7 +96,7 @@ class Exposure:
         """For each saved fold, the patients that it learnt from and that `fold` is scored on."""
         rows = fold.scored
         patients = set(self._index.patients(rows))
-        seen = [sorted(patients.intersection(card.patients)) for card in self._cards]
+        seen = [sorted(patients & known) for known in self._known]
         if not self._held_out:
             return seen
         needed = {self._units[unit] for unit in np.unique(self._unit_of[rows])}

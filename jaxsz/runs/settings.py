@@ -26,6 +26,7 @@ FREE_KEYS = (
     "train.checkpoint_every_s",
     "train.device_data_gb",
     "train.mesh_folds",
+    "train.repeatable",
     "train.store_points",
     "train.updates_per_call",
 )

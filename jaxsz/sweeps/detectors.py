@@ -22,9 +22,9 @@ def event_summary(results: Mapping[str, Any]) -> dict[str, Any] | None:
     false = np.maximum.accumulate(false)
     return {
         "f1": methods["szcore_event"]["f1"],
-        "hours": results["events"]["hours"],
+        "hours": results["events"]["scored_hours"],
         **{key: methods["ovlp"][key] for key in ("hits", "misses", "false_alarms", "sensitivity")},
-        "false_alarms_per_24h": methods["ovlp"]["false_alarms_per_24h"],
+        "false_alarms_per_24h": results["events"]["false_alarms_per_day"],
         "delay_s": results["metrics"].get("event_delay_s", {}).get("value"),
         "live": not results["data"].get("standardised"),
         "sensitivity_at": {

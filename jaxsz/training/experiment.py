@@ -31,11 +31,9 @@ from jaxsz.runs.transfer import Transfer, announce
 from jaxsz.storage import user_path
 from jaxsz.training.budget import check_budget
 from jaxsz.training.classical import fit_folds
-from jaxsz.training.fits import Fit
+from jaxsz.training.fits import Fit, FoldOutcome
 from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.model_checks import check_model
-from jaxsz.training.outcome import FoldOutcome
-from jaxsz.training.pretrained import write_pretrained
 from jaxsz.training.results import write_results
 from jaxsz.training.stages import Stage, build_stages, pretraining_data, saved_digests
 from jaxsz.training.trainer import train_folds
@@ -169,14 +167,9 @@ class Experiment:
         folder, fits = self.run.folder, self.fits
         origin = self._transfer.record(self.folds) if self._transfer else None
         network = self.stages[-1].program.architecture if self.stages else None
-        if network and network.is_pretext:
-            write_pretrained(folder, self.corpus, network, fits[0], outcomes[0], origin)
-            return
-        parameters = network.parameter_count if network else None
+        spec, parameters = (network.spec, network.parameter_count) if network else (self.spec, None)
         pretraining = data.record() if (data := pretraining_data(self.stages)) else None
-        write_results(
-            folder, self.corpus, self.spec, parameters, fits, outcomes, origin, pretraining
-        )
+        write_results(folder, self.corpus, spec, parameters, fits, outcomes, origin, pretraining)
 
 
 @contextlib.contextmanager

@@ -156,7 +156,7 @@ class Fingerprint:
     def windows(self):
         index = self.index
         columns = index.recording, index.position, index.label, index.type_label
-        return digest(index.windowing, index.signals.leads, index.classes, index.types, columns)
+        return digest(repr(index.grid), index.signals.leads, index.classes, index.types, columns)
 
     @cached_property
     def folds(self):

@@ -34,6 +34,7 @@ EXEMPT = {
     "train.folds_at_once": "A limit on memory. The results must not depend on it.",
     "train.frozen_cache_gb": "A limit on memory. The results must not depend on it.",
     "train.device_data_gb": "A limit on memory. The results must not depend on it.",
+    "train.repeatable": "It only matters on a GPU.",
     "train.mesh_folds": "It divides work among devices. The results must not depend on it.",
     "train.updates_per_call": "It groups updates. The results must not depend on it.",
 }

@@ -50,7 +50,8 @@ def test_alarms_that_run_together_do_not_count_as_few():
     counts = dict.fromkeys(("hits", "misses", "false_alarms", "sensitivity", "f1"), 1)
     methods = dict.fromkeys(("ovlp", "szcore_event"), counts | {"false_alarms_per_24h": 1})
     curve = {"false_alarms_per_24h": [0, 8, 150, 0], "sensitivity": [0.2, 0.5, 0.9, 1]}
-    results = {"events": {"methods": methods, "hours": 1}, "curves": {"alarms": curve}}
+    events = {"methods": methods, "scored_hours": 1, "false_alarms_per_day": 1}
+    results = {"events": events, "curves": {"alarms": curve}}
     summary = event_summary(results | {"metrics": {}, "data": {}})
     assert summary["sensitivity_at"] == {"1": 0.2, "10": 0.5, "100": 0.5}
 

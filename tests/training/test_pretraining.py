@@ -232,7 +232,8 @@ def test_a_run_that_only_pretrains_starts_a_later_one(small_corpus, folder, tmp_
     source, root = tmp_path / "alone", shutil.copytree(folder[0], tmp_path / "eeg")
     known = next(each for each in open_corpus(small_corpus) if each.seizures)
     shutil.copy(known.path, root)
-    alone = run("dcrnn:pretrain_only", root, source, PRETRAINED)
+    early = {key: value for key, value in PRETRAINED.items() if key != "model.layers"}
+    alone = run("dcrnn:pretrain_only", root, source, early)
     assert alone["metrics"]["validation_loss"]["value"] > 0
     with pytest.raises(InputError, match=r"only pre-trained.*train.init_from"):
         load_model(source)
