@@ -62,7 +62,7 @@ def adapt_model(
         corpus: From `corpus_from_arrays` or `open_corpus`, or a corpus's folder. With seizures the
             whole rule is fitted. Without any, only its two thresholds move.
         out: The new model's folder. It may be new, empty, or hold a model that was adapted
-            on the same recordings.
+            on the same data.
         false_alarms_per_day: The most that the rate's 95 % upper bound may be. By default the rule
             has the best event F1 or, without seizures, a target of 1.
         seizure_free: Whether `corpus` is a folder of recordings without annotations, which you
@@ -89,9 +89,8 @@ def adapt_model(
         raise InputError(f"{run} is a type model, which raises no alarms. Name a detector.")
     corpus = _opened(corpus, seizure_free)
     index = _index(model, corpus, strict)
-    rows, recordings = np.arange(len(index)), [*map(file_key, index.signals.recordings)]
-    patients = index.patients(rows)
-    _check_destination(folder, source, (patients, recordings))
+    rows = np.arange(len(index))
+    _check_destination(folder, source, digest := index.digest())
     has_seizures = bool(index.label.any())
     if target := target or (None if has_seizures else _SEIZURE_FREE_PER_DAY):
         check_hours(predictions_of(index, rows, np.empty((len(rows), 0))), target, _TARGET)
@@ -104,6 +103,7 @@ def adapt_model(
             f"The rule that suits {corpus.root} would find no seizure, so no model was saved. "
             f"Allow more false alarms with {_TARGET}, or check the annotations and the signal."
         )
+    patients = index.patients(rows)
     notes = _notes(model, corpus, patients, outcome, after.event)
     record = {
         "fitted": "rule" if has_seizures else "thresholds",
@@ -116,7 +116,8 @@ def adapt_model(
         "synthetic": corpus.synthetic,
         "declared_seizure_free": seizure_free,
         "patients": patients,
-        "recordings": recordings,
+        "recordings": [file_key(recording) for recording in index.signals.recordings],
+        "digest": digest,
     }
     adapted = replace(adapted, adaptations=(*card.adaptations, record))
     _write(folder, source, adapted, range(len(card.folds)) if fold is None else [fold])
@@ -208,10 +209,10 @@ def _notes(
     return notes
 
 
-def _check_destination(out: Path, source: Path, data: Any = None) -> None:
+def _check_destination(out: Path, source: Path, digest: str | None = None) -> None:
     """Raises unless `out` lies apart from `source`'s run, and holds at most an adapted model.
 
-    `data` are the patients and the recordings that such a model must have been adapted on.
+    `digest` is that of the signals and labels that such a model must have been adapted on.
     """
     source = source.resolve()
     is_in_run = source.name == "model" and (source.parent / "config.json").is_file()
@@ -225,8 +226,10 @@ def _check_destination(out: Path, source: Path, data: Any = None) -> None:
             continue
         if entry.name != "model" or not (earlier := _last_adaptation(entry)):
             raise InputError(f"{out} holds {entry.name}, which adapt did not write. {_ELSEWHERE}")
-        if data and to_json(data) != to_json([earlier["patients"], earlier["recordings"]]):
-            raise InputError(f"{out} holds a model adapted on other recordings. {_ELSEWHERE}")
+        if digest and digest != earlier.get("digest"):
+            raise InputError(
+                f"{out} holds a model adapted on other recordings or labels. {_ELSEWHERE}"
+            )
     make_folder(next(p for p in (out, *out.absolute().parents) if p.exists()), _ELSEWHERE)
 
 

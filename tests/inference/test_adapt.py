@@ -136,7 +136,8 @@ def test_no_other_folder_is_touched_and_a_failure_leaves_the_old(trained, tmp_pa
         with pytest.raises(jaxsz.InputError, match="new or empty folder"):
             jaxsz.adapt_model(model, site, out)
     with pytest.raises(jaxsz.InputError, match="adapted on other recordings"):
-        jaxsz.adapt_model(trained, jaxsz.corpus_from_arrays([loud(1)]), own, **LOOSE)
+        namesake = loud(0) | {"signal": loud(1)["signal"]}
+        jaxsz.adapt_model(trained, jaxsz.corpus_from_arrays([namesake]), own, **LOOSE)
     monkeypatch.setattr(ModelCard, "write", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         jaxsz.adapt_model(trained, site, own, **LOOSE)
