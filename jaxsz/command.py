@@ -15,6 +15,7 @@ from jaxsz.allocator import keep_freed_memory
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError, Preempted, TrainingError
+from jaxsz.gpu_host import explaining_exhausted_memory
 from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.storage import removing_empty_folders
 
@@ -231,7 +232,7 @@ def entry_point(run: Callable[[Sequence[str]], int | None]) -> Callable[..., int
     @functools.wraps(run)
     def main(arguments: Sequence[str] | None = None) -> int:
         try:
-            with removing_empty_folders():
+            with removing_empty_folders(), explaining_exhausted_memory():
                 return run(sys.argv[1:] if arguments is None else arguments) or 0
         except (InputError, TrainingError) as error:
             say(f"error: {error}")

@@ -10,15 +10,15 @@ from jaxtyping import Float, Real
 
 from jaxsz.errors import InputError
 from jaxsz.signals import electrodes
-from jaxsz.signals.pipeline import finite_or_nan
+from jaxsz.signals.gaps import finite_or_nan
+from jaxsz.signals.quality import MOST_UV
 from jaxsz.signals.resample import check_rate
-from jaxsz.signals.source import MAX_CHANNELS, MAX_DURATION_S, Header
+from jaxsz.signals.source import BLOCK_VALUES, MAX_CHANNELS, MAX_DURATION_S, Header
 
 # Scalp EEG spans about 10 to 1,000 µV in a second. Within these limits `Survey` only warns.
-_LEAST_UV, _MOST_UV, _MOST_IN_INTEGERS_UV = 0.5, 10_000, 3000
+_LEAST_UV, _MOST_IN_INTEGERS_UV = 0.5, 3000
 _MOST_IN_VOLTS = 0.005
 _SECONDS_SAMPLED = 32
-_BLOCK_VALUES = 1 << 19
 
 
 class Samples(ABC):
@@ -30,8 +30,6 @@ class Samples(ABC):
     header: Header
     name: str
     """The name by which error messages refer to this signal."""
-    left_out = ""
-    """A sentence that names the channels which are not in `header`. Empty if all of them are."""
     _length: int
 
     @abstractmethod
@@ -52,9 +50,10 @@ class Samples(ABC):
     def digest(self) -> str:
         """The SHA-256 of the labels, the rate and every sample, as they are now."""
         header = self.header
-        about = header.channels, header.rates_hz, header.warnings, self._length
+        about: tuple[object, ...] = header.channels, header.rates_hz, header.warnings, self._length
+        about += (*header.gaps, *header.joins_s)
         digest = hashlib.sha256(repr(about).encode())
-        step = max(1, _BLOCK_VALUES // len(header.channels))
+        step = max(1, BLOCK_VALUES // len(header.channels))
         for start in range(0, self._length, step):
             block = np.ascontiguousarray(self._block(start, min(start + step, self._length)))
             digest.update(block.dtype.str.encode())
@@ -64,18 +63,15 @@ class Samples(ABC):
     def _typical_span(self) -> float:
         """The median peak-to-peak amplitude of the EEG channels in seconds spread over the signal.
 
-        Flat seconds and gaps do not count. NaN if there are no others.
+        Flat seconds and lost samples do not count. NaN if there are no others.
         """
         labels = self.header.channels
         rows = [row for row, pair in enumerate(electrodes.parse_labels(labels)) if pair]
         size = min(self._length, max(8, round(self.header.rates_hz[0])))
         count = min(_SECONDS_SAMPLED, self._length // size)
-        spans = np.concatenate(
-            [
-                np.ptp(self.read(rows or range(len(labels)), start, start + size), axis=1)
-                for start in np.linspace(0, self._length - size, count).astype(int).tolist()
-            ]
-        )
+        starts = np.linspace(0, self._length - size, count).astype(int).tolist()
+        seconds = np.vstack([self.read(rows or range(len(labels)), at, at + size) for at in starts])
+        spans = np.fmax.reduce(seconds, axis=1) - np.fmin.reduce(seconds, axis=1)
         return float(np.median(spans[spans > 0])) if (spans > 0).any() else np.nan
 
 
@@ -104,7 +100,7 @@ class ArraySamples(Samples):
             start_time=None,
             warnings=("Its integers are taken to be µV, not an amplifier's counts.",) * integers,
         )
-        self._check_unit(_MOST_IN_INTEGERS_UV if integers else _MOST_UV)
+        self._check_unit(_MOST_IN_INTEGERS_UV if integers else MOST_UV)
 
     def _block(self, start: int, stop: int) -> Real[np.ndarray, "channels samples"]:
         block = self._signal[:, start:stop]
@@ -130,7 +126,7 @@ class ArraySamples(Samples):
 
 def is_plausible(span_uv: float) -> bool:
     """Whether a typical peak-to-peak amplitude could be that of scalp EEG. True for NaN."""
-    return not (span_uv < _LEAST_UV or span_uv > _MOST_UV)
+    return not (span_uv < _LEAST_UV or span_uv > MOST_UV)
 
 
 def _labels(channels: Any, name: str) -> tuple[str, ...]:

@@ -17,13 +17,13 @@ def piece_samples(rate_hz: float) -> int:
 
 
 def flat_pieces(signal: Float[np.ndarray, "leads n"], rate_hz: float) -> Bool[np.ndarray, "pieces"]:
-    """Whether all the leads are flat, for each whole piece of `signal`."""
+    """For each whole piece of `signal`, whether a lead is flat and the others are flat or lost."""
     size = piece_samples(rate_hz)
     pieces = signal[:, : signal.shape[1] // size * size].reshape(len(signal), -1, size)
     # Checking the first lead alone rules out nearly every piece, and is cheap.
-    flat = np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1) < FLAT_UV
+    flat = ~(np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1) >= FLAT_UV)
     if np.count_nonzero(flat):
-        flat[flat] = (np.ptp(pieces[:, flat], axis=2) < FLAT_UV).all(axis=0)
+        flat[flat] = np.fmax.reduce(np.ptp(pieces[:, flat], axis=2), axis=0) < FLAT_UV
     return flat
 
 

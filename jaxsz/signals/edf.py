@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Float, Int, UInt8
 
 from jaxsz.errors import InputError
-from jaxsz.signals.edf_annotations import Note, Run, read_events, read_timeline
+from jaxsz.signals.edf_annotations import Annotations, Run, read_timeline
 from jaxsz.signals.edf_header import Signal, parse_number, read_layout
+from jaxsz.signals.notes import Note
 from jaxsz.signals.source import Header, open_binary, read_exactly
 
 # Case-folded. Besides Greek mu, micro is æ in the DOS code pages and ?ê in Shift JIS.
@@ -43,22 +44,22 @@ class EdfFile:
         self._signals = [signal for signal in layout.signals if not signal.is_annotations]
         # As a fraction, 25 samples in 0.1 s are exactly 250 Hz.
         record_s = Fraction(str(layout.record_s))
-        stops_s = [run.onset_s + float(run.records * record_s) for run in timeline.runs]
+        self._annotations, last = Annotations(layout, timeline), timeline.runs[-1]
         start = self._first_sample_time()
         self.header = Header(
             channels=tuple(signal.label for signal in self._signals),
             rates_hz=tuple(float(signal.samples / record_s) for signal in self._signals),
             units=tuple(signal.unit for signal in self._signals),
-            duration_s=stops_s[-1],
+            duration_s=last.onset_s + float(last.records * record_s),
             start=start if layout.start_date else None,
             start_time=start.time() if start else None,
-            gaps=tuple(zip(stops_s, (run.onset_s for run in timeline.runs[1:]), strict=False)),
             warnings=layout.warnings + timeline.warnings,
+            marks=self._annotations,
         )
 
-    def annotations(self) -> tuple[Note, ...]:
-        with open_binary(self._layout.path) as file:
-            return read_events(self._layout, file, self._timeline.origin_s)
+    def notes(self) -> Sequence[Note]:
+        """The annotations as stored."""
+        return self._annotations.all()
 
     def check(self, channel: int) -> tuple[str, ...]:
         signal = self._signals[channel]

@@ -1,28 +1,26 @@
 """The annotation signals of EDF+ and BDF+: events, and the time at which each record starts."""
 
+import contextlib
+import functools
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import BinaryIO, NamedTuple
 
 from jaxsz.errors import InputError
 from jaxsz.signals.edf_header import Layout, Signal
-from jaxsz.signals.source import check_duration, decode, read_exactly
+from jaxsz.signals.notes import Note, stored_note
+from jaxsz.signals.source import check_duration, check_size, open_binary, read_exactly
 
 _SECONDS = rb"(?:\d{1,12}(?:[.,]\d*)?|[.,]\d+)"
 _ENTRY = re.compile(rb"([+-]?%b)(?:\x15(%b)?)?\x14(.*)" % (_SECONDS, _SECONDS), re.DOTALL)
 _RECORD_START = re.compile(rb"([+-]?%b)(?:\x15%b)?\x14[\x14\0]" % (_SECONDS, _SECONDS))
 _RECORD_START_BYTES = 64
+_TIME_ALONE = re.compile(rb"[+-]?%b\x14\x14" % _SECONDS)
 # Exporters round record times, some to the millisecond. A smaller step is not a gap.
 _JITTER_S = 0.002
-
-
-class Note(NamedTuple):
-    """An event, in seconds from the first sample."""
-
-    onset_s: float
-    duration_s: float | None
-    text: str
 
 
 class Run(NamedTuple):
@@ -48,6 +46,7 @@ def read_timeline(layout: Layout, file: BinaryIO) -> Timeline:
     unbroken = (Run(0, layout.records, 0.0),)
     clock = next((signal for signal in layout.signals if signal.is_annotations), None)
     if clock is None and not layout.discontinuous:
+        _check_count(layout)
         return Timeline(unbroken)
     origin_s = 0.0
     try:
@@ -66,6 +65,7 @@ def read_timeline(layout: Layout, file: BinaryIO) -> Timeline:
                 f"{layout.path}: The file may have gaps (EDF+D), but {fault}, so the time of "
                 "its samples cannot be known. Export it again."
             ) from None
+        _check_count(layout)
         warning = f"The file is read as continuous, as its header says, although {fault}."
         return Timeline(unbroken, origin_s, (warning,))
     check_duration(layout.path, runs[-1].onset_s + runs[-1].records * layout.record_s)
@@ -75,24 +75,53 @@ def read_timeline(layout: Layout, file: BinaryIO) -> Timeline:
     return Timeline(runs, origin_s)
 
 
-def read_events(layout: Layout, file: BinaryIO, origin_s: float) -> tuple[Note, ...]:
-    """Every annotation with a text, in order of onset."""
-    signals = [signal for signal in layout.signals if signal.is_annotations]
-    events = [
-        event
-        for record in range(layout.records if signals else 0)
-        for signal in signals
-        for event in _events(layout, file, signal, record, origin_s)
-    ]
-    return tuple(sorted(events, key=lambda event: event.onset_s))
+class Annotations:
+    """A file's annotations that have a text. They are read on first use."""
+
+    def __init__(self, layout: Layout, timeline: Timeline) -> None:
+        self._layout, self._timeline = layout, timeline
+
+    def all(self) -> list[Note]:
+        """The notes as stored. Raises `InputError` if one is damaged."""
+        return [note for record, data in self._stored for note in self._notes(record, data)]
+
+    def __iter__(self) -> Iterator[Note]:
+        """A mark for each gap between records, and the notes. A damaged one spares the signal."""
+        for run, following in itertools.pairwise(self._timeline.runs):
+            stop_s = run.onset_s + float(run.records * Fraction(str(self._layout.record_s)))
+            yield Note(stop_s, following.onset_s - stop_s, "BAD_ACQ_SKIP")
+        for record, data in self._stored:
+            with contextlib.suppress(InputError):
+                yield from self._notes(record, data)
+
+    def _notes(self, record: int, data: bytes) -> Iterator[Note]:
+        return _events(self._layout, data, record, self._timeline.origin_s)
+
+    @functools.cached_property
+    def _stored(self) -> list[tuple[int, bytes]]:
+        """The number and the annotation bytes of each record that holds more than its time."""
+        layout, stored = self._layout, []
+        signals = [signal for signal in layout.signals if signal.is_annotations]
+        with open_binary(layout.path) as file:
+            for record in range(layout.records if signals else 0):
+                for signal in signals:
+                    at = layout.position(record) + signal.offset
+                    data = read_exactly(file, at, signal.samples * layout.sample_bytes)
+                    if (data := data.rstrip(b"\0")) and not _TIME_ALONE.fullmatch(data):
+                        stored.append((record, data))
+        return stored
 
 
-def _events(
-    layout: Layout, file: BinaryIO, signal: Signal, record: int, origin_s: float
-) -> Iterator[Note]:
-    size = signal.samples * layout.sample_bytes
-    data = read_exactly(file, layout.position(record) + signal.offset, size)
-    for entry in filter(bytes.strip, data.rstrip(b"\0").split(b"\0")):
+def _check_count(layout: Layout) -> None:
+    """Without record times, surplus bytes cannot be told from records of another layout."""
+    if layout.claimed:
+        remedy = "Export it again. If only its record count is wrong, set that field to -1."
+        held, stated = (n * layout.record_bytes for n in (layout.records, layout.claimed))
+        check_size(layout.path, held, stated, remedy)
+
+
+def _events(layout: Layout, data: bytes, record: int, origin_s: float) -> Iterator[Note]:
+    for entry in filter(bytes.strip, data.split(b"\0")):
         match = _ENTRY.fullmatch(entry)
         if not match:
             raise InputError(
@@ -105,7 +134,7 @@ def _events(
         onset_s = round(_seconds(match[1]) - origin_s, 9)
         duration_s = _seconds(match[2]) if match[2] else None
         for text in filter(None, match[3].split(b"\x14")):
-            yield Note(onset_s, duration_s, decode(text))
+            yield stored_note(onset_s, duration_s, text)
 
 
 def _find_runs(layout: Layout, file: BinaryIO, clock: Signal, origin_s: float) -> tuple[Run, ...]:

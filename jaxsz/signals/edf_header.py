@@ -64,6 +64,9 @@ class Layout:
     data_offset: int
     record_bytes: int
     records: int
+    """The whole records in the file."""
+    claimed: int
+    """The records that the header states, or 0."""
     record_s: float
     discontinuous: bool
     start_date: date | None
@@ -117,6 +120,14 @@ def read_layout(path: Path, file: BinaryIO) -> Layout:
     check_duration(path, records * record_s)
     if records != claimed:
         warnings.append(_count_warning(claimed, records, record_s))
+    start_date = _start_date(_text(fixed[168:176]), _text(fixed[88:168]), warnings)
+    start_time = _start_time(_text(fixed[176:184]), warnings)
+    # An anonymiser writes `Startdate X`, and placeholders in the fields that must be filled.
+    if _text(fixed[88:168]).upper().split()[:2] == ["STARTDATE", "X"]:
+        if start_time == time(0):
+            start_date = start_time = None
+        elif start_date == date(1985, 1, 1):
+            start_date = None
     return Layout(
         path=path,
         signals=signals,
@@ -124,10 +135,11 @@ def read_layout(path: Path, file: BinaryIO) -> Layout:
         data_offset=data_offset,
         record_bytes=record_bytes,
         records=records,
+        claimed=int(max(0, claimed or 0)),
         record_s=record_s,
         discontinuous=fixed[192:197].upper() in (b"EDF+D", b"BDF+D"),
-        start_date=_start_date(_text(fixed[168:176]), _text(fixed[88:168]), warnings),
-        start_time=_start_time(_text(fixed[176:184]), warnings),
+        start_date=start_date,
+        start_time=start_time,
         warnings=tuple(warnings),
     )
 

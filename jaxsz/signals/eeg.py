@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Float32
+from jaxtyping import Float, Float32, Int
 
 from jaxsz.console import warn
 from jaxsz.errors import InputError
 from jaxsz.signals import electrodes, epilepsiae, vendor_files
 from jaxsz.signals.arrays import Samples
+from jaxsz.signals.channels import UsableChannels, bids_tables
 from jaxsz.signals.edf import EdfFile
-from jaxsz.signals.edf_annotations import Note
 from jaxsz.signals.edf_events import is_annotation_file
 from jaxsz.signals.edf_header import is_edf_plus
+from jaxsz.signals.gaps import bridge, longest_bridge
 from jaxsz.signals.mne_file import MneFile, is_later_part
 from jaxsz.signals.montage import (
     derive,
@@ -26,10 +27,11 @@ from jaxsz.signals.montage import (
     recorded_leads,
     references,
 )
+from jaxsz.signals.notes import Note, understood
 from jaxsz.signals.pipeline import Mixer
-from jaxsz.signals.quality import Survey, low_rate
+from jaxsz.signals.quality import MOST_UV, Survey, low_rate
 from jaxsz.signals.resample import Resampler, check_rate
-from jaxsz.signals.source import Header, Source
+from jaxsz.signals.source import BLOCK_VALUES, Header, Source, sample_at
 from jaxsz.storage import user_path
 
 SIGNAL_SUFFIXES = (".edf", ".bdf", ".data", *vendor_files.VENDORS)
@@ -38,7 +40,8 @@ SIGNAL_SUFFIXES = (".edf", ".bdf", ".data", *vendor_files.VENDORS)
 MAX_SIGNAL_BYTES = 8 << 30
 """The largest signal that `read_eeg` holds in memory."""
 
-_BLOCK_VALUES = 1 << 19
+MAX_GAPS_S, MAX_GAP_RATIO = 86_400, 10
+"""A recording's gaps may last this long in all, or this many times its signal if that is more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class Eeg:
     """A whole recording."""
 
     signal: Float32[np.ndarray, "leads samples"]
-    """In µV, with NaN where nothing was recorded."""
+    """In µV, with NaN in gaps that are too long to bridge, and at joins."""
     leads: tuple[str, ...]
     rate_hz: float
     warnings: tuple[str, ...] = ()
@@ -83,7 +86,7 @@ def read_eeg(
             f"{MAX_SIGNAL_BYTES >> 30}. Read it in blocks with jaxsz.signals.eeg.LeadReader."
         )
     signal, at = np.empty((len(reader.leads), reader.samples), np.float32), 0
-    for block in reader.blocks():
+    for block in reader._surveyed():
         signal[:, at : at + block.shape[1]] = block
         at += block.shape[1]
     warnings = reader.warnings + (_passed_over(reader) if montage is None else ())
@@ -117,11 +120,15 @@ def read_header(path: str | os.PathLike[str] | Samples) -> Header:
 
 
 def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
-    """The events stored with a recording. Plain EDF and EPILEPSIAE blocks have none."""
+    """The events stored with a recording. Plain EDF and EPILEPSIAE blocks have none.
+
+    Raises:
+        InputError: The file cannot be read, or the words of a note cannot be known.
+    """
     path = user_path(path)
     if _is_epilepsiae(path):
         return ()
-    return (_mne_file(path) or EdfFile(path)).annotations()
+    return understood(path, (_mne_file(path) or EdfFile(path)).notes())
 
 
 def why_no_annotations(path: Path) -> str:
@@ -164,13 +171,13 @@ def signal_files(path: Path) -> tuple[Path, ...]:
     """Every file that the signal at `path` depends on. The recording's main file comes last."""
     if _is_epilepsiae(path):
         return epilepsiae.block_files(path)
-    return file.files if (file := _mne_file(path)) else (path,)
+    *companions, main = file.files if (file := _mne_file(path)) else (path,)
+    return *companions, *bids_tables(main), main
 
 
 def left_out(source: str | os.PathLike[str] | Samples) -> str:
     """A sentence on the channels left out as bad or not EEG, to prefix an error. Empty if none."""
-    own = source if isinstance(source, Samples) else _mne_file(user_path(source))
-    return f"{own.left_out} " if own and own.left_out else ""
+    return f"{read_header(source).left_out} ".lstrip()
 
 
 def _is_epilepsiae(path: Path) -> bool:
@@ -188,7 +195,7 @@ def _open(path: Path) -> Source:
     source = _mne_file(path) or EdfFile(path)
     if not source.header.channels:
         raise InputError(f"{path}: The file holds annotations only. Name the one with the signals.")
-    return source
+    return UsableChannels(source, path)
 
 
 class _Group(NamedTuple):
@@ -198,6 +205,10 @@ class _Group(NamedTuple):
     length: int
     mix: Mixer
     resample: Resampler
+    longest_bridge: int
+    gaps: Int[np.ndarray, "gaps 2"]
+    """The first sample of each gap and the sample after its last, in order."""
+    joins: Int[np.ndarray, " joins"]
 
 
 class LeadReader:
@@ -239,14 +250,10 @@ class LeadReader:
         rates_hz = sorted({header.rates_hz[channel] for channel in used})
         self.rate_hz = rates_hz[-1] if rate_hz is None else rate_hz
         self._warnings += low_rate(rates_hz[0], rate_hz or 0)
-        self._groups = []
-        for source_hz in rates_hz:
-            channels = [channel for channel in used if header.rates_hz[channel] == source_hz]
-            mix, resample = Mixer(weights[:, channels]), Resampler(source_hz, self.rate_hz)
-            self._groups.append(_Group(channels, self._source.length(channels[0]), mix, resample))
+        self._groups = [self._group(used, weights, source_hz) for source_hz in rates_hz]
         self.samples = min(group.resample.length(group.length) for group in self._groups)
         values_per_s = max(len(used), len(self.leads)) * max(rates_hz[-1], self.rate_hz)
-        self._block = max(1, int(_BLOCK_VALUES / values_per_s)) * round(self.rate_hz)
+        self._block = max(1, int(BLOCK_VALUES / values_per_s)) * round(self.rate_hz)
         self._survey = self._new_survey()
 
     @property
@@ -255,7 +262,19 @@ class LeadReader:
         return self._warnings + self._survey.warnings()
 
     def blocks(self) -> Iterator[Float32[np.ndarray, "leads n"]]:
-        """The whole signal in µV, in consecutive pieces."""
+        """The whole signal in µV, in consecutive pieces.
+
+        Raises:
+            InputError: After the last piece, if the signal is far too large to be EEG.
+        """
+        yield from self._surveyed()
+        if (typical_uv := self._survey.typical_uv()) > MOST_UV:
+            raise InputError(
+                f"{self.path}: The signal typically spans {typical_uv:.2g} µV in a second, and "
+                "scalp EEG spans 10 to 1,000. Correct its unit or its gain."
+            )
+
+    def _surveyed(self) -> Iterator[Float32[np.ndarray, "leads n"]]:
         self._survey = survey = self._new_survey()
         for start in range(0, self.samples, self._block):
             block = self.read(start, min(start + self._block, self.samples))
@@ -280,10 +299,30 @@ class LeadReader:
             signal[:, low - start : high - start] = sum(others, first)
         return signal
 
+    def _group(
+        self, used: Sequence[int], weights: Float[np.ndarray, "leads channels"], source_hz: float
+    ) -> _Group:
+        channels = [channel for channel in used if self.header.rates_hz[channel] == source_hz]
+        return _Group(
+            channels,
+            self._source.length(channels[0]),
+            Mixer(weights[:, channels]),
+            Resampler(source_hz, self.rate_hz),
+            longest_bridge(source_hz),
+            np.rint(np.reshape(self.header.gaps, (-1, 2)) * source_hz).astype(int),
+            np.array([sample_at(time_s, source_hz) for time_s in self.header.joins_s], int),
+        )
+
     def _part(self, group: _Group, start: int, stop: int) -> Float[np.ndarray, "leads n"]:
         first, last = group.resample.span(start, stop)
-        first, last = max(first, 0), min(last, group.length)
+        first = max(first - 2 * group.longest_bridge, 0)
+        last = min(last + group.longest_bridge, group.length)
         leads = group.mix(self._source.read(group.channels, first, last))
+        for low, high in group.gaps[(group.gaps[:, 1] > first) & (group.gaps[:, 0] < last)] - first:
+            leads[:, max(low, 0) : high] = np.nan
+        leads = bridge(leads, group.longest_bridge)
+        # A join is never bridged, because any time may have passed.
+        leads[:, group.joins[(group.joins >= first) & (group.joins < last)] - first] = np.nan
         return group.resample(leads, first, start, stop)
 
     def _voltage_channels(self) -> tuple[str, ...]:
@@ -305,8 +344,20 @@ class LeadReader:
             warnings += self._source.check(channel)
         if header.gaps:
             missing_s = sum(stop - start for start, stop in header.gaps)
+            if missing_s > max(MAX_GAPS_S, MAX_GAP_RATIO * (header.duration_s - missing_s)):
+                raise InputError(
+                    f"{self.path}: It has {header.duration_s - missing_s:.0f} s of signal and "
+                    f"{missing_s / 86_400:.3g} days of gaps. The limit is a day of gaps, or "
+                    f"{MAX_GAP_RATIO} times the signal. Export its stretches as separate files."
+                )
             warnings.append(
                 f"Nothing was recorded for {missing_s:g} s, in {len(header.gaps)} gap(s)."
+            )
+        if header.joins_s:
+            warnings.append(
+                f"The recording was interrupted {len(header.joins_s)} time(s), first at "
+                f"{header.joins_s[0]:g} s. No window spans such a join. Times count the stored "
+                "samples, and so fall behind the clock."
             )
         if len(against := references(header.channels, self.leads)) > 1:
             names = ", ".join(sorted(name or "an unnamed one" for name in against))

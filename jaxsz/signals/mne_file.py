@@ -1,7 +1,6 @@
 """A BrainVision, EEGLAB, FIF, Nihon Kohden or Persyst file, as a `Source`."""
 
 import contextlib
-import csv
 import functools
 import gzip
 import io
@@ -13,24 +12,32 @@ import threading
 import warnings
 import weakref
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsz.errors import InputError
-from jaxsz.signals import electrodes, vendor_files
-from jaxsz.signals.edf_annotations import Note
-from jaxsz.signals.mne_raw import UV_PER_VOLT, Breaks
-from jaxsz.signals.pipeline import finite_or_nan
+from jaxsz.signals import vendor_files
+from jaxsz.signals.gaps import finite_or_nan
+from jaxsz.signals.mne_raw import UV_PER_VOLT
+from jaxsz.signals.notes import Note
 from jaxsz.signals.resample import check_rate
-from jaxsz.signals.source import MAX_CHANNELS, Header, check_duration, open_binary, read_exactly
-from jaxsz.signals.vendors import OPENERS, Contents
+from jaxsz.signals.source import (
+    BLOCK_VALUES,
+    MAX_CHANNELS,
+    Header,
+    check_duration,
+    open_binary,
+    read_exactly,
+    sample_at,
+)
+from jaxsz.signals.vendors import OPENERS, Contents, all_events
 
 _VOLTS = frozenset({"V", "mV", "µV", "uV", "nV"})
-_BLOCK_VALUES = 1 << 19
+# Older releases scale some Nihon Kohden channels 3,750 times too large.
+_OLDEST_MNE = (1, 11)
 # MNE's log level, Python's warning filters and standard output belong to the whole process.
 _LOCK = threading.RLock()
 # MNE's warnings that jaxsz repeats in its own words, or that concern data which it never reads.
@@ -43,17 +50,12 @@ _CUT_SHORT = re.compile("Invalid tag|tag directory missing|buffer could not be r
 _Stamp = list[tuple[int, int, int] | None]
 
 
-@dataclass(frozen=True)
-class _Facts:
+class _Facts(NamedTuple):
     """Everything about a file except its samples. It is cached, as MNE is slow to read it."""
 
     header: Header
     contents: Contents
-    picks: list[int]
-    """The index in MNE's `Raw` of each channel of `header`."""
     length: int
-    breaks: Breaks
-    left_out: str
 
 
 class MneFile:
@@ -61,13 +63,13 @@ class MneFile:
 
     def __init__(self, path: Path) -> None:
         self._path, self._raw = path, None
-        self._facts = facts = _facts(path)
-        self.header, self.left_out = facts.header, facts.left_out
-        self.files = (*facts.contents.companions, path)
-        self.without_notes = facts.contents.without_notes
+        self.header, self._contents, self._length = _facts(path)
+        self.files = (*self._contents.companions, path)
+        self.without_notes = self._contents.without_notes
 
-    def annotations(self) -> tuple[Note, ...]:
-        return tuple(self._facts.contents.notes)
+    def notes(self) -> Sequence[Note]:
+        """The markers, events or comments as stored."""
+        return self._contents.notes
 
     def check(self, channel: int) -> tuple[str, ...]:
         label, unit = self.header.channels[channel], self.header.units[channel]
@@ -76,28 +78,26 @@ class MneFile:
                 f"{self._path}: Channel {label!r} has the unit {unit!r}, which is not nV, µV, mV "
                 "or V, so its microvolts cannot be known. Choose a montage without this channel."
             )
-        is_bad = label in self._facts.contents.bad
-        return (f"Channel {label!r} is marked bad, and is read all the same.",) * is_bad
+        return ()
 
     def length(self, channel: int) -> int:
-        return self._facts.length
+        return self._length
 
     def read(
         self, channels: Sequence[int], start: int, stop: int
     ) -> Float[np.ndarray, "channels samples"]:
-        facts = self._facts
-        picks = [facts.picks[channel] for channel in channels]
         # MNE reads all channels to get any, so the block size depends on all of them. Blocks also
         # end at each join, because MNE misreads across Nihon Kohden's data blocks.
-        step = max(1, _BLOCK_VALUES // len(facts.contents.labels))
-        joins = (join for join in facts.breaks.joins if start < join < stop)
-        samples = np.empty((len(picks), stop - start))
-        for low, high in itertools.pairwise(sorted({*range(start, stop, step), *joins, stop})):
-            samples[:, low - start : high - start] = self._microvolts(picks, low, high)
-        return facts.breaks.blank(finite_or_nan(samples), start)
+        step = max(1, BLOCK_VALUES // len(self.header.channels))
+        joins = [sample_at(time_s, self.header.rates_hz[0]) for time_s in self.header.joins_s]
+        cuts = {*range(start, stop, step), *(join for join in joins if start < join < stop), stop}
+        samples = np.empty((len(channels), stop - start))
+        for low, high in itertools.pairwise(sorted(cuts)):
+            samples[:, low - start : high - start] = self._microvolts(list(channels), low, high)
+        return finite_or_nan(samples)
 
     def _microvolts(self, picks: list[int], start: int, stop: int) -> Float[np.ndarray, "picks n"]:
-        contents = self._facts.contents
+        contents = self._contents
         if contents.matrix:
             offset, dtype = contents.matrix
             frame = len(contents.labels) * np.dtype(dtype).itemsize
@@ -174,75 +174,39 @@ def _read_facts(path: Path) -> _Facts:
     with _mne(path) as (mne, said):
         raw, contents = _open(mne, path)
         rate_hz, length = float(raw.info["sfreq"]), int(raw.n_times)
-        if not contents.matrix:
-            _check_end(raw, path, contents)
+    if length < 1:
+        data = next(iter(contents.companions), path)
+        raise InputError(f"{path}: {data.name} holds no samples. Copy or export it again.")
     check_rate(rate_hz, f"{path}: The sampling rate")
     check_duration(path, length / rate_hz)
+    omitted = [text for text in said if text.startswith("MNE: Omitted")]
+    if omitted and vendor_files.ending(path) == ".set":
+        said.remove(omitted[0])
+        with _mne(path) as (mne, _):
+            contents.notes = all_events(mne, raw, path)
+    if late := sum(note.onset_s > length / rate_hz for note in contents.notes):
+        said.append(f"{late} note(s) lie after the end of the signal, which may be cut short.")
     if len(contents.labels) > MAX_CHANNELS:
         raise InputError(f"{path}: It has over {MAX_CHANNELS} channels. Export fewer.")
-    _apply_bids_channels(path, contents)
-    # A depth contact or an eye channel that is called C3 or F7 must not pass for the scalp's.
-    others = {
-        index: f"{label} ({kind})"
-        for index, (label, kind) in enumerate(zip(contents.labels, contents.kinds, strict=True))
-        if kind != "eeg" and electrodes.parse_label(label)
-    }
-    picks = [index for index in range(len(contents.labels)) if index not in others]
-    left_out = f"Left out, as their type is not EEG: {', '.join(others.values()):.200}."
-    if not picks:
-        raise InputError(f"{path}: {left_out} If they are scalp EEG, correct their type.")
-    breaks = Breaks.of(contents.notes, rate_hz, length, contents.joins_s)
     header = Header(
-        channels=tuple(contents.labels[index] for index in picks),
-        rates_hz=(rate_hz,) * len(picks),
-        units=tuple(contents.units[index] for index in picks),
+        channels=tuple(contents.labels),
+        rates_hz=(rate_hz,) * len(contents.labels),
+        units=tuple(contents.units),
         duration_s=length / rate_hz,
         start=contents.start,
         start_time=contents.start_time,
-        gaps=breaks.gaps_s,
-        warnings=(*contents.warnings, *said, *breaks.warnings, *[left_out] * bool(others)),
-        joins_s=breaks.joins_s,
+        warnings=(*contents.warnings, *said),
+        kinds=contents.kinds,
+        bad=contents.bad,
+        marks=(*contents.notes, *(Note(time_s, None, "boundary") for time_s in contents.joins_s)),
     )
-    return _Facts(header, contents, picks, length, breaks, left_out if others else "")
-
-
-def _check_end(raw: Any, path: Path, contents: Contents) -> None:
-    """Reads the last sample, so that a file that is cut short is refused before it is used."""
-    vendor = vendor_files.vendor_of(path)
-    if vendor == vendor_files.NIHON_KOHDEN:
-        try:
-            raw.get_data(picks=[0], start=int(raw.n_times) - 1)
-        except (ValueError, AssertionError):
-            raise InputError(f"{path}: The file is cut short. Copy or export it again.") from None
-    elif raw.n_times < 1:
-        data = next(iter(contents.companions), path)
-        raise InputError(f"{path}: {data.name} holds no samples. Copy or export it again.")
-
-
-def _apply_bids_channels(path: Path, contents: Contents) -> None:
-    """Takes the types and the bad channels from a `_channels.tsv` beside a BIDS recording."""
-    name = vendor_files.bare(path).name
-    if not name.endswith("_eeg"):
-        return
-    table = path.with_name(name.removesuffix("eeg") + "channels.tsv")
-    if not table.is_file():
-        contents.absent.append(table)
-        return
-    contents.companions.append(table)
-    lines = vendor_files.read_text(table).splitlines()
-    rows = {row.get("name"): row for row in csv.DictReader(lines, delimiter="\t", restval="")}
-    for index, label in enumerate(contents.labels):
-        row = rows.get(label) or rows.get(label.rpartition("-")[0], {})
-        if (kind := row.get("type", "").strip().lower()) not in ("", "n/a"):
-            contents.kinds[index] = "eeg" if kind == "ref" else kind
-        if row.get("status", "").strip().lower() == "bad":
-            contents.bad.add(label)
+    return _Facts(header, contents, length)
 
 
 def _open(mne: Any, path: Path) -> tuple[Any, Contents]:
     with _scratch() as (folder, owners):
         opener = OPENERS[vendor_files.VENDORS[vendor_files.ending(path)]]
-        raw, contents = opener(mne.io, path.absolute(), folder)
+        raw, contents = opener(mne, path.absolute(), folder)
         owners.append(raw)
     return raw, contents
 
@@ -277,10 +241,12 @@ def _mne(path: Path) -> Iterator[tuple[Any, list[str]]]:
         try:
             import mne
         except ImportError:
+            mne = None
+        if not mne or tuple(map(int, re.findall(r"\d+", mne.__version__)[:2])) < _OLDEST_MNE:
             raise InputError(
-                f"{path}: {vendor} files are read with MNE, which is not installed. In a clone of "
-                'jaxsz, run pip install ".[mne]".'
-            ) from None
+                f"{path}: {vendor} files are read with MNE 1.11 or later, which is not installed. "
+                'In a clone of jaxsz, run pip install ".[mne]".'
+            )
         with (
             warnings.catch_warnings(record=True) as caught,
             contextlib.redirect_stdout(io.StringIO()),
@@ -302,8 +268,7 @@ def _mne(path: Path) -> Iterator[tuple[Any, list[str]]]:
             name = part[0] if part else path.name
             raise InputError(f"{path}: {name} is cut short. Copy or export it again.")
         if Path(warning.filename).parent == here and not _IRRELEVANT.search(text):
-            hint = " The data file may be cut short." if text.startswith("Omitted") else ""
-            said.append(f"MNE: {text}{hint}")
+            said.append(f"MNE: {text}")
     if failure:
         raise InputError(
             f"{path}: MNE cannot read it as {vendor} ({failure}). If it or a companion is cut "

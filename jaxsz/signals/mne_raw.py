@@ -1,9 +1,6 @@
 """An MNE `Raw` object, as a `Source`. The caller has imported MNE, so this module need not."""
 
-import math
 import sys
-from collections.abc import Iterable
-from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -13,71 +10,12 @@ from jaxtyping import Float
 
 from jaxsz.errors import InputError
 from jaxsz.signals.arrays import ArraySamples, Samples, is_plausible
-from jaxsz.signals.edf_annotations import Note
+from jaxsz.signals.channels import why_left_out
+from jaxsz.signals.notes import Note
 from jaxsz.signals.resample import check_rate
 from jaxsz.signals.source import Header
 
 UV_PER_VOLT = 1e6
-
-# The annotations with which EEGLAB, BrainVision and MNE mark a join between two stretches.
-_JOINS = frozenset({"boundary", "New Segment", "New Segment/", "BAD boundary", "EDGE boundary"})
-_SKIP = "BAD_ACQ_SKIP"
-
-
-@dataclass(frozen=True)
-class Breaks:
-    """Where a recording is not continuous, in samples.
-
-    No time is inserted at a join, because these formats' events count the samples that are stored.
-    """
-
-    rate_hz: float
-    joins: tuple[int, ...]
-    """The first sample after each interruption that takes no room in the file."""
-    skips: tuple[tuple[int, int], ...]
-    """The stretches that were not acquired, and that MNE fills with zeros."""
-
-    @classmethod
-    def of(
-        cls, notes: Iterable[Note], rate_hz: float, length: int, joins_s: Iterable[float] = ()
-    ) -> "Breaks":
-        """The joins and skips that `notes` mark, with further joins at the times `joins_s`."""
-        times_s, skips = list(joins_s), set()
-        for onset_s, duration_s, text in notes:
-            if text in _JOINS:
-                times_s.append(onset_s)
-            elif text == _SKIP:
-                start = max(0, round(onset_s * rate_hz))
-                skips.add((start, min(length, start + max(1, round((duration_s or 0) * rate_hz)))))
-        # A join is marked on the sample after it, or half a sample before that.
-        joins = {math.ceil(time_s * rate_hz - 0.25) for time_s in times_s}
-        return cls(rate_hz, tuple(sorted(j for j in joins if 0 < j < length)), tuple(sorted(skips)))
-
-    @property
-    def joins_s(self) -> tuple[float, ...]:
-        return tuple(join / self.rate_hz for join in self.joins)
-
-    @property
-    def gaps_s(self) -> tuple[tuple[float, float], ...]:
-        return tuple((start / self.rate_hz, stop / self.rate_hz) for start, stop in self.skips)
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        if not self.joins:
-            return ()
-        return (
-            f"The recording was interrupted {len(self.joins)} time(s), first at "
-            f"{self.joins_s[0]:g} s. No window spans such a join. Times count the stored samples, "
-            "and so fall behind the clock.",
-        )
-
-    def blank(
-        self, samples: Float[np.ndarray, "channels n"], start: int
-    ) -> Float[np.ndarray, "channels n"]:
-        """Writes NaN over each skip and one sample of each join, in a block from sample `start`."""
-        for low, high in (*self.skips, *((join, join + 1) for join in self.joins)):
-            samples[:, max(0, low - start) : max(0, high - start)] = np.nan
-        return samples
 
 
 def notes_of(raw: Any) -> tuple[Note, ...]:
@@ -116,14 +54,8 @@ class RawSamples(Samples):
             )
         self._picks = [raw.ch_names.index(label) for label in labels]
         self._length = int(raw.n_times)
-        marked = (f"Left out, as marked bad: {', '.join(bad)}.",) if bad else ()
-        others = ", ".join(label for label in kinds if label not in eeg)
-        self.left_out = " ".join(
-            [f"{text} raw.interpolate_bads() would restore them." for text in marked]
-            + [f"Left out, as not of the type 'eeg': {others:.200}."] * bool(others)
-        )
+        left_out = why_left_out(bad, [label for label in kinds if label not in eeg])
         start = start_of(raw)
-        self._breaks = Breaks.of(notes_of(raw), rate_hz, self._length)
         self.header = Header(
             channels=labels,
             rates_hz=(rate_hz,) * len(labels),
@@ -131,9 +63,9 @@ class RawSamples(Samples):
             duration_s=self._length / rate_hz,
             start=start,
             start_time=start.time() if start else None,
-            gaps=self._breaks.gaps_s,
-            warnings=marked + self._breaks.warnings,
-            joins_s=self._breaks.joins_s,
+            warnings=why_left_out(bad, ()),
+            left_out=" ".join(left_out) + " raw.interpolate_bads() restores bad ones." * bool(bad),
+            marks=notes_of(raw),
         )
         if not is_plausible(span_uv := self._typical_span()):
             raise InputError(
@@ -158,7 +90,7 @@ class RawSamples(Samples):
             raise InputError(f"{self.name}: MNE cannot read the Raw's file: {error}") from None
         if np.iscomplexobj(volts):
             raise InputError(f"{self.name}: The Raw holds complex numbers. Give the real signal.")
-        return self._breaks.blank(volts * UV_PER_VOLT, start)
+        return volts * UV_PER_VOLT
 
 
 def samples_of(signal: Any, channels: Any, rate_hz: Any, name: str | None = None) -> Samples:

@@ -6,17 +6,9 @@ import numpy as np
 from jaxtyping import Float, Float32
 
 from jaxsz.errors import InputError
+from jaxsz.signals.gaps import bridge, finite_or_nan, longest_bridge, undecided
 from jaxsz.signals.montage import derive, montage_leads
 from jaxsz.signals.resample import Resampler
-
-# Far above any voltage, and far enough below the largest float32 that no lead overflows.
-_LARGEST_UV = 1e30
-
-
-def finite_or_nan(samples: Float[np.ndarray, "channels n"]) -> Float[np.ndarray, "channels n"]:
-    """The samples with NaN, which marks a gap, for each that is infinite or nearly so."""
-    usable = np.abs(samples) < _LARGEST_UV
-    return samples if usable.all() else np.where(usable, samples, np.nan)
 
 
 class Mixer:
@@ -47,6 +39,8 @@ class LeadPipeline:
     """The buffered input that future outputs depend on. It starts at sample `_offset`."""
     _offset: int
     _emitted: int
+    _lost_until: int
+    """No input from this sample on is NaN."""
 
     def __init__(
         self, channels: Sequence[str], source_hz: float, leads: str | Sequence[str], rate_hz: float
@@ -56,15 +50,26 @@ class LeadPipeline:
         self.rate_hz = rate_hz
         self._mix = Mixer(derive(self.channels, self.leads))
         self._resample = Resampler(source_hz, rate_hz)
+        self._longest = longest_bridge(source_hz)
         self.delay_s = self._resample.delay_s
-        """How far past an output sample the input must reach before that sample is returned."""
+        """How far past an output sample the input must reach before that sample is returned.
+
+        Within a gap, output waits up to `BRIDGED_S` more, until the gap ends or proves too long.
+        """
         self.ripple = self._resample.ripple
         self._restart()
 
     def push(self, samples: Float[np.ndarray, "channels n"]) -> Float32[np.ndarray, "leads m"]:
         """Takes the next samples, in µV, and returns the output that they complete."""
-        self._held = np.concatenate([self._held, self._mix(self._checked(samples))], axis=1)
-        return self._emit(self._resample.ready(self._offset + self._held.shape[1]))
+        given = self._checked(samples)
+        usable = finite_or_nan(given)
+        self._held = np.concatenate([self._held, self._mix(usable)], axis=1)
+        settled = self._offset + self._held.shape[1]
+        if usable is not given:
+            self._lost_until = settled
+        if self._lost_until == settled > 0:
+            settled -= undecided(self._held, self._longest)
+        return self._emit(self._resample.ready(settled))
 
     def flush(self) -> Float32[np.ndarray, "leads m"]:
         """Ends the signal and returns the rest of the output. The next push starts a new one."""
@@ -74,7 +79,7 @@ class LeadPipeline:
 
     def _restart(self) -> None:
         self._held = np.empty((len(self.leads), 0))
-        self._offset = self._emitted = 0
+        self._offset = self._emitted = self._lost_until = 0
 
     def _checked(self, samples: Float[np.ndarray, "channels n"]) -> Float[np.ndarray, "channels n"]:
         try:
@@ -88,13 +93,14 @@ class LeadPipeline:
                 f"Samples must have the shape ({len(self.channels)}, n), one row for each "
                 f"channel, but have the shape {samples.shape}."
             )
-        return finite_or_nan(samples)
+        return samples
 
     def _emit(self, stop: int) -> Float32[np.ndarray, "leads m"]:
         if stop <= self._emitted:
             return np.empty((len(self.leads), 0), np.float32)
-        output = self._resample(self._held, self._offset, self._emitted, stop)
-        keep_from = max(self._offset, self._resample.span(stop, stop + 1)[0])
+        leads = bridge(self._held, self._longest) if self._lost_until > self._offset else self._held
+        output = self._resample(leads, self._offset, self._emitted, stop)
+        keep_from = max(self._offset, self._resample.span(stop, stop + 1)[0] - 2 * self._longest)
         self._held = self._held[:, keep_from - self._offset :].copy()
         self._offset, self._emitted = keep_from, stop
         return output.astype(np.float32)

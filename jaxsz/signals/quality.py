@@ -4,10 +4,12 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float32
+from jaxtyping import Bool, Float, Float32
 
 # Scalp EEG spans about 10 to 1,000 µV in a second, and a wrong unit is a factor of 1,000.
 _PLAUSIBLE_UV = (2.0, 3000.0)
+MOST_UV = 10_000
+"""A signal that typically spans more in a second is refused."""
 _FLAT_SHARE = 0.2
 _MIN_SAMPLES = 8
 _LOWEST_RATE_HZ = 100
@@ -41,14 +43,21 @@ class Survey:
         self._live += live.sum(axis=1)
         self._log_uv += np.log(np.where(live, span_uv, 1)).sum(axis=1)
 
+    def typical_uv(self) -> float:
+        """The median lead's typical peak-to-peak amplitude in a second."""
+        return float(np.median(self._typical_uv()))
+
+    def _typical_uv(self) -> Float[np.ndarray, " leads"]:
+        """The geometric mean, which artefacts hardly move."""
+        return np.exp(self._log_uv / np.maximum(self._live, 1))
+
     def warnings(self) -> tuple[str, ...]:
         found = []
         flat = self._flat > _FLAT_SHARE * (self._flat + self._live)
         if flat.any():
             share = self._flat[flat].sum() / (self._flat + self._live)[flat].sum()
             found.append(f"Flat for {share:.0%} of the time: {self._names(flat)}.")
-        # The geometric mean, which artefacts hardly move.
-        typical_uv = np.exp(self._log_uv / np.maximum(self._live, 1))
+        typical_uv = self._typical_uv()
         for odd in (typical_uv < _PLAUSIBLE_UV[0], typical_uv > _PLAUSIBLE_UV[1]):
             if (odd := odd & (self._live > self._flat)).any():
                 found.append(

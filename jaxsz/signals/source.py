@@ -1,8 +1,11 @@
 """What every signal format provides."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import functools
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime, time
 from pathlib import Path
 from typing import BinaryIO, Protocol
@@ -11,9 +14,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsz.errors import InputError
+from jaxsz.signals.notes import JOIN, SKIP, Note
 
 MAX_CHANNELS = 2048
 MAX_DURATION_S = 31 * 86_400
+
+BLOCK_VALUES = 1 << 19
+"""The samples, of all channels together, that are handled at a time."""
 
 
 @dataclass(frozen=True)
@@ -28,11 +35,42 @@ class Header:
     start: datetime | None
     start_time: time | None
     """The time of day, which can be known when the date is not."""
-    gaps: tuple[tuple[float, float], ...] = ()
-    """The start and stop, in seconds, of each stretch in which nothing was recorded."""
     warnings: tuple[str, ...] = ()
-    joins_s: tuple[float, ...] = ()
-    """The time of each interruption that, unlike a gap, adds nothing to the duration."""
+    left_out: str = ""
+    """Sentences on the recording's channels that are not in `channels`. Empty if all are."""
+    kinds: tuple[str, ...] = ()
+    """Each channel's type by MNE's names, if the file states them."""
+    bad: tuple[int, ...] = ()
+    """The positions of the channels that the file marks as bad."""
+    marks: Iterable[Note] = field(default=(), compare=False, repr=False)
+    """Notes that may mark a gap or a join. They are read on first use, which in EDF+ takes a pass
+    over the whole file."""
+
+    @functools.cached_property
+    def gaps(self) -> tuple[tuple[float, float], ...]:
+        """The start and stop, in seconds, of each stretch in which nothing was recorded."""
+        gaps: list[tuple[float, float]] = []
+        sample_s = 1 / max((1, *self.rates_hz))
+        for onset_s, span_s in sorted((n.onset_s, n.duration_s or 0) for n in self._marked(SKIP)):
+            start_s = max(onset_s, gaps[-1][1] if gaps else 0)
+            if start_s < (stop_s := min(round(onset_s + (span_s or sample_s), 9), self.duration_s)):
+                gaps.append((start_s, stop_s))
+        return tuple(gaps)
+
+    @functools.cached_property
+    def joins_s(self) -> tuple[float, ...]:
+        """The time of the first sample after each interruption that takes up no time."""
+        rate_hz = max((1, *self.rates_hz))
+        times_s = {sample_at(note.onset_s, rate_hz) / rate_hz for note in self._marked(JOIN)}
+        return tuple(sorted(time_s for time_s in times_s if 0 < time_s < self.duration_s))
+
+    def _marked(self, kind: re.Pattern[str]) -> Iterator[Note]:
+        return (note for note in self.marks if kind.fullmatch(note.text.strip()))
+
+
+def sample_at(time_s: float, rate_hz: float) -> int:
+    """The sample that a mark belongs to. Tools put it on the sample, or half a sample before."""
+    return math.ceil(time_s * rate_hz - 0.25)
 
 
 class Source(Protocol):
@@ -49,7 +87,7 @@ class Source(Protocol):
     def read(
         self, channels: Sequence[int], start: int, stop: int
     ) -> Float[np.ndarray, "channels samples"]:
-        """Microvolts of channels that have one rate, with NaN in gaps."""
+        """Microvolts of channels that have one rate, with NaN for lost samples."""
 
 
 @contextlib.contextmanager
@@ -77,7 +115,7 @@ def read_exactly(file: BinaryIO, offset: int, size: int) -> bytes:
 
 
 def decode(text: bytes) -> str:
-    """UTF-8 if it is valid, or else Latin-1, which older exporters write."""
+    """A header's text: UTF-8 if it is valid, or else Latin-1, which older exporters write."""
     try:
         return text.decode("utf-8")
     except UnicodeDecodeError:
@@ -90,4 +128,13 @@ def check_duration(path: Path, duration_s: float) -> None:
         raise InputError(
             f"{path}: The file claims to last {duration_s / 86_400:.4g} days, and the limit is "
             f"{MAX_DURATION_S // 86_400}. Export it again, in parts if it is that long."
+        )
+
+
+def check_size(path: Path, size: int, stated: float, remedy: str) -> None:
+    """Refuses a file whose bytes far exceed those of the samples that its header states."""
+    if size > 1.4 * stated + 32_768:
+        raise InputError(
+            f"{path}: It has {size:,} bytes, and the samples that its header states take only "
+            f"{stated:,.0f}, so its layout is not understood. {remedy}"
         )

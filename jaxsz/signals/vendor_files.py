@@ -112,13 +112,18 @@ def beside(path: Path, suffix: str) -> Path | None:
     return next(filter(os.path.lexists, spellings), None)
 
 
-def read_text(path: Path) -> str:
-    """A header or marker file, in whichever encoding it has."""
+def read_bytes(path: Path) -> bytes:
+    """The whole of a header, marker or log file."""
     with open_binary(path) as file:
         data = file.read(min(path.stat().st_size, _MAX_TEXT_BYTES) + 1)
     if len(data) > _MAX_TEXT_BYTES:
         raise InputError(f"{path}: It is too large to be a header. Name the recording's header.")
-    return decode(data).removeprefix("\ufeff").replace("\r\n", "\n")
+    return data
+
+
+def read_text(path: Path) -> str:
+    """A header's text."""
+    return decode(read_bytes(path)).removeprefix("\ufeff").replace("\r\n", "\n")
 
 
 def field(text: str, key: str) -> str:

@@ -2,13 +2,14 @@
 
 MNE is strict about the spelling of names and the encoding of text, and stops at patient details
 that are blank. So it is given a scratch folder with links to the data and tidied copies of headers.
+It also drops notes that it cannot decode or that lie outside the signal, so most are read here.
 """
 
 import contextlib
 import itertools
 import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, time
 from pathlib import Path
@@ -18,14 +19,18 @@ import numpy as np
 
 from jaxsz.errors import InputError
 from jaxsz.signals import electrodes, vendor_files
-from jaxsz.signals.edf_annotations import Note
 from jaxsz.signals.mne_raw import notes_of, start_of
-from jaxsz.signals.source import open_binary, read_exactly
-from jaxsz.signals.vendor_files import beside, companion, read_text
+from jaxsz.signals.notes import Note, stored_note
+from jaxsz.signals.source import check_size, open_binary, read_exactly
+from jaxsz.signals.vendor_files import beside, companion, read_bytes, read_text
 
 _COPY_AGAIN = "Copy or export it again."
 _FIFF_VOLT = 107
 _BRAINVISION_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+_MARKER = re.compile(rb"([^,]*),([^,]*), *(-?\d+), *(\d*)(?:,[^,]*(?:,(\d*))?)?")
+# pybv and others leave the commas in a description unescaped.
+_LOOSE_MARKER = re.compile(rb"([^,]*),(.*),(\d+),(\d*),-?\d+()")
+_NO_MARKERS = "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n"
 _PERSYST_BYTES = {"0": 2, "7": 4}
 _PERSYST_DATES = ("%m/%d/%Y", "%m/%d/%y", "%Y.%m.%d", "%Y/%m/%d", "%Y-%m-%d", "%d-%m-%Y")
 # A recorder's clock drifts against its samples, and may be noted in whole seconds.
@@ -41,9 +46,8 @@ class Contents:
     companions: list[Path]
     labels: list[str]
     units: list[str]
-    kinds: list[str]
-    """MNE's types, where the file states them, and otherwise `eeg`."""
-    bad: set[str]
+    kinds: tuple[str, ...]
+    bad: tuple[int, ...]
     start: datetime | None
     start_time: time | None
     notes: list[Note]
@@ -60,52 +64,62 @@ class Contents:
 
 def _contents(raw: Any, companions: list[Path], *, typed: bool) -> Contents:
     start = start_of(raw)
-    # These formats give a mark the length 0 or of one sample, where EDF+ gives it none.
-    point_s = 1.5 / raw.info["sfreq"]
     return Contents(
         companions=companions,
         labels=list(map(str, raw.ch_names)),
         units=["V" if not typed or ch["unit"] == _FIFF_VOLT else "n/a" for ch in raw.info["chs"]],
-        kinds=raw.get_channel_types() if typed else ["eeg"] * len(raw.ch_names),
-        bad=set(raw.info["bads"]),
+        kinds=tuple(raw.get_channel_types()) if typed else (),
+        bad=tuple(map(raw.ch_names.index, raw.info["bads"])),
         start=start,
         start_time=start.time() if start else None,
-        notes=[
-            Note(round(onset_s, 6), round(span_s, 6) if span_s and span_s > point_s else None, text)
-            for onset_s, span_s, text in notes_of(raw)
-        ],
+        notes=_timed(raw, notes_of(raw)),
     )
 
 
-def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+def _timed(raw: Any, notes: Iterable[Note]) -> list[Note]:
+    """These formats give a mark the length 0 or of one sample, where EDF+ gives it none."""
+    point_s = 1.5 / raw.info["sfreq"]
+    return [
+        Note(round(onset_s, 6), round(span_s, 6) if span_s and span_s > point_s else None, text)
+        for onset_s, span_s, text in notes
+    ]
+
+
+def _brainvision(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     text = read_text(path)
-    files, markers = [data := companion(path, text, "DataFile", ".eeg")], ""
+    files, markers = [data := companion(path, text, "DataFile", ".eeg")], []
     tidy = _set_field(text, "DataFile", _link(data, scratch / "data.eeg").name)
     if vendor_files.field(text, "MarkerFile"):
         files.append(companion(path, text, "MarkerFile", ".vmrk"))
-        if "[marker infos]" not in (markers := read_text(files[1])).lower():
-            raise InputError(
-                f"{path}: {files[1].name} is cut short or no marker file. {_COPY_AGAIN}"
-            )
-        _write(scratch / "markers.vmrk", _set_field(_escape_commas(markers), "Codepage", "UTF-8"))
-        tidy = _set_field(tidy, "MarkerFile", "markers.vmrk")
+        markers = list(_markers(path, files[1]))
+        tidy = _set_field(tidy, "MarkerFile", _write(scratch / "none.vmrk", _NO_MARKERS).name)
     tidy = _set_field(tidy, "Codepage", "UTF-8")
     # Neither positions nor the amplifier's settings are needed, and MNE fails on some of each.
     tidy = re.sub(r"(?ms)^\[Coordinates\].*?(?=^\[|\Z)", "", tidy.partition("[Comment]")[0])
     # MNE knows the micro sign, and not the Greek letter.
     tidy = re.sub(r"(?m),[μuµ][Vv][ \t]*(?=,|$)", ",µV", tidy)
-    raw = io.read_raw_brainvision(_write(scratch / "header.vhdr", tidy))
+    raw = mne.io.read_raw_brainvision(_write(scratch / "header.vhdr", tidy))
     contents = _contents(raw, files, typed=False)
-    # MNE takes the first segment's marker for the start, wherever it lies.
-    segments = [int(at) for at in re.findall(r"(?m)^Mk\d+=New Segment,[^,]*,(\d+),", markers)]
-    contents.joins_s = [(at - 1) / raw.info["sfreq"] for at in segments]
-    if min(segments, default=1) > 1:
-        contents.start = contents.start_time = None
+    rate_hz = raw.info["sfreq"]
+    for kind, description, position, size, date in markers:
+        onset_s = (int(position) - 1) / rate_hz
+        if kind == b"New Segment":
+            contents.joins_s.append(onset_s)
+            if not onset_s and (start := _moment(date.decode(), ("%Y%m%d%H%M%S%f",))):
+                contents.start, contents.start_time = start, start.time()
+        if kind != b"New Segment" or onset_s:
+            words = description if kind == b"Comment" and description else kind + b" " + description
+            note = stored_note(
+                onset_s, int(size or 0) / rate_hz, words.replace(rb"\1", b",").strip()
+            )
+            contents.notes += _timed(raw, [note])
     if not files[1:]:
         contents.without_notes = "names no marker file"
 
     if width := _BRAINVISION_BYTES.get(vendor_files.field(text, "BinaryFormat")):
         stated = vendor_files.field(text, "DataPoints")
+        if stated_bytes := width * len(raw.ch_names) * int(stated or 0):
+            check_size(data, data.stat().st_size, stated_bytes, _COPY_AGAIN)
         fault = _size_fault(data, width * len(raw.ch_names), int(stated or 0))
         if fault and vendor_files.field(text, "DataOrientation") == "VECTORIZED":
             raise InputError(f"{path}: {fault} Its channels cannot be told apart. {_COPY_AGAIN}")
@@ -120,25 +134,22 @@ def _brainvision(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
         is_plain = other in names and all(line[1:2] == [reference] for line in lines)
         if own and other and own[1] == other[1] == electrodes.UNNAMED and not is_plain:
             contents.labels[index] += f"-{reference}"
-    contents.notes = [note._replace(text=_marker_text(note.text)) for note in contents.notes]
     return raw, contents
 
 
-def _escape_commas(markers: str) -> str:
-    """Escapes the commas in marker descriptions, which pybv and others leave unescaped."""
-    loose = r"(?m)^(Mk\d+=[^,\n]*,)(?![^,\n]*,\d+,)(.*)(,\d+,\d*,-?\d+)[ \t]*$"
-    return re.sub(loose, lambda line: line[1] + line[2].replace(",", r"\1") + line[3], markers)
+def _markers(path: Path, file: Path) -> Iterator[tuple[bytes, ...]]:
+    """The type, description, position, size and date of each BrainVision marker."""
+    text = read_bytes(file)
+    lines = re.findall(rb"(?m)^Mk\d+=(.*?)\s*$", text)
+    markers = [_MARKER.fullmatch(line) or _LOOSE_MARKER.fullmatch(line) for line in lines]
+    if b"[marker infos]" not in text.lower() or not all(markers):
+        raise InputError(f"{path}: {file.name} is cut short or no marker file. {_COPY_AGAIN}")
+    return (marker.groups(b"") for marker in markers if marker)
 
 
-def _marker_text(text: str) -> str:
-    """Turns MNE's `type/description` into a note's text, without the generic type `Comment`."""
-    kind, _, description = text.partition("/")
-    return description if kind == "Comment" and description else f"{kind} {description}".strip()
-
-
-def _eeglab(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+def _eeglab(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     try:
-        raw = io.read_raw_eeglab(path)
+        raw = mne.io.read_raw_eeglab(path)
     except FileNotFoundError as error:
         names = dict.fromkeys(re.findall(r"[^/\\]+?\.fdt\b", str(error).rpartition("tried")[2]))
         raise InputError(
@@ -166,6 +177,13 @@ def _eeglab(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     elif fault := _size_fault(data, 4 * len(raw.ch_names), int(raw.n_times)):
         raise InputError(f"{path}: {fault} {_COPY_AGAIN}")
     return raw, contents
+
+
+def all_events(mne: Any, raw: Any, path: Path) -> list[Note]:
+    """An EEGLAB file's events, with those outside its signal. This loads the whole file."""
+    events = mne.read_annotations(path)
+    texts = map(str, events.description)
+    return _timed(raw, map(Note, events.onset.tolist(), events.duration.tolist(), texts))
 
 
 def _plain_matrix(path: Path, values: int) -> tuple[int, str] | None:
@@ -199,11 +217,11 @@ def _plain_matrix(path: Path, values: int) -> tuple[int, str] | None:
     return None
 
 
-def _fif(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+def _fif(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     if (first := vendor_files.first_part(path)) and not first.exists():
         raise InputError(f"{path}: Its first part, {first.name}, is missing. Put it beside it.")
     try:
-        raw = io.read_raw_fif(path, allow_maxshield="yes")
+        raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
     except ValueError as error:
         if match := re.search(r"next file (.*) does not exist", str(error)):
             raise InputError(
@@ -224,7 +242,7 @@ def _fif(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     return raw, contents
 
 
-def _nihon_kohden(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+def _nihon_kohden(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     losses = {
         ".21E": "the channels have the maker's default names",
         ".PNT": "the start is not known",
@@ -233,17 +251,24 @@ def _nihon_kohden(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     found = {suffix: file for suffix in losses if (file := beside(path, suffix))}
     for suffix, file in found.items():
         with open_binary(file):
+            if suffix != ".21E" and not vendor_files.is_nihon_kohden(file):
+                raise InputError(f"{path}: {file.name} is cut short or damaged. {_COPY_AGAIN}")
+        if suffix != ".LOG":
             _link(file, scratch / f"{path.stem}{suffix}")
-        is_damaged = suffix != ".21E" and not vendor_files.is_nihon_kohden(file)
-        if is_damaged or (suffix == ".LOG" and not _is_whole_log(file)):
-            raise InputError(f"{path}: {file.name} is cut short or damaged. {_COPY_AGAIN}")
-    # MNE drops a note that is not in the encoding given. Latin-1 keeps every byte.
-    can_choose = "encoding" in io.read_raw_nihon.__code__.co_varnames
-    options = {"encoding": "latin-1"} if can_choose else {}
-    raw = io.read_raw_nihon(_link(path, scratch / f"{path.stem}.EEG"), **options)
+    raw = mne.io.read_raw_nihon(_link(path, scratch / f"{path.stem}.EEG"))
+    # The EEG-1200A keeps its signal in an extended layout, after a second of one channel.
+    stated = 2 * (len(raw.ch_names) + 1) * int(raw.n_times)
+    check_size(path, path.stat().st_size, stated, "Export it as EDF+.")
+    try:
+        raw.get_data(picks=[0], start=int(raw.n_times) - 1)
+    except (ValueError, AssertionError):
+        raise InputError(f"{path}: The file is cut short. {_COPY_AGAIN}") from None
     # MNE guesses the types from the names, and takes FZ, CZ and PZ for other signals.
     contents = _contents(raw, list(found.values()), typed=False)
-    contents.notes = [note._replace(text=_as_utf8(note.text).strip()) for note in contents.notes]
+    try:
+        contents.notes += _log_notes(read_bytes(found[".LOG"])) if ".LOG" in found else ()
+    except (IndexError, struct.error, ValueError):
+        raise InputError(f"{path}: {found['.LOG'].name} is cut short. {_COPY_AGAIN}") from None
     for suffix in (suffix for suffix in losses if suffix not in found):
         contents.absent += [path.with_suffix(suffix), path.with_suffix(suffix.lower())]
         contents.warnings.append(f"{path.stem}{suffix} is missing, so {losses[suffix]}.")
@@ -252,24 +277,26 @@ def _nihon_kohden(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     return raw, contents
 
 
-def _is_whole_log(path: Path) -> bool:
-    """Whether a Nihon Kohden log has all its notes. MNE reads a cut-off log without warning."""
-    with open_binary(path) as file:
-        log = file.read()
-    try:
-        starts = [struct.unpack_from("<I", log, 146 + 20 * block)[0] for block in range(log[145])]
-        return all(start + 20 + 45 * log[start + 18] <= len(log) for start in starts if start)
-    except (IndexError, struct.error):
-        return False
+def _log_notes(log: bytes) -> Iterator[Note]:
+    """The entries of a Nihon Kohden log, each with 20 bytes of text and a time as hhmmss.
+
+    The block 22 places later may hold 20 more bytes of each entry's text, and its microseconds.
+    """
+
+    def entries(block: int) -> list[bytes]:
+        (start,) = struct.unpack_from("<I", log, 146 + 20 * block)
+        return list(struct.unpack_from("45s" * log[start + 18], log, start + 20)) if start else []
+
+    for block in range(log[145]):
+        own, more = entries(block), entries(block + 22) if log[145] < 22 else []
+        more = more if len(more) == len(own) else [bytes(24) + b"0"] * len(own)
+        for entry, rest in zip(own, more, strict=True):
+            hours, minutes, seconds = (int(entry[at : at + 2]) for at in (20, 22, 24))
+            onset_s = 3600 * hours + 60 * minutes + seconds + int(rest[24:30]) / 1e6
+            yield stored_note(onset_s, None, (entry[:20] + rest[:20]).replace(b"\0", b"").strip())
 
 
-def _as_utf8(text: str) -> str:
-    with contextlib.suppress(UnicodeError):
-        text = text.encode("latin-1").decode()
-    return text.replace("\0", "")
-
-
-def _persyst(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+def _persyst(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     parts = re.split(r"(?m)^\[(.+)\][ \t]*$", read_text(path))
     sections = dict(zip(map(str.lower, parts[1::2]), parts[2::2], strict=True))
     about, patient = sections.get("fileinfo", ""), sections.get("patient", "")
@@ -290,11 +317,14 @@ def _persyst(io: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
         "[ChannelMap]",
         *(f"{number}={number}" for _, number in channels),
         "[Patient]\nSex=\nHand=\nBirthDate=-\nTestDate=2000.01.01\nTestTime=00:00:00",
-        "[Comments]" + sections.get("comments", ""),
     ]
-    raw = io.read_raw_persyst(_write(scratch / "layout.lay", "\n".join(tidy)))
+    raw = mne.io.read_raw_persyst(_write(scratch / "layout.lay", "\n".join(tidy)))
     contents = _contents(raw, [data], typed=False)
     contents.labels = [label.strip() for label, _ in channels]
+    comments = re.search(rb"(?ims)^\[comments\](.*?)(?=^\[|\Z)", read_bytes(path))
+    for line in filter(bytes.strip, comments[1].splitlines() if comments else ()):
+        onset_s, span_s, _, _, text = line.split(b",", 4)
+        contents.notes += _timed(raw, [stored_note(float(onset_s), float(span_s), text.strip())])
     day = _moment(vendor_files.field(patient, "TestDate"), _PERSYST_DATES)
     clock = _moment(
         vendor_files.field(patient, "TestTime"), ("%H:%M:%S", "%H:%M:%S.%f", "%H.%M.%S")
@@ -354,4 +384,4 @@ OPENERS: dict[str, Callable[[Any, Path, Path], tuple[Any, Contents]]] = {
     vendor_files.NIHON_KOHDEN: _nihon_kohden,
     vendor_files.PERSYST: _persyst,
 }
-"""Each takes `mne.io`, the file and a scratch folder, and gives a `Raw` that is not yet loaded."""
+"""Each takes `mne`, the file and a scratch folder, and gives a `Raw` that is not yet loaded."""

@@ -113,7 +113,7 @@ def test_a_file_that_cannot_be_known_is_refused_with_the_cause(write, options, c
         ({"samples": 99999999}, "no whole record"),
         ({"record_s": "0.00001"}, "must be 1 to 100000 Hz"),
         ({"onsets_s": [0, 1, 2, 9e9], "reserved": "EDF+D"}, "the limit is 31"),
-        ({"onsets_s": [0, 1, 2, 2e6], "reserved": "EDF+D"}, "Read it in blocks"),
+        ({"onsets_s": [0, 1, 2, 2e6], "reserved": "EDF+D"}, "The limit is a day of gaps"),
     ],
     ids=repr,
 )
@@ -126,6 +126,19 @@ def test_absurd_sizes_are_refused_without_allocating_them(write, options, cause)
         assert tracemalloc.get_traced_memory()[1] < 2e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_signal_too_large_for_memory_is_left_to_blocks(write):
+    with pytest.raises(InputError, match="Read it in blocks"):
+        read_eeg(write(onsets_s=[0, 1, 2, 80_000], reserved="EDF+D"), rate_hz=100_000)
+
+
+def test_a_file_far_larger_than_its_stated_records_is_refused_unless_their_times_agree(write):
+    signal = noise(3, 600 * 64)
+    with pytest.raises(InputError, match="layout is not understood"):
+        read_header(write(signal, records=300))
+    for options in ({"records": -1}, {"records": 1, "onsets_s": range(600)}):
+        np.testing.assert_array_equal(read_eeg(write(signal, **options)).signal, signal)
 
 
 @pytest.mark.parametrize(
@@ -227,7 +240,11 @@ def test_gaps_keep_true_time(write, reserved):
     ("options", "start", "start_time"),
     [
         ({"date": "03:02:01", "time": "04:05:06"}, datetime(2001, 2, 3, 4, 5, 6), time(4, 5, 6)),
-        ({"date": "01.01.85"}, datetime(1985, 1, 1, 4, 5, 6), time(4, 5, 6)),
+        ({"date": "01.01.85", "recording": ""}, datetime(1985, 1, 1, 4, 5, 6), time(4, 5, 6)),
+        ({"date": "01.01.85"}, None, time(4, 5, 6)),
+        ({"date": "01.01.85", "time": "00.00.00"}, None, None),
+        ({"time": "00.00.00"}, None, None),
+        ({"time": "00.00.00", "recording": "Startdate 03-FEB-2001"}, datetime(2001, 2, 3), time(0)),
         ({"date": "01.01.76"}, datetime(2076, 1, 1, 4, 5, 6), time(4, 5, 6)),
         ({"recording": "Startdate 03-FEB-1901 X"}, datetime(1901, 2, 3, 4, 5, 6), time(4, 5, 6)),
         ({"recording": "Startdate 09-MAY-2020 X"}, datetime(2020, 5, 9, 4, 5, 6), time(4, 5, 6)),
@@ -281,9 +298,8 @@ def assert_agrees_with_pyedflib(path):
     with pyedflib.EdfReader(str(path)) as other:
         assert list(header.channels) == other.getSignalLabels()
         assert header.duration_s == other.getFileDuration()
-        assert header.start.replace(microsecond=0) == other.getStartdatetime().replace(
-            microsecond=0
-        )
+        start = header.start or datetime(1985, 1, 1)  # The placeholder of an anonymised start.
+        assert start.replace(microsecond=0) == other.getStartdatetime().replace(microsecond=0)
         np.testing.assert_allclose(header.rates_hz, other.getSampleFrequencies())
         source = edf.EdfFile(path)
         for channel, unit in enumerate(header.units):

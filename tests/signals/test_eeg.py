@@ -16,7 +16,7 @@ LABELS = ["Fp1", "F7", "T3"]
 def test_blocks_and_ranges_have_the_values_of_the_whole(tmp_path, monkeypatch):
     path = write_edf(tmp_path / "a.edf", noise(19, 5 * 256))
     whole = read_eeg(path, "banana18", 200).signal
-    monkeypatch.setattr(eeg, "_BLOCK_VALUES", 10_000)
+    monkeypatch.setattr(eeg, "BLOCK_VALUES", 10_000)
     reader = LeadReader(path, "banana18", 200)
     blocks = list(reader.blocks())
     assert (len(blocks), reader.samples, reader.duration_s) == (3, 1000, 5)
@@ -28,7 +28,7 @@ def test_blocks_and_ranges_have_the_values_of_the_whole(tmp_path, monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_recording(tmp_path, monkeypatch):
-    monkeypatch.setattr(eeg, "_BLOCK_VALUES", 20_000)
+    monkeypatch.setattr(eeg, "BLOCK_VALUES", 20_000)
     peaks = []
     for seconds in (100, 1000):
         path = write_edf(tmp_path / "a.edf", noise(3, seconds * 256), LABELS)
@@ -73,6 +73,12 @@ def test_a_wrong_unit_gets_a_warning(tmp_path, unit):
     (warning,) = read_eeg(write_edf(tmp_path / "a.edf", noise(3, 512), LABELS, unit=unit)).warnings
     assert "Implausible amplitude" in warning
     assert "all leads" in warning
+
+
+def test_a_signal_far_too_large_for_eeg_is_not_given_to_a_model(tmp_path):
+    reader = LeadReader(write_edf(tmp_path / "a.edf", noise(3, 512), LABELS, unit="mV"))
+    with pytest.raises(InputError, match="Correct its unit"):
+        list(reader.blocks())
 
 
 def test_leads_against_different_references_get_a_warning(tmp_path):

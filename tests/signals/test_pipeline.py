@@ -64,17 +64,17 @@ def test_an_offset_makes_no_transient_at_the_edges():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("bad", [np.nan, -np.inf, 1e300])
 @pytest.mark.parametrize("rate_hz", [200, 256])
-def test_a_bad_sample_spoils_only_its_leads_and_only_nearby(bad, rate_hz):
+def test_bad_samples_spoil_only_their_leads_and_only_nearby(bad, rate_hz):
     pipeline = LeadPipeline(CHANNELS, 256, LEADS, rate_hz)
     signal = noise(4, 512)
     clean = run(pipeline, signal)
-    signal[0, 256] = signal[3] = bad
-    found = run(pipeline, signal, range(240, 280))
+    signal[0, 236:277] = signal[3] = bad
+    found = run(pipeline, signal, range(230, 290))
     np.testing.assert_array_equal(found, run(pipeline, signal))
     leads, samples = np.nonzero(found != clean)
     assert set(leads) == {0}
     assert np.isnan(found[leads, samples]).all()
-    assert np.abs(samples / rate_hz - 1).max() <= pipeline.delay_s + 1 / 256
+    assert np.abs(samples / rate_hz - 1).max() <= pipeline.delay_s + 21 / 256
 
 
 def test_memory_does_not_grow_with_the_stream():

@@ -67,7 +67,7 @@ def test_memory_is_a_small_part_of_the_recording(tmp_path, writer, monkeypatch):
     signal = np.tile(SIGNAL, 15)
     read_eeg(writer(tmp_path / "warm", SIGNAL))
     path = writer(tmp_path / "a", signal)
-    monkeypatch.setattr(eeg, "_BLOCK_VALUES", 20_000)
+    monkeypatch.setattr(eeg, "BLOCK_VALUES", 20_000)
     tracemalloc.start()
     samples = sum(block.shape[1] for block in LeadReader(path).blocks())
     peak = tracemalloc.get_traced_memory()[1]
@@ -103,8 +103,15 @@ def test_joins_are_blanked_and_reported(tmp_path):
     vhdr = write.brainvision(tmp_path / "a", SIGNAL)
     with vhdr.with_suffix(".vmrk").open("a") as file:
         file.write("Mk2=New Segment,,2561,1,0,20010203050000000000\n")
+    joined = mne.concatenate_raws([write.raw_of(half) for half in np.split(SIGNAL, 2, axis=1)])
+    for name in ("f.edf", "g.vhdr", "h.set"):
+        joined.export(tmp_path / name, verbose="error")
+    (tmp_path / "sub-1_events.tsv").write_text("onset\tduration\tvalue\n10.0\tn/a\tboundary\n")
     paths = [
         vhdr,
+        *(tmp_path / name for name in ("f.edf", "g.vhdr", "h.set")),
+        samples_of(mne.io.read_raw(tmp_path / "g.vhdr", verbose="error"), None, None),
+        write.edf(tmp_path / "sub-1_eeg", SIGNAL),
         write.eeglab(tmp_path / "b", SIGNAL, [(0, 0, "boundary"), (10 - 1 / 512, 99, "boundary")]),
         write.fif(tmp_path / "c", SIGNAL, [(10, 0, "BAD boundary"), (10, 0, "EDGE boundary")]),
         write.nihon_kohden(tmp_path / "d", SIGNAL, blocks=2),
@@ -113,7 +120,7 @@ def test_joins_are_blanked_and_reported(tmp_path):
     ]
     for path in paths:
         assert missing(path) == [2560]
-        (warning,) = read_header(path).warnings
+        (warning,) = LeadReader(path).warnings
         assert "interrupted 1 time(s), first at 10 s" in warning
         after = LeadReader(path).read(2000, 3000)[:, 561:]
         np.testing.assert_allclose(after, SIGNAL[:, 2561:3000], atol=0.05)
@@ -140,8 +147,9 @@ def test_a_fif_part_without_its_first(tmp_path):
     assert "later part of a.fif, which is missing" in read_header(tmp_path / "a-1.fif").warnings[0]
 
 
-def test_an_acquisition_skip_is_a_gap(tmp_path):
-    path = write.fif(tmp_path / "a", SIGNAL, [(4, 2, "BAD_ACQ_SKIP")])
+@pytest.mark.parametrize("writer", [write.fif, write.edf, write.brainvision])
+def test_an_acquisition_skip_is_a_gap(tmp_path, writer):
+    path = writer(tmp_path / "a", SIGNAL, [(4, 2, "BAD_ACQ_SKIP")])
     assert read_header(path).gaps == ((4, 6),)
     assert missing(path) == list(range(4 * 256, 6 * 256))
 
@@ -211,7 +219,8 @@ def test_bare_samples_that_are_cut_short_are_read_with_a_warning(tmp_path, write
     found = read_eeg(path)
     np.testing.assert_allclose(found.signal, SIGNAL[:, : found.signal.shape[1]], atol=1e-4)
     assert f"{name} is cut short" in found.warnings[0]
-    assert "Omitted 1 annotation" in found.warnings[1]
+    assert "1 note(s) lie after the end" in found.warnings[1]
+    assert read_annotations(path) == ((19, None, "seizure"),)
     os.truncate(tmp_path / name, 0)
     with pytest.raises(InputError, match=f"{name} holds no samples"):
         read_header(path)
@@ -274,21 +283,20 @@ def test_brainvisions_references_units_and_encodings(tmp_path):
         read_eeg(path, ["GSR"])
 
 
-def test_types_and_bad_channels(tmp_path):
-    raw = write.raw_of(SIGNAL[:4], (), ["Fp1", "F7", "C3", "ECG"], ["eeg", "eeg", "seeg", "ecg"])
-    raw.info["bads"] = ["F7"]
-    raw.save(tmp_path / "a_raw.fif", verbose="error")
-    vhdr = write.brainvision(tmp_path / "sub-1_eeg", SIGNAL[:4], (), raw.ch_names)
-    assert read_header(vhdr).warnings == ()
-    (tmp_path / "sub-1_channels.tsv").write_text(
-        "name\ttype\tstatus\nFp1\tEEG\tgood\nF7\tEEG\tbad\nC3\tSEEG\tgood\nECG\tECG\tn/a\n"
-    )
-    for path in (tmp_path / "a_raw.fif", vhdr):
-        found = read_eeg(path, "F7,ECG")
-        np.testing.assert_allclose(found.signal, SIGNAL[[1, 3]], atol=1e-4)
-        assert "Channel 'F7' is marked bad, and is read all the same." in found.warnings
-        with pytest.raises(InputError, match=r"type is not EEG: C3 \(seeg\)"):
-            read_eeg(path, "FP1-C3")
+def test_a_nihon_kohden_file_far_larger_than_its_stated_samples_is_refused(tmp_path):
+    path = write.nihon_kohden(tmp_path / "a", SIGNAL[:1, :256], labels=["FP1"])
+    edit(path, b"EEG-1100C", b"EEG-1200A")
+    assert read_header(path).duration_s == 1
+    with path.open("ab") as file:
+        file.write(SIGNAL.T.astype("<i2").tobytes())
+    with pytest.raises(InputError, match=r"layout is not understood\. Export it as EDF"):
+        read_header(path)
+
+
+def test_an_old_mne_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(mne, "__version__", "1.10.2")
+    with pytest.raises(InputError, match=r"MNE 1\.11 or later"):
+        read_eeg(write.nihon_kohden(tmp_path / "a", SIGNAL))
 
 
 def test_without_mne_the_install_command_is_named(tmp_path, monkeypatch):
