@@ -75,6 +75,7 @@ def add_label_arguments(parser: argparse.ArgumentParser) -> None:
         help="what the table's columns hold, as in 'Begin=onset:ms,kind=seizure:sz,notes=ignore'",
     )
     add_mark_arguments(parser)
+    add_missing_events_argument(parser)
     parser.add_argument("--reader", metavar="MODULE:NAME", help="your own kind of corpus")
 
 
@@ -89,7 +90,7 @@ def add_corpus_arguments(parser: argparse.ArgumentParser) -> None:
 
 def label_options(options: argparse.Namespace) -> dict[str, Any]:
     """`--table` and the arguments of `add_label_arguments`, as keywords for `open_corpus`."""
-    names = ("table", "columns", "seizure_text", "marks", "reader")
+    names = ("table", "columns", "seizure_text", "marks", "missing_events", "reader")
     return {name: getattr(options, name) for name in names}
 
 
@@ -114,6 +115,14 @@ def add_mark_arguments(parser: argparse._ActionsContainer) -> None:
         metavar="TEXT=MEANING,...",
         help="overrule how texts are read, as in 'GTC=seizure,Push*=ignore'; the meanings are "
         "seizure, start, end, remark, denied and ignore",
+    )
+
+
+def add_missing_events_argument(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--missing-events",
+        choices=("seizure-free", "unlabelled"),
+        help="what a BIDS run without an _events.tsv is; unlabelled runs are left out",
     )
 
 
