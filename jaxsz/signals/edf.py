@@ -54,6 +54,7 @@ class EdfFile:
             start=start if layout.start_date else None,
             start_time=start.time() if start else None,
             warnings=layout.warnings + timeline.warnings,
+            may_hold_nan=False,
             marks=self._annotations,
         )
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,13 +13,13 @@ from typing import BinaryIO, NamedTuple
 from jaxsz.errors import InputError
 from jaxsz.signals.edf_header import Layout, Signal
 from jaxsz.signals.notes import Note, stored_note
-from jaxsz.signals.source import check_duration, check_size, open_binary, read_exactly
+from jaxsz.signals.source import check_duration, check_size, open_binary
 
 _SECONDS = rb"(?:\d{1,12}(?:[.,]\d*)?|[.,]\d+)"
 _ENTRY = re.compile(rb"([+-]?%b)(?:\x15(%b)?)?\x14(.*)" % (_SECONDS, _SECONDS), re.DOTALL)
 _RECORD_START = re.compile(rb"([+-]?%b)(?:\x15%b)?\x14[\x14\0]" % (_SECONDS, _SECONDS))
 _RECORD_START_BYTES = 64
-_TIME_ALONE = re.compile(rb"[+-]?%b\x14\x14" % _SECONDS)
+_TIME_ALONE = re.compile(rb"(?:\+[\d.]+\x14\x14)?\0*")
 # Exporters round record times, some to the millisecond. A smaller step is not a gap.
 _JITTER_S = 0.002
 
@@ -101,14 +102,13 @@ class Annotations:
     def _stored(self) -> list[tuple[int, bytes]]:
         """The number and the annotation bytes of each record that holds more than its time."""
         layout, stored = self._layout, []
-        signals = [signal for signal in layout.signals if signal.is_annotations]
         with open_binary(layout.path) as file:
-            for record in range(layout.records if signals else 0):
-                for signal in signals:
-                    at = layout.position(record) + signal.offset
-                    data = read_exactly(file, at, signal.samples * layout.sample_bytes)
-                    if (data := data.rstrip(b"\0")) and not _TIME_ALONE.fullmatch(data):
-                        stored.append((record, data))
+            for signal in (signal for signal in layout.signals if signal.is_annotations):
+                size, descriptor = signal.samples * layout.sample_bytes, file.fileno()
+                start, end = layout.position(0) + signal.offset, layout.position(layout.records)
+                for record, at in enumerate(range(start, end, layout.record_bytes)):
+                    if not _TIME_ALONE.fullmatch(data := os.pread(descriptor, size, at)):
+                        stored.append((record, data.rstrip(b"\0")))
         return stored
 
 

@@ -265,10 +265,11 @@ class LeadReader:
         """The whole signal in µV, in consecutive pieces.
 
         Raises:
-            InputError: After the last piece, if the signal is far too large to be EEG.
+            InputError: After the last piece, if scalp leads are far too large to be EEG.
         """
         yield from self._surveyed()
-        if (typical_uv := self._survey.typical_uv()) > MOST_UV:
+        typical_uv = self._survey.typical_uv()
+        if typical_uv > MOST_UV and any(map(electrodes.parse_label, self.leads)):
             raise InputError(
                 f"{self.path}: The signal typically spans {typical_uv:.2g} µV in a second, and "
                 "scalp EEG spans 10 to 1,000. Correct its unit or its gain."
@@ -318,9 +319,11 @@ class LeadReader:
         first = max(first - 2 * group.longest_bridge, 0)
         last = min(last + group.longest_bridge, group.length)
         leads = group.mix(self._source.read(group.channels, first, last))
-        for low, high in group.gaps[(group.gaps[:, 1] > first) & (group.gaps[:, 0] < last)] - first:
+        gaps = group.gaps[(group.gaps[:, 1] > first) & (group.gaps[:, 0] < last)] - first
+        for low, high in gaps:
             leads[:, max(low, 0) : high] = np.nan
-        leads = bridge(leads, group.longest_bridge)
+        if len(gaps) or self.header.may_hold_nan:
+            leads = bridge(leads, group.longest_bridge)
         # A join is never bridged, because any time may have passed.
         leads[:, group.joins[(group.joins >= first) & (group.joins < last)] - first] = np.nan
         return group.resample(leads, first, start, stop)

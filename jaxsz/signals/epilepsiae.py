@@ -79,6 +79,7 @@ class EpilepsiaeBlock:
             start=start,
             start_time=start.time() if start else None,
             warnings=tuple(warnings),
+            may_hold_nan=False,
         )
 
     def check(self, channel: int) -> tuple[str, ...]:

@@ -67,7 +67,7 @@ class LeadPipeline:
         settled = self._offset + self._held.shape[1]
         if usable is not given:
             self._lost_until = settled
-        if self._lost_until == settled > 0:
+        if settled == self._lost_until:
             settled -= undecided(self._held, self._longest)
         return self._emit(self._resample.ready(settled))
 

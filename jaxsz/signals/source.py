@@ -42,6 +42,8 @@ class Header:
     """Each channel's type by MNE's names, if the file states them."""
     bad: tuple[int, ...] = ()
     """The positions of the channels that the file marks as bad."""
+    may_hold_nan: bool = True
+    """False if the samples are stored as integers, and so need no search for lost ones."""
     marks: Iterable[Note] = field(default=(), compare=False, repr=False)
     """Notes that may mark a gap or a join. They are read on first use, which in EDF+ takes a pass
     over the whole file."""

@@ -43,9 +43,9 @@ def test_leads_are_derived_and_resampled_as_scipy_does(form):
 def test_masked_and_infinite_samples_are_gaps_and_flat_leads_are_reported(tmp_path):
     signal = np.ma.masked_array(SIGNAL.copy())
     signal[2] = 0
-    signal[0, 100:200], signal[1, 900] = np.ma.masked, np.inf
+    signal[0, 100:200], signal[1, 900:940] = np.ma.masked, np.inf
     signals = prepare(one(signal=signal), CHANNELS, 256, folder=tmp_path)
-    assert signals.gaps == (((100, 200), (900, 901)),)
+    assert signals.gaps == (((100, 200), (900, 940)),)
     assert signals.warnings == ("p1/0: Flat for 100% of the time: T3.",)
 
 

@@ -172,7 +172,7 @@ def test_a_damaged_entry_is_rebuilt(corpus, folder, damage, built):
 
 def test_gaps_and_warnings_survive_in_the_cache(tmp_path, folder, monkeypatch, capsys):
     monkeypatch.setattr(eeg, "BLOCK_VALUES", 1)
-    path = write(tmp_path / "a.edf", onsets_s=[0, 4, 7], reserved="EDF+D", unit="mV")
+    path = write(tmp_path / "a.edf", onsets_s=[0, 4, 7], reserved="EDF+D", unit="nV")
     corpus = dataclasses.replace(corpus_of(path), warnings=("From the corpus.",))
     for _ in range(2):
         signals = prepare(corpus, "banana18", 256, folder=folder)
