@@ -9,11 +9,9 @@ the second time over the first. It needs nothing but jaxsz.
 
 import argparse
 import contextlib
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +28,7 @@ from jaxsz.inference.hoisting import hoist
 from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.kernels import convolution_2d, dense_block, pooling, stock_convolution
 from jaxsz.kernels.dense_loop import activate
-from jaxsz.kernels.hardware import pairs
+from jaxsz.kernels.hardware import in_plain_form, pairs
 from jaxsz.kernels.hashing import drop
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.bilinear.extractors import CNNExtractor, ConvLSTMExtractor
@@ -59,7 +57,7 @@ def _draw(path: Any, outline: jax.ShapeDtypeStruct) -> jax.Array:
 
 
 def _timed(function: Any, *arguments: Any) -> Call:
-    compiled = function.lower(*arguments).compile()  # It outlives `jax.clear_caches`.
+    compiled = function.lower(*arguments).compile()
     return lambda: jax.block_until_ready(compiled(*arguments))
 
 
@@ -244,23 +242,10 @@ WORK = {
 }
 
 
-@contextlib.contextmanager
-def in_plain_form(name: str) -> Iterator[None]:
-    """Puts one pair's plain form in its place, in every module of jaxsz that holds the pair."""
-    plain = pairs()[name].plain
-    with contextlib.ExitStack() as patches:
-        for module in [each for key, each in sys.modules.items() if key.startswith("jaxsz.")]:
-            for key, value in list(vars(module).items()):
-                if getattr(value, "__wrapped__", None) is plain:
-                    patches.enter_context(mock.patch.object(module, key, plain))
-        yield
-
-
 def measure(name: str, work: Work, seconds: float) -> str:
     """A line with the median gain over the rounds, its quartiles, and both times."""
     calls, results = {}, []
     for form, context in ("tuned", contextlib.nullcontext()), ("plain", in_plain_form(name)):
-        jax.clear_caches()  # Jitted functions would keep the form that they first traced.
         with context:
             calls[form] = work.build()
             results.append(jax.tree.leaves(calls[form]())[0])

@@ -58,8 +58,11 @@ def _by_shapes(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = Tru
 
 
 def _on_gpu(x: Rows, kernel: Kernel, geometry: Geometry, training: bool = True) -> Rows:
-    """One input channel leaves most of a tensor core idle, so bands take that case."""
-    if geometry.width == 1:
+    """One input channel leaves most of a tensor core idle, so bands take that case.
+
+    As for images, a product never reads a strided slice.
+    """
+    if geometry.width == geometry.stride == 1:
         return _pointwise(x, kernel, geometry)
     return (by_bands if x.shape[-1] == 1 else by_xla)(x, kernel, geometry)
 

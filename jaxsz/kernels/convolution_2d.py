@@ -37,7 +37,18 @@ def _fold_by_fold(x: Images, kernel: Filter, stride: int = 1) -> Images:
     return _with(ungrouped, x, kernel, stride)
 
 
-@with_forms(cpu=_fold_by_fold)
+def _without_strided_products(x: Images, kernel: Filter, stride: int = 1) -> Images:
+    """A strided 1×1 convolution stays a convolution.
+
+    JAX 0.11.2 aborts the process when it fuses a product with a strided slice for Triton.
+    """
+    if len(kernel) == 1 and stride > 1:
+        strides = stride, stride
+        return products.xla_convolution(x, kernel, strides, "VALID", dimension_numbers=_LAYOUT)
+    return _with(products.xla_convolution, x, kernel, stride)
+
+
+@with_forms(cpu=_fold_by_fold, gpu=_without_strided_products)
 def convolve(x: Images, kernel: Filter, stride: int = 1) -> Images:
     """Cross-correlation with a square kernel of odd size. Only the stride shrinks the image."""
     return _with(products.xla_convolution, x, kernel, stride)

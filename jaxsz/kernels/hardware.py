@@ -24,6 +24,7 @@ class Pair(NamedTuple):
 
 
 _platform = jax.make_user_context(None)
+_kept_plain = jax.make_user_context(())
 _pairs: dict[str, dict[str, Pair]] = {"cpu": {}, "gpu": {}}
 
 
@@ -57,20 +58,27 @@ def options_for_batches(precision: str) -> dict[str, Any]:
     return {"xla_cpu_experimental_ynn_fusion_type": kept}
 
 
+def in_plain_form(*names: str) -> contextlib.AbstractContextManager[None]:
+    """Makes these operations, named as in `pairs`, take their plain form in this block."""
+    return _kept_plain((*_kept_plain.value, *names))
+
+
 def with_forms(
     **tuned: Callable[..., Any],
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Decorates a plain function, so that its `cpu` or `gpu` form runs in its place there."""
 
     def decorate(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        name = f"{plain.__module__.removeprefix(f'{__package__}.')}.{plain.__name__}"
+
         @functools.wraps(plain)
         def chosen(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
             hardware = "gpu" if platform() in ("cuda", "rocm") else platform()
-            return tuned.get(hardware, plain)(*arguments, **keywords)
+            form = plain if name in _kept_plain.value else tuned.get(hardware, plain)
+            return form(*arguments, **keywords)
 
-        module = plain.__module__.removeprefix(f"{__package__}.")
         for hardware, form in tuned.items():
-            _pairs[hardware][f"{module}.{plain.__name__}"] = Pair(plain, form)
+            _pairs[hardware][name] = Pair(plain, form)
         return chosen
 
     return decorate

@@ -63,8 +63,11 @@ def by_taps(
     room = [max(0, length - span + 1) for length, span in zip(x.shape[1:-1], spans, strict=True)]
 
     def term(tap: tuple[int, ...]) -> Array:
-        axes = zip(tap, dilation, room, strides, strict=True)
-        part = x[:, *(slice(at * gap, at * gap + length, step) for at, gap, length, step in axes)]
+        starts = [
+            at * gap if size else 0 for at, gap, size in zip(tap, dilation, room, strict=True)
+        ]
+        ends = [start + length for start, length in zip(starts, room, strict=True)]
+        part = jax.lax.slice(x, (0, *starts, 0), (len(x), *ends, x.shape[-1]), (1, *strides, 1))
         if inputs == 1:
             return jnp.repeat(part, outputs // groups, axis=-1) * kernel[tap][0]
         by_group = part.reshape(*part.shape[:-1], groups, inputs)

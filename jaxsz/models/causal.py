@@ -43,10 +43,9 @@ class CausalNetwork(Network):
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
         self.hop_samples, self._window_s = _timing(spec)
         groups = _groups(spec)
-        # A model stored without these three settings keeps the behaviour that it had before them.
-        self._smooth_logits = spec.options.get("smooth_logits", False)
-        self._level_weight = spec.options.get("level_weight", 0.0)
-        self._background_s = spec.options.get("background_s", 120.0)
+        self._smooth_logits = setting(spec, "model.smooth_logits")
+        self._level_weight = setting(spec, "model.level_weight")
+        self._background_s = setting(spec, "model.background_s")
         if self._level_weight < 0 or self._background_s <= 1:
             raise InputError(
                 "model.level_weight must be 0 or more, and model.background_s above 1."

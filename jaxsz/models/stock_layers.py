@@ -17,6 +17,8 @@ from flax.nnx.nn.attention import dot_product_attention_weights
 from jaxtyping import Array
 
 from jaxsz.kernels import batch
+from jaxsz.kernels.attention import attend
+from jaxsz.kernels.products import stores_bfloat16
 from jaxsz.kernels.stock_convolution import convolve
 from jaxsz.models.layers import track_statistics
 
@@ -126,16 +128,31 @@ class _Dropout(nnx.Dropout):
 
 
 def _attention(query: Array, key: Array, value: Array, **options: Any) -> Array:
-    """`nnx.dot_product_attention` where each window has a dropout mask of its own."""
+    """`nnx.dot_product_attention` for a batch that devices share, and in bfloat16."""
     axis = _batch_axis("attention", query.shape)
-    if options["deterministic"] or axis is None or axis >= query.ndim - 3:
+    axis = axis if axis is not None and axis < query.ndim - 3 else None
+    drops = options["dropout_rate"] and not options["deterministic"]
+    is_divided = drops and axis is not None and not options["broadcast_dropout"]
+    is_usual = not any(options.get(name) for name in ("precision", "module", "is_causal"))
+    is_usual &= query.ndim == 4 and query.shape[-2:] == key.shape[-2:] == value.shape[-2:]
+    if not (is_divided or (is_usual and stores_bfloat16())):
         return nnx.dot_product_attention(query, key, value, **options)
-    options["deterministic"] = True
-    weights = dot_product_attention_weights(query, key, **options)
-    kept = 1 - options["dropout_rate"]
-    weights *= (batch.uniform(options["dropout_rng"], weights.shape, axis) < kept) / kept
+
+    gains = None
+    if drops:  # This device's part of the mask that Flax would draw.
+        *batches, queries, heads, _ = query.shape
+        leading = [1] * (query.ndim - 2) if options["broadcast_dropout"] else [*batches, heads]
+        shape, kept = (*leading, queries, key.shape[-3]), 1 - options["dropout_rate"]
+        with contextlib.nullcontext() if is_divided else batch.undivided():
+            gains = (batch.uniform(options["dropout_rng"], shape, axis or 0) < kept) / kept
+    if is_usual and stores_bfloat16():
+        mask = options["mask"]
+        mask = None if mask is None else jnp.array(mask, bool, ndmin=4)
+        return attend(query, key, value, mask, gains)
+    weights = dot_product_attention_weights(query, key, **options | {"deterministic": True})
     value = jnp.repeat(value, query.shape[-2] // value.shape[-2], axis=-2)
-    return jnp.einsum("...hqk,...khd->...qhd", weights, value, precision=options["precision"])
+    precision = options["precision"]
+    return jnp.einsum("...hqk,...khd->...qhd", weights * gains, value, precision=precision)
 
 
 def adapt_layers(model: nnx.Module) -> None:
@@ -156,7 +173,7 @@ def _adapt(layer: Any, place: str) -> None:
         layer.conv_general_dilated = convolve
     if isinstance(layer, nnx.MultiHeadAttention):
         layer.decode = bool(layer.decode)
-        if layer.attention_fn is nnx.dot_product_attention and not layer.broadcast_dropout:
+        if layer.attention_fn is nnx.dot_product_attention:
             layer.attention_fn = _attention
     drops = isinstance(layer, nnx.Dropout) or (
         isinstance(layer, nnx.MultiHeadAttention) and layer.dropout_rate

@@ -7,6 +7,7 @@ import pytest
 from flax import nnx
 
 from jaxsz.kernels import batch
+from jaxsz.kernels.hardware import targeting
 from jaxsz.models.detectors.tdnn import LeadwiseBatchNorm
 from jaxsz.models.layers import BatchNorm, batch_norm, dropout
 
@@ -57,3 +58,13 @@ def test_batch_norm_and_its_gradient_leave_padding_out(division, kind, axes):
     np.testing.assert_allclose(values.sum(), value, atol=1e-4)
     np.testing.assert_allclose(np.concatenate(gradients)[: len(x)], gradient, atol=1e-4)
     assert not np.concatenate(gradients)[len(x) :].any()
+
+
+@pytest.mark.parametrize("division", [batch.Division("data", 500, 1), *DIVISIONS[1:]])
+def test_moments_in_one_pass_keep_a_variance_that_is_small_beside_the_mean(division):
+    x = np.random.default_rng(0).normal(size=(division.size, 40, 3)) * [1, 1e-2, 0]
+    x = (x + np.array([1e4, -300, 7e3])).astype(np.float32)
+    with targeting("cuda"):
+        mean, variance = (each[0] for each in in_parts(batch.moments, x, division))
+    np.testing.assert_allclose(mean, x.mean((0, 1), float), rtol=1e-6)
+    np.testing.assert_allclose(variance, x.var((0, 1), float), rtol=1e-2, atol=1e-6)

@@ -12,7 +12,7 @@ import pytest
 from jaxsz.kernels import batch
 from jaxsz.kernels.convolution_1d import Geometry
 from jaxsz.kernels.dense_block import Weights
-from jaxsz.kernels.hardware import pairs, targeting
+from jaxsz.kernels.hardware import in_plain_form, pairs, targeting
 from jaxsz.kernels.hashing import drop
 from jaxsz.kernels.normalisation import Affine
 from jaxsz.kernels.pooling import average_pool, max_pool
@@ -82,6 +82,11 @@ def moments(form, x):
     return batch.without_padding(x * variance + mean)
 
 
+def attention(form, x, kernel):
+    """Only a card has the fused kernel, for which test_attention.py has a stand-in."""
+    return form(x, x @ kernel, jnp.sin(x), np.tri(6, dtype=bool)[None, None], None)
+
+
 def scanned(form, x, kernel):
     def step(state, now):
         return (state := jnp.tanh(state @ kernel + now)), state
@@ -122,6 +127,7 @@ def eigenvalues(form, x):
 
 # By pair: how to call a form, the shape of a batch, and the shapes of the weights.
 CASES = {
+    "attention.attend": [(attention, (5, 6, 2, 8), (8, 8))],
     "batch.moments": [(moments, IMAGES), (moments, (5, 3))],
     "chunks.over_windows": [(lambda form, x: form(partial(jnp.cumsum, axis=1), x), (128, 3))],
     "convlstm.five_taps": [
@@ -136,9 +142,10 @@ CASES = {
         (given(Geometry(21, 2, 10)), (5, 50, 1), (21, 1, 4)),  # By bands.
         (given(Geometry(21, 2, 10)), (40, 50, 64), (21, 64, 128)),  # By Fourier.
         (given(Geometry(9, 1, 4)), (5, 3, 2), (9, 2, 4)),  # By patches.
+        (given(Geometry(1, 2, 0)), (5, 7, 2), (1, 2, 4)),
     ],
     "convolution_1d.convolve_depthwise": [(given(Geometry(3, 2, 1, 2)), (5, 11, 4), (3, 1, 4))],
-    "convolution_2d.convolve": [(given(2), IMAGES, (3, 3, 3, 4))],
+    "convolution_2d.convolve": [(given(2), IMAGES, (3, 3, 3, 4)), (given(2), IMAGES, (1, 1, 3, 4))],
     "convolution_2d.convolve_unpadded": [(given(), IMAGES, (3, 2, 3, 4))],
     "convolution_2d.smooth": [(given(np.array([0.1, 0.2, 0.3, 0.15, 0.25])), (5, 2, 9))],
     "dense_block.batch_norm": [(dense_norm, IMAGES, (2, 3))],
@@ -272,3 +279,12 @@ def test_each_platform_gets_its_own_form_or_else_the_plain_one(platform, tuned):
     with targeting(platform):
         traced = [jax.make_jaxpr(f)(np.zeros(IMAGES, np.float32)) for f in (max_pool, average_pool)]
     assert ["reduce_window" not in str(each) for each in traced] == tuned
+
+
+def test_one_operation_can_be_kept_plain_even_in_a_function_that_was_traced_before():
+    pools = jax.jit(lambda x: (max_pool(x), average_pool(x)))
+    x = np.zeros(IMAGES, np.float32)
+    assert "reduce_window" not in str(jax.make_jaxpr(pools)(x))
+    with in_plain_form("pooling.max_pool"):
+        traced = str(jax.make_jaxpr(pools)(x))
+    assert "reduce_window_max" in traced and "reduce_window_sum" not in traced
