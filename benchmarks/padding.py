@@ -19,7 +19,7 @@ from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.specs import network_spec
 from jaxsz.inference.flops import count_flops
 from jaxsz.models.architecture import Architecture
-from jaxsz.training.losses import Distillation
+from jaxsz.tasks.losses import Distillation
 from jaxsz.training.step import Batch, Controls, Program
 
 CLASSES = 7

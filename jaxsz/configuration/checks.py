@@ -7,7 +7,7 @@ from jaxsz.configuration.extensions import EXTENSIONS, check_keywords, keywords_
 from jaxsz.configuration.overrides import flatten
 from jaxsz.configuration.schema import base_config, only_pretrains, pretraining_stages, stage
 from jaxsz.data.balanced import BALANCES
-from jaxsz.data.split_kinds import SINGLE_FITS
+from jaxsz.data.splits import SINGLE_FITS
 from jaxsz.errors import InputError, unknown
 from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.signals.montage import mirror_matrix, montage_leads

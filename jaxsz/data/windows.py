@@ -15,6 +15,7 @@ from jaxsz.data.copies import Copy, copies_within, landmarks
 from jaxsz.data.grids import Grid, Placed, Tiling, stored_grid
 from jaxsz.data.reading import WindowReader
 from jaxsz.errors import first_few
+from jaxsz.pairs import pair_keys
 
 DETECTION_CLASSES = ("background", "seizure")
 Rows = Int[np.ndarray, "rows"]
@@ -74,6 +75,17 @@ class WindowIndex:
     def only_seizures(self) -> bool:
         """Whether the windows lie in seizures alone, and do not cover whole recordings."""
         return self.task == "type"
+
+    @property
+    def annotated_seizures(self) -> int:
+        """The corpus's seizures, including those of the recordings that were skipped."""
+        usable = sum(len(recording.seizures) for recording in self.signals.recordings)
+        return usable + sum(skipped.seizures for skipped in self.signals.skipped)
+
+    @property
+    def seizures_with_windows(self) -> int:
+        ictal = self.seizure >= 0
+        return len(np.unique(pair_keys(self.recording[ictal], self.seizure[ictal])))
 
     @cached_property
     def reader(self) -> WindowReader:

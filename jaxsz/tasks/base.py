@@ -14,7 +14,6 @@ from jaxsz.data.cache import Signals
 from jaxsz.data.grids import Grid
 from jaxsz.data.windows import ClassOf, Rows, WindowIndex
 from jaxsz.models.network import Carry, Network, NetworkSpec
-from jaxsz.pairs import pair_keys
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.thresholds import Thresholds
@@ -107,7 +106,7 @@ class Task(abc.ABC):
 
     def describe(self, corpus: Corpus, index: WindowIndex) -> dict[str, Any]:
         """`data` in the results: what was used, and what was left out."""
-        signals, ictal = index.signals, index.seizure >= 0
+        signals = index.signals
         return {
             "root": str(corpus.root),
             "kind": corpus.kind,
@@ -115,7 +114,8 @@ class Task(abc.ABC):
             **index.grid.describe(),
             "patients": len(index.patients(np.arange(len(index)))),
             "recordings": len(signals.recordings),
-            "seizures": len(np.unique(pair_keys(index.recording[ictal], index.seizure[ictal]))),
+            "seizures": index.seizures_with_windows,
+            "annotated_seizures": index.annotated_seizures,
             "windows": len(index),
             "skipped": [asdict(skipped) for skipped in signals.skipped],
             "warnings": [*index.warnings, *signals.warnings],

@@ -14,7 +14,7 @@ from jaxsz.configuration.schema import only_pretrains
 from jaxsz.configuration.specs import windowing_of
 from jaxsz.console import say, warn
 from jaxsz.corpora.joined import join_corpora
-from jaxsz.corpora.patients import choose_patients
+from jaxsz.corpora.patients import choose_patients, require_known_patients
 from jaxsz.corpora.recording import Corpus
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.synthetic import builtin_corpus
@@ -84,6 +84,8 @@ def _dealt_folds(config: ConfigDict, index: WindowIndex) -> list[Fold]:
             index, np.arange(len(index)), cv.validation_share, [config.seed]
         )
         return [Fold(0, 0, train, held, held[:0])]
+    if cv.split in ("patient", "chronological") or (cv.split == "none" and cv.validation_share):
+        require_known_patients(index.signals.recordings, f"the split cv.split={cv.split}")
     if cv.load_split:
         saved = SavedSplit.read(Path(cv.load_split)).for_validation(cv.validation_share > 0)
         return saved.apply(index, cv.split, cv.folds, cv.repeats)
@@ -153,4 +155,5 @@ def _open_roots(config: ConfigDict) -> Corpus:
         return join_corpora([open_unlabelled(root) for root in roots])
     own = {"table": data.table, "seizure_text": data.seizure_text, "reader": data.reader}
     own |= {"columns": data.columns, "marks": data.marks}
+    own |= {"missing_events": data.missing_events or None}
     return join_corpora([open_corpus(root, **own) for root in roots])

@@ -87,6 +87,7 @@ class PretrainingData:
             "unlabelled": self._folder or None,
             "unlabelled_recordings": len(signals.recordings) - self._own,
             "unlabelled_hours": sum(r.duration_s for r in signals.recordings[self._own :]) / 3600,
+            "unknown_patients": sum(not r.patient_known for r in signals.recordings[self._own :]),
             "recognised": {name: sorted(own) for name, own in self._recognised.items() if own},
             "skipped": [asdict(each) for each in signals.skipped],
             "warnings": [*self.index.warnings, *signals.warnings],

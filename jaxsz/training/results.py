@@ -14,6 +14,7 @@ from jaxsz.configuration.specs import reset_period
 from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus
 from jaxsz.data.chronology import describe_courses
+from jaxsz.data.copies import fingerprints, landmarks
 from jaxsz.data.splits import Fold, describe_protocol
 from jaxsz.data.windows import WindowIndex
 from jaxsz.inference.card import FoldCard, ModelCard
@@ -58,6 +59,7 @@ def write_results(
         pretraining: The record of the unlabelled data that it pre-trained on for later stages.
     """
     config, index, task = fits[0].config, fits[0].index, fits[0].task
+    prints = fingerprints(landmarks(index.signals))
     card = ModelCard(
         spec=spec,
         task=task.name,
@@ -69,7 +71,7 @@ def write_results(
         synthetic=corpus.synthetic,
         corpus_kind=corpus.kind,
         split="none",
-        folds=tuple(map(_fold_card, fits, outcomes)),
+        folds=tuple(_fold_card(*pair, prints) for pair in zip(fits, outcomes, strict=True)),
         types=index.types,
         any_leads=index.signals.any_leads,
         notice=_inherited_notice(init_from["notice"] if init_from else ""),
@@ -91,6 +93,13 @@ def write_results(
         "config": config.to_dict(),
         "provenance": read_provenance(workdir),
     }
+    if unknown := pretraining and pretraining["unknown_patients"]:
+        own["protocol"]["description"] = (
+            f"Pre-training read {unknown:,} recording(s) of unknown patients, who may be test "
+            "patients, so these scores do not show how the model does on new ones. Name the "
+            "patients in a patients.csv in data.unlabelled."
+        )
+        warn(own["protocol"]["description"])
     finish(workdir, results)
 
 
@@ -205,16 +214,17 @@ def _inherited_notice(notice: str) -> str:
     return notice and preface + notice.removeprefix(preface)
 
 
-def _fold_card(fit: Fit, outcome: FoldOutcome) -> FoldCard:
-    """What a fold learnt from, without thresholds."""
+def _fold_card(fit: Fit, outcome: FoldOutcome, prints: Sequence[str]) -> FoldCard:
+    """What a fold learnt from, without thresholds. `prints` has each recording's fingerprint."""
     index, fold = fit.index, fit.fold
-    own = index.patients(np.concatenate([fold.train, fold.validation]))
+    rows = np.concatenate([fold.train, fold.validation])
+    own, signals = index.patients(rows), [prints[n] for n in np.unique(index.recording[rows])]
     if seen := outcome.pretraining:
         own += seen["train_patients"] + seen["validation_patients"]
     types = np.empty(0, int) if index.type_label is None else index.type_label[fold.train] + 1
     type_counts = np.bincount(types, minlength=1 + len(index.types))[1:]
     patients = sorted(outcome.inherited.union(own))
-    return FoldCard(fit.class_counts.tolist(), patients, None, type_counts.tolist())
+    return FoldCard(fit.class_counts.tolist(), patients, None, type_counts.tolist(), signals)
 
 
 def _with_thresholds(
@@ -316,6 +326,12 @@ def _notes(
             f"part of the split, as {cause}."
         )
         warn(notes[-1])
+    annotated, with_windows = index.annotated_seizures, index.seizures_with_windows
+    if lacking := annotated - with_windows:
+        notes.append(
+            f"{lacking:,} of the {annotated:,} annotated seizures have no window. "
+            "The skipped recordings and the warnings under Data give the causes."
+        )
     if unfitted := sum(bool(card.thresholds and card.thresholds.fallback) for card in cards):
         notes.append(
             f"The validation data of {unfitted} fold(s) lack seizures or background, so their "

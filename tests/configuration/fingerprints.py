@@ -27,10 +27,9 @@ from jaxsz.models.registry import NETWORKS, Registered
 from jaxsz.signals.montage import montage_leads
 from jaxsz.storage import to_json
 from jaxsz.training import classical, embedding, results, stages
-from jaxsz.training.fits import Fit
+from jaxsz.training.fits import Fit, FoldOutcome
 from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.mining import Miner
-from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.progress import Progress
 from jaxsz.training.step import Program
 

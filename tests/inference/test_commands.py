@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 from jaxsz import InputError, evaluate, latency, load_model, open_corpus, predict, score
 from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.data.cache import prepare
-from jaxsz.data.windows import index_windows
+from jaxsz.data.windows import detection_windows
 from jaxsz.inference.flops import count_flops
 from jaxsz.inference.layout import output_stems
 from tests.edf_files import noise, write_edf
@@ -183,7 +183,7 @@ def test_training_leaves_out_the_windows_that_predict_marks(detector_run, tmp_pa
     model = load_model(detector_run)
     corpus = Corpus(tmp_path, "custom", (Recording(tmp_path / "a.edf", "a", "a", 63, ()),))
     signals = prepare(corpus, model.leads, model.rate_hz)
-    index = index_windows(signals, model.card.windowing, "detection", str)
+    index = detection_windows(signals, model.card.windowing)
     windows = model.predict(tmp_path / "a.edf")
     assert set(windows.status) == {"ok", "dropout", "gap"}
     assert index.position.tolist() == windows.start_s[windows.status == "ok"].tolist()

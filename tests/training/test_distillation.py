@@ -4,7 +4,7 @@ import pytest
 from scipy.special import log_softmax, rel_entr, softmax
 
 from jaxsz import InputError, load_model
-from jaxsz.training.losses import Distillation, window_losses
+from jaxsz.tasks.losses import Distillation, window_losses
 from tests.runs import out_of_fold, results_of, run
 
 # The plain CNN is a teacher that compiles quickly.

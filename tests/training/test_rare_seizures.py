@@ -20,9 +20,8 @@ from jaxsz.models.calibration import calibrated
 from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.fits import Fit
 from jaxsz.training.mining import Miner
-from jaxsz.training.plan import Plan
+from jaxsz.training.plan import Plan, warn_of_repeats
 from jaxsz.training.progress import Progress
-from jaxsz.training.repeats import warn_of_repeats
 from tests.devices import on_devices
 from tests.indexes import make_index, recording
 from tests.runs import out_of_fold, probabilities, read_rows, run

@@ -144,7 +144,7 @@ def test_evaluate_scores_as_the_run_did(trained):
 
 def test_a_stream_states_its_delay_and_keeps_it_or_refuses(trained, capsys):
     model, x = jaxsz.load_model(trained[0], trust_code=True), recordings()[0]["signal"]
-    if model.card.windowing.standardised:
+    if model.card.windowing.needs_whole_recording:
         with pytest.raises(InputError, match="whole recording, so it cannot score a live signal"):
             model.stream(CHANNELS, RATE_HZ)
         return

@@ -1,1 +1,0 @@
-PRETRAIN = "pretrain"  # SHIM
