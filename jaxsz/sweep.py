@@ -87,11 +87,13 @@ def main(arguments: Sequence[str]) -> int:
 def _run(folder: "SweepFolder", options: argparse.Namespace) -> int:
     from jaxsz.runs import cluster
     from jaxsz.sweeps.budget import check_sweep_space
-    from jaxsz.sweeps.runner import check_some_corpus, claim_shard, run_stacks
+    from jaxsz.sweeps.corpora import check_some_corpus, check_unchanged
+    from jaxsz.sweeps.runner import claim_shard, run_stacks
 
     shard, shards = options.shard
     cluster.on_leader(lambda: check_some_corpus(folder, shard, shards))
     stacks = claim_shard(folder, shard, shards)
+    cluster.on_leader(lambda: check_unchanged(folder))
     cluster.on_leader(lambda: check_sweep_space(folder, stacks))
     failures = run_stacks(folder, stacks)
     shows_failure = cluster.is_leader() and _tabulate(folder, options.json)
@@ -115,9 +117,11 @@ def _submit(
     slurm: Slurm, folder: "SweepFolder", options: argparse.Namespace, overrides: Mapping[str, str]
 ) -> None:
     from jaxsz.sweeps.budget import check_sweep_space
+    from jaxsz.sweeps.corpora import check_unchanged
 
     slurm.check_installed()
     stacks, logs = folder.claim(), folder.slurm_logs
+    check_unchanged(folder)
     check_sweep_space(folder, stacks)
     common = [
         f"--config={options.config}",

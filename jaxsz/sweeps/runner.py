@@ -9,7 +9,6 @@ from functools import partial
 
 import jax
 
-from jaxsz.configuration.corpus_paths import absent_roots
 from jaxsz.console import say, warn
 from jaxsz.errors import InputError
 from jaxsz.runs import agreement, cluster
@@ -25,19 +24,6 @@ class Failure:
 
     reason: str
     bad_input: bool = False
-
-
-def check_some_corpus(folder: SweepFolder, shard: int, shards: int) -> None:
-    """Raises if the shard has work, no trial has finished, and no trial's corpus exists.
-
-    The jobs of a sweep that was submitted to Slurm go on, so that its report says why they failed.
-    """
-    trials = list(folder.sweep.trials.values())
-    if not all(absent_roots(trial.config) for trial in trials) or not folder.plan()[shard::shards]:
-        return
-    if not any(map(folder.is_finished, trials)) and not folder.slurm_logs.exists():
-        root = absent_roots(trials[0].config)[0]
-        raise InputError(f"data.root: {root} does not exist. Check the path.")
 
 
 def claim_shard(folder: SweepFolder, shard: int, shards: int) -> list[Stack]:

@@ -21,6 +21,7 @@ _NUMBERS = {"time": 240, "nodes": 1, "array-parallelism": 64, "warning-s": 120, 
 _RESERVED = ("array", "signal", "output", "error", "ntasks", "no-requeue", "wait", "chdir")
 _LEAST_CPUS, _CPUS_PER_GPU = 8, 4  # For each task, to read batches and to compile.
 _USUAL_MAX_ARRAY_SIZE = 1001
+_TO_REACH_THE_CLUSTER = ("SLURM_CONF", "SLURM_CONF_SERVER")
 _TERMINATED = (128 + signal.SIGTERM, -signal.SIGTERM)
 
 
@@ -107,6 +108,7 @@ class Slurm:
         bounds = [len(commands) * number // count for number in range(count + 1)]
         at_once = self.parameters["array_parallelism"]
         chains = min(count, at_once)
+        cluster = {name: os.environ[name] for name in _TO_REACH_THE_CLUSTER if name in os.environ}
         arrays: list[list[str]] = []
         for number, (first, last) in enumerate(itertools.pairwise(bounds)):
             options = dict(self.parameters["additional_parameters"])
@@ -117,9 +119,11 @@ class Slurm:
             own = {"array_parallelism": share, "additional_parameters": options}
             executor.update_parameters(**self.parameters | own)
             try:
-                jobs = executor.map_array(
-                    run_job, commands[first:last], [self.requeues] * (last - first)
-                )
+                # Submitted from inside a job, the new ones would inherit its CPUs, memory and GPUs.
+                with submitit.helpers.clean_env():
+                    os.environ.update(cluster)
+                    requeues = [self.requeues] * (last - first)
+                    jobs = executor.map_array(run_job, commands[first:last], requeues)
             except (FailedJobError, FailedSubmissionError) as error:
                 queued = array_ids([job for array in arrays for job in array])
                 note = queued and f" The first {first} job(s) are in the queue, as {queued}."

@@ -29,6 +29,7 @@ from jaxsz.runs.folder import Run
 from jaxsz.runs.results import mend_finished, read_results
 from jaxsz.runs.transfer import Transfer, announce
 from jaxsz.storage import user_path
+from jaxsz.training.alarm_rules import check_target
 from jaxsz.training.budget import check_budget
 from jaxsz.training.classical import fit_folds
 from jaxsz.training.fits import Fit, FoldOutcome
@@ -226,6 +227,8 @@ def fit(experiments: Sequence[Experiment], checkpoints: Path) -> Iterator[list[F
 def _fits_of(run: Run, index: WindowIndex) -> tuple[list[Fold], list[Fit]]:
     with cluster.together():
         folds = folds_of(run.config, index)
+        if not run.has_begun:
+            check_target(run.config, index, folds)
     agreement.check_same_data(index, folds)
     logs = run.folder / "tensorboard" if cluster.is_leader() else None
     return folds, [Fit.of(index, fold, run.config, logs) for fold in folds]

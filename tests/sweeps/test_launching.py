@@ -173,6 +173,18 @@ def test_the_slurm_script_uses_every_gpu_of_two_nodes_or_stops(commands, job, st
         assert f"#SBATCH --signal=TERM@{warning_s}\n" in script.read_text()
 
 
+def test_jobs_inherit_nothing_from_the_job_that_submits_them(commands, monkeypatch):
+    executable(commands / "sbatch", "env > env.txt; echo Submitted batch job 7")
+    outer = {"SLURM_JOB_ID": "3", "SLURM_MEM_PER_CPU": "10", "SRUN_CPUS_PER_TASK": "1"}
+    for name, value in (outer | {"SLURM_CONF": "/etc/my.conf"}).items():
+        monkeypatch.setenv(name, value)
+    assert submit() == 0
+    assert re.findall(r"^(?:SLURM|SRUN)_.*", Path("env.txt").read_text(), re.M) == [
+        "SLURM_CONF=/etc/my.conf"
+    ]
+    assert outer.items() <= os.environ.items()
+
+
 def test_what_is_missing_is_named(commands, capsys, monkeypatch):
     monkeypatch.setenv("PATH", "")
     assert submit() == 2
@@ -231,6 +243,44 @@ def test_the_tpu_script_copies_the_code_and_passes_arguments_on_unchanged(comman
     assert words("scp.words")[-1] == "--worker=all"
     assert Path("worker/jaxsz-launch/configs/mine.py").exists()
     assert not Path("worker/jaxsz-launch/runs").exists()
+
+
+def tpu_project(tmp_path, commands, trainer, ssh):
+    """`launch/tpu.sh` with stand-ins. In `ssh`, `$run` is the command that gcloud was given."""
+    project = tmp_path / "project"
+    executable(project / "launch/local.sh", f"echo started >> ../starts; {trainer}")
+    for name in ("pyproject.toml", "README.md", "jaxsz/train.py", "configs/mine.py"):
+        executable(project / name, "")
+    Path("worker").mkdir()
+    script = 'cd worker; run=${8#--command=}\ncase $4 in scp) cp "$5" "${6#*:}";; ssh) %s;; esac'
+    executable(commands / "gcloud", script % ssh)
+    return [shutil.copy(LAUNCH / "tpu.sh", project / "launch"), "pod", "zone-a", "train"]
+
+
+UNTIL_GO = "timeout 20 sh -c 'until [ -e ../go ]; do sleep 0.05; done'"
+UNTIL_STARTED = "timeout 20 sh -c 'until [ -e starts ]; do sleep 0.05; done'"
+
+
+def test_a_dropped_connection_neither_stops_the_trainer_nor_starts_another(commands, tmp_path):
+    # The connection's processes are killed. gcloud then repeats, during and after the training.
+    dropped = f'setsid bash -c "$run" & {UNTIL_STARTED}; kill -KILL -$!'
+    repeats = '(sleep 0.3; touch go) & bash -c "$run"; bash -c "$run"'
+    trainer = f"{UNTIL_GO}; echo trained; exit 7"
+    command = tpu_project(tmp_path, commands, trainer, f"{dropped}; {repeats}")
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert (ended.returncode, ended.stdout) == (7, "trained\n" * 2)
+    assert Path("worker/starts").read_text() == "started\n"
+
+
+def test_a_second_launch_is_refused_until_the_first_has_ended(commands, tmp_path):
+    command = tpu_project(tmp_path, commands, UNTIL_GO, 'bash -c "$run"')
+    with subprocess.Popen(command) as first:
+        subprocess.run(UNTIL_STARTED, shell=True, cwd="worker", check=True)
+        second = subprocess.run(command, capture_output=True, text=True)
+        Path("worker/go").touch()
+    assert (first.returncode, second.returncode) == (0, 2) and "still runs" in second.stdout
+    subprocess.run(command, check=True)
+    assert Path("worker/starts").read_text() == "started\n" * 2
 
 
 @pytest.mark.parametrize("script", ["slurm.sh", "tpu.sh"])

@@ -104,6 +104,20 @@ def test_a_changed_grid_reuses_finished_trials(copy, small_corpus, capsys):
     assert all(row["best"] and "paired" not in row for row in table["trials"])
 
 
+def test_a_corpus_that_has_changed_is_refused(small_corpus, tmp_path, capsys):
+    corpus = shutil.copytree(small_corpus, tmp_path / "corpus")
+    file = write_sweep(tmp_path / "knn.py", KNN)
+    assert run_sweep(file, corpus) == 0 and run_sweep(file, corpus) == 0
+    before = snapshot(tmp_path / "out" / "trials")
+    shutil.rmtree(corpus / "edf" / "eval")
+    for neighbours in (5, [5, 1]):
+        write_sweep(file, {**KNN, "model.neighbours": neighbours})
+        assert run_sweep(file, corpus) == 2
+        assert "have changed since the sweep" in capsys.readouterr().err
+    assert snapshot(tmp_path / "out" / "trials") == before
+    assert run_sweep(file, corpus, "--table") == 0
+
+
 def test_compare_within_separates_trials(copy, small_corpus):
     write_sweep(copy, *GRIDS[:2], compare_within=("seed",))
     assert run_sweep(copy, small_corpus, "--table") == 0

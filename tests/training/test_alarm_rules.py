@@ -83,10 +83,10 @@ def test_a_streams_alarms_are_the_offline_events_in_any_chunks(folder, seed):
     np.testing.assert_allclose([alarm[1:4] for alarm in alarms[1::2]], expected, atol=1e-5)
 
 
-def test_a_target_that_the_hours_cannot_support_is_said(tmp_path, capsys):
-    results = run(tmp_path, noise_recordings(8), {"detection.false_alarms_per_day": 2})
-    (note,) = results["alarm_rule"]["notes"]
-    assert "cannot support 2 a day" in note and note in capsys.readouterr().err
+def test_a_target_that_the_hours_cannot_support_is_refused(tmp_path):
+    with pytest.raises(jaxsz.InputError, match="cannot support 2 "):
+        run(tmp_path, noise_recordings(8), {"detection.false_alarms_per_day": 2})
+    assert not any(tmp_path.iterdir())
 
 
 def test_without_fit_rule_the_model_is_stored_as_it_was_released(tmp_path):
