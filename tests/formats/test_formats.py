@@ -17,7 +17,7 @@ from jaxsz.runs.results import read_results
 from jaxsz.training.checkpoints import Checkpoints
 from jaxsz.training.step import Program
 from tests.formats.write_fixtures import answers, output_names
-from tests.runs import run, small_config, snapshot
+from tests.runs import run, small_config, snapshot, train_arguments
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
 
@@ -148,3 +148,47 @@ def test_damaged_weights_are_named(stored, damage):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(InputError, match=r"fold-1\.npz is damaged\. Restore"):
         load_model(path.parent)
+
+
+@pytest.fixture
+def interrupted(tmp_path, small_corpus):
+    """A run and a sweep that release 476a2f5 left after update 25, and how it `finished` them.
+
+    The run has finished one of its two folds. The sweep has a finished trial, a stack of two with a
+    checkpoint, and a trial that has not begun.
+    """
+    unpacked(Path(__file__).with_name("interrupted-2.zip"), tmp_path)
+    for path in tmp_path.rglob("config.json"):
+        path.write_text(path.read_text().replace("/data/corpus", str(small_corpus)))
+    return tmp_path
+
+
+def assert_ends_as_it_did(folder, part, folds):
+    expected = sorted((folder / "finished" / part).rglob("*.npz"))
+    assert len(expected) == folds
+    for path in expected:
+        found, stored = np.load(folder / path.relative_to(folder / "finished")), np.load(path)
+        for key in set(stored) - {"calibration"}:
+            np.testing.assert_allclose(found[key], stored[key], atol=2e-4, err_msg=key)
+
+
+@pytest.mark.slow
+def test_a_run_of_the_last_release_resumes_in_its_second_fold(interrupted, small_corpus, capsys):
+    # Without train.folds_at_once=1, which it began with and must keep.
+    run("causal", small_corpus, interrupted / "run", {"train.max_steps": 40, "model.width": 8})
+    assert "fold 2 of 2, stage 1 of 1] fit: resuming after update 25" in capsys.readouterr().err
+    assert_ends_as_it_did(interrupted, "run", folds=2)
+
+
+def test_a_sweep_of_the_last_release_resumes_its_stack(interrupted, small_corpus, capsys):
+    (finished,) = (path.parent for path in interrupted.glob("sweep/trials/*/results.json"))
+    before = snapshot(finished)
+    assert (
+        sweep.main(train_arguments(interrupted / "grid.py", small_corpus, interrupted / "sweep"))
+        == 0
+    )
+    said = capsys.readouterr()
+    assert "in 2 runs, stage 1 of 1] fit: resuming after update 25" in said.err
+    assert "4 trial(s): 4 finished" in said.out and snapshot(finished) == before
+    assert len(list(interrupted.glob("sweep/trials/*"))) == 4
+    assert_ends_as_it_did(interrupted, "sweep", folds=4)
