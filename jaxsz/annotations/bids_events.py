@@ -3,6 +3,7 @@
 The tags for seizures are those of the SCORE library schema (Hermes et al. 2025).
 """
 
+import functools
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -261,6 +262,7 @@ def _unexplained(heading: str, value: str, own: Verdict) -> Verdict:
     return Verdict(Meaning.UNMATCHED) if is_named else _SILENT
 
 
+@functools.lru_cache(maxsize=4096)
 def _is_known(label: str) -> bool:
     """Whether a label that names no seizure is blank, or is made of known words."""
     words = read_words(label, place="cell")

@@ -255,7 +255,9 @@ def _role(said: frozenset[str], unit: str | None) -> str:
     if is_of_events and core - {"file", "number"} == {"count"}:
         return "count"
     if core and core <= {"type", "label", "kind"}:
-        return "kind" if "kind" in core and "seizure" not in said else "type"
+        return "kind" if said & {"kind", "event"} and "seizure" not in said else "type"
+    if core == {"description"}:
+        return "remark"
     if is_of_events and core <= {"is"}:
         return "seizure" if core or "seizure" in said else "kind"
     if core == {"is"}:
@@ -263,7 +265,7 @@ def _role(said: frozenset[str], unit: str | None) -> str:
     return next((role for role in CAVEATS if core - {"is"} == {role}), "unknown")
 
 
-def with_values(column: Column, table: Table) -> Column:
+def with_values(column: Column, table: Table, others: Sequence[Column]) -> Column:
     """Settles a column's role from its values, where its heading allows several."""
     if column.chosen or column.role in (*TIMES, "file", "patient"):
         return column
@@ -281,7 +283,10 @@ def with_values(column: Column, table: Table) -> Column:
         role = "seizure" if all(value[1:].isalpha() for value in values) else role
     elif role in ("unknown", "remark"):
         words = [value for value in values if len(value) < 16 and value[0].isalpha()]
-        if any(kind(word) is Kind.SEIZURE for word in words if not re.search(r" \D", word)):
+        is_kind = any(kind(word) is Kind.SEIZURE for word in words if not re.search(r" \D", word))
+        if "description" in column.words and all(c.role not in ("type", "kind") for c in others):
+            is_kind |= any(kind(value) in (Kind.NONE, Kind.EDGE) for value in values)
+        if is_kind:
             role = "kind"
         elif len(words) == len(values) and all(w[1:] and unit_named(w) for w in words):
             role = "unit"

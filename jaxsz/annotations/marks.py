@@ -107,6 +107,18 @@ class MarkReader:
         counted = (replace(reading, count=count) for reading, count in self._seen.items())
         return tuple(sorted(counted, key=lambda each: (order.index(each.read_as), -each.count)))
 
+    def require_match(self) -> None:
+        """Refuses a seizure text that matched nothing, if a usual word for a seizure does match."""
+        if any(each.read_as in BOUNDARIES for each in self._seen):
+            return
+        for each in self._seen:
+            if each.read_as == Meaning.OTHER and judge(each.text).meaning in BOUNDARIES:
+                raise InputError(
+                    f"No annotation marks a seizure with {self.seizure_text!r}, but "
+                    f"{quote(each.text)} seems to mark one. Correct --seizure-text "
+                    "(data.seizure_text), or set that text aside with --marks (data.marks)."
+                )
+
     def unused(self) -> list[str]:
         """A warning for each ruling that no text has matched."""
         return [f"--marks (data.marks): no note or row reads {quote(t)}." for t in self._unused]

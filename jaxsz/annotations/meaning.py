@@ -355,7 +355,8 @@ def kind(cell: str) -> Kind:
     if meaning is Meaning.SEIZURE or seizure_code(cell):
         is_bare = roles <= {Role.SEIZURE} and seizure_code(cell) in (None, UNTYPED)
         return Kind.SEIZURE if is_bare else Kind.TYPE
-    if roles & {Role.DOUBT, "aside"} or meaning in (Meaning.REMARK, Meaning.UNRELATED):
+    is_spoken_of = meaning in (Meaning.REMARK, Meaning.UNRELATED)
+    if is_spoken_of or roles & {Role.DOUBT, Role.DETECTION, "aside"}:
         return Kind.DOUBTFUL
     if roles and roles <= {"activity", "artefact", "finding"}:
         return Kind.ACTIVITY if roles == {"activity"} else Kind.NONE
@@ -377,6 +378,7 @@ def objects(remark: str, to_seizure: bool) -> bool:
             is_short = roles <= {Role.SEIZURE, Role.NOT, Role.MIMIC, Role.DOUBT, "activity"}
             says_so = is_short and meaning in (Meaning.DENIED, Meaning.DOUBTED)
             says_so |= roles - {Role.DOUBT, "activity"} == {"artefact"}
+            says_so |= clause == remark and roles in ({Role.DOUBT}, {"finding"})
         else:
             says_so = meaning in (*BOUNDARIES, Meaning.DOUBTED, Meaning.UNCLEAR)
             says_so &= Role.NOT not in roles

@@ -113,7 +113,7 @@ class _Rows:
         check_columns(table, columns, required)
         if not table.rows:
             raise InputError(f"{table.path} has no rows below its header.")
-        self.table, self._columns = table, [with_values(column, table) for column in columns]
+        self.table, self._columns = table, [with_values(c, table, columns) for c in columns]
         self._by_role: dict[str, list[Column]] = defaultdict(list)
         # Of two columns for one role, `file` comes before `recording`, and seconds before clocks.
         for column in sorted(
@@ -239,7 +239,9 @@ class _Rows:
             cell = cells[column.index]
             is_bare = not column.unit and not re.search(r":|[^\W\d]\.?$", cell)
             if is_bare and column in columns[:2] and (odd or self._by_role["unit"]):
-                answers = (f"{column.name}={column.role}:{unit}" for unit in ("s", *sorted(odd)))
+                answers = (
+                    f"{column.name}={column.role}:{unit}" for unit in ("s", *sorted(map(str, odd)))
+                )
                 raise InputError(
                     f"{where}: {quote(column.name)} has no unit, where other times have one. "
                     f"Give it: {hint(*answers)}."

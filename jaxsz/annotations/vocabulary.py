@@ -182,9 +182,10 @@ IN_TABLES: dict[Place, dict[str, str]] = {
         "type": "type types classification typ art tipo soort tür тип 类型 種類",
         "label": "label labels class klasse classe clase",
         "kind": "kind category marker mark tag kategorie catégorie categoria",
-        "remark": """description desc annotation annotations text finding* value beschreibung
-            descri* comment* note notes remark* observation* kommentar* bemerkung* notiz* remarque*
-            nota notas comentario* opmerking*""",
+        "description": """description desc annotation annotations text finding* value beschreibung
+            descri*""",
+        "remark": """comment* note notes remark* observation* kommentar* bemerkung* notiz* remarque*
+            nota notas comentario* opmerking* semiology""",
         "time": """t time times timestamp datetime zeit zeitpunkt temps tiempo tempo tijd tid czas
             zaman время 时间 時間""",
         "date": "date day datum fecha tarih дата 日期 日付",

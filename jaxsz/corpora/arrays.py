@@ -18,6 +18,7 @@ from jaxsz.corpora.recording import Corpus, Recording, patients_in_two_parts
 from jaxsz.errors import InputError, unknown
 from jaxsz.signals.arrays import Samples
 from jaxsz.signals.mne_raw import RawSamples, samples_of
+from jaxsz.signals.notes import understood
 
 _KEYS = (
     "signal",
@@ -70,6 +71,7 @@ def corpus_from_arrays(
     found: list[Recording] = []
     warnings: list[str] = []
     counts: Counter[str] = Counter()
+    readers: list[MarkReader] = []
     for number, given in enumerate(recordings):
         place = f"recordings[{number}]"
         _check_keys(given, place)
@@ -77,7 +79,7 @@ def corpus_from_arrays(
         name = _text(given.get("name", f"{patient}/{counts[patient]}"), f"{place}: name")
         counts[patient] += 1
         try:
-            recording, doubts = _recording(given, name, patient)
+            recording, doubts = _recording(given, name, patient, readers)
         except InputError as error:
             raise InputError(f"{place}, {error}") from None
         found.append(recording)
@@ -86,6 +88,8 @@ def corpus_from_arrays(
         raise InputError("The list of recordings is empty. Give a dict for each recording.")
     if twice := [name for name, count in Counter(r.name for r in found).items() if count > 1]:
         raise InputError(f"Two recordings have the name {twice[0]!r}. Give each its own.")
+    for reader in () if any(recording.seizures for recording in found) else readers:
+        reader.require_match()
     settled = settle_names(found)
     warnings += patients_in_two_parts(settled)
     if warnings:
@@ -116,18 +120,23 @@ def _text(value: Any, what: str) -> str:
     return str(value)
 
 
-def _recording(given: Mapping[str, Any], name: str, patient: str) -> tuple[Recording, list[str]]:
+def _recording(
+    given: Mapping[str, Any], name: str, patient: str, readers: list[MarkReader]
+) -> tuple[Recording, list[str]]:
     samples = samples_of(given["signal"], given.get("channels"), given.get("rate_hz"), name)
     duration_s, split = samples.header.duration_s, given.get("split")
     if split is not None and str(split).lower() not in PARTS:
         raise InputError(f"{name}: {unknown('split', split, PARTS)}")
     part = None if split is None else PARTS[split.lower()]
-    annotation = clip(_annotation(given, samples), duration_s, name)
+    annotation = clip(_annotation(given, samples, readers), duration_s, name)
     recording = Recording(Path(name), name, patient, duration_s, annotation.seizures, part, samples)
     return recording, [*(f"{name}: {x}" for x in samples.header.warnings), *annotation.warnings]
 
 
-def _annotation(given: Mapping[str, Any], samples: Samples) -> Annotation:
+def _annotation(
+    given: Mapping[str, Any], samples: Samples, readers: list[MarkReader]
+) -> Annotation:
+    """The given seizures, or those in a Raw's notes, whose reader is then added to `readers`."""
     name, listed, text = samples.name, given.get("seizures"), given.get("seizure_text")
     if text is not None:
         if listed is not None or not isinstance(samples, RawSamples) or not isinstance(text, str):
@@ -135,7 +144,8 @@ def _annotation(given: Mapping[str, Any], samples: Samples) -> Annotation:
                 f"{name}: seizure_text is a word in a Raw's annotations, and takes the place of "
                 "seizures. Give only one of the two."
             )
-        rows, doubts = MarkReader(text, given.get("marks")).seizures(samples.annotations(), name)
+        readers.append(MarkReader(text, given.get("marks")))
+        rows, doubts = readers[-1].seizures(understood(Path(name), samples.annotations()), name)
         return annotate(rows).warn(*doubts)
     if isinstance(listed, str | Mapping) or not isinstance(listed, Iterable):
         raise InputError(

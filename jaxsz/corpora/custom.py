@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jaxsz.annotations.events import Annotation, annotate
-from jaxsz.annotations.meaning import BOUNDARIES, judge
+from jaxsz.annotations.meaning import BOUNDARIES
 from jaxsz.annotations.text import quote
 from jaxsz.corpora.notes import Notes, without_signals
 from jaxsz.corpora.own_table import OwnTable
@@ -53,14 +53,9 @@ class Custom(Reader):
 
     def leftovers(self) -> Iterable[str]:
         texts = sorted(self.mark_reader.readings(), key=lambda each: -each.count)
-        if not self.folder.seizure_text or any(each.read_as in BOUNDARIES for each in texts):
-            return []
-        fault = f"No annotation marks a seizure with {self.folder.seizure_text!r}"
-        for each in texts:
-            if each.read_as == "other" and judge(each.text).meaning in BOUNDARIES:
-                raise InputError(
-                    f"{fault}, but {quote(each.text)} seems to mark one. Correct --seizure-text "
-                    "(data.seizure_text), or set that text aside with --marks (data.marks)."
-                )
-        seen = ", ".join(quote(each.text) for each in texts[:8])
-        return [f"{fault}, so none was found. The commonest texts are: {seen or 'none'}."]
+        if self.folder.seizure_text and not any(each.read_as in BOUNDARIES for each in texts):
+            seen = ", ".join(quote(each.text) for each in texts[:8])
+            yield (
+                f"No annotation marks a seizure with {self.folder.seizure_text!r}, so none was "
+                f"found. The commonest texts are: {seen or 'none'}."
+            )

@@ -84,12 +84,12 @@ class Epilepsiae(Reader):
         rows, warnings = [], []
         for event in self._events[patient]:
             known = [moment for moment in (event.onset, event.offset) if moment]
-            if not known or max(known) <= header.start or min(known) >= end:
+            if known and (max(known) <= header.start or min(known) >= end):
                 continue
             if event.onset is None or event.offset is None:
                 raise InputError(
-                    f"{event.where}: a seizure in {path.name} lacks its onset or its offset. "
-                    "Give both in a table (--table, data.table)."
+                    f"{event.where}: a seizure that may be in {path.name} lacks its onset or "
+                    "its offset. Give both in a table (--table, data.table)."
                 )
             onset_s, offset_s = ((moment - header.start).total_seconds() for moment in known)
             if onset_s < 0 or offset_s > header.duration_s:

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections import defaultdict
+from datetime import time
 from pathlib import Path
 
 from jaxsz.annotations.event_files import WINDOW_SCORES
@@ -82,7 +83,7 @@ class Notes:
             return False
         layout, header = self._layouts[file], read_header(path)
         days = {layout.start_date, header.start and header.start.date()} - {None}
-        return layout.start_time == header.start_time and len(days) < 2
+        return (layout.start_time or time()) == (header.start_time or time()) and len(days) < 2
 
     def _may_mark_seizures(self, file: Path, path: Path) -> bool:
         try:

@@ -208,6 +208,8 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
             recordings.append(outcome)
         else:
             skipped.append(outcome)
+    if folder.seizure_text and not only:
+        mark_reader.require_match()
     leftovers = () if only else [*reader.leftovers(), *mark_reader.unused()]
     if folder.columns and not (reader.columns or folder.table):
         raise InputError(

@@ -48,6 +48,8 @@ def times(corpus):
         # Kinds and flags
         ("file,onset,offset,label / a,0,9,spike / a,20,30,Eyes closed / a,200,240,Seizure", ONE),
         ("file,onset,offset,description / a,0,200,artifact / a,200,240,seizure", ONE),
+        ("file,onset,offset,annotation / a,0,9,spike / a,200,240,focal", ONE),
+        ("file,onset,offset,trial_type / a,0,9,sleep", []),
         ("file,onset,offset,Event / a,0,200,Nonepileptic seizure / a,200,240,Seizure 1", ONE),
         ("file,onset,offset,Seizure? / a,0,200,No / a,200,240,Yes", ONE),
         ("file,onset,offset,label / a,0,200,no / a,200,240,yes", ONE),
@@ -119,6 +121,8 @@ def test_a_table_gives_its_true_seizures(root, text, expected):
     [
         ("file,onset,offset,event / a,0,9,E1 / a,200,240,E2", "'E1'", "event=seizure:e2", ONE),
         ("file,onset,offset,label / a,0,9,blip / a,200,240,sz", "'blip'", "label=type:sz", ONE),
+        ("file,onset,offset,label / a,200,240,blip", "'blip'", "label=type", ONE),
+        ("file,onset,offset,type / a,200,240,sz detected", "detected", "type=type", ONE),
         ("file,onset,offset,label / a,0,9,0 / a,200,240,1", "'0' could", "label=seizure", ONE),
         ("file,onset,offset,type / a,0,9,sz? / a,200,240,sz", r"'sz\?'", "type=type:sz", ONE),
         ("file,onset,offset,excluded / a,0,9,1 / a,200,240,", "'1'", "excluded=exclude", ONE),

@@ -3,14 +3,16 @@
 from datetime import datetime, time
 
 import edfio
+import numpy as np
 import pytest
 
+from jaxsz import corpus_from_arrays
 from jaxsz.annotations.events import UnreadSeizures
 from jaxsz.annotations.marks import MarkReader
 from jaxsz.corpora.registry import read_corpus
 from jaxsz.corpora.seizure_free import open_seizure_free
 from jaxsz.errors import InputError
-from tests.corpus_files import MIDNIGHT, edf, spans, write
+from tests.corpus_files import MIDNIGHT, edf, epilepsiae_block, spans, write
 
 EVENING = datetime(2020, 3, 4, 22)
 FIVE_HOURS = 5 * 3600
@@ -127,6 +129,15 @@ def test_notes_in_a_file_that_is_not_read_skip_the_recording(tmp_path, name, con
     assert f"{name} may mark seizures of a.edf" in outcome(tmp_path, seizure_text="seizure")
 
 
+def test_notes_join_their_recording_where_both_starts_are_anonymised(tmp_path):
+    for path in (edf(tmp_path / "a.edf", notes=[]), tmp_path / "a_notes.edf"):
+        overlay(tmp_path / "a_notes.edf")
+        file = edfio.read_edf(path, lazy_load_data=False)
+        file.recording, file.starttime = edfio.Recording(), time()
+        file.write(path)
+    assert outcome(tmp_path, seizure_text="seizure") == [(10, 30)]
+
+
 def test_harmless_files_and_predictions_beside_a_recording_change_nothing(tmp_path):
     edf(tmp_path / "a.edf", start=EVENING, notes=[])
     write(tmp_path / "a.txt", "Eyes closed\nNo seizure\n")
@@ -152,3 +163,21 @@ def test_a_note_that_was_decoded_wrongly_is_not_passed_over(word, written, read)
     with pytest.raises(UnreadSeizures, match="encoding was not recognised"):
         MarkReader(word).seizures([(10, 20, garbled)], "a.edf")
     assert MarkReader(word).seizures([(10, 20, "Augen geöffnet"), (9, 1, "闭眼")], "") == ([], [])
+
+
+@pytest.mark.parametrize(
+    ("note", "message"), [("Seizure", "'Seizure' seems to mark one"), ("P_COMMENT", r"\.CMT")]
+)
+def test_a_raw_whose_notes_are_not_understood_is_refused(note, message):
+    mne = pytest.importorskip("mne")
+    signal = np.random.default_rng(0).normal(0, 20e-6, (1, 2000))
+    raw = mne.io.RawArray(signal, mne.create_info(["Fp1"], 100, "eeg"), verbose="error")
+    raw.set_annotations(mne.Annotations([2], [5], [note]))
+    with pytest.raises(InputError, match=message):
+        corpus_from_arrays([{"signal": raw, "patient": "p", "seizure_text": "siezure"}])
+
+
+def test_an_epilepsiae_seizure_without_any_time_could_be_in_any_block(tmp_path):
+    epilepsiae_block(tmp_path / "pat_12302/1_0000.data", "2020-03-04 10:00:00")
+    write(tmp_path / "pat_12302_a.sql", "INSERT INTO seizure (eeg_onset) VALUES (NULL);")
+    assert "lacks its onset" in read_corpus(tmp_path).skipped[0].reason
