@@ -8,6 +8,7 @@ import math
 import os
 import re
 import tempfile
+import time
 import uuid
 import zipfile
 import zlib
@@ -18,6 +19,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import platformdirs
 
+from jaxsz.console import say
 from jaxsz.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 # One slash is enough, because `Path` turns `://` into `:/`. A single letter would be a drive.
 _URL = re.compile(r"\s*[a-z][a-z0-9+.-]+(::[a-z0-9+.-]+)*:/", re.IGNORECASE)
 _ATTEMPTS = 100
+_PATIENCE_S = 60
 _made: ContextVar[list[Path]] = ContextVar("made")
 
 
@@ -91,7 +94,7 @@ def removing_empty_folders() -> Iterator[None]:
 
 @contextlib.contextmanager
 def lock(
-    path: Path, *, wait: bool = True, meanwhile: Callable[[], None] = lambda: None
+    path: Path, *, wait: bool = True, meanwhile: Callable[[], object] = lambda: None
 ) -> Iterator[bool]:
     """Locks `path` against other processes and threads, and yields whether that succeeded.
 
@@ -102,13 +105,22 @@ def lock(
     """
     from filelock import FileLock, Timeout
 
-    file = FileLock(path)
+    file, patient_until = FileLock(path), time.monotonic() + _PATIENCE_S
+
+    def gives_up() -> bool:
+        nonlocal patient_until
+        if time.monotonic() > patient_until:
+            patient_until = math.inf
+            say(f"Waiting for the lock {path}. If no other command is running, delete that file.")
+        meanwhile()
+        return False
+
     with removing_empty_folders():
         _note_missing(path.parent)
         for attempt in reversed(range(_ATTEMPTS)):
             try:
                 with contextlib.suppress(Timeout):
-                    file.acquire(blocking=wait, cancel_check=lambda: bool(meanwhile()))
+                    file.acquire(blocking=wait, cancel_check=gives_up)
                 break
             except (FileNotFoundError, FileExistsError):  # The last holder took its folder along.
                 if not attempt:
@@ -117,7 +129,8 @@ def lock(
             yield file.is_locked
         finally:
             if file.is_locked:
-                path.unlink(missing_ok=True)
+                with contextlib.suppress(OSError):  # It may be another user's.
+                    path.unlink()
                 file.release()
 
 

@@ -6,6 +6,9 @@ import os
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
 
 from jaxsz import console
 from jaxsz.storage import cache_home, lock
@@ -52,6 +55,16 @@ def test_a_file_system_without_flock_still_admits_one_holder(tmp_path, monkeypat
         assert not is_free(tmp_path / "lock")
     assert is_free(tmp_path / "lock")
     assert not any(tmp_path.iterdir())
+
+
+def test_a_long_wait_names_the_lock_and_can_be_given_up(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("jaxsz.storage._PATIENCE_S", -1)
+    with lock(path := tmp_path / "lock"):
+        capsys.readouterr()
+        with ThreadPoolExecutor(1) as pool, pytest.raises(ZeroDivisionError):
+            pool.submit(lock(path, meanwhile=lambda: 1 / 0).__enter__).result()
+        assert f"Waiting for the lock {path}." in capsys.readouterr().err
+        assert not is_free(path)
 
 
 def test_a_write_that_does_not_fit_leaves_the_old_file_and_names_it(tmp_path):

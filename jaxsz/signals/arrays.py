@@ -39,9 +39,6 @@ class Samples(ABC):
     def check(self, channel: int) -> tuple[str, ...]:
         return ()
 
-    def length(self, channel: int) -> int:
-        return self._length
-
     def read(
         self, channels: Sequence[int], start: int, stop: int
     ) -> Float[np.ndarray, "channels samples"]:

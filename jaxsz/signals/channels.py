@@ -63,9 +63,6 @@ class UsableChannels:
     def check(self, channel: int) -> tuple[str, ...]:
         return self._source.check(self._picks[channel])
 
-    def length(self, channel: int) -> int:
-        return self._source.length(self._picks[channel])
-
     def read(
         self, channels: Sequence[int], start: int, stop: int
     ) -> Float[np.ndarray, "channels samples"]:

@@ -16,7 +16,7 @@ from jaxsz.errors import InputError
 from jaxsz.signals.edf_annotations import Annotations, Run, read_timeline
 from jaxsz.signals.edf_header import Signal, parse_number, read_layout
 from jaxsz.signals.notes import Note
-from jaxsz.signals.source import Header, open_binary, read_exactly
+from jaxsz.signals.source import Header, nearest_sample, open_binary, read_exactly
 
 # Case-folded. Besides Greek mu, micro is æ in the DOS code pages and ?ê in Shift JIS.
 _MICRO = ("u", "μ", "micro", "mc", "æ", "?ê", "âμ")
@@ -67,9 +67,6 @@ class EdfFile:
         self._scale(signal)
         return () if signal.unit else ("Channels without a unit are taken to be in µV.",)
 
-    def length(self, channel: int) -> int:
-        return self._extent(self._timeline.runs[-1], channel)[1]
-
     def read(
         self, channels: Sequence[int], start: int, stop: int
     ) -> Float[np.ndarray, "channels samples"]:
@@ -95,7 +92,7 @@ class EdfFile:
 
         After a gap, the start is rounded to the nearest sample.
         """
-        onset = round(run.onset_s * self.header.rates_hz[channel])
+        onset = nearest_sample(run.onset_s, self.header.rates_hz[channel])
         return onset, onset + run.records * self._signals[channel].samples
 
     def _fill(

@@ -29,9 +29,9 @@ from jaxsz.signals.montage import (
 )
 from jaxsz.signals.notes import Note, understood
 from jaxsz.signals.pipeline import Mixer
-from jaxsz.signals.quality import MOST_UV, Survey, low_rate
+from jaxsz.signals.quality import MOST_UV, Survey, check_band, low_rate
 from jaxsz.signals.resample import Resampler, check_rate
-from jaxsz.signals.source import BLOCK_VALUES, Header, Source, sample_at
+from jaxsz.signals.source import BLOCK_VALUES, Header, Source, nearest_sample, sample_at
 from jaxsz.storage import user_path
 
 SIGNAL_SUFFIXES = (".edf", ".bdf", ".data", *vendor_files.VENDORS)
@@ -249,6 +249,7 @@ class LeadReader:
         self._warnings = self._check(used)
         rates_hz = sorted({header.rates_hz[channel] for channel in used})
         self.rate_hz = rates_hz[-1] if rate_hz is None else rate_hz
+        check_band(rates_hz[0], self.rate_hz, self.leads, f"{self.path}: The signal")
         self._warnings += low_rate(rates_hz[0], rate_hz or 0)
         self._groups = [self._group(used, weights, source_hz) for source_hz in rates_hz]
         self.samples = min(group.resample.length(group.length) for group in self._groups)
@@ -304,13 +305,14 @@ class LeadReader:
         self, used: Sequence[int], weights: Float[np.ndarray, "leads channels"], source_hz: float
     ) -> _Group:
         channels = [channel for channel in used if self.header.rates_hz[channel] == source_hz]
+        ends = [nearest_sample(time_s, source_hz) for gap in self.header.gaps for time_s in gap]
         return _Group(
             channels,
-            self._source.length(channels[0]),
+            nearest_sample(self.duration_s, source_hz),
             Mixer(weights[:, channels]),
             Resampler(source_hz, self.rate_hz),
             longest_bridge(source_hz),
-            np.rint(np.reshape(self.header.gaps, (-1, 2)) * source_hz).astype(int),
+            np.array(ends, int).reshape(-1, 2),
             np.array([sample_at(time_s, source_hz) for time_s in self.header.joins_s], int),
         )
 

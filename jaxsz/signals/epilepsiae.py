@@ -12,12 +12,13 @@ from jaxtyping import Float
 
 from jaxsz.errors import InputError
 from jaxsz.signals.source import (
+    BLOCK_VALUES,
     MAX_CHANNELS,
     Header,
     check_duration,
     decode,
     open_binary,
-    read_exactly,
+    read_frames,
 )
 
 SUFFIXES = (".head", ".data")
@@ -25,7 +26,6 @@ SUFFIXES = (".head", ".data")
 _SAMPLE_BYTES = 2
 _MAX_HEAD_BYTES = 1 << 16
 _MAX_GAIN_UV = 1e6
-_READ_BYTES = 1 << 22
 _COPY_AGAIN = "Copy the block from the database again."
 
 
@@ -53,16 +53,15 @@ class EpilepsiaeBlock:
 
         with open_binary(self._data) as file:
             size = os.fstat(file.fileno()).st_size
-        self._frame_bytes = _SAMPLE_BYTES * len(channels)
-        self._length = size // self._frame_bytes
+        length = size // (_SAMPLE_BYTES * len(channels))
         # The data have no frame markers, so surplus bytes may mean that their layout is different.
-        if not 0 < self._length <= claimed:
+        if not 0 < length <= claimed:
             raise self._refusal(
                 f"{claimed:.0f} samples of {len(channels)} channels do not match the {size} "
                 f"bytes of {self._data.name}"
             )
-        duration_s, warnings = self._length / rate_hz, []
-        if self._length < claimed:
+        duration_s, warnings = length / rate_hz, []
+        if length < claimed:
             warnings.append(
                 f"The file is truncated: it holds {duration_s:g} s of {claimed / rate_hz:g} s."
             )
@@ -85,20 +84,14 @@ class EpilepsiaeBlock:
     def check(self, channel: int) -> tuple[str, ...]:
         return ()
 
-    def length(self, channel: int) -> int:
-        return self._length
-
     def read(
         self, channels: Sequence[int], start: int, stop: int
     ) -> Float[np.ndarray, "channels samples"]:
         samples = np.empty((len(channels), stop - start))
-        step = _READ_BYTES // self._frame_bytes
-        with open_binary(self._data) as file:
-            for at in range(start, stop, step):
-                count = min(step, stop - at)
-                data = read_exactly(file, at * self._frame_bytes, count * self._frame_bytes)
-                frames = np.frombuffer(data, "<i2").reshape(count, -1)
-                samples[:, at - start : at - start + count] = frames[:, list(channels)].T
+        step = BLOCK_VALUES // (width := len(self.header.channels))
+        for at in range(start, stop, step):
+            frames = read_frames(self._data, 0, "<i2", width, at, min(at + step, stop))
+            samples[:, at - start : at - start + step] = frames[list(channels)]
         samples *= self._gain_uv
         return samples
 

@@ -13,7 +13,7 @@ import warnings
 import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -30,7 +30,7 @@ from jaxsz.signals.source import (
     Header,
     check_duration,
     open_binary,
-    read_exactly,
+    read_frames,
     sample_at,
 )
 from jaxsz.signals.vendors import OPENERS, Contents, all_events
@@ -48,14 +48,8 @@ _IRRELEVANT = re.compile(
 _CUT_SHORT = re.compile("Invalid tag|tag directory missing|buffer could not be read")
 
 _Stamp = list[tuple[int, int, int] | None]
-
-
-class _Facts(NamedTuple):
-    """Everything about a file except its samples. It is cached, as MNE is slow to read it."""
-
-    header: Header
-    contents: Contents
-    length: int
+_Facts = tuple[Header, Contents]
+"""Everything about a file except its samples. It is cached, as MNE is slow to read it."""
 
 
 class MneFile:
@@ -63,7 +57,7 @@ class MneFile:
 
     def __init__(self, path: Path) -> None:
         self._path, self._raw = path, None
-        self.header, self._contents, self._length = _facts(path)
+        self.header, self._contents = _facts(path)
         self.files = (*self._contents.companions, path)
         self.without_notes = self._contents.without_notes
 
@@ -79,9 +73,6 @@ class MneFile:
                 "or V, so its microvolts cannot be known. Choose a montage without this channel."
             )
         return ()
-
-    def length(self, channel: int) -> int:
-        return self._length
 
     def read(
         self, channels: Sequence[int], start: int, stop: int
@@ -99,11 +90,8 @@ class MneFile:
     def _microvolts(self, picks: list[int], start: int, stop: int) -> Float[np.ndarray, "picks n"]:
         contents = self._contents
         if contents.matrix:
-            offset, dtype = contents.matrix
-            frame = len(contents.labels) * np.dtype(dtype).itemsize
-            with open_binary(self._path) as file:
-                data = read_exactly(file, offset + start * frame, (stop - start) * frame)
-            return np.frombuffer(data, dtype).reshape(stop - start, -1).T[picks]
+            width = len(contents.labels)
+            return read_frames(self._path, *contents.matrix, width, start, stop)[picks]
         with _mne(self._path) as (mne, _):
             raw = self._raw = self._open(mne) if self._raw is None else self._raw
             volts = raw.get_data(picks=picks, start=start, stop=stop)
@@ -142,7 +130,7 @@ def _facts(path: Path) -> _Facts:
         if _stamp(watched) == stamp:
             return facts
     facts = _read_facts(path)
-    watched = [path, *facts.contents.companions, *facts.contents.absent]
+    watched = [path, *facts[1].companions, *facts[1].absent]
     memory[:] = [(watched, _stamp(watched), facts)]
     return facts
 
@@ -200,7 +188,7 @@ def _read_facts(path: Path) -> _Facts:
         bad=contents.bad,
         marks=(*contents.notes, *(Note(time_s, None, "boundary") for time_s in contents.joins_s)),
     )
-    return _Facts(header, contents, length)
+    return header, contents
 
 
 def _open(mne: Any, path: Path) -> tuple[Any, Contents]:

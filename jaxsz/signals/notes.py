@@ -49,8 +49,8 @@ def understood(path: Path, notes: Sequence[Note]) -> tuple[Note, ...]:
 
 def _from_code_page(path: Path, texts: Sequence[str]) -> list[str]:
     """Decodes the texts that are not UTF-8 together, since one recorder has one code page."""
-    data = "".join(text.replace("\n", " ") + "\n" for text in texts)
-    data = data.encode("utf-8", "surrogateescape")
+    joined = "".join(text.replace("\n", " ") + "\n" for text in texts)
+    data = joined.encode("utf-8", "surrogateescape")
     # A few accents among Latin letters, as in `début`, would be taken for Cyrillic.
     accents, letters = re.findall(rb"[\x80-\xff]+", data), re.findall(rb"[A-Za-z]", data)
     if max(map(len, accents), default=0) < 3 and sum(map(len, accents)) <= len(letters):

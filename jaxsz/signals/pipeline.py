@@ -8,6 +8,7 @@ from jaxtyping import Float, Float32
 from jaxsz.errors import InputError
 from jaxsz.signals.gaps import bridge, finite_or_nan, longest_bridge, undecided
 from jaxsz.signals.montage import derive, montage_leads
+from jaxsz.signals.quality import check_band
 from jaxsz.signals.resample import Resampler
 
 
@@ -50,6 +51,7 @@ class LeadPipeline:
         self.rate_hz = rate_hz
         self._mix = Mixer(derive(self.channels, self.leads))
         self._resample = Resampler(source_hz, rate_hz)
+        check_band(source_hz, rate_hz, self.leads, "The signal")
         self._longest = longest_bridge(source_hz)
         self.delay_s = self._resample.delay_s
         """How far past an output sample the input must reach before that sample is returned.

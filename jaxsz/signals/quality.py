@@ -6,13 +6,25 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Float32
 
+from jaxsz.errors import InputError
+from jaxsz.signals.electrodes import parse_label
+
 # Scalp EEG spans about 10 to 1,000 µV in a second, and a wrong unit is a factor of 1,000.
 _PLAUSIBLE_UV = (2.0, 3000.0)
 MOST_UV = 10_000
 """A signal that typically spans more in a second is refused."""
 _FLAT_SHARE = 0.2
 _MIN_SAMPLES = 8
-_LOWEST_RATE_HZ = 100
+_LOWEST_RATE_HZ, _REFUSED_BELOW_HZ = 100, 32
+
+
+def check_band(source_hz: float, rate_hz: float, leads: Sequence[str], what: str) -> None:
+    """Refuses to resample scalp leads from the rate of a trend or of a wrong header."""
+    if source_hz < min(rate_hz, _REFUSED_BELOW_HZ) and any(map(parse_label, leads)):
+        raise InputError(
+            f"{what} is sampled at {source_hz:g} Hz, and EEG needs at least {_REFUSED_BELOW_HZ}. "
+            "Check the rate, or give the raw EEG."
+        )
 
 
 def low_rate(source_hz: float, rate_hz: float) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from jaxsz.errors import InputError
 from jaxsz.signals.notes import JOIN, SKIP, Note
@@ -70,6 +70,11 @@ class Header:
         return (note for note in self.marks if kind.fullmatch(note.text.strip()))
 
 
+def nearest_sample(time_s: float, rate_hz: float) -> int:
+    """The sample at a time, and so the samples in a duration. A tie goes to the later one."""
+    return math.floor(time_s * rate_hz + 0.501)
+
+
 def sample_at(time_s: float, rate_hz: float) -> int:
     """The sample that a mark belongs to. Tools put it on the sample, or half a sample before."""
     return math.ceil(time_s * rate_hz - 0.25)
@@ -82,9 +87,6 @@ class Source(Protocol):
 
     def check(self, channel: int) -> tuple[str, ...]:
         """Raises `InputError` if the channel cannot be scaled to µV. Returns warnings about it."""
-
-    def length(self, channel: int) -> int:
-        """The number of samples, gaps included."""
 
     def read(
         self, channels: Sequence[int], start: int, stop: int
@@ -114,6 +116,16 @@ def read_exactly(file: BinaryIO, offset: int, size: int) -> bytes:
     if len(data) < size:
         raise InputError(f"{file.name}: The file shrank while it was read. Try again.")
     return data
+
+
+def read_frames(
+    path: Path, offset: int, dtype: str, width: int, start: int, stop: int
+) -> Real[np.ndarray, "width samples"]:
+    """Samples `start` to `stop` of `width` channels, which are interleaved from byte `offset`."""
+    frame = width * np.dtype(dtype).itemsize
+    with open_binary(path) as file:
+        data = read_exactly(file, offset + start * frame, (stop - start) * frame)
+    return np.frombuffer(data, dtype).reshape(-1, width).T
 
 
 def decode(text: bytes) -> str:

@@ -304,7 +304,9 @@ def assert_agrees_with_pyedflib(path):
         source = edf.EdfFile(path)
         for channel, unit in enumerate(header.units):
             expected = other.readSignal(channel) * {"uV": 1, "mV": 1e3, "V": 1e6}[unit]
-            found = source.read([channel], 0, source.length(channel))[0]
+            found = source.read([channel], 0, round(header.duration_s * header.rates_hz[channel]))[
+                0
+            ]
             np.testing.assert_allclose(found, expected, atol=1e-6)
         onsets_s, _, texts = other.readAnnotations()
     events = read_annotations(path)

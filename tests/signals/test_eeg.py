@@ -8,6 +8,7 @@ from scipy.signal import resample_poly
 from jaxsz import InputError, read_eeg
 from jaxsz.signals import eeg
 from jaxsz.signals.eeg import LeadReader
+from jaxsz.signals.pipeline import LeadPipeline
 from tests.edf_files import noise, write_edf
 
 LABELS = ["Fp1", "F7", "T3"]
@@ -79,6 +80,18 @@ def test_a_signal_far_too_large_for_eeg_is_not_given_to_a_model(tmp_path):
     reader = LeadReader(write_edf(tmp_path / "a.edf", noise(3, 512), LABELS, unit="mV"))
     with pytest.raises(InputError, match="Correct its unit"):
         list(reader.blocks())
+
+
+def test_a_trend_is_not_resampled_to_pass_for_eeg(tmp_path):
+    path = write_edf(tmp_path / "a.edf", noise(2, 80), ["C3-P3", "Pulse"], rate_hz=8)
+    for opened in (
+        lambda: LeadReader(path, "C3-P3", 200),
+        lambda: LeadPipeline(["Cz"], 8, "CZ", 200),
+    ):
+        with pytest.raises(InputError, match="sampled at 8 Hz"):
+            opened()
+    assert read_eeg(path).rate_hz == 8
+    assert read_eeg(path, ["Pulse"], 200).signal.shape == (1, 2000)
 
 
 def test_leads_against_different_references_get_a_warning(tmp_path):

@@ -104,3 +104,16 @@ for block in LeadReader(sys.argv[1], "banana18", 200).blocks(): pass
     command = ["env", "OPENBLAS_NUM_THREADS=1", sys.executable, "-c", code, path]
     said = subprocess.run(command, capture_output=True, text=True).stderr
     assert "60 s of signal and 30 days of gaps. The limit is a day" in said
+
+
+@pytest.mark.parametrize("rate_hz", [100, 125, 250, 256])
+def test_a_gap_of_any_milliseconds_loses_no_stored_sample(tmp_path, rate_hz):
+    signal = noise(1, 3 * rate_hz)
+    for gap_ms in range(3, 40):
+        options = {"onsets_s": [0, 1 + gap_ms / 1000, 2 + gap_ms / 500], "reserved": "EDF+D"}
+        path = write_edf(tmp_path / "a.edf", signal, ["Cz"], rate_hz=rate_hz, **options)
+        (found,) = read_eeg(path).signal
+        assert np.isfinite(found).all()
+        for record, onset_s in zip(np.split(signal[0], 3), options["onsets_s"], strict=True):
+            starts = {int(np.floor(onset_s * rate_hz + 0.5 + tie)) for tie in (-1e-6, 1e-6)}
+            assert any(np.array_equal(found[at : at + rate_hz], record) for at in starts)
