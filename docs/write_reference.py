@@ -22,13 +22,13 @@ RETURNED = {
     "jaxsz.corpora.recording": ("Corpus", "Recording", "Skipped"),
     "jaxsz.annotations.seizure": ("Seizure",),
     "jaxsz.inference.model": ("Model",),
-    "jaxsz.inference.stream": ("Stream",),
+    "jaxsz.inference.stream": ("Stream", "Loss"),
     "jaxsz.scoring.live": ("Alarm",),
     "jaxsz.inference.windows": ("ScoredWindows", "Window"),
 }
 # What the package's own modules use of these objects.
-INTERNAL = {"predictor", "scorer", "devices_and_share", "as_one_fold", "join", "end_for", "as_dict"}
-INTERNAL |= {"answered_s"}
+INTERNAL = {"folds", "is_network", "score_blocks", "score_rows", "as_one_fold", "join", "end_for"}
+INTERNAL |= {"as_dict", "answered_s"}
 INTRODUCTION = """\
 # Python reference
 

@@ -1,15 +1,20 @@
 """The persistent cache of compiled programs."""
 
 import contextlib
+import glob
 import os
+import re
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from jaxsz.console import warn
 from jaxsz.storage import cache_home, path_in_environment
 
 _FOLDER, _LEAST_TIME = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.*?)'")
 
 
 def use_compilation_cache() -> None:
@@ -21,6 +26,7 @@ def use_compilation_cache() -> None:
     if folder := _own_folder(wanted="jax" not in sys.modules):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ.setdefault(_LEAST_TIME.upper(), "0")
+        _mend_damaged_entries(folder)
 
 
 @contextlib.contextmanager
@@ -49,9 +55,27 @@ def compilation_cache() -> Iterator[None]:
 
     apply({_FOLDER: str(folder), _LEAST_TIME: least_s})
     try:
-        yield
+        with warnings.catch_warnings():
+            _mend_damaged_entries(folder)
+            yield
     finally:
         apply(before)
+
+
+def _mend_damaged_entries(folder: Path) -> None:
+    """Deletes a program that JAX warns it cannot read, so that JAX writes it again.
+
+    A full disk or a killed process can cut an entry short, and JAX never replaces one that exists.
+    """
+    show = warnings.showwarning
+
+    def mend(message: Warning | str, *arguments: Any, **keywords: Any) -> None:
+        if not (found := _UNREADABLE.match(str(message))):
+            return show(message, *arguments, **keywords)
+        for path in folder.glob(f"{glob.escape(found[1])}-*"):
+            path.unlink(missing_ok=True)
+
+    warnings.showwarning = mend
 
 
 def _own_folder(wanted: bool) -> Path | None:

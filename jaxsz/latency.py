@@ -168,17 +168,14 @@ def _measure(options: argparse.Namespace, overrides: Mapping[str, str]) -> Itera
     )
     for model in chosen:
         card = model.card
-        if options.alarm_rule and card.task != "detection" and not options.all:
+        if options.alarm_rule and not card.detects and not options.all:
             raise InputError(f"--alarm-rule needs a detector, and {card.spec.name} tells types.")
         for size in options.batch_sizes:
             yield profile(
-                model.predictor,
-                card.spec,
-                card.windowing,
+                model,
                 batch_size=size,
                 seconds=options.seconds,
                 trace=options.trace,
-                card=card,
                 conditions=conditions,
             )
 

@@ -124,7 +124,6 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
     from jaxsz.inference.event_formats import FORMATS
     from jaxsz.inference.files import Detection
     from jaxsz.inference.model import load_model
-    from jaxsz.inference.predictor import NetworkPredictor
 
     given = {name: value for name, value in vars(options).items() if value is not None}
     if model.threshold is None:
@@ -152,7 +151,7 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
     types = load_model(options.types, trust_code=options.trust_code) if options.types else None
     if types and types.card.task != "type":
         raise InputError(f"--types needs a type model, and {options.types} is a detector.")
-    if types and isinstance(types.predictor, NetworkPredictor):
+    if types and types.is_network:
         types = dataclasses.replace(types, batch_size=options.batch_size)
     if types and types.card.synthetic:
         warn(f"{options.types} was trained on synthetic data. Its types mean nothing on real EEG.")

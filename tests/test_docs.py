@@ -151,7 +151,7 @@ def export_for(code):
         return {"windows": [window] * 2}
     pytest.importorskip("jax2onnx")
     assert main(["export", "--model=runs/detector", "--out=detector.onnx"]) == 0
-    state = np.concatenate(model.predictor.initial_state())
+    state = np.zeros((len(model.card.folds), model.folds.architecture.carry_size), np.float32)
     modules = {name: importlib.import_module(name) for name in ("json", "onnxruntime")}
     return {"windows": window[None], "restart": np.ones(1, bool), "state": state, **modules}
 

@@ -2,16 +2,14 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxsz.deployment.pacing import Clock
 from jaxsz.inference.card import ModelCard
-from jaxsz.inference.predictor import Predictor
-from jaxsz.inference.scorers import WindowScorer
-from jaxsz.inference.spans import SpanScorer
-from jaxsz.scoring.live import LiveAlarms
+from jaxsz.inference.cutting import Cutter
+from jaxsz.inference.scorer import Scorer
+from jaxsz.scoring.alarms import LiveAlarms
 from jaxsz.signals.pipeline import LeadPipeline
 from jaxsz.signals.resample import Resampler
 
@@ -37,8 +35,7 @@ class Monitor:
     def __init__(
         self,
         card: ModelCard,
-        predictor: Predictor,
-        batch_size: int,
+        scorer: Scorer,
         input_rate_hz: float | None,
         alarm_rule: bool,
         clock: Clock,
@@ -46,22 +43,18 @@ class Monitor:
         grid, leads, self._now = card.windowing, card.spec.leads, clock.now
         self.spent_s: dict[str, list[float]] = defaultdict(list)
         """By stage, the time of each call."""
-        self._model = _Timed(predictor, clock)
-        self._scorer: WindowScorer | SpanScorer = (
-            SpanScorer(card, self._model, batch_size)
-            if grid.span
-            else WindowScorer(card, self._model, len(leads), batch_size)
-        )
+        batch_size = scorer.layout.size
+        self._scorer, self._cutter = scorer, Cutter.of(card, len(leads), batch_size)
         self._pipeline = self._alarms = None
         if input_rate_hz:
             self._pipeline = LeadPipeline(leads, input_rate_hz, leads, grid.rate_hz)
-        if alarm_rule and card.task == "detection":
+        if alarm_rule and card.detects:
             rule = replace(card.rule, end_threshold=None)
             self._alarms = LiveAlarms(0, rule, grid.window_s, grid.shift_s)
-        step = grid.span or grid.shift
+        step = grid.advance
         self._resampler = Resampler(input_rate_hz or grid.rate_hz, grid.rate_hz)
         self._batch_samples, self._pushed = batch_size * step, 0
-        self._wanted = (grid.span or grid.length + grid.context) - step
+        self._wanted = grid.extent + grid.context - step
         """The samples at the model's rate that the calls so far have needed."""
         # Twice the first push, so that any later one can start anywhere in the first half.
         self._noise = noise_uv(len(leads), 2 * self._inputs_for(self._wanted + self._batch_samples))
@@ -72,7 +65,7 @@ class Monitor:
             self._inputs_for(self._wanted) - self._pushed,
             self._pushed % (self._noise.shape[1] // 2),
         )
-        signal, self._model.spent_s = self._noise[:, at : at + count], 0
+        signal = self._noise[:, at : at + count]
         self._pushed += count
 
         start_s = self._now()
@@ -80,9 +73,13 @@ class Monitor:
             signal = self._pipeline.push(signal)
             self.spent_s[RESAMPLING].append(self._now() - start_s)
         start_s = self._now()
-        windows = list(self._scorer.push(signal))
-        self.spent_s[WINDOWING].append(self._now() - start_s - self._model.spent_s)
-        self.spent_s[MODEL].append(self._model.spent_s)
+        (batch,) = self._cutter.push(signal)
+        cut_s = self._now()
+        outputs = self._scorer(batch.windows, batch.restart)
+        model_s = self._now() - cut_s
+        windows = list(batch.read(outputs))
+        self.spent_s[WINDOWING].append(self._now() - start_s - model_s)
+        self.spent_s[MODEL].append(model_s)
         if self._alarms:
             start_s = self._now()
             for window in windows:
@@ -91,19 +88,3 @@ class Monitor:
 
     def _inputs_for(self, samples: int) -> int:
         return self._resampler.span(0, samples)[1]
-
-
-class _Timed:
-    """A predictor that adds up the time of its calls."""
-
-    def __init__(self, predictor: Predictor, clock: Clock) -> None:
-        self._predictor, self._now, self.spent_s = predictor, clock.now, 0.0
-
-    def initial_state(self) -> Any:
-        return self._predictor.initial_state()
-
-    def __call__(self, windows: np.ndarray, restart: np.ndarray, state: Any) -> Any:
-        start_s = self._now()
-        result = self._predictor(windows, restart, state)
-        self.spent_s += self._now() - start_s
-        return result

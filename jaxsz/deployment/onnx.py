@@ -10,11 +10,12 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Float
 
+from jaxsz.data.grids import Grid
 from jaxsz.deployment.artefact import check_target, describe, open_target, standalone
 from jaxsz.deployment.monitor import noise_uv
 from jaxsz.errors import InputError
+from jaxsz.inference.folds import NetworkFolds
 from jaxsz.inference.model import Model
-from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.kernels.hardware import targeting
 from jaxsz.storage import to_json
 
@@ -28,17 +29,17 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
     """Writes `path` atomically, once ONNX Runtime has reproduced the model's own output."""
     if not all(map(importlib.util.find_spec, ("jax2onnx", "onnxruntime"))):
         raise InputError("ONNX needs jax2onnx and onnxruntime. docs/export.md has the commands.")
-    predictor = check_target(model, path, _is_ours)
-    if predictor.precision == "bfloat16":
+    folds = check_target(model, path, _is_ours)
+    if folds.precision == "bfloat16":
         raise InputError("ONNX models are written in float32. Leave out --precision.")
-    predictor = NetworkPredictor(predictor.architecture, jax.device_get(predictor.folds), "float32")
+    folds, grid = NetworkFolds(folds.architecture, folds.weights, "float32"), model.card.windowing
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # It is read on import, which jax2onnx may do too.
     import jax2onnx
     import onnxruntime
 
     # Other runtimes have good convolutions of their own, as accelerators do.
     with targeting("onnx"):
-        function, inputs = standalone(predictor, model.card.batch_shape(batch_size))
+        function, inputs = standalone(folds, grid, batch_size)
         traced = jaxpr_as_fun(jax.make_jaxpr(function)(*inputs))
 
     def graph(*arrays: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -47,17 +48,17 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
         return output, state if state.size else -state
 
     # Enough calls to fill a causal model's window, and to show the state.
-    calls = 1 + model.card.windowing.length // model.card.windowing.step_samples
+    calls = 1 + grid.length // grid.step_samples
     trials = noise_uv(calls, *inputs[0].shape)
     restart = np.zeros(batch_size, bool)
-    expected = reference_outputs(predictor, trials)
+    expected = reference_outputs(folds, grid, trials)
 
     logging.getLogger("onnx_ir").setLevel(logging.ERROR)  # The check below is what counts.
     remedy = "Export it for JAX instead, with another ending than .onnx."
     try:
         converted = jax2onnx.to_onnx(graph, inputs, input_names=INPUTS, output_names=OUTPUTS)
         converted.metadata_props.add(
-            key=METADATA, value=to_json(describe(model, inputs, "onnx", predictor.precision))
+            key=METADATA, value=to_json(describe(model, inputs, "onnx", folds.precision))
         )
         content = converted.SerializeToString()
         onnxruntime.set_default_logger_severity(3)
@@ -79,7 +80,7 @@ def write_onnx(model: Model, path: Path, batch_size: int = 1) -> None:
 
 
 def reference_outputs(
-    predictor: NetworkPredictor, calls: Float[np.ndarray, "calls batch leads samples"]
+    folds: NetworkFolds, grid: Grid, calls: Float[np.ndarray, "calls batch leads samples"]
 ) -> Float[np.ndarray, "calls batch outputs"]:
     """The output for consecutive batches in true float32, from the CPU if JAX may use it."""
     try:
@@ -87,10 +88,11 @@ def reference_outputs(
     except RuntimeError:  # JAX_PLATFORMS leaves it out.
         device = jax.local_devices()[0]
     with jax.default_device(device), targeting(device.platform):
-        exact = NetworkPredictor(predictor.architecture, jax.device_get(predictor.folds), "float32")
-        state, outputs = exact.initial_state(), []
+        exact = NetworkFolds(folds.architecture, folds.weights, "float32")
+        function, (_, restart, state) = standalone(exact, grid, calls.shape[1])
+        compiled, carry, outputs = jax.jit(function), np.zeros(state.shape, np.float32), []
         for windows in calls:
-            output, state = exact(windows, np.zeros(len(windows), bool), state)
+            output, carry = compiled(windows, np.zeros(restart.shape, bool), carry)
             outputs.append(output)
     return np.stack(outputs)
 

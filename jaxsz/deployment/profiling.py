@@ -8,29 +8,29 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
 from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.specs import network_spec, reset_period, windowing_of
 from jaxsz.console import warn
-from jaxsz.data.windows import Windowing
 from jaxsz.deployment.breakdown import Part, parts_of
 from jaxsz.deployment.layer_scopes import FEATURES, LAYERS, last_stage, with_layer_names
 from jaxsz.deployment.monitor import MODEL, Monitor, noise_uv
 from jaxsz.deployment.operations import places_in, profile_calls
 from jaxsz.deployment.pacing import Clock, back_to_back, cache_sweeper, paced
 from jaxsz.errors import InputError
+from jaxsz.inference.batching import Layout
 from jaxsz.inference.card import ModelCard
-from jaxsz.inference.classical import ClassicalPredictor
+from jaxsz.inference.classical import ClassicalFolds
+from jaxsz.inference.folds import NetworkFolds
 from jaxsz.inference.model import Model, load_model
-from jaxsz.inference.predictor import NetworkPredictor, Predictor
+from jaxsz.inference.scorer import Scorer
 from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.models.classical import CLASSICAL
-from jaxsz.models.network import NetworkSpec
 from jaxsz.models.registry import NETWORKS, registered
 from jaxsz.scoring.alarms import AlarmRule
+from jaxsz.tasks import TASKS
 from jaxsz.user_code import is_import_path
 
 WAITING, CLASSIFIER = "waiting", "classifier"
@@ -56,19 +56,6 @@ class Conditions:
     clock: Clock = field(default_factory=Clock)
 
 
-def subjects(
-    config: str | None,
-    overrides: Mapping[str, str],
-    run: str | None,
-    fold: int | None,
-    precision: str,
-    trust_code: bool = False,
-) -> Iterator[tuple[Predictor, NetworkSpec, Windowing]]:
-    """The first arguments of `profile` for each of `models`."""
-    for model in models(config, overrides, run, fold, precision, trust_code):
-        yield model.predictor, model.card.spec, model.card.windowing
-
-
 def models(
     config: str | None,
     overrides: Mapping[str, str],
@@ -89,10 +76,10 @@ def models(
                 "Train it, and measure the run with --model."
             )
         published = registered(settings.model.name).classes
-        classes = 2 if settings.task == "detection" else published
+        classes = 2 if TASKS[settings.task].detects else published
         architecture = Architecture(network_spec(settings, classes))
-        predictor = NetworkPredictor(architecture, [untrained_weights(architecture)], precision)
-        yield Model(untrained_card(settings, architecture), predictor)
+        folds = NetworkFolds(architecture, [untrained_weights(architecture)], precision)
+        yield Model(untrained_card(settings, architecture), folds)
 
 
 def untrained_card(config: ConfigDict, architecture: Architecture) -> ModelCard:
@@ -138,43 +125,37 @@ def untrained_weights(architecture: Architecture) -> dict[str, np.ndarray]:
 
 
 def profile(
-    predictor: Predictor,
-    spec: NetworkSpec,
-    grid: Windowing,
+    model: Model,
     *,
     batch_size: int = 1,
     seconds: float = 2,
     trace: Path | None = None,
-    card: ModelCard | None = None,
     conditions: Conditions | None = None,
 ) -> dict[str, Any]:
     """Times calls for about `seconds`, passing the state from each to the next as a stream does.
-
-    Args:
-        card: The model's card. It is needed if `conditions` has an input rate or the alarm rule.
 
     Returns:
         One row of `jaxsz latency --json`.
     """
     given = conditions or Conditions()
-    if isinstance(predictor, NetworkPredictor):
-        named = with_layer_names(predictor.architecture)
-        predictor = NetworkPredictor(named, predictor.folds, predictor.precision)  # type: ignore[arg-type]
-    windows = noise_uv(batch_size, len(spec.leads), grid.step_samples)
-    restart, state = np.zeros(batch_size, bool), predictor.initial_state()
+    card, folds, spec, grid = model.card, model.folds, model.card.spec, model.card.windowing
+    if isinstance(folds, NetworkFolds):
+        folds = NetworkFolds(with_layer_names(folds.architecture), folds.weights, folds.precision)
+    windows = noise_uv(1, batch_size, len(spec.leads), grid.input_samples)
+    restart = np.zeros((1, batch_size), bool)
+    scorers: list[Scorer] = []
 
     def call() -> None:
-        nonlocal state
-        _, state = predictor(windows, restart, state)
+        if not scorers:  # The first call's time includes the tracing.
+            scorers.append(folds.scorer(Layout(1, batch_size), alone=True))
+        scorers[0](windows, restart)
 
     with _names_in_cache_key():
         first_ms = back_to_back(call, 1, 0, given.clock).working_ms[0]
     monitor = None
     if given.input_rate_hz or given.alarm_rule:
-        if card is None:
-            raise InputError("Resampling and the alarm rule need the model's card. Pass card.")
         stages = given.input_rate_hz, given.alarm_rule
-        monitor = Monitor(card, predictor, batch_size, *stages, given.clock)
+        monitor = Monitor(card, scorers[0], *stages, given.clock)
     step, period_s = monitor or call, batch_size * grid.step_s
     back_to_back(step, _WARM_UP_CALLS, 0, given.clock)
     cool = cache_sweeper() if given.paced else lambda: None
@@ -212,15 +193,16 @@ def profile(
     }
 
     count = int(np.clip(1000 * seconds / 4 / max(model_ms, 1e-3), _FEWEST_PROFILED, _MOST_PROFILED))
-    if isinstance(predictor, NetworkPredictor):
+    if isinstance(folds, NetworkFolds):
         with _names_in_cache_key():
-            run, prepared = predictor.program(windows.shape)
-            program = run.lower(prepared[0], windows, restart, state[0]).compile()
-        row |= _size(predictor, program, windows)
-        parts = _profiled_parts(predictor, program, call, count, cool, given.layer_depth)
-        parts = parts or _features_and_rest(predictor, windows, count, model_ms)
-    elif isinstance(predictor, ClassicalPredictor):
-        row["parameters"], parts = None, _classical_parts(predictor, windows, count, cool)
+            (scorer,) = scorers
+            arguments = scorer.turns[0], *scorer.placed(windows, restart), scorer.carries[0]
+            program = scorer.program.lower(*arguments).compile()  # type: ignore[attr-defined]
+        row |= _size(folds, scorer, program, windows)
+        parts = _profiled_parts(folds, program, call, count, cool, given.layer_depth)
+        parts = parts or _features_and_rest(folds, len(scorer.turns), windows[0], count, model_ms)
+    elif isinstance(folds, ClassicalFolds):
+        row["parameters"], parts = None, _classical_parts(folds, windows[0], count, cool)
     else:
         row["parameters"], parts = None, [Part(MODEL, "", (), model_ms)]
     row |= _divided(stages_ms, parts)
@@ -271,22 +253,21 @@ def _divided(stages_ms: Mapping[str, float], parts: list[Part]) -> dict[str, Any
     }
 
 
-def _size(predictor: NetworkPredictor, program: Any, windows: np.ndarray) -> dict[str, Any]:
-    prepared, memory = predictor.program(windows.shape).folds, program.memory_analysis()
-    held = {id(array): array.nbytes for array in (*predictor.folds[0].values(), *prepared[0])}
+def _size(folds: NetworkFolds, scorer: Scorer, program: Any, windows: np.ndarray) -> dict[str, Any]:
+    held, memory = jax.tree.leaves(scorer.turns), program.memory_analysis()
     working = memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
     return {
-        "folds": len(predictor.folds),
-        "precision": predictor.precision,
-        "parameters": predictor.architecture.parameter_count,
-        "flops": predictor.flops(windows.shape) // len(windows),
-        "memory_mb": (len(prepared) * sum(held.values()) + working + windows.nbytes) / 1e6,
-        "device": jax.devices()[0].device_kind,
+        "folds": len(folds.weights),
+        "precision": folds.precision,
+        "parameters": folds.architecture.parameter_count,
+        "flops": folds.flops(scorer.layout) // scorer.layout.size,
+        "memory_mb": (sum(array.nbytes for array in held) + working + windows.nbytes) / 1e6,
+        "device": folds.devices()[0].device_kind,
     }
 
 
 def _profiled_parts(
-    predictor: NetworkPredictor,
+    folds: NetworkFolds,
     program: Any,
     call: Callable[[], object],
     count: int,
@@ -294,44 +275,39 @@ def _profiled_parts(
     depth: int | None,
 ) -> list[Part]:
     """The time of each group of layers. Empty, with a warning, if the profiler cannot show them."""
-    places = places_in(program.as_text(), last_stage(predictor.architecture))
+    places = places_in(program.as_text(), last_stage(folds.architecture))
     try:
         parts = parts_of(profile_calls(call, count, cool), places, depth)
         reason = "JAX's profiler shows none of its operations"
     except RuntimeError as error:
         parts, reason = [], str(error).rstrip(".")
     if not parts:
-        warn(
-            f"The layers of {predictor.architecture.spec.name} are not timed one by one: {reason}."
-        )
+        warn(f"The layers of {folds.architecture.spec.name} are not timed one by one: {reason}.")
     return parts
 
 
 def _features_and_rest(
-    predictor: NetworkPredictor, windows: np.ndarray, count: int, model_ms: float
+    folds: NetworkFolds, turns: int, windows: np.ndarray, count: int, model_ms: float
 ) -> list[Part]:
     """Two parts, without the profiler: the features timed as their own program, and the rest."""
-    architecture, weights = predictor.architecture, predictor.folds[0]
+    architecture, weights = folds.architecture, jax.device_put(folds.weights[0])
 
     @jax.jit
     def features(weights: Weights, windows: jax.Array) -> jax.Array:
-        network = architecture.bind(weights)
-        if architecture.hop_samples:
-            return network.advance(windows, jnp.zeros(architecture.memory_size))[0]
-        return network.features(windows, None)
+        return architecture.bind(weights).features(windows, None)
 
     once_ms = _median_ms(lambda: features(weights, windows).block_until_ready(), count)
-    ms = min(model_ms, len(predictor.initial_state()) * once_ms)
+    ms = min(model_ms, turns * once_ms)
     return [Part(FEATURES, "", (), ms), Part(LAYERS, "", (), model_ms - ms)]
 
 
 def _classical_parts(
-    predictor: ClassicalPredictor, windows: np.ndarray, count: int, cool: Callable[[], object]
+    folds: ClassicalFolds, windows: np.ndarray, count: int, cool: Callable[[], object]
 ) -> list[Part]:
-    rows = predictor.features(windows)
+    rows = folds.features(windows)
     steps = {
-        FEATURES: lambda: predictor.features(windows),
-        CLASSIFIER: lambda: predictor.classify(rows),
+        FEATURES: lambda: folds.features(windows),
+        CLASSIFIER: lambda: folds.classify(rows),
     }
     return [Part(name, "", (), _median_ms(step, count, cool)) for name, step in steps.items()]
 

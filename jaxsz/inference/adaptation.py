@@ -23,7 +23,7 @@ from jaxsz.data.cache import prepare
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
-from jaxsz.inference.evaluation import describe_data, file_key, score_rows
+from jaxsz.inference.evaluation import describe_data, file_key
 from jaxsz.inference.model import Model, find_model, fold_file, load_model
 from jaxsz.inference.points import POINTS_FILE
 from jaxsz.scoring.alarms import AlarmRule
@@ -94,7 +94,7 @@ def adapt_model(
     has_seizures = bool(index.label.any())
     if target := target or (None if has_seizures else _SEIZURE_FREE_PER_DAY):
         check_hours(predictions_of(index, rows, np.empty((len(rows), 0))), target, _TARGET)
-    table = predictions_of(index, rows, score_rows(model, index, rows))
+    table = predictions_of(index, rows, model.score_rows(index, rows))
     after = _refitted(table, before, card.rule, target or 0)
     adapted = card.with_thresholds(after)
     outcome = outcome_of(table, after.event, adapted.rule)

@@ -10,6 +10,8 @@ PADDING = -1
 
 _FEWEST_STEPS = 4
 """The fewest windows of a sequence in a call, so that each read of a file serves several."""
+_LONGEST_SEQUENCE = 1024
+"""The most windows in a batch of one endless sequence, since padding slows a scan too."""
 _MOST_CALLS = 1.1
 """Several sequences are used only if they need at most this many times the calls of one."""
 
@@ -29,14 +31,17 @@ class Layout(NamedTuple):
         return self.sequences * self.steps
 
 
-def periodic_layout(devices: int, share: int, period: int) -> Layout:
+def periodic_layout(devices: int, share: int, period: int, chosen: bool = False) -> Layout:
     """The layout for a signal that is read in order, with a restart every `period` windows.
 
     Each sequence is one period, so none needs the carry of another. With a period of 0, which never
-    restarts, or one above a device's `share` of windows, the batch is a single sequence.
+    restarts, or one above a device's `share` of windows, the batch is a single sequence. A share
+    that the user has `chosen` is never shortened.
     """
     if 0 < period <= share:
         return Layout(devices * (share // period), period)
+    if not (period or chosen):
+        share = min(share, -(-_LONGEST_SEQUENCE // devices))
     return Layout(1, devices * share)
 
 
@@ -45,32 +50,23 @@ def equal_part(windows: int, least: int) -> int:
     return next((n for n in range(least, windows) if windows % n == 0), windows)
 
 
-def arrange(
-    restart: Bool[np.ndarray, "windows"], devices: int, share: int
-) -> tuple[Layout, Int[np.ndarray, "calls sequences steps"]]:
-    """Deals the runs of windows between restarts to as many sequences as they can keep busy.
+def arrange(restart: Bool[np.ndarray, "windows"], devices: int, share: int) -> Layout:
+    """The layout with as many sequences as the runs of windows between restarts can keep busy.
 
-    Returns:
-        The layout, of at most `share` windows for each device, and what `deal` gives for it.
+    It has at most `share` windows for each device. Windows that all restart need no scan.
     """
+    if restart.all():
+        return Layout(devices * share, 1)
     longest = _runs(restart)[1].max()
     single = Layout(1, devices * share)
     most_slots = _MOST_CALLS * single.size * -(-len(restart) // single.size)
     sequences = max(1, share // _FEWEST_STEPS)
     while sequences:
         layout = Layout(devices * sequences, share // sequences)
-        if layout.sequences * longest <= most_slots:
-            slots = deal(restart, layout)
-            if slots.size <= most_slots:
-                return layout, slots
+        if layout.sequences * longest <= most_slots and deal(restart, layout).size <= most_slots:
+            return layout
         sequences //= 2
-    return single, in_order(len(restart), single)
-
-
-def in_order(windows: int, layout: Layout) -> Int[np.ndarray, "calls sequences steps"]:
-    """The positions of `windows` consecutive windows in batches, with `PADDING` at the end."""
-    slots = np.pad(np.arange(windows), (0, -windows % layout.size), constant_values=PADDING)
-    return slots.reshape(-1, *layout)
+    return single
 
 
 def deal(
@@ -82,7 +78,8 @@ def deal(
     needs. The longest run goes first, each to the sequence that is shortest so far.
     """
     if layout.sequences == 1 or restart.all():
-        return in_order(len(restart), layout)
+        ended = np.full(-len(restart) % layout.size, PADDING)
+        return np.append(np.arange(len(restart)), ended).reshape(-1, *layout)
     starts, lengths = _runs(restart)
     ends = [(0, sequence) for sequence in range(layout.sequences)]
     sequences, offsets = np.empty((2, len(starts)), int)

@@ -1,13 +1,11 @@
 """Scoring a model on a labelled corpus. Cross-validation reports its folds in the same way."""
 
-from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from jaxsz import console
 from jaxsz.annotations.labels import label_map
@@ -15,16 +13,10 @@ from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.data import clips
 from jaxsz.data.cache import prepare
-from jaxsz.data.loading import prefetched
-from jaxsz.data.spans import Tiling
 from jaxsz.data.windows import Rows, WindowIndex, index_windows, with_types
 from jaxsz.errors import InputError
-from jaxsz.inference.batching import PADDING, Layout, arrange, in_order
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.model import Model
-from jaxsz.inference.parallel import BATCHES_AHEAD
-from jaxsz.inference.predictor import NetworkPredictor, Predictor
-from jaxsz.inference.spans import frame_probabilities
 from jaxsz.scoring.detection import summarise_detection
 from jaxsz.scoring.predictions import Predictions, Reference
 from jaxsz.scoring.seizure_types import summarise_types
@@ -86,7 +78,7 @@ def evaluate(
             f"{adapted_on[0]}, going by their names or their files'. The event scores do not hold "
             "for new patients, and are optimistic on the recordings that it was adapted on."
         )
-    output = score_rows(model, index, rows)
+    output = model.score_rows(index, rows)
     summary = summarise(card, [predictions_of(index, rows, output)], [fold], 0, authors_variants)
     summary |= summarise_typing(index, [(rows, output)], [fold], 0)
     del summary["fold_metrics"]
@@ -122,63 +114,6 @@ def patients_adapted_on(card: ModelCard, recordings: Sequence[Recording]) -> lis
 def file_key(recording: Recording) -> tuple[str, int]:
     """The file's name and its seconds, which stay the same in another folder or table."""
     return recording.path.name, round(recording.duration_s)
-
-
-def score_rows(model: Model, index: WindowIndex, rows: Rows) -> Float[np.ndarray, "rows outputs"]:
-    """The model's probabilities of its classes, and then of its types, for windows of an index."""
-    grid, width = index.windowing, len(model.classes) + len(model.types)
-    if not grid.span:
-        return _score(model, index, rows, (width,), lambda output: output[:, :width])
-    tiling, in_frames = Tiling.of(index, rows), partial(frame_probabilities, frame=grid.length)
-    spans = _score(model, index, tiling.rows, (grid.extent // grid.length, width), in_frames)
-    return spans[tiling.span, tiling.place]
-
-
-def _score(
-    model: Model,
-    index: WindowIndex,
-    rows: Rows,
-    shape: tuple[int, ...],
-    kept: Callable[[np.ndarray], np.ndarray],
-) -> Float[np.ndarray, "rows ..."]:
-    """Runs the model on the rows. `kept` reduces the output to `shape` for each row."""
-    restart = index.restarts(rows, model.card.reset_windows)
-    predictor, slots = _plan(model, restart)
-    output, state = np.empty((len(rows), *shape), np.float32), predictor.initial_state()
-    sent: deque[tuple[np.ndarray, Any]] = deque()
-    with (
-        console.progress("Scoring windows", len(slots)) as advance,
-        # Padding reads the last row again. It ends a sequence, so it changes no window.
-        prefetched(lambda number: index.read(rows[slots[number]]), 0, len(slots)) as loaded,
-    ):
-        for number, (batch, windows) in enumerate(zip(slots, loaded, strict=True), 1):
-            probabilities, state = predictor(windows, restart[batch], state)
-            sent.append((batch, probabilities))
-            while len(sent) > (BATCHES_AHEAD if number < len(slots) else 0):
-                done, probabilities = sent.popleft()
-                real = done != PADDING
-                output[done[real]] = kept(np.asarray(probabilities)[real])
-                advance()
-    return output
-
-
-def _plan(
-    model: Model, restart: Bool[np.ndarray, "rows"]
-) -> tuple[Predictor, Int[np.ndarray, "calls batch"]]:
-    """The predictor to call, and for each call the positions of its windows among the rows."""
-    grid, predictor = model.card.windowing, model.predictor
-    samples = grid.input_samples
-    devices, share = model.devices_and_share(samples)
-    layout = Layout(devices, share)
-    if not isinstance(predictor, NetworkPredictor):
-        return predictor, in_order(len(restart), layout).reshape(-1, layout.size)
-    if predictor.architecture.carry_size and not restart.all():
-        layout, slots = arrange(restart, devices, share)
-    else:
-        # Windows that all restart are sequences of one step, and need no scan.
-        layout = Layout(layout.size, 1) if predictor.architecture.carry_size else layout
-        slots = in_order(len(restart), layout)
-    return predictor.on_all_devices(layout, samples), slots.reshape(-1, layout.size)
 
 
 def predictions_of(

@@ -18,7 +18,7 @@ from jaxsz.errors import InputError
 from jaxsz.inference.event_formats import FORMATS, Event, Findings, outside
 from jaxsz.inference.model import Model
 from jaxsz.inference.outputs import Outputs, ending_in, written_endings
-from jaxsz.inference.windows import ScoredWindows, doubts
+from jaxsz.inference.windows import ScoredWindows
 from jaxsz.reports.recording import write_recording_page
 from jaxsz.scoring.alarms import AlarmRule, find_alarms, smooth
 from jaxsz.scoring.predictions import scored_spans
@@ -60,8 +60,6 @@ def predict_file(model: Model, path: Path, stem: Path, detection: Detection | No
     outputs = _outputs(path, stem, detection)
     with console.progress(path.name, 1) as advance:
         windows = model.predict(reader, advance)
-    for warning in doubts(windows):
-        console.warn(f"{path}: {warning}")
     if not (scored := ~np.isnan(windows.score)).any():
         raise InputError(
             f"{path}: No window could be scored, so nothing is known about its seizures. Check "
@@ -165,11 +163,8 @@ def _with_type(event: Event, model: Model, reader: LeadReader) -> Event:
     # An event shorter than a window is widened about its centre.
     start = max(0, min(start, (start + stop - length) // 2, reader.samples - length))
     stop = min(reader.samples, max(stop, start + length))
-    scorer = model.scorer(reader)
-    parts = [
-        scorer.push(reader.read(at, min(at + piece, stop))) for at in range(start, stop, piece)
-    ]
-    windows = ScoredWindows.join([*parts, scorer.flush()])
+    blocks = (reader.read(at, min(at + piece, stop)) for at in range(start, stop, piece))
+    windows = model.score_blocks(reader, blocks)
     return _typed(event, model.classes, windows.probabilities)
 
 

@@ -1,11 +1,17 @@
-"""Counting a function's arithmetic. XLA's own estimate counts the body of a loop only once."""
+"""Counting arithmetic and memory. XLA's own estimate counts the body of a loop only once."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from jaxsz.kernels.backend import Work
+from jaxsz.models.architecture import Architecture
+
+_WINDOWS = 32
 
 
 def count_flops(function: Callable[..., Any], *arguments: Any) -> int:
@@ -13,18 +19,23 @@ def count_flops(function: Callable[..., Any], *arguments: Any) -> int:
     return _count(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
-def largest_array_bytes(function: Callable[..., Any], *arguments: Any) -> int:
-    """The size of the largest array that one call computes, before XLA fuses any away."""
-    return _largest(jax.make_jaxpr(function)(*arguments).jaxpr)
+def work_of(architecture: Architecture) -> Work:
+    """A network's work for each window of a batch, before XLA fuses any array away."""
+    windows = jax.ShapeDtypeStruct((_WINDOWS, *architecture.input_shape), np.float32)
+    forward = jax.make_jaxpr(lambda weights, x: architecture.bind(weights)(x)[0])
+    jaxpr = forward(architecture.shapes, windows).jaxpr
+    sizes = np.array(_array_bytes(jaxpr)) / _WINDOWS
+    return Work(_count(jaxpr) / _WINDOWS, sizes.max(), sizes.sum(), 4 * windows.size // _WINDOWS)
 
 
-def _largest(jaxpr: Jaxpr) -> int:
-    sizes = [0]
+def _array_bytes(jaxpr: Jaxpr) -> list[int]:
+    sizes = []
     for equation in jaxpr.eqns:
         arrays: list[Any] = [variable.aval for variable in equation.outvars]
         sizes += [array.size * array.dtype.itemsize for array in arrays]
-        sizes += map(_largest, jaxprs_in_params(equation.params))
-    return max(sizes)
+        for inner in jaxprs_in_params(equation.params):
+            sizes += _array_bytes(inner)
+    return sizes
 
 
 def _count(jaxpr: Jaxpr) -> int:

@@ -2,51 +2,41 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxsz.console import Advance, warn
+from jaxsz.console import Advance, progress, warn
 from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.corpora.registry import open_corpus
-from jaxsz.data.spans import LeadLevels
+from jaxsz.data.reading import LeadLevels
+from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.errors import InputError
-from jaxsz.inference.batching import Layout, periodic_layout
+from jaxsz.inference.batching import Layout, arrange, periodic_layout
 from jaxsz.inference.card import FoldCard, ModelCard
-from jaxsz.inference.classical import ClassicalPredictor
-from jaxsz.inference.kept_programs import architecture_of
-from jaxsz.inference.parallel import BATCHES_AHEAD, scoring_devices
+from jaxsz.inference.classical import ClassicalFolds
+from jaxsz.inference.cutting import Cutter, Signal, window_probabilities
+from jaxsz.inference.folds import NetworkFolds
 from jaxsz.inference.points import attach_points
-from jaxsz.inference.predictor import NetworkPredictor, Predictor
-from jaxsz.inference.scorers import WindowScorer
-from jaxsz.inference.spans import SpanScorer
 from jaxsz.inference.stream import Stream
-from jaxsz.inference.windows import ScoredWindows
-from jaxsz.models.calibration import CALIBRATION
+from jaxsz.inference.windows import ScoredWindows, doubts
+from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.signals.arrays import Samples
 from jaxsz.signals.eeg import LeadReader, left_out, read_header
 from jaxsz.signals.mne_raw import samples_of
 from jaxsz.signals.montage import montage_leads
 from jaxsz.storage import read_arrays, to_json, user_path, write_arrays
-from jaxsz.user_code import is_import_path
-
-if TYPE_CHECKING:
-    from jaxsz.models.architecture import Architecture
 
 STARTER = Path(__file__).parents[1] / "starter" / "model"
 """The folder of the detector that comes with the package."""
-
-BATCH_SIZE = 32
-"""The batch size for a classical model's features. Another size would round them differently."""
-
-_LONGEST_SEQUENCE = 1024
-"""The most windows in a batch if the carry never restarts, since padding slows a scan too."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +45,7 @@ class Model:
 
     card: ModelCard
     """What `model.json` holds, such as `task`, `windowing` and a detector's alarm `rule`."""
-    predictor: Predictor
+    folds: NetworkFolds | ClassicalFolds
     batch_size: int | None = None
     """The windows in a batch of `predict` or `evaluate`, on all devices together. None chooses it
     from the devices and the network's size."""
@@ -65,11 +55,16 @@ class Model:
             return
         if not isinstance(self.batch_size, Integral) or self.batch_size < 1:
             raise InputError(f"The batch size must be 1 or more, not {self.batch_size!r}.")
-        if not isinstance(self.predictor, NetworkPredictor):
+        if not self.is_network:
             raise InputError(
                 f"Model {self.card.spec.name!r} is no network, and keeps the batches that it was "
                 "fitted with. Leave out the batch size."
             )
+
+    @property
+    def is_network(self) -> bool:
+        """Whether it runs in JAX, as all but the classical models do."""
+        return isinstance(self.folds, NetworkFolds)
 
     @property
     def leads(self) -> tuple[str, ...]:
@@ -135,35 +130,32 @@ class Model:
             warn(f"{name}: {warning}")
         return LeadReader(path, leads, self.rate_hz)
 
-    def scorer(self, reader: LeadReader) -> WindowScorer | SpanScorer:
-        """A scorer for the pieces of a recording from `open`. A network uses all local devices.
+    def score_blocks(self, reader: LeadReader, blocks: Iterable[Signal]) -> ScoredWindows:
+        """Scores consecutive `blocks` of a recording from `open`, timed from the first of them."""
+        card, leads = self.card, len(reader.leads)
+        layout = Layout(*self.folds.devices_and_share(self.batch_size))
+        if self.folds.is_recurrent:
+            layout = periodic_layout(*layout, card.reset_windows, chosen=bool(self.batch_size))
+        needs_levels = card.windowing.needs_whole_recording
+        levels = LeadLevels.of(reader.blocks(), leads) if needs_levels else None
+        cutter = Cutter.of(card, leads, layout.size, levels)
+        parts = self.folds.scorer(layout).score(cutter.whole(blocks))
+        return ScoredWindows.join([cutter.no_windows(), *parts])
 
-        Every batch is filled to one size, so no recording causes a compile.
-        """
-        card, predictor, leads = self.card, self.predictor, len(reader.leads)
-        if not isinstance(predictor, NetworkPredictor):
-            return WindowScorer(card, predictor, leads, BATCH_SIZE)
-        samples = card.windowing.step_samples
-        devices, share = self.devices_and_share(samples)
-        layout = Layout(devices, share)
-        if predictor.architecture.carry_size:
-            if not (card.reset_windows or self.batch_size):
-                share = min(share, -(-_LONGEST_SEQUENCE // devices))
-            layout = periodic_layout(devices, share, card.reset_windows)
-        parallel = predictor.on_all_devices(layout, samples)
-        if card.windowing.span:
-            levels = LeadLevels.of(reader.blocks(), leads) if card.windowing.standardised else None
-            return SpanScorer(card, parallel, layout.size, BATCHES_AHEAD, levels)
-        return WindowScorer(card, parallel, leads, layout.size, BATCHES_AHEAD)
+    def score_rows(self, index: WindowIndex, rows: Rows) -> Float[np.ndarray, "rows outputs"]:
+        """The probabilities of the classes, and then of the types, for windows of an index."""
+        layout, restarts = Layout(*self.folds.devices_and_share(self.batch_size)), None
+        if self.folds.is_recurrent:
+            restarts = [index.restarts(rows, self.card.reset_windows)]
+            layout = arrange(restarts[0], *layout)
+        width = len(self.classes) + len(self.types)
 
-    def devices_and_share(self, samples: int) -> tuple[int, int]:
-        """How many devices score a batch, and the most windows of `samples` that each gets."""
-        if not isinstance(self.predictor, NetworkPredictor):
-            return 1, BATCH_SIZE
-        devices = len(scoring_devices())
-        if self.batch_size:
-            return devices, -(-int(self.batch_size) // devices)
-        return devices, self.predictor.share(samples)
+        def keep(outputs: np.ndarray) -> np.ndarray:
+            return window_probabilities(index.grid, outputs[..., :width])
+
+        with progress("Scoring windows", 1) as advance:
+            options = {"restarts": restarts, "advance": advance, "keep": keep}
+            return self.folds.scorer(layout).score_rows(index, [rows], None, **options)[0]
 
     def predict(
         self,
@@ -192,15 +184,11 @@ class Model:
         reader = recording
         if not isinstance(reader, LeadReader):
             reader = self.open(recording, channels=channels, rate_hz=rate_hz)
-        scorer, parts = self.scorer(reader), []
         with ThreadPoolExecutor(1) as thread:
-            for block in _read_ahead(reader.blocks(), thread):
-                parts.append(scorer.push(block))
-                if advance:
-                    advance(block.shape[1] / reader.samples)
-        for warning in reader.warnings:
+            windows = self.score_blocks(reader, _read_ahead(reader, thread, advance))
+        for warning in (*reader.warnings, *doubts(windows)):
             warn(f"{reader.path}: {warning}")
-        return ScoredWindows.join([*parts, scorer.flush()])
+        return windows
 
     def evaluate(
         self,
@@ -254,15 +242,20 @@ class Model:
         Raises:
             InputError: The channels cannot supply the leads, or the model needs a whole recording.
         """
-        return Stream(self.card, self.predictor, channels, rate_hz)
+        return Stream(self.card, self.folds, channels, rate_hz)
 
 
-def _read_ahead(blocks: Iterator[np.ndarray], thread: ThreadPoolExecutor) -> Iterator[np.ndarray]:
-    """The same blocks. Each is read while the caller works on the one before."""
-    coming = thread.submit(next, blocks, None)
+def _read_ahead(
+    reader: LeadReader, thread: ThreadPoolExecutor, advance: Advance | None
+) -> Iterator[Signal]:
+    """The recording's blocks. Each is read while the caller works on the one before."""
+    read = partial(next, reader.blocks(), None)
+    coming = thread.submit(read)
     while (block := coming.result()) is not None:
-        coming = thread.submit(next, blocks, None)
+        coming = thread.submit(read)
         yield block
+        if advance:
+            advance(block.shape[1] / reader.samples)
 
 
 def fold_file(number: int) -> str:
@@ -331,25 +324,8 @@ def load_model(
         if precision not in ("float32", "default"):
             raise InputError(f"Model {card.spec.name!r} is no network. Leave out the precision.")
         folds = attach_points(folder, folds)
-        return Model(card, ClassicalPredictor(card.spec, folds), batch_size)
-    architecture = architecture_of(card.spec)
-    check_weights_fit(architecture, folds[0])
-    return Model(card, NetworkPredictor(architecture, folds, precision), batch_size)
-
-
-def check_weights_fit(architecture: "Architecture", weights: Mapping[str, np.ndarray]) -> None:
-    """Raises if the user's class no longer has the weights that were saved from it."""
-    if not is_import_path(name := architecture.spec.name):
-        return
-    saved = {key: array.shape for key, array in weights.items() if key != CALIBRATION}
-    built = {key: array.shape for key, array in architecture.shapes.items()}
-    for key in sorted(saved.keys() | built.keys()):
-        if saved.get(key) != built.get(key):
-            raise InputError(
-                f"{name} has changed since it was trained: {key} is {built.get(key, 'absent')} in "
-                f"the code and {saved.get(key, 'absent')} in the saved model. Restore the code, or "
-                "train again."
-            )
+        return Model(card, ClassicalFolds(card.spec, folds), batch_size)
+    return Model(card, NetworkFolds(Architecture(card.spec), folds, precision), batch_size)
 
 
 def find_model(run: Path) -> Path:

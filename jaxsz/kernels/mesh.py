@@ -17,7 +17,7 @@ from jaxsz.errors import InputError
 
 Tree = TypeVar("Tree")
 FOLDS, DATA = "folds", "data"
-BY_FOLD, BY_BATCH = PartitionSpec(FOLDS), PartitionSpec(FOLDS, DATA)
+EVERYWHERE, BY_FOLD, BY_BATCH = PartitionSpec(), PartitionSpec(FOLDS), PartitionSpec(FOLDS, DATA)
 
 Load = Callable[[np.ndarray, Int[np.ndarray, "folds"]], np.ndarray]
 """Takes one device's block of an array and the block's fold numbers, and returns its data."""
@@ -30,7 +30,7 @@ def batch_on(axis: int) -> PartitionSpec:
 
 def stack_size(count: int, at_once: int) -> int:
     """How many folds or trials train together: stacks are as even as their number allows."""
-    return math.ceil(count / math.ceil(count / at_once))
+    return math.ceil(count / math.ceil(count / max(1, at_once)))
 
 
 def mesh_shape(folds: int, batch_size: int, devices: int, mesh_folds: int = 0) -> tuple[int, int]:
@@ -74,7 +74,7 @@ class Placement:
         grid = np.array(devices).reshape(self.rows, self.columns)
         self.mesh = Mesh(grid, (FOLDS, DATA), axis_types=(AxisType.Auto,) * 2)
         self.batch_size, self.padded_batch = batch_size, batch_size + -batch_size % self.columns
-        self.everywhere = NamedSharding(self.mesh, PartitionSpec())
+        self.everywhere = NamedSharding(self.mesh, EVERYWHERE)
         self.by_fold = NamedSharding(self.mesh, BY_FOLD)
         self.by_batch = NamedSharding(self.mesh, BY_BATCH)
 

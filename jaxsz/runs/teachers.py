@@ -9,7 +9,7 @@ from jaxsz.console import warn
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
-from jaxsz.inference.model import check_weights_fit
+from jaxsz.inference.folds import check_weights
 from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.runs.saved_runs import Exposure, SavedRun
 
@@ -44,7 +44,7 @@ class SavedTeacher:
                     "Give the student the teacher's data settings."
                 )
         self.architecture = Architecture(card.spec)
-        check_weights_fit(self.architecture, self.saved.arrays(0))
+        check_weights(self.architecture, self.saved.arrays(0))
 
         known = set(index.patients(np.arange(len(index))))
         if others := {patient for fold in card.folds for patient in fold.patients} - known:

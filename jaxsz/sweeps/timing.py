@@ -19,7 +19,7 @@ def measure_latency(run: Path) -> None:
         return
     model = load_model(run, 0, trust_code=True)  # The sweep itself has just run that code.
     grid = model.card.windowing
-    row = profile(model.predictor, model.card.spec, grid)
+    row = profile(model)
     about = {"step_s": grid.step_s, "device": jax.local_devices()[0].device_kind}
     write_document(run / _NAME, FORMAT, {key: row[key] for key in ("p50_ms", "p99_ms")} | about)
 

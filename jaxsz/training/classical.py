@@ -12,16 +12,14 @@ from jaxsz.console import progress, say, warn
 from jaxsz.data.windows import WindowIndex
 from jaxsz.disk import Need, check_space
 from jaxsz.errors import InputError
-from jaxsz.inference.classical import FORMAT, ClassicalPredictor
-from jaxsz.inference.model import BATCH_SIZE
+from jaxsz.inference.classical import BATCH_SIZE, FORMAT, ClassicalFolds
 from jaxsz.inference.points import lacks_points, without_points
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.classical.estimator import Features, TrainingSet
 from jaxsz.models.classical.features import feature_count, feature_rows
 from jaxsz.models.network import NetworkSpec
 from jaxsz.storage import make_folder, read_arrays, write_arrays
-from jaxsz.training.fits import Fit
-from jaxsz.training.outcome import FoldOutcome
+from jaxsz.training.fits import Fit, FoldOutcome
 
 _SCORED_AT_ONCE = 2048
 _SMALLER = "Raise data.shift_s or lower features.f_max_hz"
@@ -102,13 +100,13 @@ def _fit(spec: NetworkSpec, fit: Fit, matrix: Features, title: str) -> dict[str,
 def _score(
     spec: NetworkSpec, fit: Fit, matrix: Features, weights: dict[str, np.ndarray], title: str
 ) -> FoldOutcome:
-    predictor = ClassicalPredictor(spec, [weights])
+    folds = ClassicalFolds(spec, [weights])
     rows = np.concatenate([fit.fold.validation, fit.fold.test])
     probabilities = np.empty((len(rows), spec.classes), np.float32)
     with progress(f"{title}, scoring held-out windows", len(rows)) as advance:
         for first in range(0, len(rows), _SCORED_AT_ONCE):
             block = slice(first, first + _SCORED_AT_ONCE)
-            probabilities[block] = predictor.classify(matrix[rows[block]])
+            probabilities[block] = folds.classify(matrix[rows[block]])
             advance(len(rows[block]))
     validation, test = np.split(probabilities, [len(fit.fold.validation)])
     return FoldOutcome(weights, validation, test, stages=[])
@@ -121,7 +119,7 @@ def _read(path: Path, spec: NetworkSpec, matrix: Callable[[], Features]) -> Fold
         weights["points"] = matrix()
     try:
         validation, test = weights.pop("validation"), weights.pop("test")
-        ClassicalPredictor(spec, [weights])  # Checks their version and shapes.
+        ClassicalFolds(spec, [weights])  # Checks their version and shapes.
     except (InputError, KeyError) as error:
         raise InputError(f"Cannot resume from {path} ({error}). {remedy}") from None
     return FoldOutcome(weights, validation, test, stages=[])

@@ -20,7 +20,9 @@ from jaxsz.training.fits import Fit
 from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import Stage, build_stages
-from jaxsz.training.step import Program, TrainState
+from jaxsz.training.step import Program
+from jaxsz.training.update import TrainState
+from jaxsz.training.validation import Validation
 
 OUTPUT_TOLERANCE = 1e-3
 """The largest absolute error allowed in a log-probability."""
@@ -167,4 +169,4 @@ def _answer(stage: Stage, fits: Sequence[Fit], state: TrainState) -> Answer:
     state, _ = program.updates(program.state_to_devices(state), chunk, controls, span)
     rows = [fit.fold.train[: 3 * _COMPARED_BATCH] for fit in fits]
     adam = program.placement.to_host(state.adam, len(fits))
-    return Answer(adam.mu, np.concatenate(feed.predict(state.weights, rows)))
+    return Answer(adam.mu, np.concatenate(Validation(fits, program).predict(state.weights, rows)))

@@ -114,7 +114,7 @@ def format_stage(stage: Mapping[str, Any]) -> str:
 
 
 def _compiled(program: Program, folds: int) -> Any:
-    return program.update.lower(*program.update_outline(folds)).compile()
+    return program.updates.lower(*program.outline(folds)).compile()
 
 
 def _flops(compiled: Any) -> float:

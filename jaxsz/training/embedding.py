@@ -8,9 +8,9 @@ from sklearn.decomposition import PCA
 from sklearn.manifold import TSNE
 
 from jaxsz.models.architecture import Weights
-from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit, evenly_spaced
 from jaxsz.training.step import Program
+from jaxsz.training.validation import Validation
 
 _MOST_POINTS = 600
 
@@ -27,7 +27,7 @@ def embed(program: Program, fits: Sequence[Fit], weights: Weights) -> dict[int, 
     if not all(map(len, held_out)):
         return {}
     rows = [evenly_spaced(own, _MOST_POINTS) for own in held_out]
-    encodings, pictures = Feed(fits, program).encode(weights, rows), {}
+    encodings, pictures = Validation(fits, program).apply(program.encode, weights, rows), {}
     for number in firsts:
         encoded = encodings[number].reshape(len(rows[number]), -1)
         if min(encoded.shape) < 4 or not np.ptp(encoded) > 0 or (encoded == encoded[0]).all():

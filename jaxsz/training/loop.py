@@ -12,15 +12,15 @@ from jaxsz import console
 from jaxsz.models.architecture import Weights
 from jaxsz.runs.termination import deferred_sigterm
 from jaxsz.training.checkpoints import Checkpoints
-from jaxsz.training.feed import Call, Feed, Lookup
+from jaxsz.training.feed import Call, Feed
 from jaxsz.training.fits import Fit
-from jaxsz.training.logs import Logs
 from jaxsz.training.mining import Miner
-from jaxsz.training.progress import Progress
-from jaxsz.training.repeats import warn_of_repeats
+from jaxsz.training.plan import warn_of_repeats
+from jaxsz.training.progress import Logs, Progress
 from jaxsz.training.stages import Stage
 from jaxsz.training.standardising import standardised
-from jaxsz.training.step import TrainState
+from jaxsz.training.update import TrainState
+from jaxsz.training.validation import Lookup, Validation
 
 
 class StageRun:
@@ -33,7 +33,6 @@ class StageRun:
         if stage.pretraining:
             fits = [stage.pretraining.fit_of(fit) for fit in fits]
         self._stage, self._fits, self._earlier, self._title = stage, fits, earlier, title
-        self._feed = Feed(fits, stage.program)
         self.progress = Progress(stage.name, fits, stage.plan)
 
     def fit(self, folder: Path) -> Weights:
@@ -63,15 +62,17 @@ class StageRun:
         return best
 
     def _train(self, state: TrainState, best: Weights, checkpoints: Checkpoints) -> Weights:
-        stage, feed, progress = self._stage, self._feed, self.progress
-        program, validation = stage.program, [fit.stopping_rows for fit in self._fits]
+        stage, program, progress = self._stage, self._stage.program, self.progress
+        stopping_rows = [fit.stopping_rows for fit in self._fits]
         started, waited_s = time.monotonic() - progress.seconds, progress.waited_s
         samplers = [fit.sampler(stage.seed_name) for fit in self._fits]
         warn_of_repeats(stage.name, stage.plan, self._fits, samplers)
-        miner = Miner(self._fits, samplers, feed)
-        teacher_logits = self._run_frozen_networks(state.weights)
+        encodings, teacher_logits = self._encodings(state.weights), self._teacher_logits()
+        feed = Feed(self._fits, program, encodings)
+        validation = Validation(self._fits, program, encodings)
+        miner = Miner(self._fits, samplers, validation)
         if not progress.best_is_comparable:
-            progress.rescore_best(feed.predict(best, validation))
+            progress.rescore_best(validation.predict(best, stopping_rows))
 
         def stop_if_terminated(amount: float = 1, note: str | None = None) -> None:
             checkpoints.stop_if({"state": state, "best": best}, progress, sigterm.is_set())
@@ -81,7 +82,7 @@ class StageRun:
                 Logs(stage.name, self._fits, progress.step - progress.validation_is_due)
             ) as logs,
             console.progress(self._title, stage.plan.steps, progress.step) as advance,
-            contextlib.closing(self._calls(miner, teacher_logits)) as calls,
+            contextlib.closing(self._calls(feed, miner, teacher_logits)) as calls,
             deferred_sigterm() as sigterm,
         ):
             while not progress.finished:
@@ -93,7 +94,9 @@ class StageRun:
                 if progress.validation_is_due:
                     outputs = []
                     if progress.validates:
-                        outputs = feed.predict(state.weights, validation, stop_if_terminated)
+                        outputs = validation.predict(
+                            state.weights, stopping_rows, stop_if_terminated
+                        )
                     if miner.is_on and progress.step < stage.plan.steps:
                         # Mine first, so that a run stopped here redoes the whole validation.
                         progress.pools = miner.mine(
@@ -111,13 +114,15 @@ class StageRun:
             checkpoints.save({"best": best}, progress.to_dict())
         return best
 
-    def _calls(self, miner: Miner, teacher_logits: Lookup | None) -> Generator[Call, None, None]:
+    def _calls(
+        self, feed: Feed, miner: Miner, teacher_logits: Lookup | None
+    ) -> Generator[Call, None, None]:
         """The remaining updates. With mining, batches are read only up to the next validation."""
         stage, progress = self._stage, self.progress
         while progress.step < stage.plan.steps:
             start, samplers = progress.step, miner.samplers(progress.pools)
             until = stage.plan.next_validation(start) if miner.is_on else None
-            with self._feed.training_calls(stage, start, teacher_logits, samplers, until) as calls:
+            with feed.training_calls(stage, start, teacher_logits, samplers, until) as calls:
                 yield from calls
 
     def _to_host(self, arrays: dict[str, Any]) -> dict[str, Any]:
@@ -127,14 +132,18 @@ class StageRun:
             stored["state"] = program.state_to_host(arrays["state"], folds)
         return stored
 
-    def _run_frozen_networks(self, weights: Weights) -> Lookup | None:
-        """Computes once what no update changes: a frozen encoder's and a teacher's outputs."""
-        program, teacher = self._stage.program, self._stage.teacher
-        if program.encoded_inputs:
-            with console.progress(f"{self._title}, frozen encoder", 1) as advance:
-                self._feed.store_encodings(weights, advance)
-        if teacher is None or program.teacher:
+    def _encodings(self, weights: Weights) -> Lookup | None:
+        """A frozen encoder's outputs, if the stage stores them."""
+        if not self._stage.program.encoded_inputs:
             return None
+        with console.progress(f"{self._title}, frozen encoder", 1) as advance:
+            return Validation(self._fits, self._stage.program).stored_encodings(weights, advance)
+
+    def _teacher_logits(self) -> Lookup | None:
+        """The outputs of the stage's teacher, if it has one that does not train beside it."""
+        teacher = self._stage.teacher
+        if teacher is None or self._stage.program.teacher:
+            return None
+        weights = teacher.weights(self._earlier, self._fits)
         with console.progress(f"{self._title}, teacher", 1) as advance:
-            feed = Feed(self._fits, teacher.program)
-            return feed.store_teacher_logits(teacher.weights(self._earlier, self._fits), advance)
+            return Validation(self._fits, teacher.program).stored_logits(weights, advance)

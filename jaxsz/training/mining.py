@@ -10,8 +10,8 @@ from jaxsz.console import Advance
 from jaxsz.data.balanced import Balanced
 from jaxsz.data.samplers import Sampler
 from jaxsz.models.architecture import Weights
-from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit
+from jaxsz.training.validation import Validation
 
 Pool = list[int]
 """One fold's hard background, as indices into its sampler's examples."""
@@ -25,8 +25,10 @@ class Miner:
     ranking of all examples, the change could spread.
     """
 
-    def __init__(self, fits: Sequence[Fit], samplers: Sequence[Sampler], feed: Feed) -> None:
-        self._train, self._samplers, self._feed = fits[0].config.train, samplers, feed
+    def __init__(
+        self, fits: Sequence[Fit], samplers: Sequence[Sampler], validation: Validation
+    ) -> None:
+        self._train, self._samplers, self._validation = fits[0].config.train, samplers, validation
         self._balanced = [each for each in samplers if isinstance(each, Balanced)]
         self.is_on = bool(self._train.hard_share and self._balanced)
 
@@ -58,7 +60,7 @@ class Miner:
                 list, zip(*(np.unique(x, return_inverse=True) for x in rows), strict=True)
             )
         restarts = [np.arange(len(own)) % self._balanced[0].sequence_steps == 0 for own in rows]
-        outputs = self._feed.predict(weights, rows, advance, restarts)
+        outputs = self._validation.predict(weights, rows, advance, restarts)
         outputs = [output[places] for output, places in zip(outputs, back, strict=True)]
         mined = []
         for examples, (_, counted), output in zip(contenders, windows, outputs, strict=True):

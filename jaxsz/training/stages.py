@@ -31,7 +31,8 @@ from jaxsz.training.fits import Fit
 from jaxsz.training.own_parts import own_schedule
 from jaxsz.training.plan import Plan, epoch_of
 from jaxsz.training.pretraining import PretrainingData
-from jaxsz.training.step import Controls, Program, of_teacher
+from jaxsz.training.step import Program
+from jaxsz.training.update import Controls, of_teacher
 from jaxsz.user_code import is_import_path
 
 

@@ -2,19 +2,15 @@
 
 from collections.abc import Collection, Sequence
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from jaxsz import console
 from jaxsz.inference.forward import features_of
-from jaxsz.kernels.mesh import BY_BATCH, BY_FOLD
 from jaxsz.models.architecture import Weights
-from jaxsz.models.network import Windows
 from jaxsz.models.standardiser import Standardiser, power_sums
-from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit, evenly_spaced
 from jaxsz.training.step import Program
+from jaxsz.training.validation import Validation
 
 _MEAN, _SCALE = "standardiser/mean", "standardiser/scale"
 _MOST_WINDOWS = 10_000
@@ -35,13 +31,10 @@ def standardised(
     if not isinstance(getattr(architecture.bind(weights), "standardiser", None), Standardiser):
         return weights  # A user's own module of that name.
 
-    def sums_of(weights: Weights, windows: Windows) -> Float[Array, "batch 3"]:
-        return power_sums(features_of(architecture.bind(weights), windows))
-
-    compiled = placement.compile(jax.vmap(sums_of), (BY_FOLD, BY_BATCH), BY_BATCH)
+    sums_of = program.for_windows(lambda network, x: power_sums(features_of(network, x)))
     rows = [evenly_spaced(fit.fold.train, _MOST_WINDOWS) for fit in fits]
     with console.progress("Measuring the features", 1) as advance:
-        sums = Feed(fits, program).apply(lambda windows: compiled(weights, windows), rows, advance)
+        sums = Validation(fits, program).apply(sums_of, weights, rows, advance)
     count, first, second = np.array([own.sum(0, np.float64) for own in sums]).T
     mean = first / count
     scale = np.sqrt(np.maximum(second / count - mean**2, _LEAST_SCALE**2))

@@ -2,24 +2,39 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
+from ml_collections import ConfigDict
 
 from jaxsz import console
 from jaxsz.data.windows import Rows
+from jaxsz.gpu_host import explaining_exhausted_memory, mention_idle_gpu
+from jaxsz.inference.flops import work_of
+from jaxsz.kernels.backend import Backend, memory_bytes
 from jaxsz.kernels.mesh import stack_size
-from jaxsz.models.architecture import Weights
+from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.models.calibration import calibrated
+from jaxsz.models.spec import NetworkSpec
 from jaxsz.runs.transfer import Transfer
+from jaxsz.training.compiling import compile_ahead
 from jaxsz.training.embedding import embed
-from jaxsz.training.feed import Feed
-from jaxsz.training.fits import Fit
+from jaxsz.training.fits import Fit, FoldOutcome
 from jaxsz.training.loop import StageRun
-from jaxsz.training.outcome import FoldOutcome
 from jaxsz.training.progress import Progress
 from jaxsz.training.stages import Stage, pretraining_data
+from jaxsz.training.validation import Validation
+
+
+def folds_at_once(config: ConfigDict, spec: NetworkSpec) -> int:
+    """`train.folds_at_once`, or if that is 0 as many as fit and pay on this process's devices."""
+    if config.train.folds_at_once:
+        return config.train.folds_at_once
+    network, memory = Architecture(spec), memory_bytes(jax.local_devices()[0])
+    measure, weights = partial(work_of, network), 4 * network.parameter_count
+    return Backend.current().folds_at_once(measure, config.train.batch_size, weights, memory)
 
 
 def train_folds(
@@ -28,6 +43,7 @@ def train_folds(
     """Trains each run's fits and yields their outcomes. Resumes from `folder`'s checkpoints."""
     count = len(runs[0])
     size = stack_size(count, runs[0][0].config.train.folds_at_once)
+    mention_idle_gpu(jax.default_backend())
     console.say(
         f"Training on {jax.device_count()} {jax.default_backend()} device(s)"
         f"{stages[0].program.placement.describe(size * len(runs))}."
@@ -43,6 +59,8 @@ def train_folds(
         ]
         which = f"folds {first + 1}-{first + real}" if real > 1 else f"fold {first + 1}"
         title = f"{which} of {count}" + (f" in {len(runs)} runs" if len(runs) > 1 else "")
+        if not (number or (folder / "stack-0").exists()):  # A resumed run may need few of them.
+            compile_ahead(stages, stack)
         stacked = _train_stack(stages, stack, folder / f"stack-{number}", title)
         for run, own in enumerate(outcomes):
             own += stacked[run * size : run * size + real]
@@ -51,6 +69,7 @@ def train_folds(
     yield from outcomes
 
 
+@explaining_exhausted_memory()
 def _train_stack(
     stages: Sequence[Stage], fits: Sequence[Fit], folder: Path, title: str
 ) -> list[FoldOutcome]:
@@ -71,7 +90,7 @@ def _train_stack(
 
     last, network = stages[-1], stages[-1].program.architecture
     compared = _comparisons(stages, fits, best)
-    pictures = {} if network.is_pretext else embed(last.program, fits, best[last.name])
+    pictures = embed(last.program, fits, best[last.name]) if fits[0].task.is_labelled else {}
     pretraining = pretraining_data(stages)
     weights = last.program.placement.to_host(best[last.name], len(fits))
     for number, fit in enumerate(fits):
@@ -118,7 +137,7 @@ def _comparisons(
     }
     network, transfer = last.program.architecture, last.transfer
     has_all = transfer and len(transfer.starts[last.name].taken) == len(network.shapes)
-    if transfer and has_all and not network.is_pretext:
+    if transfer and has_all and fits[0].task.is_labelled:
         compared |= _before_training(last, transfer, fits)
     return compared
 
@@ -135,7 +154,7 @@ def _before_training(
             own = [calibrated(each, calibration) for each in own]
         card = transfer.saved.card.of_fold(number)
         as_saved.append(replace(outcome, validation=own[0], test=own[1], saved=card))
-    refits = fits[0].index.task == "detection" and len(fits[0].fold.validation)
+    refits = fits[0].task.detects and len(fits[0].fold.validation)
     refitted = {"the starting model with refitted thresholds": outcomes} if refits else {}
     return {"the starting model": as_saved, **refitted}
 
@@ -145,10 +164,10 @@ def _score(stage: Stage, fits: Sequence[Fit], weights: Weights) -> list[FoldOutc
     width = len(fits[0].index.classes) + len(fits[0].index.types)
 
     def probabilities(part: str, rows: Sequence[Rows]) -> list[np.ndarray]:
-        if stage.program.architecture.is_pretext or not any(map(len, rows)):
+        if not (stage.program.task.is_labelled and any(map(len, rows))):
             return [np.empty((0, width), np.float32) for _ in fits]
         with console.progress(f"Scoring {part} windows", 1) as advance:
-            outputs = Feed(fits, stage.program).predict(weights, rows, advance)
+            outputs = Validation(fits, stage.program).predict(weights, rows, advance)
         return [np.exp(output[:, :width]) for output in outputs]
 
     validation = probabilities("validation", [fit.fold.validation for fit in fits])

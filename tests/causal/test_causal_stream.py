@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from scipy.special import logit
 
 from jaxsz import InputError, load_model, read_eeg
 
@@ -97,13 +98,39 @@ def test_a_dead_lead_counts_as_one_that_is_absent(model, causal_run, leads, valu
 
 
 @pytest.mark.parametrize(("value", "mark"), [(np.nan, "gap"), (0, "dropout")])
-def test_after_a_break_it_starts_afresh(model, leads, value, mark):
-    broken = leads.copy()
+def test_after_a_long_break_it_starts_afresh(model, leads, value, mark):
+    broken = np.insert(leads, [9 * 128] * (70 * 128), value, axis=1)
     broken[:, 8 * 128 + 30 : 9 * 128] = value
     windows = streamed(model, model.leads, 128, broken)
-    assert column(windows, "status")[4:10].tolist() == ["ok", *[mark] * 4, "ok"]
+    assert column(windows, "status")[4:80].tolist() == ["ok", *[mark] * 74, "ok"]
     afresh = streamed(model, model.leads, 128, leads[:, 9 * 128 :])
-    np.testing.assert_array_equal(column(windows)[9:], column(afresh))
+    np.testing.assert_array_equal(column(windows)[79:], column(afresh))
+
+
+@pytest.mark.parametrize("value", [np.nan, 0])
+@pytest.mark.parametrize("seconds", [0.01, 1, 20])
+def test_the_background_survives_a_brief_gap_in_a_seizure(model, value, seconds):
+    signal = np.hstack([spike_waves(60, 0, seed=1), spike_waves(60, 100)])
+    whole = model.predict(signal, channels=model.leads, rate_hz=128).score
+    signal[:, 75 * 128 : round((75 + seconds) * 128)] = value
+    scores = model.predict(signal, channels=model.leads, rate_hz=128).score
+    afresh = model.predict(signal[:, 96 * 128 :], channels=model.leads, rate_hz=128).score
+    assert abs(logit(scores[96]) - logit(whole[96])) < abs(logit(afresh[0]) - logit(whole[96])) / 3
+
+
+@pytest.mark.parametrize(("gain", "mark"), [(np.nan, "gap"), (0, "dropout"), (1e-6, "dropout")])
+def test_a_stream_reports_that_the_signal_is_lost_and_back(model, capsys, gain, mark):
+    signal, stream, reports = spike_waves(50, 0), model.stream(model.leads, 128), {}
+    signal[:, 20 * 128 : 30 * 128] *= gain
+    for second, samples in enumerate(np.split(signal, 50, axis=1), 1):
+        stream.push(samples)
+        reports |= {second: stream.losses} if stream.losses else {}
+    assert list(reports.values()) == [[("lost", 20, None, mark)], [("back", 20, 30, mark)]]
+    assert min(reports) <= 22 and max(reports) == 34
+    messages = capsys.readouterr().err
+    assert "lost after 20 s" in messages and "back from 30 s" in messages
+    model.predict(signal, channels=model.leads, rate_hz=128)
+    assert "13 window(s)" in capsys.readouterr().err
 
 
 def test_a_signal_shorter_than_a_window_gets_one_score(model, leads):

@@ -197,8 +197,8 @@ class Fingerprint:
         if len(rows) and not last.pretraining:
             progress.step = 1
             progress.add_validation(predict({}, [rows]))
-        with mock.patch.object(embedding, "Feed") as feed:
-            feed.return_value.encode = lambda _, rows: [np.zeros((len(x), 1)) for x in rows]
+        with mock.patch.object(embedding, "Validation") as feed:
+            feed.return_value.apply = lambda _, __, rows: [np.zeros((len(x), 1)) for x in rows]
             if not last.program.architecture.is_pretext:  # As in the trainer.
                 embedding.embed(last.program, [fit], {})
         return digest(found, progress.folds[0].best_criterion, feed.called)
@@ -258,8 +258,11 @@ class Fingerprint:
             network = stage.program.architecture
         teacher = network if stage.program.teacher else None
         program = Program(network, self.config, freeze=stage.settings.freeze, teacher=teacher)
-        shapes = program.update_outline(1)[:2]
-        state, batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), shapes)
+        state, chunk, *_ = program.outline(1)
+        state, chunk = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (state, chunk)
+        )
+        batch = jax.eval_shape(program.batch_at, chunk, 0)._replace(types=None)
         if stage.teacher and not teacher:
             logits = jax.ShapeDtypeStruct((len(batch.labels), spec.classes), np.float32)
             batch = batch._replace(teacher_logits=logits)

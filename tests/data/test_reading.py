@@ -10,7 +10,7 @@ from jaxsz.data import reading
 from jaxsz.data.cache import prepare
 from jaxsz.data.grids import Grid
 from jaxsz.data.windows import detection_windows
-from jaxsz.training.resident import cut_windows
+from jaxsz.kernels.windows import cut_windows
 
 LEADS = "FP1-F7,F7-T3,T3-T5"
 

@@ -99,7 +99,7 @@ def test_mistakes_are_explained_and_no_other_file_is_replaced(detector_run, tmp_
         assert call("--model", detector_run, *flags) == 2
         assert message in capsys.readouterr().err
     with pytest.raises(InputError, match="no network"):
-        write_artefact(replace(load_model(detector_run), predictor=None), tmp_path / "a.zip")
+        write_artefact(replace(load_model(detector_run), folds=None), tmp_path / "a.zip")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 

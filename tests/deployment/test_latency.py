@@ -1,5 +1,5 @@
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import pytest
 from flax import nnx
 
 from jaxsz import latency
+from jaxsz.data.grids import stored_grid
 from jaxsz.deployment import profiling
 from jaxsz.deployment.breakdown import LAUNCH, parts_of
 from jaxsz.deployment.layer_scopes import Place, place_of, with_layer_names
@@ -21,7 +22,9 @@ from jaxsz.deployment.operations import (
 )
 from jaxsz.deployment.pacing import Clock, back_to_back, paced
 from jaxsz.deployment.profiling import Conditions, models, profile
-from jaxsz.inference.predictor import NetworkPredictor
+from jaxsz.inference.batching import Layout
+from jaxsz.inference.folds import NetworkFolds
+from jaxsz.inference.scorer import Scorer
 from jaxsz.reports.latency import write_latency_plot
 from jaxsz.user_code import name_of
 
@@ -84,14 +87,13 @@ class FakeModel:
     def __init__(self, card, work=lambda: None):
         self.grid, self.work, self.inputs = card.windowing, work, []
 
-    def initial_state(self):
-        return None
+    def scorer(self, layout, alone=True):
+        return Scorer(self.program, [None], layout)
 
-    def __call__(self, windows, restart, state):
+    def program(self, _, windows, restart, carry):
         self.work()
-        self.inputs.append(windows)
-        samples = [self.grid.span] if self.grid.span else []
-        return np.full((len(windows), *samples, 2), 0.5, np.float32), None
+        self.inputs.append(windows[0])
+        return np.full((*restart.shape, *self.grid.label_shape, 2), 0.5, np.float32), None
 
 
 class Lopsided(nnx.Module):
@@ -120,7 +122,7 @@ def test_a_paced_row_counts_missed_deadlines_and_its_stages_add_up(model):
     # The first call compiles, and three warm up.
     slow = FakeModel(card, fake.work("call", [9, 0, 0, 0, 0.2, 1.5, 0.2, 0.2, 0.2]))
     conditions = Conditions(input_rate_hz=256, alarm_rule=True, paced=True, clock=fake.clock)
-    row = profile(slow, card.spec, card.windowing, seconds=5, card=card, conditions=conditions)
+    row = profile(replace(model, folds=slow), seconds=5, conditions=conditions)
     np.testing.assert_allclose(row["times_ms"], [201, 1501, 701, 201, 201])
     assert (row["calls"], row["deadline_ms"], row["missed_deadlines"]) == (5, 1000, 1)
     assert (row["real_time_factor"], row["compile_s"]) == pytest.approx((0.2, 8.8))
@@ -129,7 +131,7 @@ def test_a_paced_row_counts_missed_deadlines_and_its_stages_add_up(model):
 
     slow.work = fake.work("call", [0.2] * 4 + [0.6, 0.2] * 10)
     conditions = Conditions(deadline_ms=500, clock=fake.clock)
-    row = profile(slow, card.spec, card.windowing, seconds=0, conditions=conditions)
+    row = profile(replace(model, folds=slow), seconds=0, conditions=conditions)
     assert (row["calls"], row["missed_deadlines"]) == (20, 10)
 
 
@@ -137,7 +139,7 @@ GRIDS = {
     "plain": {},
     "context": {"context": 40, "shift": 50},
     "causal": {"incremental": True},
-    "spans": {"length": 50, "shift": 50, "span": 800},
+    "spans": {"length": 50, "shift": 50, "span": 800, "stride": 800},
 }
 
 
@@ -145,15 +147,15 @@ GRIDS = {
 @pytest.mark.parametrize("rate_hz", [None, 128, 250.5, 1000])
 @pytest.mark.parametrize("batch_size", [1, 3])
 def test_each_step_of_a_monitor_is_one_full_call_of_the_model(model, grid, rate_hz, batch_size):
-    card = replace(model.card, windowing=replace(model.card.windowing, **GRIDS[grid]))
+    card = replace(model.card, windowing=stored_grid(asdict(model.card.windowing) | GRIDS[grid]))
     fake = FakeModel(card)
-    monitor = Monitor(card, fake, batch_size, rate_hz, True, Clock())
+    monitor = Monitor(card, fake.scorer(Layout(1, batch_size)), rate_hz, True, Clock())
     monitor()
     fake.inputs.clear()
     for count in range(1, 12):
         monitor()
         assert len(fake.inputs) == count
-    assert np.shape(fake.inputs)[1:] == card.batch_shape(batch_size)
+    assert np.shape(fake.inputs)[1:] == (batch_size, 2, card.windowing.input_samples)
     assert np.std(fake.inputs, axis=-1).min() > 5  # Zeros would stand for an unusable window.
     assert ("resampling" in monitor.spent_s) == bool(rate_hz)
 
@@ -215,11 +217,11 @@ def test_operations_that_overlap_share_the_time_and_loops_are_not_counted_twice(
 
 def test_names_change_no_instruction():
     (model,) = models("detector:cnn1d_lstm", {"data.montage": "CZ-PZ"}, None, None, "float32")
-    plain, shape, texts = model.predictor, model.card.batch_shape(1), []
-    for each in (plain, NetworkPredictor(with_layer_names(plain.architecture), plain.folds)):
-        run, (fold,) = each.program(shape)
-        inputs = np.zeros(shape, np.float32), np.ones(1, bool), each.initial_state()[0]
-        texts.append(run.lower(fold, *inputs))
+    plain, texts = model.folds, []
+    inputs = np.zeros((1, 1, *plain.architecture.input_shape), np.float32), np.ones((1, 1), bool)
+    for each in (plain, NetworkFolds(with_layer_names(plain.architecture), plain.weights)):
+        scorer = each.scorer(Layout(1, 1))
+        texts.append(scorer.program.lower(scorer.turns[0], *inputs, scorer.carries[0]))
     assert texts[0].as_text() == texts[1].as_text()
     assert "layer=head.recurrent.lower=LSTM" in texts[1].as_text(debug_info=True)
 
@@ -232,7 +234,7 @@ def test_the_profile_finds_the_slow_layer_of_a_users_model(model, tmp_path, monk
         return [ProfiledCall(len(spans) + 1, spans) for spans in calls]
 
     monkeypatch.setattr(profiling, "profile_calls", each_taking_one_ms)
-    row = profile(model.predictor, model.card.spec, model.card.windowing, seconds=0)
+    row = profile(model, seconds=0)
     assert [stage["name"] for stage in row["stages"]][:2] == ["features", "layers"]
     layers = {layer["name"]: layer["ms"] for layer in row["layers"]}
     assert {"quick", "slow", "after", "ranking"} <= layers.keys()
@@ -247,7 +249,7 @@ def test_the_profile_finds_the_slow_layer_of_a_users_model(model, tmp_path, monk
 
 def test_without_the_profiler_the_features_are_still_told_from_the_rest(model, monkeypatch, capsys):
     monkeypatch.setattr(profiling, "profile_calls", lambda *_: [ProfiledCall(1, [])])
-    row = profile(model.predictor, model.card.spec, model.card.windowing, seconds=0)
+    row = profile(model, seconds=0)
     assert [stage["name"] for stage in row["stages"]] == ["features", "layers"]
     assert "not timed one by one" in capsys.readouterr().err
 

@@ -70,7 +70,7 @@ def test_an_interrupted_run_is_recognised_and_its_checkpoint_restores(stored):
     config = small_config("causal", "/data/corpus", {"train.max_steps": 40})
     config = Run.open(stored / "interrupted", config).config
     spec = ModelCard.read(stored / "models/causal/model/model.json").spec
-    state, *_ = Program(Architecture(spec), config).update_outline(folds=2)
+    state, *_ = Program(Architecture(spec), config).outline(folds=2)
     with Checkpoints(stored / "interrupted/checkpoints/stack-0/fit", 60) as checkpoints:
         progress = checkpoints.progress()
         arrays = checkpoints.arrays({"state": state, "best": state.weights})

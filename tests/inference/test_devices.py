@@ -9,17 +9,16 @@ import pytest
 
 from jaxsz import InputError, evaluate, load_model, open_corpus, predict, read_eeg
 from jaxsz.configuration.loading import load_config
-from jaxsz.configuration.specs import network_spec, windowing_of
+from jaxsz.configuration.specs import network_spec
 from jaxsz.data.cache import prepare
-from jaxsz.data.windows import index_windows
 from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.inference.batching import Layout
-from jaxsz.inference.evaluation import score_rows
-from jaxsz.inference.parallel import BATCHES_AHEAD, ParallelPredictor
-from jaxsz.inference.predictor import NetworkPredictor
+from jaxsz.inference.folds import NetworkFolds
+from jaxsz.inference.scorer import BATCHES_AHEAD, Scorer
 from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.registry import NETWORKS
+from jaxsz.tasks import DETECTION
 from tests.devices import on_devices
 
 slow = pytest.mark.slow
@@ -36,7 +35,7 @@ def streamed(model, signal):
 
 def index_of(model, corpus):
     signals = prepare(open_corpus(corpus), model.leads, model.rate_hz)
-    return index_windows(signals, model.card.windowing, "detection", str)
+    return DETECTION.index(signals, model.card.windowing, str)
 
 
 def check_scores(run, corpus, reset_windows, batch_size):
@@ -53,18 +52,17 @@ def check_scores(run, corpus, reset_windows, batch_size):
         for r, p in zip(index.recording[rows], index.position[rows], strict=True)
     ]
     broken = np.hstack(signals)
-    broken[:, 2100:2150] = broken[:, -3000] = np.nan
+    broken[:, 2100:2150] = broken[:, -3000:-2950] = np.nan
 
     def compare():
-        np.testing.assert_allclose(score_rows(model, index, rows), of_rows, atol=1e-5)
+        np.testing.assert_allclose(model.score_rows(index, rows), of_rows, atol=1e-5)
         np.testing.assert_allclose(columns(model.predict(paths[0])), expected[0], atol=1e-5)
-        scorer = model.scorer(model.open(paths[0]))
-        parts = [*map(scorer.push, np.array_split(broken, 7, axis=1)), scorer.flush()]
-        found = columns(window for part in parts for window in part)
+        pieces = np.array_split(broken, 7, axis=1)
+        found = columns(model.score_blocks(model.open(paths[0]), pieces))
         np.testing.assert_allclose(found, streamed(model, broken), atol=1e-5)
 
     compare()
-    assert {len(key[0]) for key in model.predictor._parallel} == {jax.device_count()}
+    assert {len(key[1]) for key in model.folds._compiled if key[0].size > 1} == {jax.device_count()}
     with jax.default_device(jax.devices()[0]):
         compare()
 
@@ -72,7 +70,7 @@ def check_scores(run, corpus, reset_windows, batch_size):
 @pytest.mark.parametrize(
     ("run", "reset_windows", "devices", "batch_size"),
     [
-        ("causal_run", 0, 3, 5),  # A device has fewer hops than a window.
+        ("causal_run", 0, 3, 5),
         pytest.param("causal_run", 0, 4, 0, marks=slow),
         pytest.param("detector_run", 7, 3, 0, marks=slow),
         pytest.param("detector_run", 7, 4, 60, marks=slow),
@@ -89,18 +87,27 @@ def test_several_devices_and_one_give_the_scores_of_the_stream(
     on_devices(devices, check_scores, folder, small_corpus, reset_windows, batch_size)
 
 
+def compiled(folds, layout):
+    scorer = folds.scorer(layout)
+    windows = np.zeros((1, layout.size, *folds.architecture.input_shape), np.float32)
+    inputs = scorer.placed(windows, np.ones((1, layout.size), bool))
+    return scorer.program.lower(scorer.turns[0], *inputs, scorer.carries[0]).compile()
+
+
 def check_shares(*sources):
     devices = jax.device_count()
     for source in sources:
         config = load_config(source)
         architecture = Architecture(network_spec(config, 2))
-        predictor = NetworkPredictor(architecture, [untrained_weights(architecture)] * 2)
-        samples, chain = windowing_of(config, architecture).step_samples, source == "causal"
+        folds, chain = (
+            NetworkFolds(architecture, [untrained_weights(architecture)] * 2),
+            source == "causal",
+        )
         layout = Layout(1, 128 * devices) if chain else Layout(2 * devices, 4)
         with targeting("cuda"):
-            shared = predictor.on_all_devices(layout, samples).lower().compile()
+            shared = compiled(folds, layout)
             with jax.default_device(jax.devices()[0]):
-                alone = predictor.on_all_devices(layout, samples).lower().compile()
+                alone = compiled(folds, layout)
         ratio = devices * shared.cost_analysis()["flops"] / alone.cost_analysis()["flops"]
         print(f"{source} on {devices} devices: {ratio:.3f} times the ideal share")
         assert 0.85 < ratio < 1.15
@@ -121,7 +128,7 @@ def test_each_device_does_its_share_of_the_work(devices):
 def test_a_few_batches_are_sent_before_the_first_is_waited_for(
     command, causal_run, small_corpus, monkeypatch
 ):
-    out, call = [0], ParallelPredictor.__call__
+    out, call = [0], Scorer._send
 
     class Pending:
         def __init__(self, output):
@@ -132,24 +139,20 @@ def test_a_few_batches_are_sent_before_the_first_is_waited_for(
             out.append(out[-1] - 1)
             return np.asarray(self.output)
 
-    def counted(*arguments):
-        output, state = call(*arguments)
-        return Pending(output), state
-
-    monkeypatch.setattr(ParallelPredictor, "__call__", counted)
+    monkeypatch.setattr(Scorer, "_send", lambda *given: [Pending(*call(*given))])
     model = load_model(causal_run, batch_size=2)
     if command == "predict":
         model.predict(min(small_corpus.rglob("*.edf")))
     else:
-        score_rows(model, index_of(model, small_corpus), np.arange(30))
+        model.score_rows(index_of(model, small_corpus), np.arange(30))
     assert (max(out), out[-1]) == (BATCHES_AHEAD + 1, 0)
     assert len(out) > 4 * BATCHES_AHEAD
 
 
 def test_the_commands_take_a_batch_size(causal_run, small_corpus, tmp_path, monkeypatch, capsys):
-    sizes, call = set(), ParallelPredictor.__call__
+    sizes, call = set(), Scorer._send
     monkeypatch.setattr(
-        ParallelPredictor, "__call__", lambda *given: sizes.add(len(given[1])) or call(*given)
+        Scorer, "_send", lambda *given: sizes.add(given[1].shape[1]) or call(*given)
     )
     part = small_corpus / "edf" / "eval"
     for command, flags in [
@@ -165,4 +168,4 @@ def test_the_commands_take_a_batch_size(causal_run, small_corpus, tmp_path, monk
     with pytest.raises(InputError, match="1 or more"):
         load_model(causal_run, batch_size=2.5)
     with pytest.raises(InputError, match="no network"):
-        replace(load_model(causal_run), predictor=None, batch_size=8)
+        replace(load_model(causal_run), folds=None, batch_size=8)

@@ -9,10 +9,12 @@ import pytest
 from flax import nnx
 
 from jaxsz import InputError
+from jaxsz.data.grids import Grid
 from jaxsz.deployment.onnx import reference_outputs
 from jaxsz.deployment.profiling import untrained_weights
+from jaxsz.inference.batching import Layout
+from jaxsz.inference.folds import NetworkFolds
 from jaxsz.inference.forward import encode
-from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.kernels import products
 from jaxsz.kernels.hardware import targeting
 from jaxsz.models.architecture import Architecture
@@ -20,6 +22,7 @@ from jaxsz.models.network import Network, NetworkSpec
 from jaxsz.models.registry import NETWORKS, Registered
 
 WINDOWS = np.random.default_rng(0).standard_normal((8, 4, 16), np.float32)
+RESTART = np.ones((1, 8), bool)
 
 
 class Stock(Network):
@@ -99,22 +102,22 @@ def test_default_finds_the_users_setting_inside_another_precision(stock):
         assert set(asked_of_products(lowered_gradient(stock, "default", "cuda"))[1:]) == {"HIGH"}
 
 
-def test_a_predictor_follows_a_change_in_the_users_setting(stock):
-    predictor = NetworkPredictor(stock[0], [stock[1]], "default")
-    inputs = WINDOWS, np.ones(8, bool), predictor.initial_state()[0]
+def test_saved_folds_follow_a_change_in_the_users_setting(stock):
+    folds, inputs = NetworkFolds(stock[0], [stock[1]], "default"), (WINDOWS[None], RESTART)
     for users, asked in [(None, "DEFAULT"), ("high", "HIGH")]:
         with jax.default_matmul_precision(users):
-            run, (prepared,) = predictor.program(WINDOWS.shape)
-        assert set(asked_of_products(run.lower(prepared, *inputs).as_text())[1:]) == {asked}
+            scorer = folds.scorer(Layout(1, 8))
+        lowered = scorer.program.lower(scorer.turns[0], *inputs, scorer.carries[0])
+        assert set(asked_of_products(lowered.as_text())[1:]) == {asked}
 
 
 def test_the_reference_for_onnx_is_exact_where_the_live_model_rounds(stock):
     architecture, weights = stock
     exact = jax.nn.softmax(architecture.bind(weights)(WINDOWS)[0])
-    predictor = NetworkPredictor(architecture, [weights], "bfloat16")
-    rounded, _ = predictor(WINDOWS, np.ones(8, bool), predictor.initial_state())
+    folds = NetworkFolds(architecture, [weights], "bfloat16")
+    (rounded,) = folds.scorer(Layout(1, 8))(WINDOWS[None], RESTART)
     with targeting("cuda"), jax.default_matmul_precision("BF16_BF16_F32"):
-        (reference,) = reference_outputs(predictor, WINDOWS[None])
+        (reference,) = reference_outputs(folds, Grid(16, 16, 16), WINDOWS[None])
     assert np.abs(reference - exact).max() < 1e-6 < np.abs(rounded - exact).max()
 
 

@@ -95,14 +95,14 @@ def test_a_wrong_unit_or_a_low_rate_gets_one_warning(detector_run, capsys, gain,
     for second in np.random.default_rng(0).normal(0, 20 * gain, (22, len(model.leads), rate_hz)):
         stream.push(second)
     messages = capsys.readouterr().err
-    assert messages.count("warning") == bool(warning)
+    assert messages.count("warning") - messages.count("signal is lost") == bool(warning)
     assert warning in messages
 
 
 def test_masked_samples_are_lost_ones(detector_run):
     model = load_model(detector_run, 0)
     signal = np.ma.array(np.random.default_rng(0).normal(0, 20, (len(model.leads), 1100)))
-    signal[0, 5] = np.ma.masked
+    signal[0, 5:50] = np.ma.masked
     assert [window.status for window in model.stream(model.leads, 200).push(signal)] == [
         "gap",
         "ok",

@@ -10,6 +10,7 @@ from jaxsz import load_model
 from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.specs import network_spec, windowing_of
 from jaxsz.deployment.profiling import untrained_weights
+from jaxsz.inference.batching import Layout
 from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.inference.model import save_model
 from jaxsz.models.architecture import Architecture
@@ -60,8 +61,8 @@ def test_shapes_gradients_jit_and_storage(name, tmp_path):
         "tusz", "none", (FoldCard([1, 1, 1], [], None),),
     )  # fmt: skip
     save_model(tmp_path, card, [weights])
-    predictor = load_model(tmp_path).predictor
-    loaded, _ = predictor(windows, np.ones(4, bool), predictor.initial_state())
+    scorer = load_model(tmp_path).folds.scorer(Layout(1, 4), alone=True)
+    (loaded,) = scorer(windows[None], np.ones((1, 4), bool))
     logits, _ = jax.jit(lambda weights: architecture.bind(weights)(windows))(weights)
     assert np.isfinite(loaded).all()
     expected = jax.nn.softmax(logits[..., :classes])

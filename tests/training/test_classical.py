@@ -20,7 +20,8 @@ from jaxsz.configuration.overrides import apply_overrides
 from jaxsz.configuration.specs import network_spec
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex, Windowing
-from jaxsz.inference.classical import ClassicalPredictor
+from jaxsz.inference.batching import Layout
+from jaxsz.inference.classical import ClassicalFolds
 from jaxsz.inference.points import attach_points, detach_points
 from jaxsz.models.classical import CLASSICAL, check_classical, estimator
 from jaxsz.models.classical.features import feature_rows
@@ -49,7 +50,7 @@ def setup(name, classes=3, trained=None, **overrides):
     rhythm = np.sin(2 * np.pi * (2 + label[:, None]) * np.arange(250) / 250).ravel()
     signal = rng.normal(size=(3, rhythm.size)) + 0.2 * rhythm
     spec = network_spec(config, classes)
-    signals = SimpleNamespace(leads=spec.leads, array=lambda _: signal)
+    signals = SimpleNamespace(leads=spec.leads, entries=(), array=lambda _: signal)
     names, grid = tuple("abcd"[:classes]), Windowing(250, 250, 250)
     index = WindowIndex(signals, grid, "type", names, 0 * rows, rows, label, 0 * rows)
     train = rows[:140][np.isin(label[:140], trained or range(classes))]
@@ -102,8 +103,8 @@ def test_inference_repeats_the_held_out_predictions_and_averages_folds(tmp_path,
     windows = fits[0].index.read(fits[0].fold.test)
 
     def predict(*outcomes):
-        predictor = ClassicalPredictor(spec, [outcome.weights for outcome in outcomes])
-        return predictor(windows, np.zeros(len(windows), bool), predictor.initial_state())[0]
+        folds = ClassicalFolds(spec, [outcome.weights for outcome in outcomes])
+        return folds.scorer(Layout(1, len(windows)))(windows[None], np.zeros((1, len(windows))))[0]
 
     np.testing.assert_array_equal(predict(first), first.test)
     np.testing.assert_allclose(predict(first, second), (first.test + predict(second)) / 2, 1e-6)
@@ -163,7 +164,7 @@ def test_a_k_nn_fold_of_format_1_resumes_and_is_saved_beside_newer_ones(tmp_path
     assert len(loaded[1]["points"]) == len(fits[1].fold.train)
     for arrays, fit, outcome in zip(loaded, fits, whole, strict=True):
         features = outcome.weights["points"][fit.fold.validation]
-        found = ClassicalPredictor(spec, [arrays]).classify(features)
+        found = ClassicalFolds(spec, [arrays]).classify(features)
         np.testing.assert_array_equal(found, outcome.validation)
 
 
@@ -191,9 +192,9 @@ def test_damaged_arrays_are_refused(tmp_path, name):
         missing = {other: weights[other] for other in weights if other != key}
         for arrays in [missing, *(weights | {key: each} for each in damaged)]:
             with pytest.raises(InputError, match="Restore the model folder"):
-                ClassicalPredictor(spec, [arrays])
+                ClassicalFolds(spec, [arrays])
     with pytest.raises(InputError, match="Upgrade jaxsz"):
-        ClassicalPredictor(spec, [weights | {"format": np.array(3)}])
+        ClassicalFolds(spec, [weights | {"format": np.array(3)}])
 
 
 @pytest.mark.parametrize(

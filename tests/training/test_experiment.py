@@ -7,7 +7,6 @@ from sklearn.metrics import f1_score, log_loss
 from jaxsz import load_model, train
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.data.splits import make_folds
-from jaxsz.inference.evaluation import score_rows
 from jaxsz.runs.folder import Run
 from jaxsz.training.experiment import build_index
 from tests.runs import read_rows, results_of, run, small_config, snapshot, train_arguments
@@ -42,7 +41,7 @@ def test_early_stopping_waits_for_its_patience_and_restores_the_best(small_corpu
     for number, fold in enumerate(make_folds(index, "patient", 2, 1, 0.25, 0)):
         losses = [e["validation_loss"] for e in results["folds"][number]["stages"][0]["history"]]
         assert np.argmin(losses) == len(losses) - 3
-        output = score_rows(load_model(tmp_path, number), index, fold.validation)
+        output = load_model(tmp_path, number).score_rows(index, fold.validation)
         actual = log_loss(index.label[fold.validation], output, labels=[0, 1])
         assert actual == pytest.approx(min(losses), abs=1e-4)
 

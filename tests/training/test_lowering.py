@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from jaxsz.configuration.loading import load_config
-from jaxsz.configuration.specs import network_spec, windowing_of
-from jaxsz.inference.predictor import NetworkPredictor
+from jaxsz.configuration.specs import network_spec
+from jaxsz.inference.batching import Layout
+from jaxsz.inference.folds import NetworkFolds
 from jaxsz.kernels.hardware import targeting
 from jaxsz.models.registry import NETWORKS
 from jaxsz.training.stages import outline_programs
@@ -36,20 +37,18 @@ def test_update_and_inference_lower_without_host_callbacks(source, accelerator_f
     *_, program = outline_programs(config, network_spec(config, 2)).values()
     architecture = program.architecture
     weights = {name: np.zeros(x.shape, x.dtype) for name, x in architecture.shapes.items()}
-    predictor = NetworkPredictor(architecture, [weights])
-    samples = windowing_of(config, architecture).step_samples
-    window = np.zeros((1, len(architecture.spec.leads), samples), np.float32)
-    run, (prepared,) = predictor.new_program(window.shape)
+    run, (prepared,), carry = NetworkFolds(architecture, [weights]).forward(Layout(1, 1))
+    window = np.zeros((1, 1, *architecture.input_shape), np.float32)
     steps = {
-        program.update: program.update_outline(folds=2),
-        run: (prepared, window, np.ones(1, bool), predictor.initial_state()[0]),
+        program.updates: program.outline(folds=2),
+        jax.jit(run): (prepared, window, np.ones((1, 1), bool), carry),
     }
     for step, arguments in steps.items():
         module = jax.export.export(step, platforms=("cuda", "tpu"))(*arguments).mlir_module()
         assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)", module)
         assert ("stablehlo.convolution" in module) == (source not in ("causal", "dcrnn"))
-        assert ("bf16" in module) == (step is program.update)
+        assert ("bf16" in module) == (step is program.updates)
         products = re.findall(r"stablehlo.(?:dot_general|convolution)\b.*", module)
         assert products
         for line in products:
-            assert "HIGHEST" in line or (step is program.update and "bf16" in line)
+            assert "HIGHEST" in line or (step is program.updates and "bf16" in line)

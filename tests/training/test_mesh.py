@@ -9,10 +9,10 @@ from jaxsz import InputError
 from jaxsz.check import FAMILIES
 from jaxsz.configuration.loading import load_config
 from jaxsz.inference.batching import Layout
+from jaxsz.inference.scorer import Scorer
 from jaxsz.kernels.hardware import targeting
 from jaxsz.kernels.mesh import mesh_shape
 from jaxsz.training.dry_run import dry_run
-from jaxsz.training.scoring_batches import ScoringBatches
 from tests.devices import on_devices
 
 SLOW = pytest.mark.slow
@@ -54,14 +54,14 @@ def test_sequences_side_by_side_give_a_state_the_history_of_one_pass(later, coun
             for value, fresh in zip(values, restart, strict=True)
         ]
 
-    layout = ScoringBatches(rows, restarts, Layout(count, length))
-    carry = np.full(len(rows) * count, -9)
-    for number in range(len(layout)):
-        values, restart = (x.reshape(-1, length) for x in layout.batch(number))
-        sums = np.array(list(map(running_sums, values, restart, carry)))
-        layout.collect(number, sums.reshape(len(rows), -1))
-        carry = sums[:, -1]
-    for found, own, restart in zip(layout.outputs(), rows, restarts, strict=True):
+    def program(_, values, restart, carry):
+        by_sequence = values.reshape(-1, length), restart.reshape(-1, length)
+        sums = np.array(list(map(running_sums, *by_sequence, carry)))
+        return sums.reshape(len(rows), -1), sums[:, -1]
+
+    scorer = Scorer(program, [None], Layout(count, length), np.full(len(rows) * count, -9))
+    outputs = scorer.map_rows(lambda own, _: own, rows, restarts=restarts)
+    for found, own, restart in zip(outputs, rows, restarts, strict=True):
         assert found.tolist() == running_sums(own, restart, 0)
 
 

@@ -228,7 +228,7 @@ def test_a_class_from_a_notebook_is_frozen_in_another_models_config(small_corpus
         config.stages.head = stage(epochs=1, start_from=("fit",), freeze=True)
     config.train.stages = ("fit", "head")
     train(config, tmp_path)
-    weights = load_model(tmp_path).predictor.folds[0]
+    weights = load_model(tmp_path).folds.weights[0]
     assert weights["norm/batches"] == 3 and weights["head/layers/1/kernel"].shape == (3, 2)
 
 

@@ -19,7 +19,7 @@ from jaxsz.corpora.reader import Reader
 from jaxsz.kernels.batch import Division, divided
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.own_parts import own_augmentation, own_optimiser, own_schedule
-from jaxsz.training.step import Controls, descend
+from jaxsz.training.update import Controls, descend
 from tests.edf_files import noise, write_edf
 from tests.runs import SMALL, out_of_fold, probabilities, read_rows, run
 from tests.training.test_devices import train_until

@@ -6,7 +6,7 @@ from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.schema import base_config, stage
 from jaxsz.configuration.specs import reset_period
 from jaxsz.training.plan import Plan
-from jaxsz.training.step import Controls, descend
+from jaxsz.training.update import Controls, descend
 
 
 def detector_plan(**overrides):

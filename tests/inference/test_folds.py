@@ -5,9 +5,10 @@ import pytest
 
 from jaxsz import InputError
 from jaxsz.deployment.profiling import untrained_weights
+from jaxsz.inference.batching import Layout
 from jaxsz.inference.flops import count_flops
+from jaxsz.inference.folds import NetworkFolds
 from jaxsz.inference.hoisting import hoist
-from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.kernels.products import matmul, products_in
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.network import NetworkSpec
@@ -88,16 +89,16 @@ def test_bfloat16_changes_probabilities_a_little_and_float32_equals_the_network(
     logits, _ = jax.jit(lambda weights: architecture.bind(weights)(windows))(folds[0])
     change = {}
     for precision in ("float32", "bfloat16"):
-        predictor = NetworkPredictor(architecture, folds, precision)
-        output, state = predictor(windows, np.ones(3, bool), predictor.initial_state())
-        assert output.dtype == state[0].dtype == np.float32
+        scorer = NetworkFolds(architecture, folds, precision).scorer(Layout(1, 3))
+        (output,) = scorer(windows[None], np.ones((1, 3), bool))
+        assert output.dtype == scorer.carries[0].dtype == np.float32
         change[precision] = np.abs(output - jax.nn.softmax(logits)).max()
     assert change["float32"] < 2e-6 < change["bfloat16"] < 5e-3
 
 
 def test_an_unknown_precision_is_explained(detector):
     with pytest.raises(InputError, match="bfloat16"):
-        NetworkPredictor(*detector, precision="float16")
+        NetworkFolds(*detector, precision="float16")
 
 
 def test_flops_count_one_branch_in_each_step_of_a_loop():
