@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _STORAGE_FAULTS = (
     *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES),
-    *(errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ENOLCK, errno.EOPNOTSUPP),
+    *(errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG),
 )
 
 
@@ -145,20 +145,15 @@ def add_precision_argument(parser: argparse.ArgumentParser) -> None:
 
 @contextlib.contextmanager
 def scoring_with_a_model(options: argparse.Namespace) -> Iterator[None]:
-    """Starts JAX with its caches, for a command that runs a saved model.
+    """Starts JAX with its cache, for a command that runs a saved model.
 
-    On short recordings, starting takes most of such a command's time. The cache of traces is off
-    if the command may run the user's code, because a change in that code could go unnoticed.
+    On short recordings, starting takes most of such a command's time.
     """
-    from jaxsz.inference.trace_cache import keeping_traces
-
     keep_freed_memory()
     use_compilation_cache()
-    runs_own_code = options.trust_code or getattr(options, "reader", None)
-    with contextlib.nullcontext() if runs_own_code else keeping_traces():
-        if "jax" not in sys.modules:
-            _import_without_gc("jaxsz.inference.model")
-        yield
+    if "jax" not in sys.modules:
+        _import_without_gc("jaxsz.inference.model")
+    yield
 
 
 def _import_without_gc(module: str) -> None:
