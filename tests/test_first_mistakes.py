@@ -108,7 +108,7 @@ def test_only_a_saved_model_is_said_to_keep_its_leads(bipolar):
 
 
 def test_the_warning_of_fewer_leads_names_files_and_leads(bipolar, tmp_path):
-    signals = prepare(open_corpus(bipolar), "tcp20", 64, folder=tmp_path / "c", any_leads=True)
+    signals = prepare(open_corpus(bipolar), "tcp20", 1, folder=tmp_path / "c", any_leads=True)
     assert signals.warnings[-1].endswith("as few as 18. Missing: C3-CZ, CZ-C4 in a.edf and 2 more.")
 
 

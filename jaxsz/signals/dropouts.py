@@ -4,8 +4,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 _PIECE_S = 0.25
-# Below the noise of any scalp recording, and above the ripple that resampling leaves on a constant.
 FLAT_UV = 0.25
+"""A peak-to-peak amplitude that is below the noise of any scalp recording."""
+# Resampling leaves a ripple on a held value, up to this share of it. The allowance has a cap, so
+# that EEG on a large DC offset is not taken for flat.
+_RIPPLE, _MOST_FLAT_UV = 0.0011, 6.0
 
 
 def piece_samples(rate_hz: float) -> int:
@@ -21,9 +24,11 @@ def flat_pieces(signal: Float[np.ndarray, "leads n"], rate_hz: float) -> Bool[np
     size = piece_samples(rate_hz)
     pieces = signal[:, : signal.shape[1] // size * size].reshape(len(signal), -1, size)
     # Checking the first lead alone rules out nearly every piece, and is cheap.
-    flat = ~(np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1) >= FLAT_UV)
+    flat = ~(np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1) >= _MOST_FLAT_UV)
     if np.count_nonzero(flat):
-        flat[flat] = np.fmax.reduce(np.ptp(pieces[:, flat], axis=2), axis=0) < FLAT_UV
+        quiet = pieces[:, flat]
+        allowed = np.minimum(FLAT_UV + _RIPPLE * np.abs(quiet[..., 0]), _MOST_FLAT_UV)
+        flat[flat] = np.fmax.reduce(np.ptp(quiet, axis=2) - allowed, axis=0) < 0
     return flat
 
 

@@ -91,6 +91,18 @@ def test_a_piece_is_a_dropout_if_no_lead_has_signal_and_some_are_flat():
     assert flat_pieces(signal, 200).tolist() == [False, False, True, False]
 
 
+@pytest.mark.parametrize("rates_hz", [(256, 200), (250, 200), (128, 200), (250, 256)])
+@pytest.mark.parametrize("level_uv", [0, 400, -5000])
+def test_a_held_value_is_a_dropout_at_any_level_and_quiet_eeg_is_none(rates_hz, level_uv):
+    signal = noise(1, 3 * rates_hz[0]) / 10 + level_uv
+    signal[:, rates_hz[0] :] = level_uv
+    flat = flat_pieces(
+        LeadPipeline(["Cz"], rates_hz[0], "CZ", rates_hz[1]).push(signal), rates_hz[1]
+    )
+    assert not flat[:4].any()
+    assert flat[5:].tolist() == [True] * 6
+
+
 def test_a_minute_of_signal_with_a_month_of_gap_is_refused_in_little_memory_and_time(tmp_path):
     onsets_s = [*range(30), *range(30 * 86_400, 30 * 86_400 + 30)]
     path = write_edf(tmp_path / "a.edf", noise(19, 60 * 256), onsets_s=onsets_s, reserved="EDF+D")
