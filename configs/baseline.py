@@ -56,7 +56,7 @@ def get_config(name: str = "xgboost") -> ConfigDict:
         config.train.stages = ("fit",)
         config.stages.fit = stage(epochs=400)
         config.train.batch_size = 50
-        config.train.folds_at_once = 1
+        config.train.folds_at_once = 0
         config.optimizer.learning_rate = 1e-3
         config.optimizer.schedule = "steps"
         config.optimizer.l2 = 5e-4

@@ -37,7 +37,7 @@ def get_config(name: str = "cnn2d_lstm") -> ConfigDict:
     config.train.class_weights = False
     config.train.select_by = "score"
     config.train.validations_per_epoch = 10
-    config.train.folds_at_once = 1
+    config.train.folds_at_once = 0
 
     config.optimizer.learning_rate = 1e-3
     config.optimizer.schedule = "warmup_cosine"

@@ -70,7 +70,7 @@ def _for_detection(config: ConfigDict) -> None:
     config.train.balance = ("classes",)
     config.train.class_weights = False
     config.train.select_by = "score"
-    config.train.folds_at_once = 1
+    config.train.folds_at_once = 0
     config.optimizer.learning_rate = 1e-3
     config.optimizer.schedule = "steps"
 

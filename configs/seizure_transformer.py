@@ -48,7 +48,7 @@ def get_config(variant: str = "default") -> ConfigDict:
     config.train.stages = ("fit",)
     config.stages.fit = stage(epochs=100)
     config.train.class_weights = False
-    config.train.folds_at_once = 1
+    config.train.folds_at_once = 0
 
     config.optimizer.name = "radam"
     config.optimizer.learning_rate = 1e-4

@@ -54,7 +54,7 @@ def get_config(variant: str = "patient") -> ConfigDict:
     config.stages.fit = stage(epochs=400)
     config.train.batch_size = 50
     config.train.class_weights = False
-    config.train.folds_at_once = 1
+    config.train.folds_at_once = 0
 
     config.optimizer.learning_rate = 1e-3
     config.optimizer.schedule = "steps"

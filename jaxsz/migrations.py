@@ -18,7 +18,7 @@ def model_card(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of a `model.json` of any format."""
     spec = stored["spec"]
     options = _OPTIONS.get(spec["name"], {}) | spec["options"]
-    later = {"thresholds": None, "adaptations": [], "notice": ""}
+    later: dict[str, Any] = {"thresholds": None, "adaptations": [], "notice": ""}
     return {**later, **stored, "spec": spec | {"options": options}}
 
 

@@ -5,7 +5,7 @@ from ml_collections import ConfigDict
 from jaxsz.annotations.labels import label_map
 from jaxsz.configuration.extensions import EXTENSIONS, check_keywords, keywords_of
 from jaxsz.configuration.overrides import flatten
-from jaxsz.configuration.schema import base_config, only_pretrains, pretraining_stages, stage
+from jaxsz.configuration.schema import only_pretrains, pretraining_stages, stage, usual_settings
 from jaxsz.data.balanced import BALANCES
 from jaxsz.data.splits import SINGLE_FITS
 from jaxsz.errors import InputError, unknown
@@ -33,7 +33,6 @@ _POSITIVE = {
     "temperature",
     "test_share",
     "folds",
-    "folds_at_once",
     "frame_s",
     "learning_rate",
     "learning_rate_scale",
@@ -114,8 +113,7 @@ def check_config(config: ConfigDict) -> None:
 
 def check_complete(config: ConfigDict) -> None:
     """Raises unless the config has every key of `base_config`, and each stage those of `stage`."""
-    stages = dict.fromkeys(config.get("stages", ()), stage())
-    given, needed = flatten(config), flatten(base_config()) | flatten({"stages": stages})
+    given, needed = flatten(config), usual_settings(config.get("stages", ()))
     if missing := [key for key in needed if key not in given]:
         raise InputError(
             f"The config lacks {missing[0]}. Start from jaxsz.configuration.schema.base_config(), "

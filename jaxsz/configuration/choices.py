@@ -35,7 +35,7 @@ class Config(ConfigDict):
     _origin: Origin
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        vars(self).update(_assigned=set(), _origin=Origin())
+        self.__dict__.update(_assigned=set(), _origin=Origin())
         super().__init__(*arguments, **keywords)
 
     def __setitem__(self, key: str, value: Any) -> None:
@@ -47,7 +47,7 @@ class Config(ConfigDict):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        vars(self).update(_assigned=set(state["_assigned"]), _origin=state["_origin"])
+        self.__dict__.update(_assigned=set(state["_assigned"]), _origin=state["_origin"])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ConfigDict) and ConfigDict.__eq__(other, self)
@@ -120,5 +120,7 @@ def _rebuilt(config: ConfigDict, chosen: set[str], origin: Origin, prefix: str =
     for key, value in config.items(preserve_field_references=True):
         is_section = isinstance(value, ConfigDict)
         result[key] = _rebuilt(value, chosen, Origin(), f"{prefix}{key}.") if is_section else value
-    vars(result).update(_assigned={k for k in result if f"{prefix}{k}" in chosen}, _origin=origin)
+    result.__dict__.update(
+        _assigned={k for k in result if f"{prefix}{k}" in chosen}, _origin=origin
+    )
     return result

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ml_collections import ConfigDict, FieldReference
 
 from jaxsz.configuration.overrides import flatten, literal
-from jaxsz.configuration.schema import base_config
+from jaxsz.configuration.schema import usual_settings
 from jaxsz.errors import InputError, unknown
 from jaxsz.user_code import REQUIRED, is_import_path, is_plain, keyword_defaults, name_of, resolve
 
@@ -126,4 +126,4 @@ def _full_name(key: str, name: str) -> str:
 
 @functools.cache
 def _reserved() -> tuple[str, ...]:
-    return tuple(flatten(base_config()))
+    return tuple(usual_settings())

@@ -7,7 +7,7 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.choices import chosen_keys, origin_of
 from jaxsz.configuration.overrides import flatten
-from jaxsz.configuration.schema import base_config, stage
+from jaxsz.configuration.schema import usual_settings
 from jaxsz.console import warn
 from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
@@ -48,8 +48,7 @@ def report_idle_keys(config: ConfigDict, networks: Networks, refuse: bool) -> No
             a sweep does, whose overrides reach all its trials alike.
     """
     origin, settings = origin_of(config), flatten(config)
-    usual = flatten(base_config()) | flatten({"stages": dict.fromkeys(config.stages, stage())})
-    usual |= origin.values
+    usual = usual_settings(config.stages) | origin.values
     chosen = {key for key in chosen_keys(config) if usual.get(key, settings[key]) != settings[key]}
     by_cause: dict[str, list[str]] = {}
     for key, cause in idle_keys(config, networks).items():

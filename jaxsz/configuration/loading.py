@@ -13,7 +13,7 @@ from jaxsz.configuration.checks import check_complete, check_config
 from jaxsz.configuration.choices import apply_demo, as_packaged, tracked
 from jaxsz.configuration.extensions import OPEN_SECTIONS, add_keywords, as_names
 from jaxsz.configuration.overrides import apply_overrides, corpus_roots, flatten
-from jaxsz.configuration.schema import base_config
+from jaxsz.configuration.schema import usual_settings
 from jaxsz.console import warn
 from jaxsz.errors import InputError, unknown
 from jaxsz.storage import cache_home, refuse_url, user_path
@@ -154,7 +154,7 @@ def _find(name: str, folder: str) -> Path:
 def _check_keys(config: ConfigDict, path: Path) -> None:
     if "trials" in config:
         raise InputError(f"{path} is a sweep. Run it with `jaxsz sweep`.")
-    known = flatten(base_config())
+    known = usual_settings()
     for key in flatten(config):
         if key not in known and not key.startswith(OPEN_SECTIONS):
             raise InputError(f"{path}: {unknown('config key', key, known)}")

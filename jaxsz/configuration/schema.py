@@ -1,8 +1,13 @@
 """Every config key with its default. A config file starts from these and states what differs."""
 
+import functools
+from collections.abc import Iterable
+from typing import Any
+
 from ml_collections import ConfigDict, FieldReference
 
 from jaxsz.configuration.choices import as_packaged
+from jaxsz.configuration.overrides import flatten
 
 
 def base_config() -> ConfigDict:
@@ -109,7 +114,9 @@ def base_config() -> ConfigDict:
     train.validations_per_epoch = 1  # How often each epoch is interrupted for a validation.
     # The most windows of each class that a validation scores during training. 0 means all.
     train.max_validation_windows = 20_000
-    train.folds_at_once = 5  # How many folds train at the same time, under one `vmap`.
+    # How many folds train at the same time, under one `vmap`. With 0, a run takes as many as fit
+    # and pay on the hardware that it begins on, which is 1 on a CPU.
+    train.folds_at_once = 5
     # How many groups of devices those folds are divided among. 0 lets jaxsz choose.
     train.mesh_folds = 0
     # How many updates the devices run before they return to Python. 0 lets jaxsz choose.
@@ -200,6 +207,16 @@ def base_config() -> ConfigDict:
     config.stages = ConfigDict()
     config.demo = ()  # Settings, each as "key=value", that apply only to the synthetic corpus.
     return as_packaged(config)
+
+
+def usual_settings(stages: Iterable[str] = ()) -> dict[str, Any]:
+    """By dotted key, the values of `base_config`, and of a `stage` under each of these names."""
+    return _base_settings() | flatten({"stages": dict.fromkeys(stages, stage())})
+
+
+@functools.cache
+def _base_settings() -> dict[str, Any]:
+    return flatten(base_config())
 
 
 def pretraining_stages(config: ConfigDict) -> list[str]:

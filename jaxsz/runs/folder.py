@@ -14,7 +14,7 @@ from jaxsz.console import say
 from jaxsz.errors import InputError, first_few
 from jaxsz.runs.provenance import Provenance
 from jaxsz.runs.results import is_finished
-from jaxsz.runs.settings import FILE, PLACES, Settings, with_defaults, write_settings
+from jaxsz.runs.settings import FILE, FOLDS_AT_ONCE, PLACES, Settings, with_defaults, write_settings
 from jaxsz.storage import lock, make_folder, removing_empty_folders
 
 _ELSEWHERE = "Choose another folder with --workdir."
@@ -56,6 +56,8 @@ class Run:
             listed = ", ".join(f"{key}={value}" for key, value in kept.items())
             say(f"The run in {folder} keeps the settings that it began with: {listed}.")
             config = with_defaults(config, kept)
+        if stored and not config[FOLDS_AT_ONCE]:
+            config = with_defaults(config, {FOLDS_AT_ONCE: stored.values[FOLDS_AT_ONCE]})
         check_config(config)
         provenance = Provenance(config)
         if stored:

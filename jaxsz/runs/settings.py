@@ -1,7 +1,6 @@
 """`config.json`: the settings that a run began with, and whether a config asks for that run."""
 
 import copy
-import functools
 import json
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -14,7 +13,7 @@ from jaxsz import migrations
 from jaxsz.configuration.choices import chosen_keys, origin_of, set_defaults
 from jaxsz.configuration.extensions import OPEN_SECTIONS
 from jaxsz.configuration.overrides import flatten
-from jaxsz.configuration.schema import base_config, stage
+from jaxsz.configuration.schema import usual_settings
 from jaxsz.errors import InputError
 from jaxsz.storage import read_document, to_json, write_document
 
@@ -33,6 +32,8 @@ FREE_KEYS = (
 """A run may resume with other values of these, as they do not change what it computes."""
 PLACES = ("data.root", "data.table", "data.unlabelled")
 """The data may move. Their digest shows whether they are the same."""
+FOLDS_AT_ONCE = "train.folds_at_once"
+"""A run stores the number that 0 came to, because its checkpoints depend on it. 0 asks for any."""
 # With another value of one of these it is another experiment, whoever set it.
 _DEFINING = ("model.name", "task", "features.name", "cv.split", "train.stages", *PLACES)
 
@@ -63,7 +64,7 @@ class Settings:
         """The settings of the run in `folder`. A key that its file lacks is filled in."""
         stored = read_document(folder / FILE, FORMAT)
         try:
-            usual = _usual() | _plain({"stages": dict.fromkeys(stored["stages"], stage())})
+            usual = _plain(usual_settings(stored["stages"]))
             values = migrations.run_settings(flatten(stored))
             values = {k: v for k, v in values.items() if k in usual or k.startswith(OPEN_SECTIONS)}
             return cls(usual | values, **migrations.run_record(stored))
@@ -91,15 +92,19 @@ class Settings:
             key: value
             for key, value in self.values.items()
             if wanted.values.get(key, value) != value
-            and key not in (*wanted.chosen, *FREE_KEYS, *PLACES)
+            and key not in (*wanted.chosen, *wanted._free, *PLACES)
         }
+
+    @property
+    def _free(self) -> tuple[str, ...]:
+        return FREE_KEYS if self.values[FOLDS_AT_ONCE] else (*FREE_KEYS, FOLDS_AT_ONCE)
 
     def _differing(self, wanted: "Settings", also: Collection[str] = ()) -> Iterator[str]:
         keys = {*self.chosen, *wanted.chosen, *also}
         if self.source not in (None, wanted.source):
             keys |= {*self.values, *wanted.values}
         for key in (*_DEFINING, *sorted(keys)):
-            if key not in FREE_KEYS and self.values.get(key, ...) != wanted.values.get(key, ...):
+            if key not in wanted._free and self.values.get(key, ...) != wanted.values.get(key, ...):
                 yield key
 
     def _shown(self, key: str) -> str:
@@ -119,7 +124,7 @@ def write_settings(
 
 
 def with_defaults(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
-    """A copy of `config` with stored `values` in the place of the packaged ones."""
+    """A copy of `config` with `values` in the place of the packaged ones."""
     config = copy.deepcopy(config)
     set_defaults(config, {key: _frozen(value) for key, value in values.items()})
     return config
@@ -131,8 +136,3 @@ def _frozen(value: Any) -> Any:
 
 def _plain(settings: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
     return json.loads(to_json(flatten(settings)))
-
-
-@functools.cache
-def _usual() -> dict[str, Any]:
-    return _plain(base_config())

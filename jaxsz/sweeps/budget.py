@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 from ml_collections import ConfigDict
 
-from jaxsz.configuration.schema import only_pretrains
 from jaxsz.configuration.specs import network_spec
 from jaxsz.console import say
 from jaxsz.corpora.recording import Corpus
@@ -17,6 +16,7 @@ from jaxsz.data.cache import Signals, outline_signals
 from jaxsz.disk import Need, check_space
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
+from jaxsz.sweeps.corpora import source_of
 from jaxsz.sweeps.folder import SweepFolder
 from jaxsz.sweeps.stacks import Stack
 from jaxsz.training.budget import output_needs, weight_bytes, working_needs
@@ -85,8 +85,7 @@ class _Estimate:
     def _signals(self, config: ConfigDict, network: Architecture | None) -> Signals:
         """The outline of a trial's signals. Counts each recording's cache entry once."""
         data, any_leads = config.data, bool(network and network.any_leads)
-        source = data.root, data.table, data.columns, data.seizure_text, data.marks, data.reader
-        choice = data.missing_events, data.patients, data.without_patients, only_pretrains(config)
+        source = source_of(config)
         form = data.montage, data.rate_hz, data.cache, any_leads
 
         def outline(corpus: Corpus) -> tuple[Signals, Need]:
@@ -95,16 +94,16 @@ class _Estimate:
             )
 
         def count() -> Signals:
-            corpus = self._once(functools.partial(open_data, config), source, choice)
+            corpus = self._once(functools.partial(open_data, config), source)
             signals, need = outline(corpus)
-            if counted := self._counted[repr((source, form))]:
+            if counted := self._counted[repr((data.root, data.reader, form))]:
                 new = tuple(each for each in corpus if each.name not in counted)
                 _, need = outline(replace(corpus, recordings=new))
             counted.update(each.name for each in corpus)
             self.caches.append(need)
             return signals
 
-        return self._once(count, source, choice, form)
+        return self._once(count, source, form)
 
     def _once(self, make: Callable[[], _Value], *settings: object) -> _Value:
         """The result of `make()`, which is called only once for the same `settings`."""

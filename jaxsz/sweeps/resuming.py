@@ -8,7 +8,7 @@ from typing import Any
 from jaxsz.configuration.overrides import flatten
 from jaxsz.console import say
 from jaxsz.runs.settings import Settings, with_defaults
-from jaxsz.sweeps.trials import Sweep, trial_name
+from jaxsz.sweeps.trials import Sweep, Trial, trial_name
 
 
 def resumed(sweep: Sweep, stored: Mapping[str, Settings]) -> Sweep:
@@ -30,7 +30,7 @@ def resumed(sweep: Sweep, stored: Mapping[str, Settings]) -> Sweep:
         by_source[wanted[name].source] |= values
     if listed := {f"{k}={v}" for values in by_source.values() for k, v in values.items()}:
         say(f"The sweep keeps the settings that it began with: {', '.join(sorted(listed))}.")
-    trials = {}
+    trials: dict[str, Trial] = {}
     for name, trial in sweep.trials.items():
         own, shared = wanted[name], by_source[wanted[name].source]
         values = kept.get(name, {k: shared[k] for k in (shared.keys() & own.values) - own.chosen})

@@ -82,10 +82,10 @@ def train_together(configs: Mapping[Path, ConfigDict], checkpoints: Path) -> lis
     """
     with contextlib.ExitStack() as held:
         runs = [held.enter_context(holding(*each)) for each in configs.items()]
-        if len({program_key(run.config) for run in runs}) > 1:
-            raise InputError("These runs differ in more than seeds and numbers. Train them apart.")
         first = prepare(runs[0], runs=len(runs))
         experiments = [first, *map(first.for_run, runs[1:])]
+        if len({program_key(each.run.config) for each in experiments}) > 1:
+            raise InputError("These runs differ in more than seeds and numbers. Train them apart.")
         check_room(experiments, checkpoints)
         unfinished = [each.begin() for each in experiments]
         if not any(unfinished):

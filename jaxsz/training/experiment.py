@@ -27,6 +27,7 @@ from jaxsz.models.network import NetworkSpec
 from jaxsz.runs import agreement, cluster
 from jaxsz.runs.folder import Run
 from jaxsz.runs.results import mend_finished, read_results
+from jaxsz.runs.settings import FOLDS_AT_ONCE, with_defaults
 from jaxsz.runs.transfer import Transfer, announce
 from jaxsz.storage import user_path
 from jaxsz.training.alarm_rules import check_target
@@ -37,7 +38,7 @@ from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.results import write_results
 from jaxsz.training.stages import Stage, build_stages, pretraining_data, saved_digests
-from jaxsz.training.trainer import train_folds
+from jaxsz.training.trainer import folds_at_once, train_folds
 
 
 def run_experiment(
@@ -120,6 +121,7 @@ class Experiment:
 
     def for_run(self, run: Run) -> "Experiment":
         """The experiment of a run that differs only in seeds and numbers, with the same stages."""
+        run = _stacking(run, self.run.config[FOLDS_AT_ONCE])
         folds, fits = _fits_of(run, self.index)
         return replace(self, run=run, folds=folds, fits=fits)
 
@@ -199,6 +201,9 @@ def prepare(
     with cluster.together():
         network = check_model(config, refuse_idle)
         corpus = open_data(config, corpus)
+    # Process 0 decides for all, whose free memory may differ.
+    run = _stacking(run, cluster.gather(folds_at_once(config, network.spec) if network else 1)[0])
+    config = run.config
     with cluster.together():
         index = build_index(config, corpus, network)
     experiment = Experiment(run, corpus, index, *_fits_of(run, index), stages=[])
@@ -222,6 +227,13 @@ def fit(experiments: Sequence[Experiment], checkpoints: Path) -> Iterator[list[F
         return
     for number, each in enumerate(experiments):
         yield list(fit_folds(each.spec, each.fits, checkpoints / f"run-{number}"))
+
+
+def _stacking(run: Run, folds: int) -> Run:
+    """The run with so many folds at once, if its config leaves that open."""
+    if run.config[FOLDS_AT_ONCE]:
+        return run
+    return replace(run, config=with_defaults(run.config, {FOLDS_AT_ONCE: folds}))
 
 
 def _fits_of(run: Run, index: WindowIndex) -> tuple[list[Fold], list[Fit]]:

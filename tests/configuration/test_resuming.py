@@ -16,7 +16,7 @@ from jaxsz.storage import to_json, write_document
 from jaxsz.sweeps.folder import SweepFolder
 from jaxsz.sweeps.trials import load_sweep, trial_name
 from tests.runs import snapshot, train_arguments
-from tests.sweeps.examples import write_sweep
+from tests.sweeps.examples import CNN, run_sweep, table_of, write_sweep
 
 # What each packaged config set in the first release.
 RELEASED = json.loads(Path(__file__).with_name("settings-0.json").read_text())
@@ -95,6 +95,27 @@ def test_another_variant_is_a_change_unless_it_has_the_same_settings(tmp_path):
     resumed(tmp_path, load_config("hybrid:patient", demo=False))
     with pytest.raises(InputError, match=r"learning_rate is 0\.0001 there and 0\.001 here"):
         resumed(tmp_path, load_config("hybrid:short", demo=False))
+
+
+@pytest.mark.parametrize("overrides", [{}, {"train.folds_at_once": 0}])
+def test_a_run_keeps_the_folds_at_once_that_its_hardware_chose(tmp_path, overrides, capsys):
+    config = load_config("detector", overrides)
+    assert config.train.folds_at_once == 0
+    begin(tmp_path, config, {"train.folds_at_once": 3})
+    assert resumed(tmp_path, config)["train.folds_at_once"] == 3 and not capsys.readouterr().err
+    with pytest.raises(InputError, match="folds_at_once is 3 there and 2 here"):
+        resumed(tmp_path, load_config("detector", {"train.folds_at_once": 2}))
+
+
+def test_folds_at_once_is_stored_as_chosen_and_renames_no_trial(small_corpus, tmp_path):
+    point = {**CNN, "train.max_steps": 1, "train.folds_at_once": 0, "seed": [0, 1]}
+    file = write_sweep(tmp_path / "grid.py", point, trials_at_once=1)
+    assert run_sweep(file, small_corpus, "--shard=0/2") == 0
+    (stored,) = tmp_path.glob("out/trials/*/config.json")
+    assert json.loads(stored.read_text())["train"]["folds_at_once"] == 1
+    stacks = json.loads((tmp_path / "out/sweep.json").read_text())["stacks"]
+    assert run_sweep(file, small_corpus, "--table") == 0
+    assert [[row["name"]] for row in table_of(file)["trials"]] == stacks
 
 
 def test_a_key_that_the_run_lacks_must_keep_its_default(tmp_path):
