@@ -50,10 +50,12 @@ def report_idle_keys(config: ConfigDict, networks: Networks, refuse: bool) -> No
     origin, settings = origin_of(config), flatten(config)
     usual = usual_settings(config.stages) | origin.values
     chosen = {key for key in chosen_keys(config) if usual.get(key, settings[key]) != settings[key]}
+    # A saved teacher is usually named beside the settings that trained it.
+    tolerated = _FOR_ALL_RUNS + ("stages.* model.*" if config.distill.teacher else "")
     by_cause: dict[str, list[str]] = {}
     for key, cause in idle_keys(config, networks).items():
         if key in chosen:
-            if refuse and origin.source and key not in _FOR_ALL_RUNS.split():
+            if refuse and origin.source and not _matching([key], tolerated):
                 raise InputError(f"{cause}, so {key} would change nothing. Leave it out.")
             by_cause.setdefault(cause, []).append(key)
     for cause, keys in by_cause.items():

@@ -87,10 +87,6 @@ class ModelCard:
             return replace(self.with_thresholds(fold.thresholds), folds=(fold,), adaptations=())
         return replace(self, folds=(fold,))
 
-    def batch_shape(self, batch_size: int) -> tuple[int, int, int]:
-        """The shape of a batch that a stream passes to the network: (windows, leads, samples)."""
-        return batch_size, len(self.spec.leads), self.windowing.step_samples
-
     def leads_for(self, channels: Sequence[str]) -> tuple[str, ...]:
         """The leads that the model reads from these channels."""
         if self.any_leads:

@@ -102,7 +102,7 @@ def working_needs(
             features = 4 * len(index) * _width(config, index)
             needs.append(Need("features", checkpoints, features, _FEWER_FEATURES))
     else:
-        at_once = stack_size(len(runs[0]), config.train.folds_at_once or 1)
+        at_once = stack_size(len(runs[0]), config.train.folds_at_once)
         stacks = math.ceil(len(runs[0]) / at_once)
         each = stacks * sum(stage_bytes) + (_COPIES_IN_TRAINING - 1) * max(stage_bytes)
         size = len(runs) * at_once * each

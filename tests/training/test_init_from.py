@@ -111,6 +111,18 @@ def test_a_source_that_saw_scored_patients_is_refused(eegnet_run, small_corpus, 
     assert not (tmp_path / "run").exists()
 
 
+def test_a_source_that_saw_the_recordings_under_other_names_is_refused(
+    eegnet_run, small_corpus, tmp_path
+):
+    cards = ModelCard.read(eegnet_run / "model/model.json").folds
+    folds = (replace(cards[0], patients=["someone else"]),)
+    source = with_card(eegnet_run, tmp_path / "source", folds=folds)
+    _, record = planned("custom", small_corpus, source, EEGNET)
+    assert record["seen_test_patients"] == cards[0].patients
+    with pytest.raises(InputError, match=f"learnt from {len(cards[0].patients)} of the patients"):
+        run("custom", small_corpus, tmp_path / "run", {**EEGNET, "train.init_from": source})
+
+
 def test_patients_that_only_an_ancestor_saw_count_as_seen(eegnet_run, small_corpus, tmp_path):
     two = sorted({recording.patient for recording in open_corpus(small_corpus)})[:2]
     cards = ModelCard.read(eegnet_run / "model/model.json").folds
