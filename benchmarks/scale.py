@@ -79,20 +79,19 @@ TRAINING = {
     "Validations": ["training.feed:Feed.predict"],
     "Scoring held-out windows": ["training.trainer:_score"],
     "Calibration": ["training.results:_calibrated"],
-    "Thresholds": ["training.results:_held_out"],
-    "Metrics and intervals": ["training.results:summarise", "training.results:summarise_typing"],
+    "Thresholds": ["training.results:_with_thresholds"],
+    "Metrics and intervals": ["tasks.labelled:Detection.summarise"],
     "`predictions.csv`": ["training.results:write_predictions"],
     "Report": ["training.results:write_report"],
     "The rest of `train`": ["training.experiment:train"],
 }
 EVALUATION = {
     "`evaluate`: corpus, cache and index": ["evaluate:main"],
-    "`evaluate`: the network": ["inference.evaluation:score_rows"],
+    "`evaluate`: the network": ["inference.model:Model.score_rows"],
     "`evaluate`: metrics": [
         "inference.evaluation:predictions_of",
-        "inference.evaluation:summarise",
-        "inference.evaluation:summarise_typing",
-        "inference.evaluation:describe_data",
+        "tasks.labelled:Detection.summarise",
+        "tasks.labelled:Detection.describe",
     ],
 }
 _LEAST_SHARE = 0.03

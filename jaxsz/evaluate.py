@@ -6,7 +6,8 @@ jaxsz evaluate --model runs/hybrid --data tusz/edf/eval --json
 import argparse
 import dataclasses
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from jaxsz.command import (
     add_corpus_arguments,
@@ -18,6 +19,15 @@ from jaxsz.command import (
     scoring_with_a_model,
 )
 from jaxsz.storage import to_json
+
+_CAUTIONS = {
+    "recordings_seen_in_training": "The model was trained on {:,} of these recordings.",
+    "patients_seen_in_training": "By name or signal, it was trained on {:,} of these patients.",
+    "patients_seen_in_adaptation": "Its alarm rule was adapted on {:,} of these patients.",
+    "recordings_without_patient": (
+        "Nothing names the patient of {:,} recording(s), so the model may have seen them."
+    ),
+}
 
 
 @entry_point
@@ -64,7 +74,18 @@ def _evaluate(options: argparse.Namespace) -> None:
         f"{results['model']}, task {results['task']}, trained on {trained} data: scores on "
         f"{results['data']['windows']:,} {unit} of {scored} data"
     )
-    print(f"{format_scores(results)}\n\n--json gives all {len(results['metrics'])} scores.")
+    print(format_scores(results), *_cautions(results), sep="\n")
+    print(f"\n--json gives all {len(results['metrics'])} scores.")
+
+
+def _cautions(results: Mapping[str, Any]) -> Iterator[str]:
+    """What the scores leave out, and why they may not hold for new patients."""
+    annotated, scored = results["data"]["annotated_seizures"], results["data"]["seizures"]
+    if "events" not in results and scored < annotated:
+        yield f"{annotated - scored:,} of the {annotated:,} seizures could not be scored."
+    for key, text in _CAUTIONS.items():
+        if results[key]:
+            yield text.format(len(results[key]))
 
 
 if __name__ == "__main__":

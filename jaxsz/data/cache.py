@@ -18,6 +18,8 @@ from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry, Ranges
 from jaxsz.data.skips import (
+    IN_TRAINING,
+    ON_A_MODEL,
     Unusable,
     all_skipped,
     check_skips,
@@ -138,10 +140,11 @@ def prepare(
     if workers < 0:
         raise InputError(f"workers is {workers}. Give a number of threads, or 0 for all cores.")
     folder = _cache_folder(folder)
+    setting = IN_TRAINING if for_training else ON_A_MODEL if any_leads else ""
     own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
     entries, unusable, missing = _survey(folder, corpus, own, rate_hz)
     # Before the long work as well as after it, so that a wrong montage fails at once.
-    check_skips(corpus, unusable, leads, strict, for_training)
+    check_skips(corpus, unusable, leads, strict, setting)
     if missing:
         builder = _Builder(folder, rate_hz)
         jobs = [(corpus[index], own[index], path) for index, path in missing.items()]
@@ -152,7 +155,7 @@ def prepare(
                 entries[index] = result
             else:
                 unusable[index] = result
-        check_skips(corpus, unusable, leads, strict, for_training)
+        check_skips(corpus, unusable, leads, strict, setting)
 
     usable = sorted(entries)
     warnings = [
@@ -175,7 +178,9 @@ def prepare(
         entries=tuple(entries[index] for index in usable),
         corpus=tuple(corpus),
     )
-    report_skips(signals.skipped, signals.warnings, montage_advice(corpus, unusable, leads))
+    report_skips(
+        signals.skipped, signals.warnings, montage_advice(corpus, unusable, leads, setting)
+    )
     return signals
 
 

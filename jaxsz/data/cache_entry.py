@@ -147,7 +147,6 @@ def _write(path: Path, reader: LeadReader, report: Callable[[float], None]) -> E
                 _extend_gaps(gaps, ~is_finite.all(axis=0), at)
                 for own, finite in zip(lead_gaps, is_finite, strict=True):
                     _extend_gaps(own, ~finite, at)
-                block = np.where(is_finite, block, 0)  # A lost lead does not hide a dropout.
             unjudged = np.concatenate([unjudged, block], axis=1)
             flat = np.repeat(flat_pieces(unjudged, reader.rate_hz), piece)
             _extend_gaps(dropouts, flat, at - at % piece)

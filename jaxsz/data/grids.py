@@ -62,9 +62,6 @@ class Grid:
     ictal: int = 0
     """The samples of seizure that make a window ictal. 0 stands for max(shift / 2, length / 4)."""
 
-    span = stride = 0  # SHIM
-    incremental = one_clip = standardised = False  # SHIM
-
     @classmethod
     def of(cls, rate_hz: float, window_s: float, shift_s: float, context: int = 0) -> Self:
         """Rounds the length to the nearest sample, and the shift down."""
@@ -247,8 +244,8 @@ class Spans(Grid):
     and alarms treat it as any other detector. In scoring, spans lie end to end.
     """
 
-    span: int = field()
-    stride: int = field()
+    span: int
+    stride: int
     """The samples from one span to the next in training."""
     standardised: bool = False
     """Whether each lead is standardised over its whole recording."""

@@ -10,7 +10,12 @@ from jaxsz.errors import InputError, first_few
 from jaxsz.signals.montage import alternatives, recorded_leads
 
 _SHOWN = 5
-_MONTAGE_SETTING = "--config.data.montage="
+IN_TRAINING, ON_A_MODEL = "--config.data.montage=", "--montage="
+"""How the user chooses other leads."""
+_TIED = (
+    "A saved model keeps its leads, unless it takes any. Give --model one that does, such as "
+    "starter, or one that was trained on leads that these recordings have."
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ def check_skips(
     unusable: dict[int, Unusable],
     leads: Sequence[str],
     strict: bool,
-    for_training: bool,
+    setting: str,
 ) -> None:
     """Raises if no recording is usable, or if `strict` and any would be skipped."""
     skipped = all_skipped(corpus, unusable)
@@ -53,21 +58,24 @@ def check_skips(
         summary = f"No recording in {corpus.root} can be used."
     else:
         summary = f"{_losses(skipped)} would be skipped, which data.strict (or --strict) forbids."
-    advice = montage_advice(corpus, unusable, leads)
-    if advice and not for_training:
-        advice = f"A saved model keeps its leads, but a new one can have others. {advice}"
+    advice = montage_advice(corpus, unusable, leads, setting)
     raise InputError(f"{summary} {name}: {reason} {advice}".rstrip())
 
 
-def montage_advice(corpus: Corpus, unusable: dict[int, Unusable], leads: Sequence[str]) -> str:
-    """Which montage would bring back the recordings that lack leads, if there are any."""
+def montage_advice(
+    corpus: Corpus, unusable: dict[int, Unusable], leads: Sequence[str], setting: str
+) -> str:
+    """What would bring back the recordings that lack leads, if there are any.
+
+    `setting` chooses other leads, and is empty for a model that is tied to its own.
+    """
     lacking = [fault.channels for fault in unusable.values() if fault.channels]
-    if len(unusable) == len(corpus):
-        return alternatives(lacking, leads, _MONTAGE_SETTING) if lacking else ""
-    if not any(map(recorded_leads, lacking)):
+    some_are_usable = len(unusable) < len(corpus)
+    if not lacking or (some_are_usable and not any(map(recorded_leads, lacking))):
         return ""
     # `leads` stands in for the channels of the usable recordings, which supply all of them.
-    return alternatives([*lacking, leads], leads, _MONTAGE_SETTING)
+    files = [*lacking, leads] if some_are_usable else lacking
+    return alternatives(files, leads, setting) if setting else _TIED
 
 
 def report_skips(skipped: Sequence[Skipped], warnings: Sequence[str], advice: str) -> None:

@@ -157,7 +157,7 @@ def _unlike(index: WindowIndex, rows: Rows, held: Rows) -> Rows:
     return rows[kept]
 
 
-def _people(index: WindowIndex) -> Int[np.ndarray, "recordings"]:
+def people(index: WindowIndex) -> Int[np.ndarray, "recordings"]:
     """A number for each recording's patient. Patients who share a recording are one person."""
     person = number_patients(index.signals.recordings)[1]
     for first, second, _ in index.copies:
@@ -182,7 +182,7 @@ class _Groups:
         event = index.recording.astype(int) * (index.seizure.max() + 2) + index.seizure + 1
         if split == "patient":
             self.unit = "patient"
-            keys = _people(index)[index.recording]
+            keys = people(index)[index.recording]
         elif not index.only_seizures:
             self.unit, keys = "recording", index.recording
         else:
@@ -326,7 +326,7 @@ def _official(patients: _Groups, share: float, rng: np.random.Generator) -> Iter
             f"{len(outside)} are in none, such as {outside[0]}. Set cv.split=patient."
         )
     part = np.array([names.index(str(recording.split)) for recording in recordings])
-    patient = _people(index)
+    patient = people(index)
     last_part = np.zeros(patient.max() + 1, int)
     np.maximum.at(last_part, patient, part)
     part_of = np.where(part == last_part[patient], part, -1)[index.recording]

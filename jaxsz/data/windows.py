@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.data.cache import Signals
 from jaxsz.data.copies import Copy, copies_within, landmarks
-from jaxsz.data.grids import Grid, Placed, Tiling, stored_grid
+from jaxsz.data.grids import Grid, Placed, Tiling
 from jaxsz.data.reading import WindowReader
 from jaxsz.errors import first_few
 from jaxsz.pairs import pair_keys
@@ -23,21 +23,6 @@ Rows = Int[np.ndarray, "rows"]
 ClassOf = Callable[[str], str | None]
 """A label map: the class of a seizure type, or None."""
 _Shaped = Int[np.ndarray, "*shape"]
-
-
-@dataclass(frozen=True)
-class Windowing(Grid):  # SHIM
-    incremental: bool = False
-    span: int = 0
-    stride: int = 0
-    standardised: bool = False
-    one_clip: bool = False
-
-    def __getattribute__(self, name):
-        own = object.__getattribute__(self, "__dict__")
-        if name in own or name.startswith("_"):
-            return object.__getattribute__(self, name)
-        return getattr(stored_grid(own), name)
 
 
 @dataclass(frozen=True)
@@ -66,10 +51,6 @@ class WindowIndex:
 
     def __len__(self) -> int:
         return len(self.label)
-
-    @property
-    def windowing(self) -> Grid:  # SHIM
-        return self.grid
 
     @property
     def only_seizures(self) -> bool:
@@ -105,17 +86,14 @@ class WindowIndex:
         return np.ascontiguousarray(self.read_time_major(rows).swapaxes(-1, -2))
 
     def read_time_major(
-        self,
-        rows: _Shaped,
-        training: bool = False,
-        stride: int = 0,  # SHIM stride
+        self, rows: _Shaped, training: bool = False
     ) -> Float[np.ndarray, "*shape samples leads"]:
         """As `read`, but with the leads last. This is the layout of the cache, and reads faster.
 
         With `training` it gives the input that trains on each window, which `targets` labels.
         """
         flat = rows.ravel()
-        starts = self.grid.input_start(self.position[flat], training or bool(stride))
+        starts = self.grid.input_start(self.position[flat], training)
         windows = self.reader.read(self.recording[flat], starts)
         return windows.reshape(*rows.shape, *windows.shape[1:])
 
@@ -198,14 +176,9 @@ class WindowIndex:
             digest.update(repr(copy[:2]).encode())
         return digest.hexdigest()
 
-    @property
-    def clip_samples(self) -> np.ndarray:  # SHIM
-        return self.grid.extents(self.signals, self.recording, self.seizure)
-
 
 def detection_windows(signals: Signals, grid: Grid) -> WindowIndex:
     """Every usable window, ictal if it has `grid.ictal_samples` of seizure."""
-    grid = stored_grid(asdict(grid))  # SHIM
     placed, warnings = _place(signals, grid, inside=False)
     least_s = grid.ictal_samples / grid.rate_hz
     seizures = [seizure for recording in signals.recordings for seizure in recording.seizures]
@@ -225,7 +198,6 @@ def type_windows(
 
     The classes are those found, unless `classes` is given.
     """
-    grid = stored_grid(asdict(grid))  # SHIM
     placed, warnings = _place(signals, grid, inside=True)
     left_out: Counter[str] = Counter()
     kept: list[dict[int, str]] = [{} for _ in placed]
@@ -288,12 +260,6 @@ def with_copies(index: WindowIndex) -> WindowIndex:
         "keeps them on one side, but scores count what they share twice."
     )
     return replace(index, copies=tuple(found), warnings=(*index.warnings, warning))
-
-
-def index_windows(signals, grid, task, class_of, classes=None):  # SHIM
-    if task == "type":
-        return type_windows(signals, grid, class_of, classes)
-    return detection_windows(signals, grid)
 
 
 def _place(signals: Signals, grid: Grid, inside: bool) -> tuple[list[Placed], list[str]]:

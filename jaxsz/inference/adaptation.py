@@ -20,10 +20,11 @@ from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.seizure_free import open_seizure_free
 from jaxsz.data.cache import prepare
+from jaxsz.data.copies import fingerprints, landmarks
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
-from jaxsz.inference.evaluation import describe_data, file_key
+from jaxsz.inference.evaluation import file_key
 from jaxsz.inference.model import Model, find_model, fold_file, load_model
 from jaxsz.inference.points import POINTS_FILE
 from jaxsz.scoring.alarms import AlarmRule
@@ -119,12 +120,13 @@ def adapt_model(
         "recordings": [file_key(recording) for recording in index.signals.recordings],
         "digest": digest,
     }
-    adapted = replace(adapted, adaptations=(*card.adaptations, record))
+    stored = record | {"fingerprints": fingerprints(landmarks(index.signals))}
+    adapted = replace(adapted, adaptations=(*card.adaptations, stored))
     _write(folder, source, adapted, range(len(card.folds)) if fold is None else [fold])
     for note in notes:
         warn(note)
     about = {"format": FORMAT, "model": card.spec.name, "out": folder}
-    return json.loads(to_json(about | record | {"data": describe_data(corpus, index)}))
+    return json.loads(to_json(about | record | {"data": DETECTION.describe(corpus, index)}))
 
 
 def _opened(corpus: Corpus | str | os.PathLike[str], seizure_free: bool) -> Corpus:

@@ -1,31 +1,41 @@
-"""Scoring a model on a labelled corpus. Cross-validation reports its folds in the same way."""
+"""Scoring a saved model on a labelled corpus, by the code that scores a run's folds."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import asdict, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsz import console
 from jaxsz.annotations.labels import label_map
 from jaxsz.annotations.seizure import UNTYPED
+from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus, Recording
-from jaxsz.data import clips
 from jaxsz.data.cache import prepare
-from jaxsz.data.windows import Rows, WindowIndex, index_windows, with_types
-from jaxsz.errors import InputError
+from jaxsz.data.copies import landmarks, recognised
+from jaxsz.data.windows import Rows, WindowIndex, with_copies, with_types
+from jaxsz.errors import InputError, first_few
 from jaxsz.inference.card import FoldCard, ModelCard
-from jaxsz.inference.model import Model
-from jaxsz.scoring.detection import summarise_detection
-from jaxsz.scoring.predictions import Predictions, Reference
-from jaxsz.scoring.seizure_types import summarise_types
+from jaxsz.scoring.predictions import Reference
+from jaxsz.tasks import TASKS
+from jaxsz.tasks.base import Scored
+from jaxsz.tasks.labelled import predictions_of, reference_of
 
 FORMAT = 1
 
 
+class SavedModel(Protocol):
+    """What `evaluate` needs of a `Model`."""
+
+    @property
+    def card(self) -> ModelCard: ...
+    @property
+    def as_one_fold(self) -> FoldCard: ...
+    def score_rows(self, index: WindowIndex, rows: Rows) -> Float[np.ndarray, "rows outputs"]: ...
+
+
 def evaluate(
-    model: Model,
+    model: SavedModel,
     corpus: Corpus,
     *,
     labels: str | None = None,
@@ -35,57 +45,33 @@ def evaluate(
 ) -> dict[str, Any]:
     """The model's scores on a corpus, at its stored thresholds. Nothing is fitted.
 
+    A detector misses every seizure that it cannot score, as in a skipped recording or a gap.
     `labels` maps the corpus's types to the model's classes, if they differ from those in training.
     `one_clip` scores one clip of each seizure, or all its windows; by default as in training.
     """
-    card, fold = model.card, model.as_one_fold
-    if authors_variants and card.task != "detection":
+    card, fold, task = model.card, model.as_one_fold, TASKS[model.card.task]
+    if authors_variants and not task.detects:
         raise InputError("--authors-variants scores a detector's events. Leave it out.")
-    if labels and card.task == "detection" and not card.types:
+    if labels and task.detects and not card.types:
         raise InputError(
             "This detector tells no types, so it has no use for --labels. Leave it out."
         )
-    if one_clip and card.task != "type":
+    if one_clip and task.detects:
         raise InputError("--one-clip scores seizure types, and this is a detector. Leave it out.")
-    grid = card.windowing if one_clip is None else card.windowing.with_clips(one_clip)
-    signals = prepare(corpus, model.leads, model.rate_hz, strict=strict, any_leads=card.any_leads)
-    class_of = label_map(labels or card.labels)
-    index = index_windows(signals, grid, card.task, class_of, card.classes)
-    index = with_types(index, class_of, card.types)
-    for warning in index.warnings:
-        console.warn(warning)
-    if not len(index):
-        remedy = (
-            f"Map its types to the classes {', '.join(card.classes)} with --labels."
-            if card.task == "type"
-            else f"The recordings must last {card.windowing.window_s:g} s or more."
-        )
-        if card.task == "type" and {s.type for r in corpus for s in r.seizures} <= {UNTYPED}:
-            remedy = "Its seizures have no types, so it can only score a detector."
-        raise InputError(f"{corpus.root} has no window that this model can be scored on. {remedy}")
-
+    index = _index(card, corpus, labels or card.labels, strict, one_clip)
+    seen = _seen(card, index)
     rows = np.arange(len(index))
-    seen = sorted(set(fold.patients) & set(index.patients(rows)))
-    if seen:
-        console.warn(
-            f"{len(seen)} patient(s) here, such as {seen[0]}, have the names of patients that the "
-            "model was trained on. If they are the same people, these scores are optimistic."
-        )
-    adapted_on = patients_adapted_on(card, signals.recordings)
-    if adapted_on:
-        console.warn(
-            f"The alarm rule was adapted on {len(adapted_on)} patient(s) here, such as "
-            f"{adapted_on[0]}, going by their names or their files'. The event scores do not hold "
-            "for new patients, and are optimistic on the recordings that it was adapted on."
-        )
     output = model.score_rows(index, rows)
-    summary = summarise(card, [predictions_of(index, rows, output)], [fold], 0, authors_variants)
-    summary |= summarise_typing(index, [(rows, output)], [fold], 0)
+    table = predictions_of(index, rows, output)
+    if task.detects:
+        table = replace(table, references=(*table.references, *_skipped(corpus, index)))
+    scored = [Scored(rows, output, table, fold)]
+    summary = task.summarise(index, scored, card.rule, 0, authors_variants)
     del summary["fold_metrics"]
     return {
         "format": FORMAT,
         "model": card.spec.name,
-        "task": card.task,
+        "task": task.name,
         "synthetic": corpus.synthetic,
         "trained_on_synthetic": card.synthetic,
         "notice": card.notice,
@@ -94,21 +80,13 @@ def evaluate(
             "split": "evaluate",
             "trained_with": card.split,
             "folds": len(card.folds),
-            **({"one_clip": True, "description": clips.DESCRIPTION} if grid.one_clip else {}),
+            **index.grid.protocol,
         },
         **summary,
         **({"thresholds": fold.thresholds.as_dict()} if fold.thresholds else {}),
-        "patients_seen_in_training": seen,
-        "patients_seen_in_adaptation": adapted_on,
-        "data": describe_data(corpus, index),
+        **seen,
+        "data": task.describe(corpus, index),
     }
-
-
-def patients_adapted_on(card: ModelCard, recordings: Sequence[Recording]) -> list[str]:
-    """The patients here whom `adapt` has seen, matched by name or by a file's name and length."""
-    patients = {name for each in card.adaptations for name in each["patients"]}
-    files = {tuple(file) for each in card.adaptations for file in each["recordings"]}
-    return sorted({r.patient for r in recordings if r.patient in patients or file_key(r) in files})
 
 
 def file_key(recording: Recording) -> tuple[str, int]:
@@ -116,99 +94,74 @@ def file_key(recording: Recording) -> tuple[str, int]:
     return recording.path.name, round(recording.duration_s)
 
 
-def predictions_of(
-    index: WindowIndex,
-    rows: Rows,
-    probabilities: Float[np.ndarray, "rows outputs"],
-    counted: Collection[str] = (),
-) -> Predictions:
-    """The table that scoring needs. `counted` names the recordings in a repeat's earlier folds."""
-    recordings, grid = index.signals.recordings, index.windowing
-    used = np.unique(index.recording[rows])
-    whole = int(np.isin(index.recording, used).sum()) == len(rows)
-    if index.task == "detection":
-        # A recording without a usable window still has seizures to miss. It goes with its patient.
-        empty = np.setdiff1d(np.arange(len(recordings)), index.recording)
-        patients, everyone = set(index.patients(rows)), len(rows) == len(index)
-        extra = [number for number in empty if everyone or recordings[number].patient in patients]
-        extra = [number for number in extra if recordings[number].name not in counted]
-        used = np.union1d(used, np.array(extra, int))
-    references = tuple(
-        Reference(
-            recording.name,
-            recording.patient,
-            recording.duration_s,
-            tuple((each.onset_s, each.offset_s, each.type) for each in recording.seizures),
+def _index(
+    card: ModelCard, corpus: Corpus, labels: str, strict: bool, one_clip: bool | None
+) -> WindowIndex:
+    """The corpus's windows on the model's grid, of which there is at least one."""
+    grid = card.windowing if one_clip is None else card.windowing.with_clips(one_clip)
+    signals = prepare(
+        corpus, card.spec.leads, card.spec.rate_hz, strict=strict, any_leads=card.any_leads
+    )
+    class_of = label_map(labels)
+    index = TASKS[card.task].index(signals, grid, class_of, card.classes)
+    index = with_copies(with_types(index, class_of, card.types))
+    for warning in index.warnings:
+        warn(warning)
+    if len(index):
+        return index
+    remedy = f"Map its types to the classes {', '.join(card.classes)} with --labels."
+    if card.detects:
+        remedy = f"The recordings must last {grid.window_s:g} s or more without a gap or a dropout."
+    elif {seizure.type for each in corpus for seizure in each.seizures} <= {UNTYPED}:
+        remedy = "Its seizures have no types, so it can only score a detector."
+    raise InputError(f"{corpus.root} has no window that this model can be scored on. {remedy}")
+
+
+def _skipped(corpus: Corpus, index: WindowIndex) -> list[Reference]:
+    """The skipped recordings. Of one that could not be read, only its count of seizures."""
+    usable = {recording.name for recording in index.signals.recordings}
+    return [
+        *(reference_of(recording) for recording in corpus if recording.name not in usable),
+        *(
+            Reference(each.name, "(skipped)", 0, (), untimed_seizures=each.seizures)
+            for each in corpus.skipped
+            if each.seizures
+        ),
+    ]
+
+
+def _seen(card: ModelCard, index: WindowIndex) -> dict[str, Sequence[str]]:
+    """What the model has met before, by name or by content, as keys of the results. It warns."""
+    recordings, marks = index.signals.recordings, landmarks(index.signals)
+    learnt = [text for fold in card.folds for text in fold.fingerprints]
+    copied = [recordings[number] for number in recognised(learnt, marks)]
+    names = {name for fold in card.folds for name in fold.patients}
+    trained = {r.patient for r in recordings if r.patient in names} | {r.patient for r in copied}
+    if copied:
+        warn(
+            f"{len(copied)} recording(s) here hold signal that the model was trained on: "
+            f"{first_few([each.name for each in copied])}. These scores are optimistic."
         )
-        for recording in (recordings[number] for number in used)
-    )
-    return Predictions(
-        classes=index.classes,
-        window_s=grid.window_s,
-        shift_s=grid.shift_s,
-        references=references,
-        recording=np.searchsorted(used, index.recording[rows]),
-        start_s=index.start_s(rows),
-        label=index.label[rows],
-        seizure=index.seizure[rows],
-        probabilities=probabilities[:, : len(index.classes)],
-        whole_recordings=whole,
-    )
+    if namesakes := sorted(trained - {r.patient for r in copied}):
+        warn(
+            f"{len(namesakes)} patient(s) here, such as {namesakes[0]}, have the names of patients "
+            "that the model was trained on. If they are the same, these scores are optimistic."
+        )
 
-
-def summarise(
-    card: ModelCard,
-    scored: Sequence[Predictions],
-    folds: Sequence[FoldCard],
-    seed: int,
-    authors_variants: bool,
-) -> dict[str, Any]:
-    """The metrics of the card's task, for one table of predictions for each fold."""
-    if card.task == "type":
-        return summarise_types(scored, [int(np.argmax(fold.class_counts)) for fold in folds], seed)
-    thresholds = [fold.thresholds for fold in folds if fold.thresholds]
-    return summarise_detection(scored, thresholds, card.rule, seed, authors_variants)
-
-
-def summarise_typing(
-    index: WindowIndex,
-    scored: Sequence[tuple[Rows, Float[np.ndarray, "rows outputs"]]],
-    folds: Sequence[FoldCard],
-    seed: int,
-) -> dict[str, Any]:
-    """`typing`: how well a detector tells the types of annotated seizures, where it has any."""
-    if index.type_label is None:
-        return {}
-    by_type = replace(index, task="type", classes=index.types, label=index.type_label)
-    tables, majority = [], []
-    for (rows, output), fold in zip(scored, folds, strict=True):
-        if (known := index.type_label[rows] >= 0).any():
-            tables.append(predictions_of(by_type, rows[known], output[known, len(index.classes) :]))
-            majority.append(int(np.argmax(fold.type_counts)))
-    return (
-        {"typing": {"types": index.types, **summarise_types(tables, majority, seed)}}
-        if tables
-        else {}
-    )
-
-
-def describe_data(corpus: Corpus, index: WindowIndex) -> dict[str, Any]:
-    """What was used and what was left out, for the results."""
-    signals, grid = index.signals, index.windowing
-    seizures = np.unique(np.stack([index.recording, index.seizure])[:, index.seizure >= 0], axis=1)
+    names = {name for each in card.adaptations for name in each["patients"]}
+    files = {tuple(file) for each in card.adaptations for file in each["recordings"]}
+    fitted = [text for each in card.adaptations for text in each.get("fingerprints", ())]
+    adapted = {r.patient for r in recordings if r.patient in names or file_key(r) in files}
+    adapted |= {recordings[number].patient for number in recognised(fitted, marks)}
+    if adapted:
+        warn(
+            f"The alarm rule was adapted on {len(adapted)} patient(s) here, such as "
+            f"{min(adapted)}, going by their names, files or signals. The event scores do not hold "
+            "for new patients, and are optimistic on the recordings that it was adapted on."
+        )
     return {
-        "root": str(corpus.root),
-        "kind": corpus.kind,
-        "leads": signals.leads,
-        "rate_hz": grid.rate_hz,
-        "window_s": grid.window_s,
-        "shift_s": grid.shift_s,
-        **({"ictal_s": grid.ictal_samples / grid.rate_hz} if index.task == "detection" else {}),
-        **({"span_s": grid.step_s, "standardised": grid.standardised} if grid.span else {}),
-        "patients": len(index.patients(np.arange(len(index)))),
-        "recordings": len(signals.recordings),
-        "seizures": seizures.shape[1],
-        "windows": len(index),
-        "skipped": [asdict(skipped) for skipped in signals.skipped],
-        "warnings": [*index.warnings, *signals.warnings],
+        "patients_seen_in_training": sorted(trained),
+        "recordings_seen_in_training": [each.name for each in copied],
+        "patients_seen_in_adaptation": sorted(adapted),
+        "recordings_without_patient": [r.name for r in recordings if not r.patient_known],
     }

@@ -22,6 +22,8 @@ class Reference:
     patient: str
     duration_s: float
     seizures: tuple[tuple[float, float, str], ...]
+    untimed_seizures: int = 0
+    """Further seizures, of a recording that could not be read. They count as missed events."""
 
 
 @dataclass(frozen=True)

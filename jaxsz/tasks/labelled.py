@@ -10,7 +10,7 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float, Int
 from sklearn.metrics import f1_score, roc_auc_score
 
-from jaxsz.corpora.recording import Corpus
+from jaxsz.corpora.recording import Corpus, Recording
 from jaxsz.data.cache import Signals
 from jaxsz.data.grids import Grid
 from jaxsz.data.windows import ClassOf, Rows, WindowIndex, detection_windows, type_windows
@@ -144,20 +144,11 @@ def predictions_of(
         extra = [number for number in empty if everyone or recordings[number].patient in patients]
         extra = [number for number in extra if recordings[number].name not in counted]
         used = np.union1d(used, np.array(extra, int))
-    references = tuple(
-        Reference(
-            recording.name,
-            recording.patient,
-            recording.duration_s,
-            tuple((each.onset_s, each.offset_s, each.type) for each in recording.seizures),
-        )
-        for recording in (recordings[number] for number in used)
-    )
     return Predictions(
         classes=index.classes,
         window_s=index.grid.window_s,
         shift_s=index.grid.shift_s,
-        references=references,
+        references=tuple(reference_of(recordings[number]) for number in used),
         recording=np.searchsorted(used, index.recording[rows]),
         start_s=index.start_s(rows),
         label=index.label[rows],
@@ -165,6 +156,12 @@ def predictions_of(
         probabilities=probabilities[:, : len(index.classes)],
         whole_recordings=whole,
     )
+
+
+def reference_of(recording: Recording) -> Reference:
+    """A recording as scoring knows it."""
+    seizures = tuple((each.onset_s, each.offset_s, each.type) for each in recording.seizures)
+    return Reference(recording.name, recording.patient, recording.duration_s, seizures)
 
 
 def _typing(index: WindowIndex, folds: Sequence[Scored], seed: int) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from jaxsz.data.samplers import (
 )
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import Rows, WindowIndex
-from jaxsz.inference.card import ModelCard
+from jaxsz.inference.card import FoldCard, ModelCard
 from jaxsz.models.calibration import fit_calibration, fit_with_prior, shifting
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.tasks import TASKS, Task
@@ -166,8 +166,8 @@ class FoldOutcome:
     embedding: dict[str, Any] | None = None
     failure: str | None = None
     """Why the fold's run could not go on. The other fields then mean nothing."""
-    inherited: frozenset[str] = frozenset()
-    """The training patients of the saved folds that this fold started from or was taught by."""
+    inherited: tuple[FoldCard, ...] = ()
+    """The cards of the saved folds that it started from or was taught by, and of pre-training."""
     pretraining: dict[str, Any] | None = None
     """The patients and the number of windows that the fold pre-trained on, for the results."""
     saved: ModelCard | None = None

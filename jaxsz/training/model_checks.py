@@ -18,6 +18,7 @@ from jaxsz.models.registry import NETWORKS, PRETEXTS, pretext_of, registered
 from jaxsz.models.user_checks import check_shapes, check_windows_independent
 from jaxsz.models.user_network import own_options
 from jaxsz.runs.transfer import check_source
+from jaxsz.tasks import TASKS
 from jaxsz.training.extra_metrics import check_metrics
 from jaxsz.training.own_parts import check_own_parts
 from jaxsz.training.stages import other_network, outline_stages
@@ -34,7 +35,7 @@ def check_model(config: ConfigDict, refuse_idle: bool = False) -> Architecture |
     check_metrics(config)
     is_users = is_import_path(config.model.name)
     # More than two, so that a user's type model with a fixed pair of logits is found out here.
-    spec = network_spec(config, classes=5 if is_users and config.task == "type" else 2)
+    spec = network_spec(config, classes=5 if is_users and not TASKS[config.task].detects else 2)
     if spec.name in CLASSICAL:
         _check_own_keys(config, [f"baseline:{spec.name}"])
         check_classical(spec)
@@ -56,7 +57,7 @@ def check_model(config: ConfigDict, refuse_idle: bool = False) -> Architecture |
     pretrained = [config.stages[name].network or spec.name for name in pretraining_stages(config)]
     named = spec.name, *others, *map(pretext_of, pretrained)
     _check_own_keys(config, {registered(name).config for name in named})
-    if registered(spec.name).tells_types and config.task != "detection":
+    if registered(spec.name).tells_types and not TASKS[config.task].detects:
         raise InputError(
             f"Model {spec.name!r} detects seizures as it types them. Set task=detection."
         )
@@ -86,7 +87,7 @@ def _check_sample_scores(config: ConfigDict, networks: Sequence[Architecture]) -
         raise InputError("Only some stages' networks score every sample. Train them apart.")
     if any(stage.teacher for stage in stages):
         raise InputError(f"{subject}, and cannot be distilled. Leave out the stage's teacher.")
-    if config.task != "detection":
+    if not TASKS[config.task].detects:
         raise InputError(f"{subject} as seizure or background. Set task=detection.")
     if config.cv.split == "window":
         raise InputError(f"{subject} of long windows. Set cv.split to patient or seizure.")

@@ -50,8 +50,7 @@ class Plan:
 
         epoch: float = whole_sequences(steps_per_epoch)
         steps = whole_sequences(stage.epochs * epoch)
-        # A stage that a config spells out as a dictionary may lack these keys.
-        exact, floor, cap = (stage.get(key, 0) for key in ("updates", "min_updates", "max_updates"))
+        exact, floor, cap = stage.updates, stage.min_updates, stage.max_updates
         interval, fewest = epoch / config.train.validations_per_epoch, _FEWEST_VALIDATIONS
         if exact or floor or cap:
             steps = whole_sequences(exact or min(max(steps, floor), cap or math.inf))
@@ -59,8 +58,8 @@ class Plan:
             interval = max(_SHORTEST_INTERVAL, epoch / config.train.validations_per_epoch)
         steps = min(steps, config.train.max_steps or steps)
         interval = min(interval, max(_SHORTEST_INTERVAL, steps / fewest))
-        if validations := stage.get("validations", 0):
-            interval = steps / validations
+        if stage.validations:
+            interval = steps / stage.validations
         return cls(
             steps=steps,
             validate_every=whole_sequences(interval),

@@ -12,10 +12,11 @@ from jaxsz.configuration.specs import windowing_of
 from jaxsz.console import say, warn
 from jaxsz.corpora.unlabelled import namesakes, open_unlabelled
 from jaxsz.data.cache import Signals
-from jaxsz.data.copies import copies, landmarks
-from jaxsz.data.splits import Fold, hold_out_unlabelled
+from jaxsz.data.copies import copies, fingerprints, landmarks
+from jaxsz.data.splits import Fold, hold_out_unlabelled, people
 from jaxsz.data.windows import Rows
 from jaxsz.errors import InputError
+from jaxsz.inference.card import FoldCard
 from jaxsz.models.architecture import Architecture
 from jaxsz.tasks import PRETRAINING
 from jaxsz.training.fits import Fit
@@ -79,6 +80,13 @@ class PretrainingData:
             "withheld_patients": self.index.patients(tested[tested >= self._own_windows]),
         }
 
+    def card_of(self, fit: Fit) -> FoldCard:
+        """The patients and the recordings that `fit` pre-trains or validates on."""
+        fold, prints = self.fit_of(fit).fold, fingerprints(landmarks(self.index.signals))
+        rows = np.concatenate([fold.train, fold.validation])
+        own = [prints[number] for number in np.unique(self.index.recording[rows])]
+        return FoldCard([len(fold.train)], self._names(rows), None, fingerprints=own)
+
     def record(self) -> dict[str, Any]:
         """`pretraining` in the results of a run."""
         signals = self.index.signals
@@ -132,6 +140,7 @@ def _patients(fit: Fit) -> tuple[set[str], set[str], set[str]]:
     """The training, validation and test patients of a fit.
 
     Under the official split, a patient counts for their part even if they have no window.
+    Whoever shares a recording with a test patient is one too.
     """
     index, fold = fit.index, fit.fold
     train, validation, test = (
@@ -142,4 +151,6 @@ def _patients(fit: Fit) -> tuple[set[str], set[str], set[str]]:
         tested = {"eval", recordings[index.recording[fold.test[0]]].split}
         test |= {each.patient for each in recordings if each.split in tested}
         validation |= {each.patient for each in recordings if each.split == "dev"}
+    person, names = people(index), np.array([each.patient for each in index.signals.recordings])
+    test |= set(names[np.isin(person, person[np.isin(names, list(test))])].tolist())
     return train, validation, test

@@ -218,13 +218,18 @@ def _fold_card(fit: Fit, outcome: FoldOutcome, prints: Sequence[str]) -> FoldCar
     """What a fold learnt from, without thresholds. `prints` has each recording's fingerprint."""
     index, fold = fit.index, fit.fold
     rows = np.concatenate([fold.train, fold.validation])
-    own, signals = index.patients(rows), [prints[n] for n in np.unique(index.recording[rows])]
-    if seen := outcome.pretraining:
-        own += seen["train_patients"] + seen["validation_patients"]
+    patients, signals = index.patients(rows), [prints[n] for n in np.unique(index.recording[rows])]
+    for card in outcome.inherited:
+        patients += card.patients
+        signals += card.fingerprints
     types = np.empty(0, int) if index.type_label is None else index.type_label[fold.train] + 1
-    type_counts = np.bincount(types, minlength=1 + len(index.types))[1:]
-    patients = sorted(outcome.inherited.union(own))
-    return FoldCard(fit.class_counts.tolist(), patients, None, type_counts.tolist(), signals)
+    return FoldCard(
+        class_counts=fit.class_counts.tolist(),
+        patients=sorted(set(patients)),
+        thresholds=None,
+        type_counts=np.bincount(types, minlength=1 + len(index.types))[1:].tolist(),
+        fingerprints=list(dict.fromkeys(signals)),
+    )
 
 
 def _with_thresholds(

@@ -17,6 +17,7 @@ from jaxsz.configuration.schema import pretraining_stages
 from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
+from jaxsz.inference.card import FoldCard
 from jaxsz.inference.forward import encode
 from jaxsz.kernels.mesh import stack_size
 from jaxsz.models.architecture import Architecture, Weights, names_under
@@ -197,6 +198,12 @@ def build_stages(
 def pretraining_data(stages: Sequence[Stage]) -> PretrainingData | None:
     """The unlabelled windows of the stages that pre-train for later ones, if there are any."""
     return next((stage.pretraining for stage in stages if stage.pretraining), None)
+
+
+def inherited_cards(stages: Sequence[Stage], fit: Fit) -> tuple[FoldCard, ...]:
+    """What `fit` learns from beyond its fold: by saved weights, a saved teacher or pre-training."""
+    saved = [run.card.folds[n] for stage in stages for run, n in stage.saved_folds(fit.fold)]
+    return (*saved, data.card_of(fit)) if (data := pretraining_data(stages)) else tuple(saved)
 
 
 def saved_digests(stages: Sequence[Stage], folds: Sequence[Fold]) -> dict[str, str]:

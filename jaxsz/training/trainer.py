@@ -24,7 +24,7 @@ from jaxsz.training.embedding import embed
 from jaxsz.training.fits import Fit, FoldOutcome
 from jaxsz.training.loop import StageRun
 from jaxsz.training.progress import Progress
-from jaxsz.training.stages import Stage, pretraining_data
+from jaxsz.training.stages import Stage, inherited_cards, pretraining_data
 from jaxsz.training.validation import Validation
 
 
@@ -109,20 +109,10 @@ def _train_stack(
             embedding=pictures.get(number),
             failure=failures[number],
             pretraining=pretraining.seen_by(fits[number]) if pretraining else None,
-            inherited=_inherited_patients(stages, fits[number]),
+            inherited=inherited_cards(stages, fits[number]),
         )
         for number, outcome in enumerate(_score(last, fits, best[last.name]))
     ]
-
-
-def _inherited_patients(stages: Sequence[Stage], fit: Fit) -> frozenset[str]:
-    """The training patients of the saved folds that `fit` starts from or is taught by."""
-    return frozenset(
-        patient
-        for stage in stages
-        for saved, number in stage.saved_folds(fit.fold)
-        for patient in saved.card.folds[number].patients
-    )
 
 
 def _comparisons(

@@ -18,8 +18,9 @@ from jaxsz import InputError
 from jaxsz.configuration.loading import read_config
 from jaxsz.configuration.overrides import apply_overrides
 from jaxsz.configuration.specs import network_spec
+from jaxsz.data.grids import Grid
 from jaxsz.data.splits import Fold
-from jaxsz.data.windows import WindowIndex, Windowing
+from jaxsz.data.windows import WindowIndex
 from jaxsz.inference.batching import Layout
 from jaxsz.inference.classical import ClassicalFolds
 from jaxsz.inference.points import attach_points, detach_points
@@ -51,7 +52,7 @@ def setup(name, classes=3, trained=None, **overrides):
     signal = rng.normal(size=(3, rhythm.size)) + 0.2 * rhythm
     spec = network_spec(config, classes)
     signals = SimpleNamespace(leads=spec.leads, entries=(), array=lambda _: signal)
-    names, grid = tuple("abcd"[:classes]), Windowing(250, 250, 250)
+    names, grid = tuple("abcd"[:classes]), Grid(250, 250, 250)
     index = WindowIndex(signals, grid, "type", names, 0 * rows, rows, label, 0 * rows)
     train = rows[:140][np.isin(label[:140], trained or range(classes))]
     folds = Fold(0, 0, train, rows[140:178], rows[178:]), Fold(0, 1, rows[70:], rows[:70], rows[:0])

@@ -1,6 +1,7 @@
 """Pre-training as a stage: what it learns from, what it never sees, and what it hands on."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -15,6 +16,9 @@ from jaxsz import InputError, load_model, open_corpus
 from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.schema import stage
 from jaxsz.corpora.synthetic import write_corpus
+from jaxsz.corpora.unlabelled import open_unlabelled
+from jaxsz.data.cache import prepare
+from jaxsz.data.copies import landmarks, recognised
 from jaxsz.data.windows import WindowIndex
 from jaxsz.models.network import Network
 from jaxsz.models.pretext import Pretext
@@ -136,6 +140,18 @@ def test_a_table_says_whose_the_unlabelled_recordings_are(small_corpus, folder, 
     assert data.record()["recognised"] == {patient: [patient]}
 
 
+def test_a_copy_of_a_test_patients_recording_under_a_patient_without_seizures(small_corpus):
+    config = small_config("dcrnn:pretrain", small_corpus, PRETRAINED)
+    network, corpus = check_model(config), open_corpus(small_corpus)
+    original = next(each for each in corpus if each.seizures)
+    twin = replace(original, name="twin", patient="twin", seizures=())
+    index = build_index(config, replace(corpus, recordings=(*corpus, twin)), network)
+    data = PretrainingData(config, index.signals, other_network(network.spec, "dcrnn_forecaster"))
+    for fold in folds_of(config, index):
+        seen = data.card_of(Fit.of(index, fold, config, None)).patients
+        assert ("twin" in seen) == (original.patient not in index.patients(fold.test))
+
+
 def test_a_split_that_tests_everyone_leaves_nothing(small_corpus):
     data, fits = pretraining_of(small_corpus, {"task": "detection", "cv.split": "window"})
     with pytest.raises(InputError, match=r"no test patient.*data.unlabelled"):
@@ -158,6 +174,12 @@ def test_the_results_and_the_model_name_whom_it_saw(pretrained_run, folder):
     results, owners = results_of(pretrained_run), folder[1]
     assert set().union(*results["pretraining"]["recognised"].values()) == set(owners.values())
     assert results["protocol"]["one_clip"]
+    assert "unknown patients" in results["protocol"]["description"]
+    assert "never seen" not in (pretrained_run / "report.html").read_text()
+    found = load_model(pretrained_run, 0).card.folds[0].fingerprints
+    stranger = prepare(open_unlabelled(folder[0]), results["data"]["leads"], 50)
+    names = {stranger.recordings[n].name for n in recognised(found, landmarks(stranger))}
+    assert {"stranger.edf", "visitor.edf"} <= names
     for fold, card in zip(results["folds"], load_model(pretrained_run).card.folds, strict=True):
         seen = fold["pretraining"]
         assert {"stranger", "visitor", *fold["train_patients"]} <= set(seen["train_patients"])
@@ -177,10 +199,10 @@ def test_no_weight_depends_on_a_test_patients_signal(
     tested = results_of(pretrained_run)["folds"][0]["test_patients"]
     assert set(tested) & set(owners.values())
 
-    def altered(index, rows, stride=0):
+    def altered(index, rows, training=False):
         people = [owners.get(each.name, each.patient) for each in index.signals.recordings]
         gain = np.where(np.isin(people, tested), np.float32(9), 1)[index.recording[rows]]
-        return gain[..., None, None] * read(index, rows, stride)
+        return gain[..., None, None] * read(index, rows, training)
 
     settings = PRETRAINED | {"data.unlabelled": root, "train.device_data_gb": 0}
     with mock.patch.object(WindowIndex, "read_time_major", altered):

@@ -1,1 +1,0 @@
-from jaxsz.training.progress import Logs  # noqa: F401  # SHIM

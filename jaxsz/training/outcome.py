@@ -1,1 +1,0 @@
-from jaxsz.training.fits import FoldOutcome  # noqa: F401  # SHIM
