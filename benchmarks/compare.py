@@ -5,6 +5,7 @@
     python benchmarks/compare.py                    # every case
     python benchmarks/compare.py latency train/hybrid --json
     python benchmarks/compare.py latency/cnn2d_lstm --peers openvino --seconds 2
+    python benchmarks/compare.py gpu --help         # the cases that need a GPU
 
 A ratio is the peer's time over ours. docs/performance.md describes the cases.
 """
@@ -56,6 +57,8 @@ PEERS = list(dict.fromkeys(peer for peers in CASES.values() for peer in peers))
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["gpu"]:
+        sys.exit(importlib.import_module("gpu.driver").main(sys.argv[2:]))
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

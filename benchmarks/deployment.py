@@ -19,6 +19,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cases.untrained import in_jaxsz
 from threadpoolctl import threadpool_limits
 from timing import in_turns, row
 
@@ -116,9 +117,8 @@ def compare(name: str, model: Model, full: Model, exact: np.ndarray, paths: list
         f"{name} on {len(change)} windows: probabilities change by {change.mean():.1e} on "
         f"average and {change.max():.1e} at most; {flipped.sum()} decisions change"
     )
-    window = noise_uv(*full.card.batch_shape(1))
-    inputs = window, np.zeros(1, bool), full.predictor.initial_state()
-    times_s = in_turns({x: partial(x, *inputs) for x in (model.predictor, full.predictor)}, 3)
+    window = noise_uv(1, len(full.leads), full.card.windowing.input_samples)
+    times_s = in_turns({n: partial(in_jaxsz(x), window) for n, x in enumerate((model, full))}, 3)
     result = row("float32", *times_s.values())
     print("  one window: {peer_ms:.2f} to {ours_ms:.2f} ms, ratio {ratio:.2f}".format(**result))
 

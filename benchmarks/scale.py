@@ -76,13 +76,13 @@ TRAINING = {
     ],
     "Samplers": ["training.fits:Fit.sampler", "training.fits:cap_rows"],
     "Updates": ["training.loop:StageRun.fit"],
-    "Validations": ["training.feed:Feed.predict"],
+    "Validations": ["training.validation:Validation.predict"],
     "Scoring held-out windows": ["training.trainer:_score"],
     "Calibration": ["training.results:_calibrated"],
     "Thresholds": ["training.results:_with_thresholds"],
     "Metrics and intervals": ["tasks.labelled:Detection.summarise"],
     "`predictions.csv`": ["training.results:write_predictions"],
-    "Report": ["training.results:write_report"],
+    "Report": ["runs.results:write_report"],
     "The rest of `train`": ["training.experiment:train"],
 }
 EVALUATION = {

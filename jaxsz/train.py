@@ -24,12 +24,15 @@ from jaxsz.command import (
 )
 from jaxsz.compilation import use_compilation_cache
 from jaxsz.console import say
+from jaxsz.errors import InputError
 from jaxsz.storage import to_json, user_path
 
 
 @entry_point
 def main(arguments: Sequence[str]) -> None:
     options, overrides = parse_with_overrides(_parser(), arguments)
+    if options.gpu is not None and not options.dry_run:
+        raise InputError("--for names the GPU of a dry run. Add --dry-run, or leave out --for.")
     keep_freed_memory()
     use_compilation_cache()
 
@@ -55,7 +58,7 @@ def main(arguments: Sequence[str]) -> None:
 
     if options.dry_run:
         warn_of_absent_roots([config])
-        stages = list(dry_run(config))
+        stages = dry_run(config, options.gpu)
         print(to_json(stages) if options.json else "\n".join(map(format_stage, stages)))
         return
     workdir = options.workdir or _default_workdir(*split_source(options.config), overrides)
@@ -77,6 +80,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--show-config", action="store_true", help="list the settings and stop")
     parser.add_argument(
         "--dry-run", action="store_true", help="compile from shapes, report costs and stop"
+    )
+    parser.add_argument(
+        "--for",
+        dest="gpu",
+        metavar="GPU",
+        help="in a dry run, compile for an absent h100, or for several as in h100x8",
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
     add_cluster_arguments(parser)

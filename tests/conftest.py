@@ -12,7 +12,6 @@ import submitit  # noqa: F401
 
 from jaxsz.allocator import keep_freed_memory
 
-os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime reads it on import.
 
 # The workers inherit these, and read them as they start.
@@ -36,14 +35,39 @@ def xla_flags(only_quick_tests):
     )
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--rehearse", action="store_true", help="run the `gpu` tests on the CPU, in the GPU's forms"
+    )
+
+
+def wants_gpu(config):
+    """Only the `gpu` tests may see a GPU. The others' expectations hold for the CPU."""
+    return config.getoption("markexpr").split()[:1] == ["gpu"] and not config.getoption("rehearse")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """The `gpu` tests mostly compile, so they get many workers, unless `-n` gives their number."""
+    chosen = any(
+        str(word).startswith(("-n", "--numproc")) for word in config.invocation_params.args
+    )
+    if wants_gpu(config) and not chosen and not hasattr(config, "workerinput"):
+        config.option.numprocesses, config.option.dist = min(os.cpu_count(), 12), "worksteal"
+    return (yield)
+
+
 def pytest_configure(config):
     """Many tests, and the commands that they start, compile the same programs: once is enough."""
-    os.environ.setdefault("XLA_FLAGS", xla_flags(config.getoption("markexpr") == "not slow"))
+    if not wants_gpu(config):  # Those tests run XLA as a user would.
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        is_quick = config.getoption("markexpr") == "not slow" or config.getoption("rehearse")
+        os.environ.setdefault("XLA_FLAGS", xla_flags(is_quick))
     for name, value in FOR_WORKERS.items():
         os.environ.setdefault(name, value)
     keep_freed_memory()
     worker = os.environ.get("PYTEST_XDIST_WORKER")
-    if worker and hasattr(os, "sched_setaffinity"):
+    if worker and hasattr(os, "sched_setaffinity") and not wants_gpu(config):
         # XLA's threads wait for one another, so workers that share cores slow each other badly.
         cores, count = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
         os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) :: count] or cores)

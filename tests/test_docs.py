@@ -28,8 +28,8 @@ TINY_MODELS = {
     "seizurenet|distill": {"model.size": "small", "model.image_size": 32},
     "baseline": {"features.f_max_hz": 12},
 }
-# These need other hosts or a scheduler. Their own tests start those on loopback.
-ELSEWHERE = ("--coordinator", "--slurm")
+# These need other hosts, a scheduler or the GPU compiler, and have tests of their own.
+ELSEWHERE = ("--coordinator", "--slurm", "--for")
 
 
 def blocks(language):

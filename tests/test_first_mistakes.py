@@ -55,7 +55,7 @@ def test_an_absent_corpus_stops_no_trial_that_can_run_or_has_finished(small_corp
 
 
 def test_a_dry_run_warns_of_an_absent_corpus(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("jaxsz.training.dry_run.dry_run", lambda config: [])
+    monkeypatch.setattr("jaxsz.training.dry_run.dry_run", lambda *_: [])
     for root, warns in [(tmp_path / "absent", True), (tmp_path, False)]:
         assert main(["train", "--config=causal", f"--config.data.root={root}", "--dry-run"]) == 0
         assert ("does not exist on this machine" in capsys.readouterr().err) == warns

@@ -10,7 +10,7 @@ from runtimes import in_torch
 from timing import Rows, in_turns, row
 from twins import detectors
 
-from cases.subject import Untrained, in_jaxsz
+from cases.untrained import Untrained, in_jaxsz
 from jaxsz.deployment.monitor import noise_uv
 
 # One window through Lee et al.'s own code, on one core of an AMD EPYC (Zen 4).

@@ -28,14 +28,12 @@ from prepare import write_corpus
 from timing import Call, in_turns, row
 
 from jaxsz.configuration.loading import load_config
-from jaxsz.configuration.specs import network_spec
-from jaxsz.kernels.mesh import stack_size
 from jaxsz.storage import write_csv
+from jaxsz.training.device_check import last_stage
 from jaxsz.training.feed import Feed
 from jaxsz.training.fits import Fit
-from jaxsz.training.inputs import build_index, folds_of, open_data
-from jaxsz.training.model_checks import check_model
-from jaxsz.training.stages import Stage, build_stages
+from jaxsz.training.stages import Stage
+from jaxsz.training.step import Chunk
 
 FILES, FILE_S = 2000, 120
 _SOURCES = {"causal": "causal", "cnn2d_lstm": "detector:cnn2d_lstm"}
@@ -53,14 +51,14 @@ class Windows(torch.utils.data.Dataset):
         self.arrays = [self.index.signals.array(number).T for number in recordings]
 
     def __getitem__(self, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        index, length = self.index, self.index.windowing.length
+        index, length = self.index, self.index.grid.length
         shape = (self.folds, 1, len(rows) // self.folds)
         windows = torch.empty(0)
         if torch.utils.data.get_worker_info():  # In shared memory, as PyTorch's own collation does.
             size = len(rows) * length * len(index.signals.leads)
             windows = windows.new(windows._typed_storage()._new_shared(size))
         target = windows.resize_(len(rows), length, len(index.signals.leads)).numpy()
-        starts = (index.position[rows] * index.windowing.shift).tolist()
+        starts = (index.position[rows] * index.grid.shift).tolist()
         for at, (number, start) in enumerate(
             zip(index.recording[rows].tolist(), starts, strict=True)
         ):
@@ -97,17 +95,18 @@ def seconds_per_window(start: Callable[[], _Batches]) -> float:
 
 def first_operation(stage: Stage, fits: Sequence[Fit], dataset: Windows) -> Call:
     """A call that gets an update's batch as (leads, samples), checked against the peer's batch."""
+    batch_of = jax.jit(jax.vmap(stage.program.batch_at, (Chunk(0, 0, None), None)))
     with contextlib.closing(ours(stage, fits)) as batches:
         chunk, all_labels = next(batches)
     steps = range(all_labels.shape[1])
     for step, (windows, labels) in zip(steps, theirs(dataset, stage, fits, 0), strict=False):
-        batch = stage.program.batch_of(chunk, step)
+        batch = batch_of(chunk, step)
         np.testing.assert_array_equal(batch.inputs, windows[:, 0].mT)
         np.testing.assert_array_equal(batch.labels, labels[:, 0])
     with contextlib.closing(ours(stage, fits)) as batches:  # Too many windows to stay in a cache.
         chunks = [chunk for chunk, _ in itertools.islice(batches, 8)]
     places = itertools.cycle(itertools.product(chunks, steps))
-    return lambda: jax.block_until_ready(stage.program.batch_of(*next(places)))
+    return lambda: jax.block_until_ready(batch_of(*next(places)))
 
 
 def measure(name: str, options: Namespace) -> list[dict[str, Any]]:
@@ -157,11 +156,6 @@ def _training_set(source: str, folder: Path) -> tuple[Stage, list[Fit]]:
     write_csv(corpus / "seizures.csv", ["file", "patient", "onset", "offset"], table)
     settings = {"data.root": str(corpus), "data.cache": str(folder / "cache")}
     config = load_config(source, settings | {"train.balance": (), "train.hard_share": 0.0})
-    index = build_index(config, open_data(config), check_model(config))
-    folds = folds_of(config, index)
-    (stage,) = build_stages(config, network_spec(config, 2), index, folds)
+    stage, fits = last_stage(config)
     endless = dataclasses.replace(stage.plan, steps=10**9, validate_every=10**9)
-    stacked = folds[: stack_size(len(folds), config.train.folds_at_once)]
-    return dataclasses.replace(stage, plan=endless), [
-        Fit.of(index, x, config, None) for x in stacked
-    ]
+    return dataclasses.replace(stage, plan=endless), fits

@@ -6,8 +6,10 @@ from functools import partial
 from runtimes import in_runtime, in_torch
 from timing import Rows, race
 
-from cases.subject import Subject, in_jaxsz
+from cases.subject import Subject
+from cases.untrained import in_jaxsz
 from jaxsz.deployment.monitor import noise_uv
+from jaxsz.inference.batching import Layout
 
 
 def measure(name: str, options: Namespace, precision: str = "float32") -> Rows:
@@ -27,5 +29,5 @@ def measure(name: str, options: Namespace, precision: str = "float32") -> Rows:
     our_error = subject.check(ours, precision)
     errors = {peer: subject.check(step, precision) for peer, step in peers.items()}
     calls = {peer: partial(step, window) for peer, step in peers.items()}
-    rows = race(partial(ours, window), calls, options.seconds, model.predictor.flops(window.shape))
+    rows = race(partial(ours, window), calls, options.seconds, model.folds.flops(Layout(1, 1)))
     return [row | {"ours_error": our_error, "peer_error": errors[row["peer"]]} for row in rows]

@@ -1,8 +1,8 @@
-"""One update from raw windows on the host: features, gradient, clipping and Adam."""
+"""One update from raw windows in memory: features, gradient, clipping and Adam."""
 
 import copy
+import itertools
 from argparse import Namespace
-from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -60,20 +60,23 @@ def their_update(subject: Subject, windows: np.ndarray, labels: np.ndarray, form
 
 def our_update(subject: Subject, windows: np.ndarray, labels: np.ndarray) -> tuple[Call, int]:
     """The trainer's own update for one fold, and its operations."""
-    program = Program(subject.architecture, subject.config)
-    outline = program.update_outline(folds=1)
-    state, batch, controls = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), outline)
+    program, settings = Program(subject.architecture, subject.config), subject.config.optimizer
+    outline = program.outline(folds=1)
+    state, chunk, controls, _ = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), outline)
     state = state._replace(weights={name: x[None] for name, x in subject.weights.items()})
     state = program.state_to_devices(state)
-    ones = np.ones_like(batch.loss_weights)
-    batch = batch._replace(inputs=windows[None], labels=labels[None], loss_weights=ones)
-    settings: Mapping[str, float] = subject.config.optimizer
-    numbers = {name: np.float32([settings[name]]) for name in ("learning_rate", "clip_norm", "l2")}
-    controls = controls._replace(**numbers)
+    batches = chunk.batches
+    batches.inputs[:], batches.labels[:], batches.loss_weights[:] = windows.mT, labels, 1
+    chunk.learning_rate[:] = settings.learning_rate
+    controls.clip_norm[:], controls.l2[:] = settings.clip_norm, settings.l2
+    chunk, controls = jax.tree.map(
+        lambda x, like: jax.device_put(x, like.sharding), (chunk, controls), outline[1:3]
+    )
+    steps = itertools.count(1)
 
     def update() -> None:
-        nonlocal state, controls
-        controls = controls._replace(step=controls.step + 1)
-        state, _ = jax.block_until_ready(program.update(state, batch, controls))
+        nonlocal state
+        span = np.array([0, 1, next(steps), 2**30], np.int32)  # One update, which keeps its carry.
+        state, _ = jax.block_until_ready(program.updates(state, chunk, controls, span))
 
-    return update, count_flops(program.update, *outline)
+    return update, count_flops(program.updates, *outline)

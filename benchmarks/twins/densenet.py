@@ -9,11 +9,6 @@ from torch.nn import functional
 
 from twins.weights import Weights, load_layer, put_kernel, put_norm
 
-# The layers of each block, the growth rate, and the channels of the stem.
-DENSENET_121 = (6, 12, 24, 16), 32, 64
-DENSENET_169 = (6, 12, 32, 32), 32, 64
-DENSENET_161 = (6, 12, 36, 24), 48, 96
-
 
 class SaliencyImage(nn.Module):
     """The saliency image of windows of 250 samples, in which no FFT bin may be exactly zero.
@@ -103,6 +98,8 @@ class DenseBlock(nn.ModuleList):
 
 
 class DenseNet(nn.Module):
+    """`shape` holds the layers of each block, the growth rate, and the channels of the stem."""
+
     def __init__(self, shape: tuple, bins: int, size: int, classes: int) -> None:
         super().__init__()
         depths, growth, width = shape
@@ -147,16 +144,6 @@ class Ensemble(nn.ModuleList):
     def load(self, weights: Weights) -> None:
         for index, member in enumerate(self):
             member.load(weights, index)
-
-
-def densenet121() -> Ensemble:
-    return Ensemble([DenseNet(DENSENET_121, bins=48, size=224, classes=7)])
-
-
-def seizurenet() -> Ensemble:
-    """With the frequency limits of `configs/seizurenet.py`."""
-    members = zip((DENSENET_121, DENSENET_169, DENSENET_161), (48, 24, 96), strict=True)
-    return Ensemble(DenseNet(shape, bins, size=224, classes=7) for shape, bins in members)
 
 
 def _under(weights: Weights, prefix: str) -> Weights:

@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 
 from jaxsz.configuration.specs import network_spec
 from jaxsz.errors import InputError
+from jaxsz.gpu_host import mention_idle_gpu
 from jaxsz.kernels.hardware import targeting
 from jaxsz.kernels.mesh import stack_size
 from jaxsz.training.feed import Feed
@@ -21,6 +22,7 @@ from jaxsz.training.inputs import build_index, folds_of, open_data
 from jaxsz.training.model_checks import check_model
 from jaxsz.training.stages import Stage, build_stages
 from jaxsz.training.step import Program
+from jaxsz.training.trainer import folds_at_once
 from jaxsz.training.update import TrainState
 from jaxsz.training.validation import Validation
 
@@ -46,6 +48,7 @@ class Answer(NamedTuple):
 def describe_devices() -> dict[str, Any]:
     """The hardware that JAX has found."""
     first = jax.devices()[0]
+    mention_idle_gpu(first.platform)
     return {
         "jax": jax.__version__,
         "platform": first.platform,
@@ -54,23 +57,30 @@ def describe_devices() -> dict[str, Any]:
     }
 
 
-def check_config_on_devices(config: ConfigDict, seconds: float) -> dict[str, Any]:
-    """Compares and times the network of a config's last stage, with its data and augmentation."""
+def last_stage(config: ConfigDict, classes: int = 0) -> tuple[Stage, list[Fit]]:
+    """A config's last stage, and the first stack of folds that it trains, with their data.
+
+    The network has an output for each of the corpus's classes, or `classes` if that is more.
+    """
     if (network := check_model(config)) is None:
         raise InputError(f"{config.model.name!r} is no neural network, and only runs on the CPU.")
     index = build_index(config, open_data(config), network)
+    spec = network_spec(config, max(classes, len(index.classes)), len(index.types))
     folds = folds_of(config, index)
-    spec = network_spec(config, len(index.classes), len(index.types))
-    stage = build_stages(config, spec, index, folds)[-1]
-    stacked = folds[: stack_size(len(folds), config.train.folds_at_once)]
+    stacked = folds[: stack_size(len(folds), folds_at_once(config, spec))]
     fits = [Fit.of(index, fold, config, None) for fold in stacked]
+    return build_stages(config, spec, index, folds)[-1], fits
 
-    output_error, gradient_error = compare_with_cpu(stage, fits[:_COMPARED_FOLDS])
-    on_all = on_one = measure_speed(_remade(stage, fits, None), fits, seconds)
+
+def check_config_on_devices(config: ConfigDict, seconds: float) -> dict[str, Any]:
+    """Compares and times the network of a config's last stage, with its data and augmentation."""
+    stage, fits = last_stage(config)
+    output_error, gradient_error = compare_with_cpu(stage, fits)
+    on_all = on_one = Pace(stage, fits).measure(seconds)
     if jax.device_count() > 1:
-        on_one = measure_speed(_remade(stage, fits, jax.devices()[:1]), fits, seconds)
+        on_one = Pace(stage, fits, jax.devices()[:1]).measure(seconds)
     return {
-        "model": spec.name,
+        "model": stage.program.architecture.spec.name,
         "parameters": stage.program.architecture.parameter_count,
         "passed": output_error <= OUTPUT_TOLERANCE and gradient_error <= GRADIENT_TOLERANCE,
         "output_error": output_error,
@@ -95,7 +105,7 @@ def compare_with_cpu(stage: Stage, fits: Sequence[Fit]) -> tuple[float, float]:
     config.optimizer.clip_norm = config.optimizer.l2 = config.optimizer.learning_rate = 0.0
     config.optimizer.name = "adam"
     stage = dataclasses.replace(stage, plan=dataclasses.replace(stage.plan, schedule="constant"))
-    fits = [dataclasses.replace(fit, config=config) for fit in fits]
+    fits = [dataclasses.replace(fit, config=config) for fit in fits[:_COMPARED_FOLDS]]
     try:
         cpu = jax.devices("cpu")[:1]
     except RuntimeError:
@@ -121,28 +131,39 @@ def compare_with_cpu(stage: Stage, fits: Sequence[Fit]) -> tuple[float, float]:
     return float(output_errors.max()), float(errors.max())
 
 
-def measure_speed(stage: Stage, fits: Sequence[Fit], seconds: float) -> dict[str, Any]:
-    """The updates a second with data loaded as in training, and the share of time spent waiting."""
-    endless = dataclasses.replace(
-        stage.plan, steps=10**9, validate_every=10**9, schedule="constant"
-    )
-    stage, program = dataclasses.replace(stage, plan=endless), stage.program
-    feed, state = Feed(fits, program), _first_state(stage, fits)
-    with feed.training_calls(stage, 0, None) as calls:
-        state, losses = jax.block_until_ready(program.updates(state, *next(calls)))  # Compiles.
-        started, feed.waited_s, updates = time.perf_counter(), 0.0, 0
-        while not updates or time.perf_counter() - started < seconds:
-            call, earlier = next(calls), losses
-            state, losses = program.updates(state, *call)
-            earlier.block_until_ready()
-            updates += call.updates
-        losses.block_until_ready()
-        elapsed = time.perf_counter() - started
-    return {
-        "mesh": dict(program.placement.mesh.shape),
-        "updates_per_s": updates / elapsed,
-        "data_wait_share": feed.waited_s / elapsed,
-    }
+class Pace:
+    """Trains a stage without end or validation, with data loaded as in training, to time it."""
+
+    def __init__(
+        self, stage: Stage, fits: Sequence[Fit], devices: Sequence[jax.Device] | None = None
+    ) -> None:
+        plan = dataclasses.replace(
+            stage.plan, steps=10**9, validate_every=10**9, schedule="constant"
+        )
+        self._stage = dataclasses.replace(_remade(stage, fits, devices), plan=plan)
+        self._feed, self._state = Feed(fits, self._stage.program), _first_state(self._stage, fits)
+
+    def measure(self, seconds: float) -> dict[str, Any]:
+        """The updates a second, and the share of that time spent waiting for data.
+
+        The first call of the program is not timed, as it may compile.
+        """
+        program, feed = self._stage.program, self._feed
+        with feed.training_calls(self._stage, 0, None) as calls:
+            self._state, losses = jax.block_until_ready(program.updates(self._state, *next(calls)))
+            started, feed.waited_s, updates = time.perf_counter(), 0.0, 0
+            while not updates or time.perf_counter() - started < seconds:
+                call, earlier = next(calls), losses
+                self._state, losses = program.updates(self._state, *call)
+                earlier.block_until_ready()
+                updates += call.updates
+            losses.block_until_ready()
+            elapsed = time.perf_counter() - started
+        return {
+            "mesh": dict(program.placement.mesh.shape),
+            "updates_per_s": updates / elapsed,
+            "data_wait_share": feed.waited_s / elapsed,
+        }
 
 
 def _remade(stage: Stage, fits: Sequence[Fit], devices: Sequence[jax.Device] | None) -> Stage:

@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
+from ml_collections import ConfigDict
 
+from jaxsz.configuration.specs import windowing_of
+from jaxsz.data.grids import Clips, Spans
 from jaxsz.data.loading import prefetched
 from jaxsz.data.samplers import Sampler
 from jaxsz.kernels.backend import memory_bytes
@@ -156,8 +159,7 @@ def resident_corpus(fit: Fit, program: Program) -> Float[Array, "blocks values"]
         return None
     index, placement = fit.index, program.placement
     memory = memory_bytes(placement.mesh.local_devices[0])
-    most = min(fit.config.train.device_data_gb * 1e9, _MOST_OF_MEMORY * memory)
-    blocks = index.blocks()
+    blocks, most = index.blocks(), _most_resident_bytes(fit.config, memory)
     unfit = blocks is None or blocks.nbytes > most or blocks.shape[1] < _SHORTEST_ROW
     if cluster.any_process(unfit)[0]:
         return None
@@ -166,3 +168,18 @@ def resident_corpus(fit: Fit, program: Program) -> Float[Array, "blocks values"]
         copies.clear()
         copies[placement.mesh] = placement.replicate(blocks)
     return copies[placement.mesh]
+
+
+def largest_resident(config: ConfigDict, program: Program, memory: float) -> tuple[int, int] | None:
+    """The shape of the largest `resident_corpus` on a device of `memory` bytes, if it has one."""
+    grid = windowing_of(config, program.architecture)
+    row = len(program.architecture.spec.leads) * math.gcd(grid.length, grid.shift)
+    rows = int(_most_resident_bytes(config, memory) // (4 * row))
+    has_blocks = not grid.context and not isinstance(grid, Spans | Clips)
+    return (
+        (rows, row) if program.is_light and has_blocks and row >= _SHORTEST_ROW and rows else None
+    )
+
+
+def _most_resident_bytes(config: ConfigDict, memory: float) -> float:
+    return min(config.train.device_data_gb * 1e9, _MOST_OF_MEMORY * memory)

@@ -28,11 +28,14 @@ from jaxsz.training.stages import Stage, inherited_cards, pretraining_data
 from jaxsz.training.validation import Validation
 
 
-def folds_at_once(config: ConfigDict, spec: NetworkSpec) -> int:
-    """`train.folds_at_once`, or if that is 0 as many as fit and pay on this process's devices."""
+def folds_at_once(config: ConfigDict, spec: NetworkSpec, memory: float = 0) -> int:
+    """`train.folds_at_once`, or if that is 0 as many as fit and pay on a device.
+
+    `memory` is that device's, in bytes, if it is not one of this process's.
+    """
     if config.train.folds_at_once:
         return config.train.folds_at_once
-    network, memory = Architecture(spec), memory_bytes(jax.local_devices()[0])
+    network, memory = Architecture(spec), memory or memory_bytes(jax.local_devices()[0])
     measure, weights = partial(work_of, network), 4 * network.parameter_count
     return Backend.current().folds_at_once(measure, config.train.batch_size, weights, memory)
 
