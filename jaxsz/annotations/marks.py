@@ -13,7 +13,7 @@ from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.text import quote
 from jaxsz.annotations.vocabulary import fold, seizure_names
 from jaxsz.errors import InputError, unknown
-from jaxsz.text import ENCODINGS
+from jaxsz.text import CODE_PAGES
 
 MarkSetting = str | Mapping[str, str]
 """What texts mean, as `"GTC=seizure:tcsz,Push*=ignore"` or as a mapping of the same."""
@@ -26,7 +26,7 @@ ONE_SAMPLE_S = 0.02
 
 _RULINGS = ("seizure", "start", "end", "remark", "denied", "ignore")
 _ENTRY = re.compile(r"(.+?)=\s*([^\W\d_]+(?::[^,;=]*)?)\s*(?:[,;]|$)", re.DOTALL)
-_CODE_PAGES = [f"cp{number}" for number in (932, 936, 949, 950, *range(1250, 1258))]
+_ALL_CODE_PAGES = [f"cp{number}" for number in (932, 936, 949, 950, *range(1250, 1258))]
 
 _MARKER_S = 1.0  # Viewers give a point in time a width of up to this.
 _REPEAT_S = 2.0  # Marks this close are one mark, made twice.
@@ -130,8 +130,8 @@ def _judge_note(text: str, seizure_text: str | None) -> Verdict:
     verdict = judge(text, seizure_text)
     if verdict.meaning is not Meaning.OTHER or text.isascii():
         return verdict
-    stored = {text.encode(encoding, errors="replace") for encoding in ENCODINGS}
-    others = {data.decode(page, errors="replace") for data in stored for page in _CODE_PAGES}
+    stored = {text.encode(encoding, errors="replace") for encoding in CODE_PAGES}
+    others = {data.decode(page, errors="replace") for data in stored for page in _ALL_CODE_PAGES}
     foreign = [name for name in seizure_names(seizure_text) if name[3:] or not name.isascii()]
     names = any(name in fold(other) for other in others for name in foreign)
     return Verdict(Meaning.GARBLED) if names or "\ufffd" in text else verdict
