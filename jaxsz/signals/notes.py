@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxsz.errors import InputError
+from jaxsz.text import decode
 
 JOIN = re.compile(r"(\w+/)?((BAD|EDGE)[ _]*)?boundary|New Segment\b.*", re.IGNORECASE)
 """How MNE, EEGLAB and BrainVision mark a join between two stretches. Exports keep these texts."""
@@ -50,14 +51,7 @@ def understood(path: Path, notes: Sequence[Note]) -> tuple[Note, ...]:
 def _from_code_page(path: Path, texts: Sequence[str]) -> list[str]:
     """Decodes the texts that are not UTF-8 together, since one recorder has one code page."""
     joined = "".join(text.replace("\n", " ") + "\n" for text in texts)
-    data = joined.encode("utf-8", "surrogateescape")
-    # A few accents among Latin letters, as in `début`, would be taken for Cyrillic.
-    accents, letters = re.findall(rb"[\x80-\xff]+", data), re.findall(rb"[A-Za-z]", data)
-    if max(map(len, accents), default=0) < 3 and sum(map(len, accents)) <= len(letters):
-        return data.decode("cp1252", "replace").split("\n")[:-1]
-    from jaxsz.text import decode
-
-    lines = (decode(data) or "").split("\n")[:-1]
+    lines = (decode(joined.encode("utf-8", "surrogateescape")) or "").split("\n")[:-1]
     if len(lines) != len(texts):
         raise InputError(f"{path}: Its notes are in an encoding that is not known. {_REMEDY}")
     return lines

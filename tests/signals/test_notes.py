@@ -63,3 +63,10 @@ def test_a_nihon_kohden_log_with_its_second_block_agrees_with_mne(tmp_path):
     (theirs,) = mne.io.read_raw_nihon(path, verbose="error").annotations
     assert (theirs["onset"], theirs["description"]) == (2.25, "electrographic seizure")
     assert read_annotations(path) == ((2.25, None, "electrographic seizure"),)
+
+
+def test_notes_in_no_known_encoding_are_refused(tmp_path):
+    path = write.edf(tmp_path / "a", SIGNAL, [(1, 0, "QQQQQQ")])
+    path.write_bytes(path.read_bytes().replace(b"QQQQQQ", b"\x98\x81\x7f\xff\x81\xff"))
+    with pytest.raises(InputError, match="encoding that is not known"):
+        read_annotations(path)
