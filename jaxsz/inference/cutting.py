@@ -5,12 +5,12 @@ Files and live signals are cut alike, and differ only in the size of the batch.
 
 import abc
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsz.data.grids import Grid, Spans
 from jaxsz.data.reading import LeadLevels, network_input
@@ -21,6 +21,8 @@ from jaxsz.signals.dropouts import flat_pieces, has_dropout, piece_samples
 from jaxsz.signals.resample import overlapping
 
 Signal = Float[np.ndarray, "leads n"]
+Slider = Callable[[Signal], Float[Array, "1 batch leads samples"]]
+"""Cuts a signal into all its windows, on the devices."""
 Batches = Iterator[Batch[ScoredWindows]]
 
 
@@ -42,12 +44,16 @@ class Cutter(abc.ABC):
 
     @staticmethod
     def of(
-        card: ModelCard, leads: int, batch_size: int, levels: LeadLevels | None = None
+        card: ModelCard,
+        leads: int,
+        batch_size: int,
+        levels: LeadLevels | None = None,
+        slider: Slider | None = None,
     ) -> "Cutter":
         """The cutter for a card's grid. `levels` are for one that needs the whole recording."""
         if isinstance(card.windowing, Spans):
             return _SpanCutter(card, leads, batch_size, levels)
-        return _WindowCutter(card, leads, batch_size)
+        return _WindowCutter(card, leads, batch_size, slider)
 
     def push(self, signal: Signal) -> Batches:
         """Takes the next samples, and gives the batches that they complete."""
@@ -98,8 +104,10 @@ class Cutter(abc.ABC):
 class _WindowCutter(Cutter):
     """Cuts sliding windows. One that is unusable reaches the network as zeros, and has no score."""
 
-    _last_usable = -math.inf
-    _short_s: float | None = None
+    def __init__(self, card: ModelCard, leads: int, batch_size: int, slider: Slider | None) -> None:
+        super().__init__(card, leads, batch_size)
+        self._slider, self._last_usable = slider, -math.inf
+        self._short_s: float | None = None
 
     def flush(self) -> Batches:
         grid, seen = self._grid, self._seen
@@ -119,15 +127,22 @@ class _WindowCutter(Cutter):
         return self._table(0, [], np.empty((1, 0, outputs), np.float32))
 
     def _batch(self, signal: Signal, first: int, count: int) -> Batch[ScoredWindows]:
-        grid, period, batch = self._grid, self._card.reset_windows, self._empty_batch()
-        windows, steps = batch[0, :count, : self._leads], range(first, first + count)
-        windows[:] = overlapping(signal, count, grid.input_samples, grid.shift).swapaxes(0, 1)
+        grid, period, steps = self._grid, self._card.reset_windows, range(first, first + count)
         # Most batches have no gap or dropout, and one check of their whole signal shows that.
-        start = first * grid.shift - grid.context
-        if np.isfinite(signal).all() and not has_dropout(signal, start, grid.rate_hz):
-            status = [OK] * count
+        start, status = first * grid.shift - grid.context, [OK] * count
+        is_clean = np.isfinite(signal).all() and not has_dropout(signal, start, grid.rate_hz)
+        batch: np.ndarray | Array
+        if is_clean and self._slider:
+            absent = len(self._card.spec.leads) - self._leads
+            batch = self._slider(
+                np.pad(signal, ((0, absent), (0, (self._size - count) * grid.shift)))
+            )
         else:
-            status = [self._clean(*each) for each in zip(windows, steps, strict=True)]
+            batch = self._empty_batch()
+            windows = batch[0, :count, : self._leads]
+            windows[:] = overlapping(signal, count, grid.input_samples, grid.shift).swapaxes(0, 1)
+            if not is_clean:
+                status = [self._clean(*each) for each in zip(windows, steps, strict=True)]
         restart, survived = np.ones((1, self._size), bool), grid.survived_windows
         for step, own in zip(steps, status, strict=True):
             is_due = period > 0 and step % period == 0

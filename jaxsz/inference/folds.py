@@ -1,7 +1,7 @@
 """The folds of a saved network, compiled for the devices that score them."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from jaxsz.kernels.backend import Backend, Work, memory_bytes
 from jaxsz.kernels.mesh import BY_BATCH, BY_FOLD, DATA, EVERYWHERE, Placement
 from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.kernels.products import products_in
+from jaxsz.kernels.windows import sliding_windows
 from jaxsz.models.architecture import Architecture, Weights
 from jaxsz.models.calibration import CALIBRATION, calibrate
 from jaxsz.user_code import is_import_path
@@ -101,6 +102,16 @@ class NetworkFolds:
                 self._compiled[key] = self._compile(layout, Placement(layout.size, 1, 1, devices))
         (program, turns, carry), placement = self._compiled[key]
         return Scorer(program, turns, layout, carry, None if alone else placement)
+
+    def slider(self, shift: int) -> Callable[[Float[np.ndarray, "leads n"]], Array] | None:
+        """What cuts a batch of overlapping windows on `devices`. None if the host should."""
+        samples = self.architecture.input_shape[1]
+        with self.targeting():
+            if shift >= samples or not Backend.current().cuts_windows:
+                return None
+        by_batch = Placement(1, 1, 1, self.devices()).by_batch
+        cut = jax.jit(sliding_windows, static_argnums=(1, 2), out_shardings=by_batch)
+        return lambda signal: cut(signal, samples, shift)
 
     def targeting(self) -> contextlib.AbstractContextManager[None]:
         """Makes code take its form for `devices`, if those are not JAX's default ones."""

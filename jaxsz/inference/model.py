@@ -132,14 +132,15 @@ class Model:
 
     def score_blocks(self, reader: LeadReader, blocks: Iterable[Signal]) -> ScoredWindows:
         """Scores consecutive `blocks` of a recording from `open`, timed from the first of them."""
-        card, leads = self.card, len(reader.leads)
-        layout = Layout(*self.folds.devices_and_share(self.batch_size))
-        if self.folds.is_recurrent:
+        card, folds, leads = self.card, self.folds, len(reader.leads)
+        layout = Layout(*folds.devices_and_share(self.batch_size))
+        if folds.is_recurrent:
             layout = periodic_layout(*layout, card.reset_windows, chosen=bool(self.batch_size))
         needs_levels = card.windowing.needs_whole_recording
         levels = LeadLevels.of(reader.blocks(), leads) if needs_levels else None
-        cutter = Cutter.of(card, leads, layout.size, levels)
-        parts = self.folds.scorer(layout).score(cutter.whole(blocks))
+        slider = folds.slider(card.windowing.shift) if isinstance(folds, NetworkFolds) else None
+        cutter = Cutter.of(card, leads, layout.size, levels, slider)
+        parts = folds.scorer(layout).score(cutter.whole(blocks))
         return ScoredWindows.join([cutter.no_windows(), *parts])
 
     def score_rows(self, index: WindowIndex, rows: Rows) -> Float[np.ndarray, "rows outputs"]:

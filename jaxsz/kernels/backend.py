@@ -48,6 +48,8 @@ class Backend:
 
     loops_updates = True
     """Whether a light network should run many updates in one call."""
+    cuts_windows = True
+    """Whether overlapping windows are cut from a signal on the device, so that less is sent."""
     most_stacked_in_scoring = 1
     """Up to so many folds of a saved model are scored in one call. More take turns."""
 
@@ -145,6 +147,7 @@ class Cpu(Backend):
     """A CPU, which is fastest while its work stays in the cache. Its programs always repeat."""
 
     loops_updates = False  # XLA:CPU's convolutions are some 30 times slower in a loop.
+    cuts_windows = False
 
     _LIGHT_FLOPS = 2**28
     _CACHED_BYTES = 2**23

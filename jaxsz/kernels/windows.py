@@ -16,6 +16,14 @@ def leads_first(
     return unfused(jnp.matrix_transpose, windows)
 
 
+def sliding_windows(
+    signal: Float[Array, "leads n"], samples: int, shift: int
+) -> Float[Array, "1 windows leads samples"]:
+    """Every whole window of a signal that starts at a multiple of `shift`."""
+    starts = jnp.arange(0, signal.shape[1] - samples + 1, shift)
+    return jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(signal, at, samples, 1))(starts)[None]
+
+
 def cut_windows(
     blocks: Float[Array, "blocks values"], first: Int[Array, "*batch"], leads: int, samples: int
 ) -> Float[Array, "*batch leads samples"]:

@@ -1,5 +1,7 @@
 """Validation, `evaluate`, `predict` and a stream give the same scores, on damaged signal too."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -10,7 +12,9 @@ from jaxsz.data.splits import Fold
 from jaxsz.inference.batching import Layout
 from jaxsz.inference.folds import NetworkFolds
 from jaxsz.inference.windows import ScoredWindows
+from jaxsz.kernels.backend import Cpu
 from jaxsz.kernels.hardware import targeting
+from jaxsz.kernels.windows import sliding_windows
 from jaxsz.models.calibration import CALIBRATION, calibrated
 from jaxsz.tasks import DETECTION
 from jaxsz.training.fits import Fit
@@ -93,6 +97,18 @@ def test_stacked_folds_give_the_mean_of_folds_that_take_turns(detector_run):
         outputs.append([scorer(windows, np.zeros((1, 6), bool)) for _ in range(2)])
     assert np.abs(np.subtract(*outputs[0])).max() > 1e-4  # The carry passes on.
     np.testing.assert_allclose(*outputs, atol=1e-5)
+
+
+@pytest.mark.parametrize("run", ["causal_run", "detector_run"])
+def test_windows_that_are_cut_on_the_devices_score_alike(run, request, monkeypatch):
+    model = jaxsz.load_model(request.getfixturevalue(run), fold=0, batch_size=14)
+    leads = model.leads[: -1 if model.card.any_leads else None]
+    signal, about = damaged(model, 0)[: len(leads)], {"channels": leads, "rate_hz": model.rate_hz}
+    expected = model.predict(signal, **about).probabilities
+    monkeypatch.setattr(Cpu, "cuts_windows", True)
+    with mock.patch("jaxsz.inference.folds.sliding_windows", wraps=sliding_windows) as cut:
+        np.testing.assert_array_equal(model.predict(signal, **about).probabilities, expected)
+    assert cut.call_count == 1  # It is traced once, for every clean batch.
 
 
 @pytest.mark.parametrize(("run", "expected"), [("starter", "host"), ("hybrid_run", "card")])
