@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxsz.inference.predictor import NetworkPredictor
 from timing import Call, in_turns
 
 from jaxsz.allocator import keep_freed_memory
@@ -26,6 +25,7 @@ from jaxsz.configuration.specs import network_spec
 from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.features import fft_correlations, log_stft, saliency_maps
 from jaxsz.inference.hoisting import hoist
+from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.kernels import convolution_2d, dense_block, pooling, stock_convolution
 from jaxsz.kernels.dense_loop import activate
 from jaxsz.kernels.hardware import in_plain_form, pairs

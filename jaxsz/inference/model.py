@@ -216,7 +216,8 @@ class Model:
         Raises:
             InputError: No window of the corpus can be scored.
         """
-        from jaxsz.inference.evaluation import evaluate  # It imports this module.
+        # Here, so that `predict` starts without scikit-learn and the scorers of events.
+        from jaxsz.inference.evaluation import evaluate
 
         if isinstance(corpus, str | os.PathLike):
             corpus = open_corpus(os.fspath(corpus))

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsz.console import Advance
-from jaxsz.data.loading import prefetched
 from jaxsz.data.windows import Rows, WindowIndex
 from jaxsz.gpu_host import explaining_exhausted_memory
 from jaxsz.inference.batching import PADDING, Layout, deal
@@ -111,6 +110,8 @@ class Scorer:
             advance: Is told each share of the work that is done.
             keep: Reduces a batch's outputs to what is returned.
         """
+        from jaxsz.data.loading import prefetched  # Grain is slow to import for a short `predict`.
+
         restarts = restarts or [np.ones(len(own), bool) for own in rows]
         slots = [deal(own, self.layout).reshape(-1, self.layout.size) for own in restarts]
         calls, ends = max(map(len, slots)), np.cumsum([len(own) for own in rows])
