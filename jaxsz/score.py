@@ -245,7 +245,6 @@ def _check(pairing: Pairing, options: argparse.Namespace) -> list[str]:
 
 def _read(path: Path, warnings: list[str], reader: "MarkReader | None" = None) -> "EventFile":
     from jaxsz.annotations.event_files import read_events
-    from jaxsz.annotations.events import annotate
     from jaxsz.annotations.marks import MarkReader
     from jaxsz.inference.event_formats import UNSCORED_NOTE, stated_unscored_s
     from jaxsz.scoring.files import EventFile
@@ -258,8 +257,7 @@ def _read(path: Path, warnings: list[str], reader: "MarkReader | None" = None) -
             (at, length, text.partition(":")[0]) for at, length, text in read_annotations(path)
         ]
         alarms = MarkReader("seizure", {"Seizure alarm*": "seizure"})
-        rows, doubts = alarms.seizures(notes, str(path))
-        annotation = annotate(rows).warn(*doubts)
+        annotation = alarms.seizures(notes, str(path))
         unscored_s = sum(length or 0.0 for _, length, text in notes if text == UNSCORED_NOTE)
     else:
         annotation, unscored_s = read_events(path, reader), stated_unscored_s(path)

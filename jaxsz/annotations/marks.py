@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from jaxsz.annotations.events import UnreadSeizures
+from jaxsz.annotations.events import Annotation, UnreadSeizures, annotate
 from jaxsz.annotations.labels import seizure_code
 from jaxsz.annotations.meaning import BOUNDARIES, Meaning, Verdict, judge
 from jaxsz.annotations.seizure import UNTYPED, Seizure
@@ -90,8 +90,8 @@ class MarkReader:
         kind, chosen = verdict.type if is_typed else None, self.ruling(text) is not None
         self._seen[TextReading(text, 0, verdict.meaning.value, kind, chosen)] += 1
 
-    def seizures(self, notes: Notes, source: str) -> tuple[list[tuple[str, Seizure]], list[str]]:
-        """The seizures in one recording's notes, each with its location, and any warnings."""
+    def seizures(self, notes: Notes, source: str) -> Annotation:
+        """The seizures in one recording's notes. Messages begin with `source`."""
         marks = []
         for onset_s, duration_s, text in notes:
             verdict = self.ruling(text) or _judge_note(text, self.seizure_text)
@@ -99,7 +99,8 @@ class MarkReader:
             length_s = duration_s if duration_s and abs(duration_s) > ONE_SAMPLE_S else 0.0
             where = f"{source}, {quote(text)} at {onset_s:.10g} s"
             marks.append(Mark(where, onset_s, length_s, text, verdict))
-        return pair_marks(marks)
+        rows, warnings = pair_marks(marks)
+        return annotate(rows).warn(*warnings)
 
     def readings(self) -> tuple[TextReading, ...]:
         """Every distinct text so far: those that bear on seizures first, then by their count."""
@@ -119,9 +120,16 @@ class MarkReader:
                     "(data.seizure_text), or set that text aside with --marks (data.marks)."
                 )
 
-    def unused(self) -> list[str]:
-        """A warning for each ruling that no text has matched."""
-        return [f"--marks (data.marks): no note or row reads {quote(t)}." for t in self._unused]
+    def leftovers(self) -> Iterator[str]:
+        """Warnings about the settings that matched no text. Raises as `require_match` does."""
+        if self.seizure_text and not any(each.read_as in BOUNDARIES for each in self._seen):
+            self.require_match()
+            seen = ", ".join(quote(each.text) for each, _ in self._seen.most_common(8))
+            yield (
+                f"No annotation marks a seizure with {self.seizure_text!r}, so none was found. "
+                f"The commonest texts are: {seen or 'none'}."
+            )
+        yield from (f"--marks (data.marks): no note or row reads {quote(t)}." for t in self._unused)
 
 
 @functools.lru_cache(maxsize=4096)

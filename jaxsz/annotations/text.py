@@ -4,7 +4,7 @@ import contextlib
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, datetime
 from pathlib import Path
@@ -41,23 +41,16 @@ class Text:
         """Names `lines[index]` for a message."""
         return f"{self.path}, line {index + 1}"
 
-    def entries(self) -> Iterator[tuple[str, str, str]]:
-        """Each line as `key: value`: its place, its key in lower case, and its value."""
-        for index, line in enumerate(self.lines):
-            key, _, value = " ".join(line.split()).partition(":")
-            yield self.where(index), key.strip().lower(), value.strip()
-
 
 def read_text(path: Path) -> Text:
     """Reads a text file of up to `MAX_BYTES`, in any encoding that `decode` recognises."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file.")
-        with path.open("rb") as file:
-            data = file.read(min(path.stat().st_size, MAX_BYTES) + 1)
+        data = path.read_bytes() if path.stat().st_size <= MAX_BYTES else None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(data) > MAX_BYTES:
+    if data is None:
         raise InputError(f"{path} is larger than {MAX_BYTES >> 20} MiB, the limit for annotations.")
     text = decode(data)
     if text is None or _CONTROL.search(text := normalise(text)):

@@ -145,8 +145,7 @@ def _annotation(
                 "seizures. Give only one of the two."
             )
         readers.append(MarkReader(text, given.get("marks")))
-        rows, doubts = readers[-1].seizures(understood(Path(name), samples.annotations()), name)
-        return annotate(rows).warn(*doubts)
+        return readers[-1].seizures(understood(Path(name), samples.annotations()), name)
     if isinstance(listed, str | Mapping) or not isinstance(listed, Iterable):
         raise InputError(
             f"{name}: seizures is {listed!r:.60}. List (onset_s, offset_s) for each, or give [] "

@@ -1,17 +1,17 @@
 """EEG in BIDS layout, as SzCORE uses it (Dan et al. 2024)."""
 
 import contextlib
+import functools
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import product
 from pathlib import Path
 
 from jaxsz.annotations.bids_events import read_sidecar
 from jaxsz.annotations.event_files import read_events
-from jaxsz.annotations.events import Annotation, UnreadSeizures
+from jaxsz.annotations.events import Annotation, UnreadSeizures, span
 from jaxsz.annotations.labels import PARTS
 from jaxsz.annotations.marks import MarkReader
 from jaxsz.annotations.tables import filled, read_table
@@ -21,7 +21,6 @@ from jaxsz.errors import InputError, unknown
 from jaxsz.signals.eeg import SIGNAL_SUFFIXES, is_signal_file, read_annotations, read_header
 from jaxsz.signals.vendor_files import bare
 
-_STEM = re.compile(r"sub-([^_]+)(_.*)?_eeg", re.IGNORECASE)
 _OTHER_SIGNALS = re.compile(
     r"sub-.*_(ecg|ekg|emg|eog|eda|ppg|resp|acc|mov|motion|physio|stim)", re.IGNORECASE
 )
@@ -32,13 +31,11 @@ _MISSING_EVENTS = ("seizure-free", "unlabelled")
 class Bids(Reader):
     """`sub-<label>_..._eeg.edf` beside `..._events.tsv`. `participants.tsv` may give parts."""
 
+    stem = r"sub-[^_]+(_.*)?_eeg"
+
     def __init__(self, folder: Folder) -> None:
         super().__init__(folder)
-        self._parts: dict[Path, dict[str, str]] = {}
-
-    @staticmethod
-    def claims(path: Path) -> bool:
-        return bool(_STEM.fullmatch(bare(path).name))
+        self._parts = functools.cache(self._read_parts)
 
     @staticmethod
     def ignores(path: Path) -> bool:
@@ -68,10 +65,11 @@ class Bids(Reader):
             raise InputError(f"{path} has no annotation file, {events.name}, so it is unlabelled.")
         if self.folder.seizure_text and not annotation.seizures and self.folder.find(path):
             notes = MarkReader(self.folder.seizure_text, self.folder.marks)
-            if rows := notes.seizures(read_annotations(path), str(path))[0]:
+            if marked := notes.seizures(read_annotations(path), str(path)).seizures:
                 raise UnreadSeizures(
-                    f"{rows[0][0]} marks a seizure, but {events.name} has none. Add it there.",
-                    len(rows),
+                    f"{path}: a note marks a seizure, but {events.name} has none. Add it there: "
+                    f"{span(marked[0])}.",
+                    len(marked),
                 )
         return annotation
 
@@ -83,10 +81,7 @@ class Bids(Reader):
         return [stem.with_name(f"{stem.name}.edf") for stem in absent]
 
     def split(self, path: Path) -> str | None:
-        subject, top = f"sub-{_label(path)}".lower(), _top(path)
-        if top not in self._parts:
-            self._parts[top] = self._read_parts(top / "participants.tsv")
-        return self._parts[top].get(subject)
+        return self._parts(_top(path) / "participants.tsv").get(_label(path).lower())
 
     def _read_parts(self, path: Path) -> dict[str, str]:
         try:
@@ -99,7 +94,7 @@ class Bids(Reader):
         parts = {}
         for where, subject, split in rows:
             if part := PARTS.get(split.lower()):
-                parts["sub-" + subject.lower().removeprefix("sub-")] = part
+                parts[subject.lower().removeprefix("sub-")] = part
             elif filled(split):
                 self.warnings.append(
                     f"{where}: {quote(split)} is not train, dev or eval; "
@@ -135,6 +130,7 @@ def require_missing_events(runs: Sequence[Path], setting: str | None) -> None:
         )
 
 
+@functools.lru_cache(maxsize=1)
 def is_marked_in_rows(folder: Folder) -> bool:
     """Whether to read a BIDS dataset's seizures from its `_events.tsv` rows or from its notes.
 
@@ -146,15 +142,17 @@ def is_marked_in_rows(folder: Folder) -> bool:
     rows = Bids(replace(folder, seizure_text=None))
     rows.mark_reader = reader = MarkReader(folder.seizure_text, folder.marks)
     signals = list(filter(Bids.claims, folder.signals))
-    in_rows = partial(_has_seizures, lambda path: rows.annotation(path).seizures)
-    in_notes = partial(_has_seizures, lambda path: reader.seizures(read_annotations(path), "")[0])
-    first = next(filter(in_rows, signals), None)
-    return not any(map(in_notes, [first] if first else signals))
+    first = next((path for path in signals if _has_seizures(rows.annotation, path)), None)
+
+    def notes(path: Path) -> Annotation:
+        return reader.seizures(read_annotations(path), "")
+
+    return not any(_has_seizures(notes, path) for path in ([first] if first else signals))
 
 
-def _has_seizures(read: Callable[[Path], Sequence[object]], path: Path) -> bool:
+def _has_seizures(read: Callable[[Path], Annotation], path: Path) -> bool:
     try:
-        return bool(read(path))
+        return bool(read(path).seizures)
     except InputError as error:
         return isinstance(error, UnreadSeizures)
 

@@ -1,16 +1,20 @@
-"""A user's own recordings, with their seizures in a table or in EDF+ annotations."""
+"""A user's own recordings, with their seizures in a table or in their notes."""
 
+import itertools
+import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
-from jaxsz.annotations.events import Annotation, annotate
-from jaxsz.annotations.meaning import BOUNDARIES
-from jaxsz.annotations.text import quote
+from jaxsz.annotations.events import Annotation, UnreadSeizures, annotate
+from jaxsz.annotations.seizure import Seizure
+from jaxsz.annotations.seizure_table import WITH_TIMES, WITHOUT_TIMES, open_seizure_table
+from jaxsz.annotations.times import Entry
 from jaxsz.corpora.notes import Notes, without_signals
-from jaxsz.corpora.own_table import OwnTable
+from jaxsz.corpora.own_table import by_recording, find_table
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
-from jaxsz.signals.eeg import read_annotations, why_no_annotations
+from jaxsz.signals.eeg import read_header, why_no_annotations
 
 
 class Custom(Reader):
@@ -18,44 +22,67 @@ class Custom(Reader):
 
     def __init__(self, folder: Folder) -> None:
         super().__init__(folder)
-        self._table = OwnTable(folder)
-        self.warnings += self._table.warnings
-        self.columns = self._table.columns
         self._notes = Notes(folder, self.mark_reader) if folder.seizure_text else None
-
-    @staticmethod
-    def claims(path: Path) -> bool:
-        return True
+        self._table = folder.table or (None if self._notes else find_table(folder, self.warnings))
+        self._entries: dict[Path, list[Entry]] = {}
+        if self._table:
+            required = WITHOUT_TIMES if self._notes else WITH_TIMES
+            table = open_seizure_table(self._table, folder.columns, required)
+            self._entries = by_recording(folder, self._table, table.entries)
+            place = _place(self._table, folder.root)
+            self.columns = tuple(replace(column, table=place) for column in table.columns)
+            self.warnings += table.warnings
 
     @staticmethod
     def ignores(path: Path) -> bool:
         return bool(without_signals(path))
 
     def annotated(self) -> Iterable[Path]:
-        return list(self._table.entries)
+        return self._entries
 
     def patient(self, path: Path) -> str | None:
-        return self._table.patient(path)
+        return next((each.patient for each in self._entries.get(path, ()) if each.patient), None)
 
     def split(self, path: Path) -> str | None:
-        return self._table.split(path)
+        return next((each.split for each in self._entries.get(path, ()) if each.split), None)
 
     def annotation(self, path: Path) -> Annotation:
-        rows = self._table.seizures(path)
+        if self._table and path not in self._entries:
+            raise InputError(
+                f"{self._table} has no row for {path.name}. "
+                "If it has no seizure, add a row with its times left empty."
+            )
+        rows = _placed(self._entries.get(path, []), path)
         if not self._notes:
             return annotate(rows)
         marked = self._notes.of(path)
-        cause = why_no_annotations(path)
-        if cause and not (self._notes.has_overlay(path) or read_annotations(path)):
+        if (cause := why_no_annotations(path)) and not self._notes.read(path):
             raise InputError(f"{path} {cause}: it cannot hold annotations.")
         rows += [(str(path), seizure) for seizure in marked.seizures]
         return annotate(rows).warn(*marked.warnings)
 
-    def leftovers(self) -> Iterable[str]:
-        texts = sorted(self.mark_reader.readings(), key=lambda each: -each.count)
-        if self.folder.seizure_text and not any(each.read_as in BOUNDARIES for each in texts):
-            seen = ", ".join(quote(each.text) for each in texts[:8])
-            yield (
-                f"No annotation marks a seizure with {self.folder.seizure_text!r}, so none was "
-                f"found. The commonest texts are: {seen or 'none'}."
-            )
+
+def _placed(entries: list[Entry], path: Path) -> list[tuple[str, Seizure]]:
+    """The seizures of a recording's entries, each with its row's location for messages."""
+    timed = [entry for entry in entries if entry.times]
+    header = read_header(path) if timed and os.path.lexists(path) else None
+    try:
+        if objection := next((entry.objection for entry in entries if entry.objection), None):
+            raise InputError(objection)
+        rows = [(entry.where, entry.place(header)) for entry in timed]
+        for (where, first), (other, second) in itertools.pairwise(sorted(rows)):
+            if where == other and second.onset_s < first.offset_s:
+                raise InputError(
+                    f"{where}: the row's seizures overlap, so they may be two readings of one. "
+                    "Correct them, or ignore the columns of one with --columns (data.columns)."
+                )
+    except InputError as error:
+        raise UnreadSeizures(str(error), len(timed)) from None
+    return rows
+
+
+def _place(table: Path, root: Path) -> str:
+    """The table's path from `root` if it lies inside or straight above, or else its whole path."""
+    table = table.parent.resolve() / table.name
+    is_near = table.is_relative_to(root) or table.parent in root.parents
+    return os.path.relpath(table, root) if is_near else str(table)

@@ -1,6 +1,7 @@
 """The EPILEPSIAE database (Ihle et al. 2012): blocks of signal, and seizures in absolute time."""
 
 import contextlib
+import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -23,7 +24,6 @@ _LIST_NAME = re.compile(r"seizure[_ -]?list", re.IGNORECASE)
 _LIST_ROW = re.compile(r"([\d/-]+[ T]\S+) ([\d/-]+[ T]\S+)( \d+ \d+)?")
 _SQL_SEIZURE = re.compile(r'insert\s+into\s+(\w+\.)?["`]?seizure["`]?[\s(]', re.IGNORECASE)
 _SQL_INSERT = re.compile(r"[^(]*?(?:\(([^()]*)\)\s*)?values\s*\((.*)\)\s*;?", re.IGNORECASE)
-_SQL_VALUE = re.compile(r"\s*(?:'((?:[^']|'')*+)'\s*|([^',()]*+))(?:,|$)")
 _SQL_COLUMNS = (
     *("id", "recording", "block", "eeg_onset", "clin_onset", "first_eeg_change"),
     *("first_clin_sign", "eeg_offset", "clin_offset", "pattern", "classification", "vigilance"),
@@ -54,8 +54,8 @@ class Epilepsiae(Reader):
             key=lambda path: (path.suffix.lower() != ".sql", path),
         )
 
-    @staticmethod
-    def claims(path: Path) -> bool:
+    @classmethod
+    def claims(cls, path: Path) -> bool:
         in_place = _folder_patient(path) or path.with_suffix(".head").exists()
         return path.suffix.lower() == ".data" and bool(in_place)
 
@@ -219,12 +219,11 @@ def _sql_row(statement: str, where: str) -> dict[str, str]:
     insert = _SQL_INSERT.fullmatch(statement)
     names, rest = (insert[1], insert[2]) if insert else (None, "")
     columns = [name.strip(' "`').lower() for name in names.split(",")] if names else _SQL_COLUMNS
-    values, position = [], 0
-    while position < len(rest) and (value := _SQL_VALUE.match(rest, position)):
-        word = (value[1] or value[2] or "").strip()
-        values.append("" if word.upper() == "NULL" else word)
-        position = value.end()
-    if position < len(rest) or len(values) != len(columns) or "eeg_onset" not in columns:
+    values: list[str] = []
+    with contextlib.suppress(csv.Error):
+        (cells,) = csv.reader([rest], quotechar="'", skipinitialspace=True)
+        values = ["" if cell.strip().upper() == "NULL" else cell.strip() for cell in cells]
+    if len(values) != len(columns) or "eeg_onset" not in columns:
         raise InputError(
             f"{where}: expected one seizure on one line, with a value for each of its "
             f"{len(columns)} columns, eeg_onset among them; found {quote(statement)}."

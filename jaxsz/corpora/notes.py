@@ -1,27 +1,30 @@
 """The seizures in a recording's notes, which may lie in the recording or in a file beside it."""
 
 import contextlib
+import mimetypes
 import re
 from collections import defaultdict
 from datetime import time
 from pathlib import Path
 
 from jaxsz.annotations.event_files import WINDOW_SCORES
-from jaxsz.annotations.events import Annotation, annotate
+from jaxsz.annotations.events import Annotation
 from jaxsz.annotations.marks import MarkReader
 from jaxsz.annotations.meaning import Meaning, judge
+from jaxsz.annotations.seizure_table import open_seizure_table
 from jaxsz.annotations.text import read_text
+from jaxsz.corpora.own_table import by_recording, seizure_tables
 from jaxsz.corpora.reader import Folder
 from jaxsz.errors import InputError
 from jaxsz.signals.edf_header import Layout, read_layout
 from jaxsz.signals.eeg import read_annotations, read_header
+from jaxsz.signals.notes import Note
 from jaxsz.signals.source import open_binary
-from jaxsz.signals.vendor_files import bare
+from jaxsz.signals.vendor_files import COMPANIONS, bare, ending
 
-_NOTE_FILES = re.compile(
-    r".*(\.(txt|[ct]sv|(csv|tse|lbl)_bi|tse|lbl|xml|evt|ann|annot|seizures|xlsx?)|annot\.fif)"
-)
-_PREDICTED = re.compile(r"(.*)(_events\.(tsv|edf)|\.csv_bi|_windows\.csv)")
+# What follows a recording's name in that of a file which holds notes, be it text or not.
+_OF_NOTES = re.compile(r"ann|eve?n?t|label|lbl|ma?rk|note|scor|seiz|txt|[ct]sv|tse|xml|xls|doc")
+_PREDICTED = re.compile(r"(.*?)(_events\.(tsv|edf)|\.csv_bi|_windows\.csv|\.html)")
 _SILENT = (Meaning.OTHER, Meaning.DENIED, Meaning.UNRELATED, Meaning.IGNORE)
 
 
@@ -29,7 +32,8 @@ class Notes:
     """Reads the notes of a folder's recordings.
 
     An EDF+ file without signals adds its notes to the recording that it is named after, if they
-    start together. Any other file of notes is not read, so it must not mark a seizure.
+    start together. No other file is read, so none that is named after the recording may mark a
+    seizure, and no table may list one in it.
     """
 
     def __init__(self, folder: Folder, reader: MarkReader) -> None:
@@ -38,13 +42,14 @@ class Notes:
         self._layouts = {path: own for path in edfs if (own := without_signals(path))}
         self._beside: dict[Path, list[Path]] = defaultdict(list)
         self._unmatched: list[Path] = []
-        recordings = [path for path in folder.signals if path not in self._layouts]
+        signals = (path for path in folder.signals if not path.name.endswith("annot.fif"))  # MNE's.
+        recordings = [path for path in signals if path not in self._layouts]
         by_name = defaultdict(list)
         for path in recordings:
             by_name[bare(path).name.lower().removesuffix("_eeg")].append(path)
-        for file in folder.files:
-            is_notes = file in self._layouts or _NOTE_FILES.fullmatch(file.name.lower())
-            if not is_notes or file == folder.table or _is_predicted(file):
+        given = folder.table and folder.table.resolve()
+        for file in sorted({*folder.files} - {*recordings, given}):
+            if _is_predicted(file):
                 continue
             ends = [match.start() for match in re.finditer(r"[\W_]", file.name)]
             named = next(filter(None, (by_name.get(file.name[:i].lower()) for i in ends[::-1])), [])
@@ -54,6 +59,18 @@ class Notes:
                 owners = owners or [p for p in recordings if p.parent == file.parent] or recordings
             for path in owners:
                 self._beside[path].append(file)
+        self._listed_in: dict[Path, Path] = {}
+        for table in (each for each in seizure_tables(folder) if each.resolve() != given):
+            listed = recordings
+            with contextlib.suppress(InputError):
+                entries = by_recording(folder, table, open_seizure_table(table).entries)
+                listed = [path for path, own in entries.items() if any(e.times for e in own)]
+            self._listed_in |= dict.fromkeys(listed, table)
+
+    def read(self, path: Path) -> list[Note]:
+        """The notes of a recording, and those of the EDF+ files without signals that add to it."""
+        added = [file for file in self._beside[path] if self._overlays(file, path)]
+        return [note for file in (path, *added) for note in read_annotations(file)]
 
     def of(self, path: Path) -> Annotation:
         """The seizures that the notes of a recording mark.
@@ -61,22 +78,23 @@ class Notes:
         Raises:
             InputError: A note is in doubt, or a file that is not read may mark a seizure.
         """
-        added = [file for file in self._beside[path] if self._overlays(file, path)]
-        notes = [note for file in (path, *added) for note in read_annotations(file)]
-        rows, warnings = self._reader.seizures(notes, str(path))
+        marked = self._reader.seizures(self.read(path), str(path))
+        # Beside marked seizures, a text file or a table is taken for an export of them.
+        if not marked.seizures and (table := self._listed_in.get(path)):
+            raise InputError(
+                f"{table} may list seizures of {path.name}, and is not read. Name it with --table "
+                "(data.table), or move it out of the folder."
+            )
         for file in self._beside[path]:
-            # A text file beside marked seizures is taken for an export of them.
-            is_unread = file not in added and (file in self._layouts or not rows)
+            is_unread = not (
+                self._overlays(file, path) if file in self._layouts else marked.seizures
+            )
             if is_unread and self._may_mark_seizures(file, path):
                 raise InputError(
                     f"{file} may mark seizures of {path.name}, and is not read. List them in a "
                     "table (--table, data.table), or move that file out of the folder."
                 )
-        return annotate(rows).warn(*warnings)
-
-    def has_overlay(self, path: Path) -> bool:
-        """Whether an EDF+ file without signals supplies notes for the recording."""
-        return any(self._overlays(file, path) for file in self._beside[path])
+        return marked
 
     def _overlays(self, file: Path, path: Path) -> bool:
         if file not in self._layouts or file in self._unmatched:
@@ -86,14 +104,20 @@ class Notes:
         return (layout.start_time or time()) == (header.start_time or time()) and len(days) < 2
 
     def _may_mark_seizures(self, file: Path, path: Path) -> bool:
+        rest = file.name[len(bare(path).name.removesuffix("_eeg")) :].lower()
+        is_part = rest in map(str.lower, COMPANIONS.get(ending(path), ()))
+        is_sidecar = file.name.startswith("sub-") and file.suffix == ".json"
+        is_media = re.match("audio|image|video", mimetypes.guess_type(file.name)[0] or "")
+        if is_part or is_sidecar or is_media:
+            return False
         try:
             if file in self._layouts:
                 texts = {text for _, _, text in read_annotations(file)}
             else:
-                lines = [file.name[len(bare(path).name) :], *read_text(file).lines]
+                lines = [rest, *read_text(file).lines]
                 texts = {cell for line in lines for cell in re.split("[\t,;]", line)}
         except InputError:
-            return True
+            return file in self._layouts or bool(_OF_NOTES.search(rest))
         verdicts = (self._reader.ruling(t) or judge(t, self._reader.seizure_text) for t in texts)
         return any(verdict.meaning not in _SILENT for verdict in verdicts)
 

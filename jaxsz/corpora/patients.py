@@ -17,8 +17,12 @@ from jaxsz.signals.vendor_files import bare, is_edf
 _MOST_LISTED = 8
 _SAME_PERSON = {"chb21": "chb01"}  # CHB-MIT recorded her twice.
 _SUBJECT = re.compile(r"(?:^|[/_])sub-([a-z0-9]+)", re.IGNORECASE)
-_PLACEHOLDER = re.compile(
-    r"[x0\W_]*|n/?a|nan|none|null|unknown|anon\D*|de.?ident\D*|removed|no.?name|patient|subject|test"
+# These say that nobody is named, wherever they stand. A table may well number a patient 0.
+_NOBODY = r"unk(?:nown)?|anon[a-z]*+|de.?id[a-z]*+|redacted|removed|no.?name|n[/.]?a|none|null"
+_NO_NAME = re.compile(rf"(?:{_NOBODY}|[\W_])*+")
+_NO_CODE = re.compile(
+    rf"(?:{_NOBODY}|nan|patient|pat|subject|test|demo|default|dummy|blank|empty|masked|id|code"
+    r"|(?:first|last|sur)?name|john|jane|doe|[x0\W_])*+|-1|9{3,}|(\d)\1{3,}|0?12345\d*"
 )
 
 
@@ -30,7 +34,7 @@ def person(name: str) -> str:
 def header_code(path: Path) -> str:
     """The patient code in an EDF or BDF header. Empty for what an anonymiser writes, such as 0."""
     code = patient_code(path) if is_edf(path) else ""
-    return "" if _PLACEHOLDER.fullmatch(code.lower()) else code
+    return "" if _NO_CODE.fullmatch(code.lower()) else code
 
 
 def infer_patient(root: Path, path: Path, by_folder: bool) -> tuple[str, bool]:
@@ -50,12 +54,15 @@ def infer_patient(root: Path, path: Path, by_folder: bool) -> tuple[str, bool]:
 def settle_names(recordings: Sequence[Recording], merge: bool = False) -> tuple[Recording, ...]:
     """Gives all the recordings of one `person` one name.
 
-    Names that differ only in zeros or punctuation, as `01` and `1` do, are ambiguous. They are
-    refused, or with `merge` taken for one person, which cannot leak across a split.
+    A name such as `unknown` or `?` leaves the patient unknown. Names that differ only in zeros or
+    punctuation, as `01` and `1` do, are ambiguous. They are refused, or with `merge` taken for
+    one person, which cannot leak across a split.
     """
     names: dict[tuple[str, ...], str] = {}
     settled = []
     for recording in recordings:
+        if _NO_NAME.fullmatch(recording.patient.lower()):
+            recording = replace(recording, patient_known=False)
         if recording.patient_known:
             own = _SAME_PERSON.get(recording.patient.casefold(), recording.patient)
             plain = re.sub(r"^sub-|(?<=\d)\.0$", "", person(own))

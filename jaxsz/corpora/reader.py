@@ -1,19 +1,23 @@
 """The interface of a corpus's reader. `registry` calls it for each recording."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any, Self
 
-from jaxsz.annotations.columns import ColumnSetting
+from jaxsz.annotations.columns import ColumnReading, ColumnSetting
 from jaxsz.annotations.events import Annotation
 from jaxsz.annotations.marks import MarkReader, MarkSetting
-from jaxsz.annotations.seizure_table import ColumnReading
+from jaxsz.folders import walk
 from jaxsz.signals.eeg import is_signal_file
+from jaxsz.signals.vendor_files import bare
+from jaxsz.storage import user_path
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Folder:
     """A folder that is being opened: the files below it, and the user's settings."""
 
@@ -21,9 +25,15 @@ class Folder:
     files: tuple[Path, ...]
     table: Path | None = None
     seizure_text: str | None = None
-    columns: ColumnSetting | None = field(default=None, hash=False)
-    marks: MarkSetting | None = field(default=None, hash=False)
+    columns: ColumnSetting | None = None
+    marks: MarkSetting | None = None
     missing_events: str | None = None
+
+    @classmethod
+    def at(cls, root: Path, recursive: bool = True, **settings: Any) -> Self:
+        """Lists `root`. The `settings` are those of `open_corpus`, and an empty one is not set."""
+        given = {k: user_path(v) if k == "table" else v for k, v in settings.items() if v}
+        return cls(root.resolve(), tuple(walk(root.resolve(), recursive=recursive)), **given)
 
     @cached_property
     def signals(self) -> tuple[Path, ...]:
@@ -32,26 +42,28 @@ class Folder:
 
     def find(self, path: Path) -> Path | None:
         """The file at `path`, whatever the letter case of its name."""
-        return self._by_name.get((path.parent, path.name.lower()))
+        return self._by_name.get(path.name.lower(), {}).get(path.parent)
 
     def find_near(self, path: Path, name: str) -> Path | None:
         """The file called `name` beside `path`, else anywhere in this folder, else just above."""
+        if places := self._by_name.get(name.lower()):
+            return places.get(path.parent) or min(places.values())
         above = self.root.parent / name
-        elsewhere = self._by_bare_name.get(name.lower()) or (above if above.is_file() else None)
-        return self.find(path.with_name(name)) or elsewhere
+        return above if above.is_file() else None
 
     @cached_property
-    def _by_bare_name(self) -> dict[str, Path]:
-        return {path.name.lower(): path for path in reversed(self.files)}
-
-    @cached_property
-    def _by_name(self) -> dict[tuple[Path, str], Path]:
-        return {(path.parent, path.name.lower()): path for path in self.files}
+    def _by_name(self) -> dict[str, dict[Path, Path]]:
+        by_name: dict[str, dict[Path, Path]] = {}
+        for path in self.files:
+            by_name.setdefault(path.name.lower(), {})[path.parent] = path
+        return by_name
 
 
 class Reader(ABC):
     """Knows one kind of corpus. An `InputError` about one recording skips that recording."""
 
+    stem = ".*"
+    """A regular expression for the names of its signal files, without their extensions."""
     takes_table = False
     """Whether it reads `Folder.table` itself. If not, a table replaces the corpus's annotations."""
     columns: tuple[ColumnReading, ...] = ()
@@ -61,25 +73,22 @@ class Reader(ABC):
         self.folder = folder
         self.warnings: list[str] = []
         """Warnings about the corpus as a whole."""
-
-    @cached_property
-    def mark_reader(self) -> MarkReader:
+        self.mark_reader = MarkReader(folder.seizure_text, folder.marks)
         """Reads notes and rows of BIDS by the user's settings, and counts their texts."""
-        return MarkReader(self.folder.seizure_text, self.folder.marks)
 
-    @staticmethod
-    @abstractmethod
-    def claims(path: Path) -> bool:
+    @classmethod
+    def claims(cls, path: Path) -> bool:
         """Whether a signal file is named as this corpus names them."""
+        return bool(re.fullmatch(cls.stem, bare(path).name, re.IGNORECASE | re.DOTALL))
 
     @staticmethod
     def ignores(path: Path) -> bool:
         """Whether a signal file belongs to this corpus but is known to hold no EEG."""
         return False
 
-    @abstractmethod
     def patient(self, path: Path) -> str | None:
         """Who was recorded. None leaves that to the file's name, its header and its folder."""
+        return None
 
     @abstractmethod
     def annotation(self, path: Path) -> Annotation:

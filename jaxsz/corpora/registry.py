@@ -13,10 +13,10 @@ from jaxsz.annotations.events import UnreadSeizures, clip
 from jaxsz.annotations.marks import MarkSetting
 from jaxsz.console import warn
 from jaxsz.corpora.bids import Bids, is_marked_in_rows, require_missing_events
-from jaxsz.corpora.chbmit import ChbMit
 from jaxsz.corpora.custom import Custom
 from jaxsz.corpora.epilepsiae import Epilepsiae
 from jaxsz.corpora.patients import infer_patient, settle_names
+from jaxsz.corpora.physionet import ChbMit, Siena
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.corpora.recording import (
     SYNTHETIC_MARKER,
@@ -25,10 +25,9 @@ from jaxsz.corpora.recording import (
     Skipped,
     patients_in_two_parts,
 )
-from jaxsz.corpora.siena import Siena
 from jaxsz.corpora.tusz import Tusz
 from jaxsz.errors import InputError
-from jaxsz.folders import find_files, walk
+from jaxsz.folders import find_files
 from jaxsz.signals.edf_events import is_annotation_file
 from jaxsz.signals.eeg import SIGNAL_SUFFIXES, is_signal_file, read_header, second_copies
 from jaxsz.signals.vendor_files import VENDORS, ending, first_part, main_file, vendor_of
@@ -137,31 +136,30 @@ def open_corpus(
 
 
 def read_corpus(
-    root: str | Path,
-    *,
-    table: str | Path | None = None,
-    seizure_text: str | None = None,
-    only: Path | None = None,
-    reader: OwnReader | None = None,
-    columns: ColumnSetting | None = None,
-    marks: MarkSetting | None = None,
-    missing_events: str | None = None,
+    root: str | Path, *, reader: OwnReader | None = None, only: Path | None = None, **settings: Any
 ) -> Corpus:
     """As `open_corpus`, but prints nothing, and does not fail if every recording is skipped.
 
     With `only`, reads that one file of `root` and enters no subfolder.
     """
     own: Any = resolve(reader, "The reader") if isinstance(reader, str) and reader else reader
+    root = user_path(root)
     if own and not (isinstance(own, type) and issubclass(own, Reader)):
-        return _from_function(own, user_path(root))
-    folder = _list_folder(user_path(root), table, seizure_text, recursive=only is None)
-    folder = replace(
-        folder, columns=columns or None, marks=marks or None, missing_events=missing_events or None
-    )
+        return _from_function(own, root)
+    if not os.path.exists(root):  # noqa: PTH110 (Path.exists raises below an unreadable folder)
+        raise InputError(f"{root} does not exist. Check the path.")
+    if not root.is_dir():
+        raise InputError(f"{root} is a file. Name the folder that holds the recordings.")
+    folder = Folder.at(root, recursive=only is None, **settings)
+    if not folder.signals:
+        raise InputError(
+            f"{folder.root} holds no EEG: no file below it ends in {', '.join(SIGNAL_SUFFIXES)}. "
+            "Name the folder of an unpacked corpus."
+        )
     if not own:
-        kind = _recognise(folder, [only] if only else folder.signals)
+        kind = recognise(folder, [only] if only else folder.signals)
         return _read_folder(READERS.get(kind, Custom)(folder), kind, only)
-    if (table or seizure_text) and not own.takes_table:
+    if (folder.table or folder.seizure_text) and not own.takes_table:
         raise InputError(f"{own.__name__} finds the seizures itself. Leave out the table and text.")
     with _users_code(own):
         return _read_folder(own(folder), own.__name__, only)
@@ -202,15 +200,12 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
     for path in [only] if only else sorted({*folder.signals, *absent} - copies.keys()):
         if reader.ignores(path):
             continue
-        outcome, doubts = _read_recording(reader, kind, path)
-        warnings += doubts
+        outcome = _read_recording(reader, kind, path, warnings)
         if isinstance(outcome, Recording):
             recordings.append(outcome)
         else:
             skipped.append(outcome)
-    if folder.seizure_text and not only:
-        mark_reader.require_match()
-    leftovers = () if only else [*reader.leftovers(), *mark_reader.unused()]
+    leftovers = () if only else [*reader.leftovers(), *mark_reader.leftovers()]
     if folder.columns and not (reader.columns or folder.table):
         raise InputError(
             f"--columns (data.columns) describes a table of seizures, but {folder.root} is read "
@@ -238,25 +233,8 @@ def shorten(message: str, root: Path) -> str:
     return message.replace(f"{root}{os.sep}", "")
 
 
-def _list_folder(
-    root: Path, table: str | Path | None, seizure_text: str | None, recursive: bool
-) -> Folder:
-    if not os.path.exists(root):  # noqa: PTH110 (Path.exists raises below an unreadable folder)
-        raise InputError(f"{root} does not exist. Check the path.")
-    if not root.is_dir():
-        raise InputError(f"{root} is a file. Name the folder that holds the recordings.")
-    root = root.resolve()
-    table = user_path(table) if table else None
-    folder = Folder(root, tuple(walk(root, recursive=recursive)), table, seizure_text or None)
-    if not folder.signals:
-        raise InputError(
-            f"{root} holds no EEG: no file below it ends in {', '.join(SIGNAL_SUFFIXES)}. "
-            "Name the folder of an unpacked corpus."
-        )
-    return folder
-
-
-def _recognise(folder: Folder, signals: Sequence[Path]) -> str:
+def recognise(folder: Folder, signals: Sequence[Path]) -> str:
+    """The key in `READERS` of the corpus that `signals` are named after, or else `custom`."""
     # A few files in a vendor's format among EDF files do not decide what the corpus is.
     others = [path for path in signals if ending(path) in VENDORS]
     native = [path for path in signals if ending(path) not in VENDORS and not Bids.ignores(path)]
@@ -276,31 +254,32 @@ def _recognise(folder: Folder, signals: Sequence[Path]) -> str:
 
 
 def _read_recording(
-    reader: Reader, kind: str, path: Path
-) -> tuple[Recording | Skipped, Sequence[str]]:
+    reader: Reader, kind: str, path: Path, warnings: list[str]
+) -> Recording | Skipped:
     name = Path(os.path.relpath(path, reader.folder.root)).as_posix()
     if not reader.claims(path):
-        return Skipped(name, f"{path} is not named like the recordings of a {kind} corpus."), ()
+        return Skipped(name, f"{path} is not named like the recordings of a {kind} corpus.")
     seizures = 0
     try:
         annotation = reader.annotation(path)
-        seizures = len(annotation.seizures)
+        seizures, stated_s = len(annotation.seizures), annotation.duration_s
         if not os.path.lexists(path):
             raise InputError(f"{path} is annotated, but the file is missing.")
         header = read_header(path)
+        if stated_s is not None and abs(stated_s - header.duration_s) > _DURATION_TOLERANCE_S:
+            raise InputError(
+                f"{path} lasts {header.duration_s:.10g} s, but its annotation says {stated_s:.10g} "
+                "s, so the labels may be those of another stretch. Restore the file, or correct "
+                "the annotation's length."
+            )
         (patient, is_known), split = _patient(reader, path), reader.split(path)
-        stated_s = annotation.duration_s
         annotation = clip(annotation, header.duration_s, path)
     except InputError as error:
         lost = error.seizures if isinstance(error, UnreadSeizures) else seizures
-        return Skipped(name, str(error), lost), ()
-    warnings = [*(f"{path}: {text}" for text in header.warnings), *annotation.warnings]
-    if stated_s is not None and abs(stated_s - header.duration_s) > _DURATION_TOLERANCE_S:
-        warnings.append(
-            f"{path} lasts {header.duration_s:.10g} s, but its annotation says {stated_s:.10g} s."
-        )
+        return Skipped(name, str(error), lost)
+    warnings += [*(f"{path}: {text}" for text in header.warnings), *annotation.warnings]
     found = Recording(path, name, patient, header.duration_s, annotation.seizures, split)
-    return replace(found, patient_known=is_known), warnings
+    return replace(found, patient_known=is_known)
 
 
 def _patient(reader: Reader, path: Path) -> tuple[str, bool]:

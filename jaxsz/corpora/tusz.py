@@ -1,18 +1,23 @@
 """The TUH EEG Seizure Corpus, v1.4 to v2.0 (Shah et al. 2018)."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 from jaxsz.annotations.event_files import read_events, read_seizure_rows
-from jaxsz.annotations.events import Annotation, annotate, overlap_s, span, with_main_type
+from jaxsz.annotations.events import (
+    Annotation,
+    UnreadSeizures,
+    annotate,
+    overlap_s,
+    span,
+    with_main_type,
+)
 from jaxsz.annotations.labels import PARTS
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
 
-_STEM = re.compile(r"([^_]+)_s\d+_t\d+", re.IGNORECASE)
 # In order of preference. Version 2 has times for the whole recording, but types only per channel.
 _TIMES = (".csv_bi", ".csv", ".tse", ".tse_bi", ".lbl", ".lbl_bi")
 _TYPES = (".csv", ".tse", ".lbl")
@@ -23,16 +28,14 @@ _AGREEMENT_S = 1.0
 class Tusz(Reader):
     """`<patient>_sNNN_tNNN.edf` with annotations beside it, at any depth below its part."""
 
+    stem = r"[^_]+_s\d+_t\d+"
+
     def __init__(self, folder: Folder) -> None:
         super().__init__(folder)
         # Up to v2.0.1 some sessions lie under two montage folders. The last annotated copy is
         # kept, which is the one that later releases have.
         ranked = sorted(folder.signals, key=lambda path: self._beside(path, _TIMES) is not None)
         self._originals = {path.stem.lower(): path for path in ranked}
-
-    @staticmethod
-    def claims(path: Path) -> bool:
-        return bool(_STEM.fullmatch(path.stem))
 
     def patient(self, path: Path) -> str:
         return path.stem.partition("_")[0].lower()
@@ -77,6 +80,12 @@ def _add_types(annotation: Annotation, times: Path, types: Path) -> Annotation:
         seizures.append(typed)
         warnings += [f"{types}: {doubt}" for doubt in doubts]
     union = annotate((("", replace(row, type=UNTYPED)) for row in rows), per_channel=True)
+    if union.seizures and not seizures:
+        raise UnreadSeizures(
+            f"{types} marks a seizure at {span(union.seizures[0])}, but {times.name} has none. "
+            "Delete the file that is wrong.",
+            len(union.seizures),
+        )
     for event in union.seizures:
         if not _agrees(event, seizures):
             warnings.append(

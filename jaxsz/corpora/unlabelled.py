@@ -1,4 +1,4 @@
-"""Recordings without annotations, and which labelled patients they may belong to."""
+"""Recordings without annotations: for pre-training, or on the user's word as seizure-free."""
 
 import contextlib
 import re
@@ -7,41 +7,78 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jaxsz.corpora.own_table import OwnTable
+from jaxsz.annotations.events import Annotation, span
+from jaxsz.annotations.marks import MarkReader
+from jaxsz.annotations.seizure_table import WITH_TIMES, WITHOUT_TIMES, open_seizure_table
+from jaxsz.annotations.times import Entry
+from jaxsz.corpora.bids import Bids
+from jaxsz.corpora.notes import Notes, without_signals
+from jaxsz.corpora.own_table import by_recording, find_table
 from jaxsz.corpora.patients import header_code, person
-from jaxsz.corpora.reader import Folder
+from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.corpora.recording import Corpus, Recording
+from jaxsz.corpora.references import References
 from jaxsz.corpora.registry import READERS, open_corpus
-from jaxsz.corpora.seizure_free import SeizureFree
 from jaxsz.errors import InputError
 
-_TABLE = "patients.csv"
 _WORD = re.compile(r"[^\W_]+")
 # A header's code that this many patients share is a placeholder, such as "anonymous".
 _PATIENTS_OF_A_PLACEHOLDER = 3
+_REMEDY = "Move it out of the folder, or annotate the recordings and leave out --seizure-free."
 
 
-class Unlabelled(SeizureFree):
-    """Signal files under any names. No seizure is read, even where one is annotated."""
+class Unlabelled(Reader):
+    """Signal files under any names. No seizure is read, even where one is annotated.
+
+    The patients come from `patients.csv`, or else from a table of seizures.
+    """
 
     def __init__(self, folder: Folder) -> None:
         super().__init__(folder)
-        self._table: OwnTable | None = None
-        if (path := folder.root / _TABLE).is_file():
-            # With a text to look for, a table needs no times.
-            self._table = OwnTable(replace(folder, table=path, seizure_text="seizure"))
-            self.warnings += self._table.warnings
+        self._entries: dict[Path, list[Entry]] = {}
+        if (table := folder.root / "patients.csv").is_file():
+            self._read(table, WITHOUT_TIMES)
         elif not any(kind.claims(path) for kind in READERS.values() for path in folder.signals):
-            with contextlib.suppress(InputError):  # A table of seizures names patients too.
-                self._table = OwnTable(folder)
+            with contextlib.suppress(InputError):
+                self._read(find_table(folder, []), WITH_TIMES)
+
+    def _read(self, table: Path, required: Sequence[str]) -> None:
+        entries = open_seizure_table(table, required=required).entries
+        self._entries = by_recording(self.folder, table, entries)
+
+    @staticmethod
+    def ignores(path: Path) -> bool:
+        return Bids.ignores(path) or bool(without_signals(path))
 
     def patient(self, path: Path) -> str | None:
-        return self._table.patient(path) if self._table else None
+        return next((each.patient for each in self._entries.get(path, ()) if each.patient), None)
+
+    def annotation(self, path: Path) -> Annotation:
+        return Annotation(())
 
 
 def open_unlabelled(root: str | Path) -> Corpus:
-    """The recordings below `root`, for pre-training."""
+    """The recordings below `root`, without their seizures."""
     return replace(open_corpus(root, reader=Unlabelled), kind="unlabelled")
+
+
+def open_seizure_free(root: str | Path) -> Corpus:
+    """The recordings below `root`, as background.
+
+    Raises:
+        InputError: An annotation file, a table or a note gives one of them a seizure, or may.
+    """
+    corpus = open_unlabelled(root)
+    references, notes = References([corpus.root]), Notes(Folder.at(corpus.root), MarkReader())
+    for path in (recording.path for recording in corpus):
+        try:
+            annotation = references.of(path)
+            found = (annotation and annotation.seizures) or notes.of(path).seizures
+        except InputError as error:
+            raise InputError(f"{path} may not be seizure-free: {error} {_REMEDY}") from None
+        if found:
+            raise InputError(f"{path} is annotated with a seizure, {span(found[0])}. {_REMEDY}")
+    return corpus
 
 
 def namesakes(labelled: Sequence[Recording], unlabelled: Corpus) -> dict[str, set[str]]:

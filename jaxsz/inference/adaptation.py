@@ -18,7 +18,7 @@ from jaxsz.annotations.labels import label_map
 from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.corpora.registry import open_corpus
-from jaxsz.corpora.seizure_free import open_seizure_free
+from jaxsz.corpora.unlabelled import open_seizure_free
 from jaxsz.data.cache import prepare
 from jaxsz.data.copies import fingerprints, landmarks
 from jaxsz.data.windows import WindowIndex

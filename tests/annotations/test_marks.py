@@ -3,7 +3,7 @@ import random
 import pytest
 
 from jaxsz.annotations.event_files import read_events
-from jaxsz.annotations.events import UnreadSeizures, annotate
+from jaxsz.annotations.events import UnreadSeizures
 from jaxsz.annotations.marks import MarkReader
 from jaxsz.errors import InputError
 from tests.corpus_files import says, spans, write
@@ -16,8 +16,7 @@ def read(request, tmp_path):
     def read(notes, seizure_text="seizure|sz", marks=None):
         reader = MarkReader(seizure_text, marks)
         if request.param == "notes":
-            rows, warnings = reader.seizures(notes, "a.edf")
-            return annotate(rows).warn(*warnings)
+            return reader.seizures(notes, "a.edf")
         lines = "".join(f"{at}\t{length or 'n/a'}\t{text}\n" for at, length, text in notes)
         path = write(tmp_path / "a_events.tsv", f"onset\tduration\ttrial_type\n{lines}")
         return read_events(path, reader)

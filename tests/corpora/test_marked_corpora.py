@@ -30,7 +30,8 @@ def test_bids_rows_without_durations(tmp_path, seizure_text):
     corpus = open_corpus(tmp_path, seizure_text=seizure_text)
     assert [(r.patient, spans(r)) for r in corpus] == [("1", [(100, 160, "seiz")]), ("2", [])]
     assert [skipped.seizures for skipped in corpus.skipped] == [2]
-    assert References([tmp_path], None, seizure_text).of(path).seizures == corpus[0].seizures
+    references = References([tmp_path], seizure_text=seizure_text)
+    assert references.of(path).seizures == corpus[0].seizures
 
 
 def test_the_seizure_text_is_for_the_rows_or_the_notes_that_have_it(tmp_path):

@@ -36,7 +36,19 @@ def test_a_table_without_a_patient_column_invents_no_patients(tmp_path):
     assert (summary["patients"], summary["recordings_without_patient"]) == (3, 2)
 
 
-@pytest.mark.parametrize("code", ["0", "X", "000", "Anonymous", "unknown"])
+@pytest.mark.parametrize("name", ["unknown", "?", "Anonymised", "REDACTED", "n.a."])
+def test_a_table_that_names_nobody_leaves_the_patient_unknown(tmp_path, name):
+    corpus = with_table(tmp_path, a=name, b="0", c="anon7", d="Nadia")
+    assert patients(corpus) == [None, "0", "anon7", "Nadia"]
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        *("0", "X", "000", "Anonymous", "unknown", "XXXX", "-1", "99999", "111111", "12345678"),
+        *("ANON_000", "Patient_ID", "No_Name", "John_Doe", "redacted", "default", "de-identified"),
+    ],
+)
 def test_an_anonymisers_code_does_not_overrule_folders_and_labels(tmp_path, code):
     for name in ("ann/a", "bob/a", "loose", "more/sub-3_a"):
         edf(tmp_path / f"{name}.edf", notes=[(1, 2, "sz")], code=code)

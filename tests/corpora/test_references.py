@@ -1,7 +1,7 @@
 import pytest
 
 from jaxsz import InputError, open_corpus
-from jaxsz.corpora import references
+from jaxsz.corpora import reader
 from jaxsz.corpora.references import References
 from tests.edf_files import noise, write_edf
 
@@ -11,9 +11,9 @@ def spans(annotation):
 
 
 def test_a_corpus_is_listed_once_and_gives_what_open_corpus_gives(small_corpus, monkeypatch):
-    listed, walk = [], references.walk
-    monkeypatch.setattr(references, "walk", lambda *a, **k: listed.append(a) or walk(*a, **k))
     corpus = open_corpus(small_corpus)
+    listed, walk = [], reader.walk
+    monkeypatch.setattr(reader, "walk", lambda *a, **k: listed.append(a) or walk(*a, **k))
     known = References([corpus.root])
     assert [known.of(each.path).seizures for each in corpus] == [each.seizures for each in corpus]
     assert len(listed) == 1

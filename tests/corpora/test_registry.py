@@ -16,7 +16,8 @@ def annotated(path, duration_s=100):
 
 
 def test_nothing_is_lost_silently(tmp_path, capsys):
-    annotated(tmp_path / "a_s001_t000.edf", duration_s=50)
+    write(tmp_path / "a_s001_t000.csv", nedc_csv(("TERM", 10, 80, "fnsz"), duration_s=50))
+    edf(tmp_path / "a_s001_t000.edf", 50)
     edf(tmp_path / "b_s001_t000.edf")
     write(annotated(tmp_path / "c_s001_t000.edf"), "not EDF")
     annotated(tmp_path / "d_s001_t000.edf").unlink()
@@ -29,10 +30,19 @@ def test_nothing_is_lost_silently(tmp_path, capsys):
     assert [spans(recording) for recording in corpus] == [[(10, 50, "fnsz")]]
     lost = [(skipped.name[0], skipped.seizures) for skipped in corpus.skipped]
     assert lost == [("b", 0), ("c", 1), ("d", 1), ("e", 1), ("s", 0)]
-    assert says(corpus.warnings, "lasts 50 s, but its annotation says 100 s")
+    assert says(corpus.warnings, "runs past the end")
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
-    assert "skipped: 5, seizures in them: 3, warnings: 2" in err
+    assert "skipped: 5, seizures in them: 3, warnings: 1" in err
+
+
+@pytest.mark.parametrize("duration_s", [90, 3600])
+def test_an_annotation_of_another_length_skips_its_recording(tmp_path, duration_s):
+    annotated(tmp_path / "a_s001_t000.edf", duration_s)
+    annotated(tmp_path / "b_s001_t000.edf", 101)
+    (skipped,) = open_corpus(tmp_path).skipped
+    assert f"lasts {duration_s} s, but its annotation says 100 s" in skipped.reason
+    assert skipped.seizures == 1
 
 
 def test_folders_that_are_no_corpus(tmp_path):

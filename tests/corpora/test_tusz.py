@@ -55,6 +55,14 @@ def test_version_2_takes_times_from_csv_bi_and_types_from_channels(tmp_path):
     assert says(corpus.warnings, "90 to 95 s disagrees with aaaaaaab_s001_t000.csv_bi")
 
 
+def test_a_recording_with_a_seizure_in_its_channels_only_is_not_seizure_free(tmp_path):
+    for name in "ab":
+        quiet(tmp_path, f"{name}_s001_t000")
+    write(tmp_path / "a_s001_t000.csv", nedc_csv(("A", 1, 5, "fnsz"), ("B", 3, 9, "fnsz")))
+    (skipped,) = open_corpus(tmp_path).skipped
+    assert (skipped.seizures, "a_s001_t000.csv_bi has none" in skipped.reason) == (1, True)
+
+
 def test_either_file_of_version_2_serves_alone(tmp_path):
     recording(tmp_path, "a_s001_t000", csv=nedc_csv(("A", 1, 5, "tcsz"), ("B", 3, 9, "tcsz")))
     recording(tmp_path, "b_s001_t000", csv_bi=nedc_csv(("TERM", 1, 9, "seiz")))

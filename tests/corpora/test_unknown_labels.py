@@ -10,7 +10,7 @@ from jaxsz import corpus_from_arrays
 from jaxsz.annotations.events import UnreadSeizures
 from jaxsz.annotations.marks import MarkReader
 from jaxsz.corpora.registry import read_corpus
-from jaxsz.corpora.seizure_free import open_seizure_free
+from jaxsz.corpora.unlabelled import open_seizure_free
 from jaxsz.errors import InputError
 from tests.corpus_files import MIDNIGHT, edf, epilepsiae_block, spans, write
 
@@ -120,6 +120,11 @@ def test_an_edf_without_signals_gives_its_notes_to_its_recording(tmp_path, name,
         ("a.txt", "10\t20\tSeizure\n"),
         ("a_events.tsv", "onset\tduration\ttrial_type\n10\t20\tsz\n"),
         ("a_seizures.csv", "10,30\n"),
+        ("a.json", '[{"onset": 10, "duration": 20, "label": "seizure"}]'),
+        ("a.vmrk", "Mk2=Comment,Seizure,2560,5120,0\n"),
+        ("a.log", "22:00:10 Seizure start\n"),
+        ("a_labels.mat", b"MATLAB 5.0\x00\x01\x02"),
+        ("a-annot.fif", b"\x00\x00\x00\x64"),
         ("a.edf.seizures", b"\x00\x58\x17\xfc"),
     ],
 )
@@ -127,6 +132,15 @@ def test_notes_in_a_file_that_is_not_read_skip_the_recording(tmp_path, name, con
     edf(tmp_path / "a.edf", start=EVENING, notes=[])
     (overlay if name.endswith(".edf") else write)(tmp_path / name, content)
     assert f"{name} may mark seizures of a.edf" in outcome(tmp_path, seizure_text="seizure")
+
+
+def test_a_table_that_is_not_read_beside_notes_skips_the_recordings_that_it_lists(tmp_path):
+    for name in "ab":
+        edf(tmp_path / f"{name}.edf", notes=[])
+    table = write(tmp_path / "ward.csv", "file,patient,onset,offset\na,p,10,30\nb,q,,\n")
+    assert "ward.csv may list seizures of a.edf" in outcome(tmp_path, seizure_text="seizure")
+    assert [each.name for each in read_corpus(tmp_path, seizure_text="seizure")] == ["b.edf"]
+    assert outcome(tmp_path, seizure_text="seizure", table=table) == [(10, 30)]
 
 
 def test_notes_join_their_recording_where_both_starts_are_anonymised(tmp_path):
@@ -141,6 +155,8 @@ def test_notes_join_their_recording_where_both_starts_are_anonymised(tmp_path):
 def test_harmless_files_and_predictions_beside_a_recording_change_nothing(tmp_path):
     edf(tmp_path / "a.edf", start=EVENING, notes=[])
     write(tmp_path / "a.txt", "Eyes closed\nNo seizure\n")
+    write(tmp_path / "a.mp4", b"\x00\x00\x00\x18"), write(tmp_path / "a.npy", b"\x93NUMPY\x01\x00")
+    write(tmp_path / "a.html", "<h1>Seizure alarms</h1>")
     overlay(tmp_path / "stages.edf", text="Sleep stage W")
     write(tmp_path / "a_windows.csv", "start_s,seizure\n0,0.9\n")
     write(tmp_path / "a_events.tsv", "onset\tduration\teventType\n10\t20\tsz\n")
@@ -162,7 +178,8 @@ def test_a_note_that_was_decoded_wrongly_is_not_passed_over(word, written, read)
     garbled = word.encode(written).decode(read)
     with pytest.raises(UnreadSeizures, match="encoding was not recognised"):
         MarkReader(word).seizures([(10, 20, garbled)], "a.edf")
-    assert MarkReader(word).seizures([(10, 20, "Augen geöffnet"), (9, 1, "闭眼")], "") == ([], [])
+    others = MarkReader(word).seizures([(10, 20, "Augen geöffnet"), (9, 1, "闭眼")], "")
+    assert others.seizures == others.warnings == ()
 
 
 @pytest.mark.parametrize(
