@@ -23,7 +23,7 @@ RETURNED = {
     "jaxsz.annotations.seizure": ("Seizure",),
     "jaxsz.inference.model": ("Model",),
     "jaxsz.inference.stream": ("Stream", "Loss"),
-    "jaxsz.scoring.live": ("Alarm",),
+    "jaxsz.scoring.alarms": ("Alarm",),
     "jaxsz.inference.windows": ("ScoredWindows", "Window"),
 }
 # What the package's own modules use of these objects.

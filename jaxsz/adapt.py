@@ -45,7 +45,7 @@ def main(arguments: Sequence[str]) -> None:
     if options.seizure_free and any(how.values()):
         raise InputError(
             "--seizure-free is for recordings without annotations. Leave it out, or leave out "
-            "--table, --columns, --seizure-text, --marks and --reader."
+            "--table, --columns, --seizure-text, --marks, --missing-events and --reader."
         )
     with scoring_with_a_model(options):
         _adapt(options, how)

@@ -149,7 +149,7 @@ def _detection(options: argparse.Namespace, model: "Model") -> "Detection | None
             f"not {options.end_threshold}."
         )
     types = load_model(options.types, trust_code=options.trust_code) if options.types else None
-    if types and types.card.task != "type":
+    if types and types.card.detects:
         raise InputError(f"--types needs a type model, and {options.types} is a detector.")
     if types and types.is_network:
         types = dataclasses.replace(types, batch_size=options.batch_size)

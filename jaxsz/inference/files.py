@@ -185,7 +185,7 @@ def _leads_showing(event: Event, windows: ScoredWindows, leads: Sequence[str]) -
 
 
 def _write_windows(path: Path, model: Model, leads: Sequence[str], windows: ScoredWindows) -> None:
-    detects = model.card.task == "detection"
+    detects = model.card.detects
     header = ["start_s", "end_s", "status", "score" if detects else "predicted"]
     header += [f"p_{name}" for name in model.classes] + [f"type_{name}" for name in model.types]
     header += [f"lead_{lead}" for lead in leads if model.card.any_leads]

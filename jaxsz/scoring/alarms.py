@@ -24,6 +24,8 @@ from jaxsz.errors import InputError
 TOLERANCE_S = 1e-6
 BRIEF_GAP_S = 10
 """An alarm survives any loss of signal of up to this length."""
+_SPREAD_S = 1
+"""Allows for the samples around a gap that resampling, and a window's context, also lose."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Steps:
         self.window_s, self.shift_s = window_s, shift_s
         self._to_onset_s = shift_s * max(0, math.floor((window_s - ictal_s) / shift_s + 1e-9))
         self._to_offset_s = shift_s * math.ceil(ictal_s / shift_s - 1e-9)
-        self.reach_s = BRIEF_GAP_S + window_s + 2 * shift_s
+        self.reach_s = BRIEF_GAP_S + _SPREAD_S + window_s + 2 * shift_s
         """A run goes on in the next scored window if that starts less than this after its last.
         A gap spoils every window that it touches, so this exceeds `BRIEF_GAP_S`."""
 

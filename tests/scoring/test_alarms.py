@@ -47,15 +47,16 @@ def test_an_alarm_survives_any_brief_gap_as_if_there_were_none(window_s, shift_s
     rng = np.random.default_rng(0)
     for length_s in [0.001, BRIEF_GAP_S, *rng.uniform(0, BRIEF_GAP_S, 20)]:
         lost_s = rng.uniform(60, 100)
-        kept = (start_s + window_s <= lost_s) | (start_s >= lost_s + length_s)
+        # Resampling spreads the loss a little.
+        kept = (start_s + window_s <= lost_s - 0.4) | (start_s >= lost_s + length_s + 0.4)
         for windows in (start_s, np.where(kept, scores, np.nan)), (start_s[kept], scores[kept]):
             assert [event[:2] for event in find_alarms(*windows, *rest)] == [whole[:2]]
 
 
 def test_a_long_gap_ends_an_event_unless_merged():
-    scores = [0, 1, *[np.nan] * 12, 1, 0]
-    assert spans(scores) == spans([0, 1, 1, 0], start_s=[0, 1, 14, 15]) == [(1, 2), (14, 15)]
-    assert spans(scores, merge_s=12) == [(1, 15)]
+    scores = [0, 1, *[np.nan] * 13, 1, 0]
+    assert spans(scores) == spans([0, 1, 1, 0], start_s=[0, 1, 15, 16]) == [(1, 2), (15, 16)]
+    assert spans(scores, merge_s=13) == [(1, 16)]
 
 
 def test_an_event_does_not_grow_into_a_gap():

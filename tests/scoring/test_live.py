@@ -22,7 +22,7 @@ def plain_events(windows, threshold, rule, window_s, shift_s, duration_s):
         ]
     runs, end = [], min(threshold, rule.end_threshold or threshold)
     for (before, _), (at, score) in itertools.pairwise([(None, 0), *windows]):
-        follows = runs and runs[-1][-1][0] == before and at - before < 10 + window_s + 2 * shift_s
+        follows = runs and runs[-1][-1][0] == before and at - before < 11 + window_s + 2 * shift_s
         if follows and score >= end:
             runs[-1].append((at, score))
         elif score >= threshold:
