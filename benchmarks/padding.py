@@ -1,8 +1,8 @@
-"""Times SeizureNet's members stacked and padded under `vmap`, against running them in turn.
+"""Times SeizureNet's members stacked under `vmap`, against running them in turn.
 
     python benchmarks/padding.py --size full --batch 2
 
-Each way takes the trainer's own updates on noise, and then classifies single windows.
+Each way takes the gradient of a batch of noise, and then classifies single windows.
 """
 
 import argparse
@@ -13,14 +13,13 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from flax import nnx
 
 from jaxsz.allocator import keep_freed_memory
 from jaxsz.configuration.loading import load_config
 from jaxsz.configuration.specs import network_spec
 from jaxsz.inference.flops import count_flops
-from jaxsz.models.architecture import Architecture
-from jaxsz.tasks.losses import Distillation
-from jaxsz.training.step import Batch, Controls, Program
+from jaxsz.models.architecture import Architecture, Weights
 
 CLASSES = 7
 WAYS = ("in_turn", "stacked")
@@ -47,28 +46,20 @@ def main() -> None:
 
 
 def measure(architecture: Architecture, batch_size: int, repeats: int) -> None:
-    """Prints the cost of an update and of one window."""
-    draw = np.random.default_rng(0)
-    windows = draw.normal(0, 30, (1, batch_size, *architecture.input_shape)).astype(np.float32)
-    batch = Batch(windows, draw.integers(CLASSES, size=(1, batch_size)), np.ones((1, batch_size)))
-    keys = np.zeros((1, 2), np.uint32)
-    numbers = (np.array([value]) for value in (0, 0, 1e-3, 0.0, 5e-4))
-    controls = Controls(keys, *numbers, Distillation(*np.ones((4, 1))))
-    program = Program(architecture, load_config("seizurenet", {"train.batch_size": batch_size}))
-    state, _ = program.start(keys, {})
-    losses = []
+    """Prints the cost of a gradient and of one window."""
+    shape = batch_size, *architecture.input_shape
+    windows = jax.device_put(np.random.default_rng(0).normal(0, 30, shape).astype(np.float32))
+    weights = jax.jit(architecture.initialise)(jax.random.key(0))
 
-    def update() -> None:
-        nonlocal state
-        state, loss = jax.block_until_ready(program.update(state, batch, controls))
-        losses.append(f"{loss.item():.3f}")
+    @jax.jit
+    @jax.grad
+    def gradient(weights: Weights, windows: jax.Array) -> jax.Array:
+        logits, _ = architecture.bind(weights)(windows, rngs=nnx.Rngs(0))
+        return -jax.nn.log_softmax(logits)[:, 0].mean()
 
-    report("update", update, repeats)
-    print(f"  losses: {', '.join(losses)}")
-
+    report("gradient", lambda: jax.block_until_ready(gradient(weights, windows)), repeats)
     classify = jax.jit(lambda weights, window: architecture.bind(weights)(window)[0])
-    inputs = {name: np.asarray(stack)[0] for name, stack in state.weights.items()}, windows[0, :1]
-    inputs = jax.device_put(inputs)
+    inputs = weights, windows[:1]
     report("window", lambda: classify(*inputs).block_until_ready(), repeats)
     print(f"  {count_flops(classify, *inputs) / 1e9:.3g} GFLOP per window")
     print(f"  {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GiB at most so far")

@@ -1,4 +1,4 @@
-"""What each tuned form in `jaxsz/kernels` gains over its plain form on this CPU.
+"""What each CPU form in `jaxsz/kernels` gains over its plain form on this CPU.
 
     python benchmarks/pairs.py                      # every pair
     python benchmarks/pairs.py pooling convlstm.recur
@@ -25,7 +25,6 @@ from jaxsz.configuration.specs import network_spec
 from jaxsz.deployment.profiling import untrained_weights
 from jaxsz.features import fft_correlations, log_stft, saliency_maps
 from jaxsz.inference.hoisting import hoist
-from jaxsz.inference.predictor import NetworkPredictor
 from jaxsz.kernels import convolution_2d, dense_block, pooling, stock_convolution
 from jaxsz.kernels.dense_loop import activate
 from jaxsz.kernels.hardware import in_plain_form, pairs
@@ -122,10 +121,6 @@ def network(source: str, batch: int, folds: int = 0, **settings: Any) -> Work:
         config = load_config(source, {f"model.{k}": v for k, v in settings.items()}, demo=False)
         architecture = Architecture(network_spec(config, 2))
         weights, x = untrained_weights(architecture), 30 * noise(batch, *architecture.input_shape)
-        if not folds:
-            predictor = NetworkPredictor(architecture, [weights])
-            program, (state,) = predictor.program(x.shape), predictor.initial_state()
-            return _timed(program.run, program.folds[0], x, np.zeros(batch, bool), state)
 
         def logits(weights: Any, x: jax.Array, rngs: nnx.Rngs) -> jax.Array:
             bound = architecture.bind(weights)

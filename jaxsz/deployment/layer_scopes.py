@@ -52,7 +52,7 @@ def with_layer_names(architecture: Architecture) -> Architecture:
                 parts = [re.sub(r"\W", "_", str(part)) for part in path if part != "layers"]
                 scope = f"layer={'.'.join(parts)}={type(module).__name__}"
                 _name_methods(module, dict.fromkeys(_methods(type(module)), scope))
-        stages = {"features": FEATURES, "advance": FEATURES, "encode": ENCODER}
+        stages = {"features": FEATURES, "encode": ENCODER}
         stages["classify"] = last_stage(architecture)
         if getattr(network, "is_plain", False):
             stages["encode"] = stages["classify"] = LAYERS

@@ -1,4 +1,4 @@
-"""Features of each lead that are built up second by second, so that each sample is read once.
+"""Features of each lead that are built up second by second.
 
 `summarise` reduces a second to a few numbers. `combine` turns the summaries of consecutive seconds
 into the features of their window. The spectra end at 40 Hz and the mains are notched out of the
@@ -40,11 +40,6 @@ class _Matrices(NamedTuple):
     fine: Float[np.ndarray, "samples 2*bins"]
 
 
-def summary_size(window_s: int) -> int:
-    """How many numbers `summarise` gives for each lead and second."""
-    return 1 + _LOCAL + 2 * len(_fine_hz(window_s))
-
-
 @functools.partial(jax.jit, static_argnames="window_s")
 def summarise(
     seconds: Float[Array, "*batch samples"], window_s: int
@@ -76,7 +71,7 @@ def combine(
     The first number is 1 if all the seconds were live. The features of `GROUPS` follow, and do not
     depend on the signal's polarity.
     """
-    # Sums over a list fuse into one pass, and let overlapping windows share their seconds.
+    # Sums over a list fuse into one pass.
     local = sum(each[..., : 1 + _LOCAL] for each in summaries) / len(summaries)
     signed = np.isin(np.arange(1 + _LOCAL), [_LOCAL - 3, _LOCAL - 1])
     local = jnp.where(signed, jnp.abs(local), jnp.asarray(local))

@@ -64,7 +64,7 @@ def _by_patches(x: Images, kernel: Float[Array, "rows columns inputs outputs"]) 
     return product.reshape(-1, height, width, outputs)
 
 
-@with_forms(cpu=_by_patches)
+@with_forms(cpu=_by_patches, gpu=_by_patches)
 def convolve_unpadded(x: Images, kernel: Float[Array, "rows columns inputs outputs"]) -> Images:
     """Unpadded, unstrided cross-correlation."""
     return products.xla_convolution(x, kernel, (1, 1), "VALID", dimension_numbers=_LAYOUT)

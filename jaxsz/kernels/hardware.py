@@ -46,18 +46,6 @@ def targeting(platform: str) -> contextlib.AbstractContextManager[None]:
     return _platform(platform)
 
 
-def options_for_batches(precision: str) -> dict[str, Any]:
-    """XLA:CPU's options for a program of batched products with hundreds of rows.
-
-    Before JAX 0.12, YNNPACK leaves a stack of narrow products to one core, so Eigen takes the
-    products. It has none in bfloat16.
-    """
-    if precision == "bfloat16" or jax.__version_info__ >= (0, 12):
-        return {}
-    kept = "LIBRARY_FUSION_TYPE_REDUCE,LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
-    return {"xla_cpu_experimental_ynn_fusion_type": kept}
-
-
 def in_plain_form(*names: str) -> contextlib.AbstractContextManager[None]:
     """Makes these operations, named as in `pairs`, take their plain form in this block."""
     return _kept_plain((*_kept_plain.value, *names))

@@ -16,7 +16,7 @@ def _average_of_shifts(x: Images) -> Images:
     return _over_neighbours(x, partial(reduce, jnp.add)) / 9
 
 
-@with_forms(cpu=_average_of_shifts)
+@with_forms(cpu=_average_of_shifts, gpu=_average_of_shifts)
 def average_pool(x: Images) -> Images:
     """The mean of 3×3 pixels, the zeros beyond the edges included, at stride 2."""
     return _mean_at_stride_2(x, size=3)
@@ -59,7 +59,7 @@ def _halve_by_reshaping(x: Images, matrix: Float[Array, "inputs outputs"]) -> Im
     return mix(means.reshape(batch, height // 2, width // 2, channels), matrix)
 
 
-@with_forms(cpu=_halve_by_reshaping)
+@with_forms(cpu=_halve_by_reshaping, gpu=_halve_by_reshaping)
 def mix_and_halve(x: Images, matrix: Float[Array, "inputs outputs"]) -> Images:
     """A 1×1 convolution and the mean of 2×2 pixels, for an even height and width."""
     # The pool commutes with the convolution, and leaves it a quarter of the pixels.

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsz.kernels.folds import fold_by_fold
+from jaxsz.kernels.folds import Convolution, fold_by_fold
 from jaxsz.kernels.hardware import tuned_for_cpu, with_forms
 from jaxsz.kernels.products import xla_convolution
 
@@ -48,6 +48,16 @@ def convolve(
 ) -> Float[Array, "batch ... outputs"]:
     """`lax.conv_general_dilated` with the channels last, as `nnx.Conv` calls it."""
     return xla_convolution(x, kernel, strides, padding, **options)
+
+
+def _apart(convolution: Convolution, x: Array, kernel: Array) -> Array:
+    return fold_by_fold(convolution)(x, kernel)
+
+
+@with_forms(gpu=_apart)
+def convolve_with(convolution: Convolution, x: Array, kernel: Array) -> Array:
+    """`convolution(x, kernel)`, for a layer that calls XLA itself, as `nnx.ConvTranspose` does."""
+    return convolution(x, kernel)
 
 
 def by_taps(

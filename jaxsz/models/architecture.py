@@ -51,7 +51,6 @@ class Architecture:
         self.context_samples = outline.context_samples
         self.is_pretext = isinstance(outline, Pretext)
         self.future_samples = outline.future_samples if isinstance(outline, Pretext) else 0
-        self.memory_size = outline.memory_size
         self.hop_samples = outline.hop_samples
         self.any_leads = outline.any_leads
         self.masks_padding = outline.masks_padding

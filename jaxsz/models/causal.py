@@ -1,7 +1,6 @@
 """A causal detector for any set of leads: one small network scores each, and the scores pool."""
 
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -32,10 +31,9 @@ _Encoded = Float[Array, "batch 3*leads+types"]
 class CausalNetwork(Network):
     """A detector whose outputs are the two classes, then the seizure types, then the leads.
 
-    The memory holds the last seconds of signal or their summaries. The carry holds running means of
-    the outputs and of each lead's level. The means have no weights, and training sees single
-    windows, so nothing can be learnt from the time since a recording began or from what came before
-    a seizure.
+    The carry holds running means of the outputs and of each lead's level. The means have no
+    weights, and training sees single windows, so nothing can be learnt from the time since a
+    recording began or from what came before a seizure.
     """
 
     any_leads = True
@@ -61,8 +59,6 @@ class CausalNetwork(Network):
         smooth_s, width = setting(spec, "model.smooth_s"), setting(spec, "model.width")
         self._decay = math.exp(-1 / smooth_s) if smooth_s else 0.0
         self._types, inputs = spec.types, len(self._columns) * (1 + self._relative)
-        kept = self.hop_samples if self._by_window else seconds.summary_size(self._window_s)
-        self.memory_size = (self._window_s - 1) * len(spec.leads) * kept
         self.carry_size = 2 * (2 + spec.types + len(spec.leads))
         self.carry_size += STATE_PER_LEAD * len(spec.leads) if self._level_weight else 0
 
@@ -76,26 +72,15 @@ class CausalNetwork(Network):
 
     def features(self, windows: Windows, rngs: nnx.Rngs | None) -> _Features:
         pieces = windows.reshape(*windows.shape[:2], -1, self.hop_samples)
-        parts = []
+        live, parts = seconds.is_live(pieces).all(2), []
+        level = jnp.zeros(live.shape[:2])
         if self._by_second:
-            found = _combined(jnp.unstack(seconds.summarise(pieces, self._window_s), axis=2))
-            if not self._by_window:
-                return found
-            parts.append(found[..., 2:])
-        live = seconds.is_live(pieces).all(2)
-        level, found = periodicity.measure(windows, live[..., 0], self.hop_samples)
-        return jnp.concatenate([live, level[..., None], *parts, found], axis=-1)
-
-    def advance(
-        self, hops: Float[Array, "steps leads hop"], memory: Float[Array, "memory_size"]
-    ) -> tuple[_Features, Float[Array, "memory_size"]]:
-        steps = len(hops)
-        new = hops if self._by_window else seconds.summarise(hops, self._window_s)
-        known = jnp.concatenate([memory.reshape(-1, *new.shape[1:]), new])
-        parts, memory = [known[at : at + steps] for at in range(self._window_s)], known[steps:]
+            summaries = jnp.unstack(seconds.summarise(pieces, self._window_s), axis=2)
+            parts.append(seconds.combine(summaries)[..., 1:])
         if self._by_window:
-            return self.features(jnp.concatenate(parts, axis=-1), None), memory.ravel()
-        return _combined(parts), memory.ravel()
+            level, found = periodicity.measure(windows, live[..., 0], self.hop_samples)
+            parts.append(found)
+        return jnp.concatenate([live, level[..., None], *parts], axis=-1)
 
     def encode(self, features: _Features, rngs: nnx.Rngs | None) -> _Encoded:
         live = features[..., 0] > 0
@@ -185,9 +170,3 @@ def _groups(spec: NetworkSpec) -> set[str]:
         if group not in _GROUPS:
             raise unknown("features.groups", group, _GROUPS)
     return set(groups)
-
-
-def _combined(summaries: Sequence[Float[Array, "batch leads summary"]]) -> _Features:
-    """A window's features from `features.seconds` alone, with 0 in place of the level."""
-    live, features = jnp.split(seconds.combine(summaries), [1], axis=-1)
-    return jnp.concatenate([live, jnp.zeros_like(live), features], axis=-1)

@@ -27,9 +27,8 @@ class Network(nnx.Module):
     context_samples: int = 0
     """Extra samples needed before and after each window."""
     hop_samples: int = 0
-    """If above 0, `advance` computes each window's features from this many new samples."""
-    memory_size: int = 0
-    """Width of what `advance` keeps of the past, which starts as zeros."""
+    """If above 0, the network is causal: its windows advance by this many samples, and its carry
+    runs through the whole recording."""
     any_leads: bool = False
     """Whether the weights fit any number of leads in any order, and a lead may be NaN or flat."""
     masks_padding: bool = False
@@ -52,12 +51,6 @@ class Network(nnx.Module):
 
     def features(self, windows: Windows, rngs: nnx.Rngs | None) -> Float[Array, "batch ..."]:
         """The signal transform that the network starts with."""
-        raise NotImplementedError
-
-    def advance(
-        self, hops: Float[Array, "steps leads hop"], memory: Float[Array, "memory_size"]
-    ) -> tuple[Float[Array, "steps ..."], Float[Array, "memory_size"]]:
-        """The features of the windows that end with these consecutive hops. It uses no weights."""
         raise NotImplementedError
 
     def encode(

@@ -33,6 +33,13 @@ def at_least_one(spec: NetworkSpec, key: str) -> int:
     return value
 
 
+def dropout_rate(spec: NetworkSpec) -> float:
+    """`model.dropout`, which must leave some values."""
+    if not 0 <= (rate := setting(spec, "model.dropout")) < 1:
+        raise InputError(f"model.dropout must be below 1 and at least 0, not {rate}.")
+    return rate
+
+
 def several(spec: NetworkSpec, key: str, count: int, each: str) -> tuple[Any, ...]:
     """A setting that must be a positive number for each of `count` things."""
     values = tuple(setting(spec, key))

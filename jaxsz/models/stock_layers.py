@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxsz.kernels import batch
 from jaxsz.kernels.attention import attend
 from jaxsz.kernels.products import stores_bfloat16
-from jaxsz.kernels.stock_convolution import convolve
+from jaxsz.kernels.stock_convolution import convolve, convolve_with
 from jaxsz.models.layers import track_statistics
 
 
@@ -127,6 +127,22 @@ class _Dropout(nnx.Dropout):
         return jnp.where(keep, inputs / (1 - self.rate), 0)
 
 
+class _ConvTranspose(nnx.ConvTranspose):
+    """`nnx.ConvTranspose`, whose folds stay apart like those of `nnx.Conv`."""
+
+    def __call__(self, inputs: Array) -> Array:
+        def convolution(x: Array, kernel: Array) -> Array:
+            layer = nnx.clone(self)
+            layer.kernel, layer.bias, layer.use_bias = nnx.Param(kernel), None, False
+            return nnx.ConvTranspose.__call__(layer, x)
+
+        y = convolve_with(convolution, inputs, self.kernel[...])
+        return y if self.bias is None else y + self.bias[...].astype(y.dtype)
+
+
+_OURS = {nnx.BatchNorm: _BatchNorm, nnx.Dropout: _Dropout, nnx.ConvTranspose: _ConvTranspose}
+
+
 def _attention(query: Array, key: Array, value: Array, **options: Any) -> Array:
     """`nnx.dot_product_attention` for a batch that devices share, and in bfloat16."""
     axis = _batch_axis("attention", query.shape)
@@ -162,7 +178,7 @@ def adapt_layers(model: nnx.Module) -> None:
 
 
 def _adapt(layer: Any, place: str) -> None:
-    for stock, ours in ((nnx.BatchNorm, _BatchNorm), (nnx.Dropout, _Dropout)):
+    for stock, ours in _OURS.items():
         if isinstance(layer, stock) and not isinstance(layer, ours):
             object.__setattr__(layer, "__class__", _with_base(type(layer), ours))
             layer.place = place  # type: ignore[union-attr]

@@ -59,10 +59,6 @@ class UserNetwork(Network):
     def features(self, windows: Windows, rngs: nnx.Rngs | None) -> Array:
         return windows if self.is_plain else self._step("features", rngs, windows)
 
-    def advance(self, hops: Array, memory: Array) -> tuple[Array, Array]:
-        with self._explained("failed"):
-            return self._copy(None).advance(hops, memory)
-
     def encode(self, features: Array, rngs: nnx.Rngs | None) -> Array:
         if rngs is not None:
             self.encoder_trains = True

@@ -16,6 +16,7 @@ from jaxsz.kernels.hardware import in_plain_form, pairs, targeting
 from jaxsz.kernels.hashing import drop
 from jaxsz.kernels.normalisation import Affine
 from jaxsz.kernels.pooling import average_pool, max_pool
+from jaxsz.kernels.spectra import dft_bins
 
 PAIRS = {"cpu": pairs("cpu"), "gpu": pairs("gpu")}
 PLATFORMS = {"plain": "tpu", "cpu": "cpu", "gpu": "cuda"}
@@ -95,10 +96,14 @@ def scanned(form, x, kernel):
     return outputs.swapaxes(0, 1) + last[:, None]
 
 
-def stock(groups, stride=2):
+def transposed(form, x, kernel):
+    return form(partial(jax.lax.conv_transpose, strides=(2,), padding="SAME"), x, kernel)
+
+
+def stock(groups):
     options = {"lhs_dilation": (1,), "rhs_dilation": (2,), "feature_group_count": groups}
     layout = "NWC", "WIO", "NWC"
-    return lambda form, x, k: form(x, k, (stride,), "SAME", dimension_numbers=layout, **options)
+    return lambda form, x, k: form(x, k, (2,), "SAME", dimension_numbers=layout, **options)
 
 
 def recurrence(form, x, *weights):
@@ -177,6 +182,7 @@ CASES = {
         (stock(1), (5, 9, 4), (3, 4, 2)),
         (stock(2), (5, 9, 4), (3, 2, 6)),
     ],
+    "stock_convolution.convolve_with": [(transposed, (5, 4, 3), (3, 3, 2))],
 }
 SLOW_FORMS = {("gpu", "dense_block.grow"), *((h, "dense_block.grow_together") for h in PAIRS)}
 
@@ -277,8 +283,9 @@ def test_stacked_folds_get_their_own_results_without_a_grouped_convolution(form,
 )
 def test_each_platform_gets_its_own_form_or_else_the_plain_one(platform, tuned):
     with targeting(platform):
-        traced = [jax.make_jaxpr(f)(np.zeros(IMAGES, np.float32)) for f in (max_pool, average_pool)]
-    assert ["reduce_window" not in str(each) for each in traced] == tuned
+        both = jax.make_jaxpr(lambda x: (max_pool(x), dft_bins(x, slice(1, 2))))
+        traced = str(both(np.zeros(IMAGES, np.float32)))
+    assert ["reduce_window" not in traced, "fft" in traced] == tuned
 
 
 def test_one_operation_can_be_kept_plain_even_in_a_function_that_was_traced_before():

@@ -1,9 +1,13 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from flax import nnx
 
+from jaxsz.kernels.hardware import targeting
 from jaxsz.kernels.stock_convolution import convolve
+from jaxsz.models.stock_layers import adapt_layers
 
 SLOW = pytest.mark.slow
 
@@ -46,3 +50,22 @@ def test_a_stack_of_kernels_has_the_outputs_and_gradients_of_xla(taps, groups, o
 
     for found, expected in zip(answer(convolve), answer(jax.lax.conv_general_dilated), strict=True):
         np.testing.assert_allclose(found, expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_a_users_transposed_layer_is_flaxs_and_on_a_gpu_is_not_grouped(platform):
+    x = np.random.default_rng(0).standard_normal((3, 5, 4), np.float32)
+
+    def gradients(adapted, key):
+        rngs, start = nnx.Rngs(key), nnx.initializers.normal(1)
+        layer = nnx.ConvTranspose(4, 2, 3, 2, bias_init=start, rngs=rngs)
+        if adapted:
+            adapt_layers(layer)
+        return jax.tree.leaves(jax.grad(lambda f, x: jax.numpy.sin(f(x)).sum(), (0, 1))(layer, x))
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    with targeting(platform):
+        ours, flaxs = (jax.jit(jax.vmap(partial(gradients, x))).lower(keys) for x in (True, False))
+    assert ("group_count = 2" in ours.as_text()) == (platform == "cpu")
+    for found, expected in zip(ours.compile()(keys), flaxs.compile()(keys), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -20,7 +20,7 @@ from jaxsz.models.dcrnn.graphs import (
 from jaxsz.models.layers import dropout
 from jaxsz.models.network import Carry, Logits, Network, NetworkSpec, Windows
 from jaxsz.models.pretext import Pretext
-from jaxsz.models.settings import at_least_one, choice, setting
+from jaxsz.models.settings import at_least_one, choice, dropout_rate, setting
 from jaxsz.models.standardiser import Standardiser, real_steps
 
 Spectra = Float[Array, "batch seconds leads bins"]
@@ -59,9 +59,7 @@ class DCRNN(_Encoder):
 
     def __init__(self, spec: NetworkSpec, rngs: nnx.Rngs) -> None:
         super().__init__(spec, at_least_one(spec, "model.layers"), rngs)
-        self.dropout = setting(spec, "model.dropout")
-        if self.dropout >= 1:
-            raise InputError(f"model.dropout must be below 1, not {self.dropout}.")
+        self.dropout = dropout_rate(spec)
         self.head = nnx.Linear(self.units, spec.classes, rngs=rngs)
 
     def features(self, windows: Windows, rngs: nnx.Rngs | None) -> Spectra:

@@ -44,9 +44,7 @@ class SeizureNet(Network):
         self.maps = settings.choice(spec, "model.maps", ("all", "ft"))
         self.residual_2d = settings.setting(spec, "model.residual_2d")
         self.rate_hz, self.image_size = spec.rate_hz, settings.image_size(spec)
-        dropout_rate = settings.setting(spec, "model.dropout")
-        if not 0 <= dropout_rate < 1:
-            raise InputError(f"model.dropout must be from 0 to below 1, not {dropout_rate}.")
+        dropout_rate = settings.dropout_rate(spec)
         self.f_max_hz, self.training_shifts = _sampling(spec, len(self.sizes))
 
         self.members = nnx.List(DenseNet(size, dropout_rate) for size in self.sizes)
