@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -61,6 +62,20 @@ def test_it_imports_only_what_lies_below(name):
         (path.name, parts[1]) for path in files for parts in imported(path) if parts[0] == "jaxsz"
     }
     assert {pair for pair in used if pair[1] not in allowed} == set()
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    """Imports inside functions and for type checking count too."""
+    paths = {
+        ".".join(("jaxsz", *path.relative_to(PACKAGE).with_suffix("").parts)): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    uses = {
+        name: {".".join(parts[:end]) for parts in imported(path) for end in (-1, None)} & {*paths}
+        for name, path in paths.items()
+    }
+    assert "jaxsz.inference.scorer" in uses["jaxsz.inference.folds"]
+    graphlib.TopologicalSorter(uses).prepare()
 
 
 def test_no_private_module_of_a_library_is_imported_but_for_the_coordinators_store():
