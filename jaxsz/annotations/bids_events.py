@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeGuard
 
+from jaxsz.annotations.columns import understand
 from jaxsz.annotations.events import UnreadSeizures
 from jaxsz.annotations.labels import is_background, seizure_code, szcore_type
 from jaxsz.annotations.marks import ONE_SAMPLE_S, Mark, MarkReader, pair_marks
@@ -250,9 +251,12 @@ class _Columns:
 
 def _unexplained(heading: str, value: str, own: Verdict) -> Verdict:
     """A further column that no sidecar explains can raise a doubt, but cannot make a seizure."""
+    column = understand(heading)
+    asks = column.role in ("seizure", "for", "verdict") or "label" in column.words
     if flag(value) is False:
-        is_flag = re.fullmatch(r"(is_?)?(seizure|sz|ictal)", heading, re.IGNORECASE)
-        return Verdict(Meaning.DENIED) if is_flag else _SILENT
+        return Verdict(Meaning.DENIED) if asks else _SILENT
+    if flag(value) and column.role in ("against", "aside"):
+        return Verdict(Meaning.DENIED)
     if own.meaning in _OBJECTIONS:
         return own
     if judge(f"sz ({value})").meaning is Meaning.DOUBTED:

@@ -2,8 +2,8 @@
 
 import functools
 import re
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from jaxsz.annotations.meaning import Kind, kind
@@ -17,7 +17,7 @@ ColumnSetting = str | Mapping[str, str]
 
 TIMES = ("onset", "offset", "duration")
 SECONDS_IN = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-CAVEATS = ("for", "against", "done", "aside", "remark", "zone")
+CAVEATS = ("for", "against", "done", "aside", "remark", "zone", "verdict")
 """The roles of columns that give no seizure, but can speak against a row."""
 
 _SINGLE = ("file", "patient", "split", "date", "end_date", "rate", "count", "start")
@@ -28,19 +28,8 @@ _SYNONYMS: dict[str, str] = {
     Role.END: "offset",
     **dict.fromkeys((Role.NOT, Role.MIMIC, Role.DOUBT, Role.NOT_ICTAL), "against"),
 }
-_READ_AS = {
-    **{role: f"the {role}" for role in ("file", "patient", "split")},
-    "seizure": "whether the row is a seizure",
-    "kind": "the kind of event",
-    "type": "the type of seizure",
-    "exclude": "whether the row is left out",
-    "unit": "the unit of the times",
-    "rate": "the sampling rate, for times in samples",
-    "count": "the number of seizures, which agrees with the rows",
-    "date": "the date of times of day",
-    "end_date": "the date of an offset that is a time of day",
-    "start": "the start of the recording, for times of day",
-}
+# A heading with no other words than these and `seizure` may ask whether the row is one.
+_VAGUE = frozenset({"is", "for", "done", "verdict", Role.REAL, Role.FILLER, Role.UNKNOWN})
 _ORDINALS = {"first": "1", "1st": "1", "second": "2", "2nd": "2", "third": "3", "3rd": "3"}
 _ORDINAL = re.compile(rf"\b({'|'.join(_ORDINALS)})(?=[ _]\w)", re.IGNORECASE)
 _ROLE = re.compile(rf"({'|'.join(_ROLES)})(_clock)? ?(\d{{1,3}})? ?(?::(.*))?", re.IGNORECASE)
@@ -66,30 +55,6 @@ class Column:
     rate_hz: float | None = None
     values: frozenset[str] = frozenset()
     """The values, in lower case, that the user says mean a seizure or exclude a row."""
-
-
-@dataclass(frozen=True)
-class ValueReading:
-    """One value of a column of kinds or flags."""
-
-    value: str
-    rows: int
-    read_as: str
-
-
-@dataclass(frozen=True)
-class ColumnReading:
-    """How one column of a table was read."""
-
-    table: str
-    sheet: str | None
-    heading: str
-    role: str
-    """A role of the `columns` setting. It is `ignore` for a column that no seizure depends on."""
-    read_as: str
-    chosen: bool
-    """Whether the `columns` setting gave the role."""
-    values: tuple[ValueReading, ...] = ()
 
 
 class Choices:
@@ -157,6 +122,39 @@ class Choices:
         return 1.0 if set(required) <= roles else len(roles) / 100 + min(len(headings), 9) / 1000
 
 
+class Roles:
+    """A table's columns by their roles. `numbers` has those of the seizures in a row."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self._by_role: dict[str, list[Column]] = defaultdict(list)
+        # Of two columns for one role, `file` comes before `recording`, and seconds before clocks.
+        for column in sorted(
+            columns, key=lambda c: (not c.chosen, "file" not in c.words, c.unit == "clock")
+        ):
+            self._by_role[column.role].append(column)
+        self.numbers = sorted({c.number for c in self.having("onset")}, key=lambda n: n or 0)
+
+    def having(self, *roles: str) -> list[Column]:
+        """The columns of each role in turn, the preferred one first."""
+        return [column for role in roles for column in self._by_role[role]]
+
+    def of_seizure(self, number: int | None, *roles: str) -> list[Column]:
+        """The columns for a row's seizure `number`. Those without a number serve all but times."""
+        found = []
+        for role in roles:
+            own = [column for column in self._by_role[role] if column.number == number]
+            found += own or [c for c in self._by_role[role] if not c.number and role not in TIMES]
+        return found
+
+    def given(self, cells: Sequence[str], number: int | None, *roles: str) -> list[Column]:
+        """Those of `of_seizure` whose cell in a row is not empty."""
+        return [c for c in self.of_seizure(number, *roles) if filled(cells[c.index])]
+
+    def cell(self, cells: Sequence[str], role: str) -> str:
+        """A row's cell in the preferred column for `role`. Empty if there is none."""
+        return next((filled(cells[column.index]) for column in self._by_role[role]), "")
+
+
 def hint(*entries: str) -> str:
     """Suggests `--columns` with any one of `entries`, for the end of an error message."""
     return f"--columns {' or '.join(map(repr, entries))} (data.columns)"
@@ -213,7 +211,9 @@ def understand(heading: str) -> Column:
     # Where two units are named, the one that says less gives way.
     for vague in ("hh:mm:ss", "elapsed", "clock" if "s" in units else "hh:mm"):
         units -= {vague} if len(units) > 1 else set()
-    if len(units) > 1 or len(numbers) > 1 or (said == {"type"} and Role.EEG in words):
+    if len(numbers) > 1:  # A legend, as in `Seizure (1 = yes, 0 = no)`.
+        return Column("verdict" if said & {"seizure", "label", "for"} else "unknown")
+    if len(units) > 1 or (said == {"type"} and Role.EEG in words):
         return Column("unknown")
     unit = min(units, default=None)
     return Column(_role(said - _UNITS, unit), unit, min(numbers, default=None), said)
@@ -262,7 +262,11 @@ def _role(said: frozenset[str], unit: str | None) -> str:
         return "seizure" if core or "seizure" in said else "kind"
     if core == {"is"}:
         return "for"
-    return next((role for role in CAVEATS if core - {"is"} == {role}), "unknown")
+    # Other headings, such as `expert label` and `true seizure`, may still decide what a row is.
+    is_vague = said & {"seizure", "for", "verdict", Role.REAL} and core <= _VAGUE
+    may_decide = "label" in said or is_vague
+    own = (role for role in CAVEATS if core - {"is"} == {role})
+    return next(own, "verdict" if may_decide else "unknown")
 
 
 def with_values(column: Column, table: Table, others: Sequence[Column]) -> Column:
@@ -275,13 +279,19 @@ def with_values(column: Column, table: Table, others: Sequence[Column]) -> Colum
     if not any(cells if role in ("type", "kind", "seizure") else values):
         role = "unknown"
     elif role == "seizure" and all(map(str.isdigit, values)) and not values <= {"0", "1"}:
-        role = "count" if re.search("seizures|szs|anfalle|crises", fold(column.name)) else "unknown"
+        files = [table.column(c.index) for c in others if c.role == "file"]
+        numbered = set(zip(table.column(column.index), *files, strict=True))
+        is_flag = "0" in values or "is" in column.words or "ictal" in fold(column.name)
+        if re.search("seizures|szs|anfalle|crises", fold(column.name)):
+            role = "count"
+        elif not is_flag and len(numbered) == len(table.rows):  # It numbers each file's seizures.
+            role = "unknown"
     elif role == "seizure" and values and all(flag(value) is None for value in values):
         role = "kind"
     elif role in ("type", "kind") and values and all(flag(v) is not None for v in values):
         # Digits and single letters could as well be the codes of types.
         role = "seizure" if all(value[1:].isalpha() for value in values) else role
-    elif role in ("unknown", "remark"):
+    elif role in ("unknown", "remark", "verdict", "for"):
         words = [value for value in values if len(value) < 16 and value[0].isalpha()]
         is_kind = any(kind(word) is Kind.SEIZURE for word in words if not re.search(r" \D", word))
         if "description" in column.words and all(c.role not in ("type", "kind") for c in others):
@@ -336,22 +346,3 @@ def check_columns(table: Table, columns: Sequence[Column], required: Sequence[st
                 f"{table.where}: the text above the header says {quote(stated[0])}. Give each time "
                 f"its unit, as in {hint(f'{column.name}={column.role}:UNIT')}."
             )
-
-
-def column_reading(
-    table: Table, column: Column, forms: Collection[str], judged: Mapping[tuple[int, str], str]
-) -> ColumnReading:
-    """How a column was read, from the `forms` of its times and the cells that were `judged`."""
-    role, text = "seizure" if column.role == "kind" else column.role, _READ_AS.get(column.role)
-    if role in TIMES:
-        text = f"the {role}" + f" of seizure {column.number}" * bool(column.number)
-        role, text = f"{role}{column.number or ''}", ", ".join([text, *sorted(forms)])
-    elif not text:
-        role, text = "ignore", "checked against each row" if role in CAVEATS else "not used"
-    values = tuple(
-        ValueReading(str(value), count, judged[column.index, value])
-        for value, count in Counter(table.column(column.index)).most_common()
-        if (column.index, value) in judged
-    )
-    place = table.path.name, table.sheet, column.name
-    return ColumnReading(*place, role, text, column.chosen, values)

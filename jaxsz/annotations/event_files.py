@@ -1,8 +1,8 @@
 """Annotation files of one recording: NEDC's `.csv`, `.tse` and `.lbl`, and BIDS `events.tsv`."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from jaxsz.annotations.bids_events import Events, read_bids_events
 from jaxsz.annotations.events import Annotation, UnreadSeizures, annotate, clip
 from jaxsz.annotations.labels import is_background, seizure_code
 from jaxsz.annotations.marks import MarkReader
-from jaxsz.annotations.seizure import UNTYPED, Seizure
+from jaxsz.annotations.seizure import Seizure
 from jaxsz.annotations.tables import filled, read_table
 from jaxsz.annotations.text import Notation, Text, quote, read_text
 from jaxsz.errors import InputError
@@ -27,13 +27,8 @@ _DURATION_LINE = re.compile(r'\s*"?#\s*duration\s*[=:](.*)', re.IGNORECASE)
 _LBL_ROW = re.compile(r"label\s*=\s*\{([^[]*)\[([^]]*)\]\s*\};?", re.IGNORECASE)
 _LBL_SYMBOL = re.compile(r"(\d{1,4})\s*:\s*'([^']*)'", re.ASCII)
 
-
-@dataclass(frozen=True)
-class _Row:
-    where: str
-    onset_s: float
-    offset_s: float
-    label: str
+_Row = tuple[str, Seizure]
+"""A row's location for messages, and its times with its label as the type."""
 
 
 def find_annotation_files(paths: Iterable[str | Path]) -> list[Path]:
@@ -47,7 +42,7 @@ def read_events(path: str | Path, reader: MarkReader | None = None) -> Annotatio
     `reader` brings the user's settings for the rows of BIDS, and counts their texts.
     """
     path = user_path(path)
-    contents = _parse(path, reader)
+    contents = read_rows(path, reader)
     merged = annotate(contents.seizures, per_channel=contents.per_channel)
     annotation = merged.warn(*contents.warnings)
     if not contents.durations_s:
@@ -63,34 +58,23 @@ def read_events(path: str | Path, reader: MarkReader | None = None) -> Annotatio
     return clip(annotation, shortest_s, path)
 
 
-def read_seizure_rows(path: Path) -> tuple[list[Seizure], list[str]]:
-    """A file's seizure rows without merging their channels, and any warnings."""
-    contents = _parse(path)
-    rows = contents.seizures
-    # Merge only to detect reversed and empty rows. The caller decides between the types.
-    merged = annotate(((at, replace(row, type=UNTYPED)) for at, row in rows), per_channel=True)
-    return [row for _, row in rows], [*contents.warnings, *merged.warnings]
-
-
-def _parse(path: Path, reader: MarkReader | None = None) -> Events:
+def read_rows(path: Path, reader: MarkReader | None = None) -> Events:
+    """What an annotation file says, before the rows of its channels are merged."""
     if path.suffix.lower() == ".tsv":
         return read_bids_events(read_text(path), reader or MarkReader())
-    parse = _PARSERS.get(path.suffix.lower().removesuffix("_bi"))
+    parse = {".csv": _csv, ".tse": _tse, ".lbl": _lbl}.get(path.suffix.lower().removesuffix("_bi"))
     if parse is None:
         raise InputError(f"{path} is not an annotation file: {', '.join(ANNOTATION_SUFFIXES)}.")
     return parse(read_text(path))
 
 
 def _contents(text: Text, rows: list[_Row], durations_s: set[float], per_channel: bool) -> Events:
-    seizures = [
-        (row.where, Seizure(row.onset_s, row.offset_s, code))
-        for row in rows
-        if (code := seizure_code(row.label))
-    ]
-    for row in rows:
-        if not (seizure_code(row.label) or is_background(row.label)):
+    coded = [(where, row, seizure_code(row.type)) for where, row in rows]
+    seizures = [(where, replace(row, type=code)) for where, row, code in coded if code]
+    for where, row, code in coded:
+        if not (code or is_background(row.type)):
             raise UnreadSeizures(
-                f"{row.where}: the label {quote(row.label)} is not known, and may mean a seizure. "
+                f"{where}: the label {quote(row.type)} is not known, and may mean a seizure. "
                 "Write bckg, seiz, sz_... or a TUSZ type.",
                 len(annotate(seizures, per_channel=True).seizures),
             )
@@ -106,7 +90,7 @@ def _csv(text: Text) -> Events:
         if not label:
             raise InputError(f"{where} has no label. Write bckg, seiz or a seizure type.")
         onset_s, offset_s = (notation.seconds(filled(cell), where) for cell in (start, stop))
-        rows.append(_Row(where, onset_s, offset_s, label))
+        rows.append((where, Seizure(onset_s, offset_s, label)))
     durations_s = {
         notation.seconds(match[1].strip(' \t",;|'), text.where(index))
         for index, line in enumerate(text.lines)
@@ -138,9 +122,9 @@ def _tse(text: Text) -> Events:
             raise InputError(f"{where}: expected start, stop, label and probability.")
         onset_s, offset_s = (notation.seconds(word, where) for word in words[:2])
         label = _likeliest(words[2::2], words[3::2], where) if len(words) > 4 else words[2]
-        rows.append(_Row(where, onset_s, offset_s, label))
+        rows.append((where, Seizure(onset_s, offset_s, label)))
     # The format has no duration, but rows that tile the recording end where it does.
-    edges = [(0.0, 0.0), *sorted((row.onset_s, row.offset_s) for row in rows)]
+    edges = [(0.0, 0.0), *sorted((row.onset_s, row.offset_s) for _, row in rows)]
     tiles = edges[-1][1] > 0 and all(abs(a[1] - b[0]) < 1e-3 for a, b in pairwise(edges))
     return _contents(text, rows, {edges[-1][1]} if tiles else set(), per_channel=False)
 
@@ -162,7 +146,7 @@ def _lbl(text: Text) -> Events:
                     "with one probability for each entry of symbols[0]."
                 )
             onset_s, offset_s = (Notation().seconds(field, where) for field in fields[2:4])
-            rows.append(_Row(where, onset_s, offset_s, _likeliest(symbols, weights, where)))
+            rows.append((where, Seizure(onset_s, offset_s, _likeliest(symbols, weights, where))))
     return _contents(text, rows, set(), per_channel=True)
 
 
@@ -172,10 +156,3 @@ def _likeliest(labels: list[str], probabilities: list[str], where: str) -> str:
     except ValueError:
         raise InputError(f"{where}: a probability is not a number.") from None
     return labels[max(range(len(weights)), key=weights.__getitem__)]
-
-
-_PARSERS: dict[str, Callable[[Text], Events]] = {
-    ".csv": _csv,
-    ".tse": _tse,
-    ".lbl": _lbl,
-}

@@ -12,6 +12,8 @@ DAY_S = 86400
 
 # Annotations are written to two decimals, so an end may be rounded past the last sample.
 _ROUNDING_S = 0.01
+# Few seizures last this long, so one that sticks out further has a wrong unit or date.
+_MOST_OVERHANG_S = 600.0
 
 
 class UnreadSeizures(InputError):
@@ -68,8 +70,9 @@ def annotate(rows: Iterable[tuple[str, Seizure]], *, per_channel: bool = False) 
                 1 if per_channel else len(kept),
             )
     seizures: list[Seizure] = []
-    for group, where in _overlapping(kept):
-        seizure, doubts = with_main_type(Seizure(group[0].onset_s, _end_s(group)), group)
+    for group, where in overlapping(kept):
+        whole = Seizure(group[0].onset_s, max(row.offset_s for row in group))
+        seizure, doubts = with_main_type(whole, group)
         if len(group) > 1 and not per_channel:
             doubts.insert(0, f"merged {len(group)} overlapping seizures into {span(seizure)}.")
         warnings += [f"{where}: {doubt}" for doubt in doubts]
@@ -80,11 +83,7 @@ def annotate(rows: Iterable[tuple[str, Seizure]], *, per_channel: bool = False) 
     return Annotation(tuple(seizures), None, tuple(warnings))
 
 
-def _end_s(rows: Iterable[Seizure]) -> float:
-    return max(row.offset_s for row in rows)
-
-
-def _overlapping(rows: list[tuple[Seizure, str]]) -> list[tuple[list[Seizure], str]]:
+def overlapping(rows: Iterable[tuple[Seizure, str]]) -> list[tuple[list[Seizure], str]]:
     """Groups the rows that overlap, each group with the location of its first row."""
     groups: list[tuple[list[Seizure], str]] = []
     end_s = float("-inf")
@@ -123,7 +122,7 @@ def clip(annotation: Annotation, duration_s: float, source: object) -> Annotatio
     """Cuts the seizures to a recording of `duration_s`. Messages begin with `source`.
 
     Raises:
-        UnreadSeizures: A seizure has no part inside the recording, so its times are not understood.
+        UnreadSeizures: A seizure lies wholly or far outside, so its times are not understood.
     """
     seizures, warnings = [], []
     for seizure in annotation.seizures:
@@ -132,13 +131,15 @@ def clip(annotation: Annotation, duration_s: float, source: object) -> Annotatio
         if seizure.offset_s > duration_s:
             fault = f"runs past the end of the recording ({duration_s:.10g} s)"
         subject = f"{source}: the seizure at {span(seizure)} {fault}"
-        if offset_s <= onset_s:
+        overhang_s = max(onset_s - seizure.onset_s, seizure.offset_s - offset_s)
+        if offset_s <= onset_s or overhang_s > _MOST_OVERHANG_S:
+            extent = "by too much" if onset_s < offset_s else "and has no part inside it"
             raise UnreadSeizures(
-                f"{subject} and has no part inside it. Correct its times or its date, or give "
-                "their unit if it is ms or samples.",
+                f"{subject} {extent}. Correct its times or its date, or give their unit if it is "
+                "ms or samples.",
                 len(annotation.seizures),
             )
-        if max(onset_s - seizure.onset_s, seizure.offset_s - offset_s) > _ROUNDING_S:
+        if overhang_s > _ROUNDING_S:
             warnings.append(f"{subject}; clipped.")
         seizures.append(Seizure(onset_s, offset_s, seizure.type))
     return Annotation(tuple(seizures), duration_s, annotation.warnings + tuple(warnings))

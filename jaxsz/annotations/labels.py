@@ -1,5 +1,6 @@
 """Seizure codes, and the maps from a corpus's types to the classes of an experiment."""
 
+import functools
 import re
 from collections.abc import Callable, Mapping
 
@@ -116,22 +117,18 @@ def label_map(spec: str) -> Callable[[str], str | None]:
         return _own_class
     if spec not in LABEL_MAPS and not re.search("[=,]", spec):
         raise unknown("label map", spec, ["corpus", *LABEL_MAPS, "CLASS=TYPE+TYPE,CLASS=TYPE"])
-    return _Classes(_parse(LABEL_MAPS.get(spec, spec)))
+    return functools.partial(_class_of, _parse(LABEL_MAPS.get(spec, spec)))
 
 
 def _own_class(seizure_type: str) -> str | None:
     return None if seizure_type == UNTYPED else seizure_type
 
 
-class _Classes:
-    def __init__(self, classes: Mapping[str, str]) -> None:
-        self._classes = classes
-
-    def __call__(self, seizure_type: str) -> str | None:
-        key = seizure_type.lower()
-        # The most specific entry wins: the type itself, then ever shorter beginnings.
-        candidates = [key, *(f"{key[:length]}*" for length in range(len(key), -1, -1))]
-        return next((self._classes[c] for c in candidates if c in self._classes), None)
+def _class_of(classes: Mapping[str, str], seizure_type: str) -> str | None:
+    """The most specific entry wins: the type itself, then ever shorter beginnings."""
+    key = seizure_type.lower()
+    candidates = [key, *(f"{key[:length]}*" for length in range(len(key), -1, -1))]
+    return next((classes[each] for each in candidates if each in classes), None)
 
 
 def _parse(spec: str) -> dict[str, str]:

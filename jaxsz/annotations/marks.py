@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from jaxsz.annotations.events import Annotation, UnreadSeizures, annotate
+from jaxsz.annotations.events import Annotation, UnreadSeizures, annotate, overlapping
 from jaxsz.annotations.labels import seizure_code
 from jaxsz.annotations.meaning import BOUNDARIES, Meaning, Verdict, judge
 from jaxsz.annotations.seizure import UNTYPED, Seizure
@@ -220,6 +220,7 @@ def pair_marks(marks: Iterable[Mark]) -> tuple[list[tuple[str, Seizure]], list[s
     spans = [_Found([mark], mark.offset_s) for mark in boundaries if mark.duration_s]
     pairs, unpaired = _pair([mark for mark in boundaries if not mark.duration_s], spans)
     found = sorted([*spans, *pairs], key=lambda each: each.onset_s)
+    rows = [each.row() for each in found]
     others = [mark for mark in ordered if mark.verdict.meaning not in BOUNDARIES]
     faults = unpaired + [(mark, why) for mark in others if (why := _fault(mark, found))]
     if faults := faults + [fault for pair in pairs for fault in _hidden_gap(pair, others)]:
@@ -229,9 +230,9 @@ def pair_marks(marks: Iterable[Mark]) -> tuple[list[tuple[str, Seizure]], list[s
             f"{mark.where}: {fault} Correct the marks, or say what this text means with --marks "
             f"(data.marks), as in {quote(mark.text + '=ignore')}; the other meanings are seizure, "
             "start, end, remark and denied.",
-            _count(found) + len(unpaired),
+            len(overlapping((row, where) for where, row in rows)) + len(unpaired),
         )
-    return [each.row() for each in found], _warnings(others)
+    return rows, _warnings(others)
 
 
 def _without_widths(marks: Sequence[Mark]) -> Iterator[Mark]:
@@ -363,15 +364,6 @@ def _hidden_gap(pair: _Found, others: list[Mark]) -> list[tuple[Mark, str]]:
                 return [(end, "it may end the seizure around it, since another onset follows.")]
             end = mark if meaning is Meaning.END else end
     return []
-
-
-def _count(found: list[_Found]) -> int:
-    """The number of seizures, where those that overlap count once."""
-    count, end_s = 0, float("-inf")
-    for each in found:
-        count += each.onset_s >= end_s
-        end_s = max(end_s, each.offset_s)
-    return count
 
 
 def _warnings(marks: list[Mark]) -> list[str]:

@@ -10,7 +10,14 @@ from itertools import takewhile
 from jaxsz.annotations.labels import is_background, seizure_code
 from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.annotations.text import normalise
-from jaxsz.annotations.vocabulary import Role, Word, fold, is_joined, read_words, seizure_names
+from jaxsz.annotations.vocabulary import (
+    Role,
+    Word,
+    fold,
+    is_joined,
+    read_words,
+    seizure_names,
+)
 
 
 class Meaning(StrEnum):
@@ -269,18 +276,9 @@ def _negation(words: list[Word], i: int, at: int) -> Meaning | None:
 
 
 def _doubt(words: list[Word], i: int, at: int) -> Meaning | None:
-    """What the doubt `words[i]` does to the seizure `words[at]`. None if it is about the type."""
-    between = _roles(words[min(i, at) : max(i, at)])
-    if not between & {Role.BREAK, *_PREPOSITIONS}:
-        # `Seizure onset unclear` and `Seizure left temporal?` may doubt no more than a detail.
-        is_edge = between & set(_EDGES) and words[i].text != "?"
-        has_detail = is_edge or (between | _roles(_clause(words[i:]))) & {*_KINDS, Role.SIGN}
-        return Meaning.UNCLEAR if i > at and has_detail else Meaning.DOUBTED
+    """`DOUBTED`, unless `words[i]` doubts the type alone, as in `Seizure, probably focal`."""
     own = _roles(_around(words, i)) - {Role.DOUBT, Role.FILLER}
-    if own <= {Role.REAL, Role.SEIZURE, Role.MIMIC} and not between & _PREPOSITIONS:
-        return Meaning.DOUBTED
-    # `Seizure, probably focal` doubts the type alone.
-    return None if own <= {*_KINDS, Role.NUMBER} and i > at and own else Meaning.UNCLEAR
+    return None if i > at and own and own <= {*_KINDS, Role.NUMBER} else Meaning.DOUBTED
 
 
 def _concerns_seizure(words: list[Word], i: int) -> bool:

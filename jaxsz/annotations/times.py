@@ -1,15 +1,12 @@
-"""The times of a user's table: how a cell is read, and where a seizure lies in its recording."""
+"""The times in the cells of a user's table, in the units that its headings and rows give."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import date, datetime, time, timedelta
-from typing import Protocol
+from datetime import date
 
-from jaxsz.annotations.columns import SECONDS_IN, TIMES, Column, hint, unit_named
-from jaxsz.annotations.events import DAY_S, seconds_until
-from jaxsz.annotations.seizure import UNTYPED, Seizure
-from jaxsz.annotations.tables import Elapsed, Number, Table
+from jaxsz.annotations.columns import SECONDS_IN, TIMES, Column, Roles, hint, unit_named
+from jaxsz.annotations.events import DAY_S
+from jaxsz.annotations.tables import Elapsed, Number, Row, Table, filled
 from jaxsz.annotations.text import Notation, days, decimal_mark, quote
 from jaxsz.errors import InputError
 
@@ -17,24 +14,7 @@ _CLOCK = re.compile(r"(\d?\d):(\d\d)(:\d\d(?:[.,]\d+)?)?(?: ?([ap])\.?m\.?)?", r
 _DATED = re.compile(r"(.*\d.*?),?[ t](\d?\d:\d\d.*)")
 _TWO_PARTS = re.compile(r"(\d{1,5}):([0-5]\d(?:[.,]\d+)?)", re.ASCII)
 _WITH_UNIT = re.compile(r"([\d.,' ]*\d) ?([^\W\d]+)\.?")
-_BRIEFEST_S = 0.1
-# Within a shorter recording, hh:mm:ss is a time of day only just after midnight.
-_LONGEST_UNDATED_S = 3600
-
-
-class Timing(Protocol):
-    """What a signal file's header says of when and how fast it was recorded."""
-
-    @property
-    def start(self) -> datetime | None: ...
-    @property
-    def start_time(self) -> time | None: ...
-    @property
-    def duration_s(self) -> float: ...
-    @property
-    def rates_hz(self) -> tuple[float, ...]: ...
-    @property
-    def joins_s(self) -> tuple[float, ...]: ...
+_HHMMSS = re.compile(r"0\d[0-5]\d[0-5]\d")
 
 
 @dataclass(frozen=True)
@@ -53,12 +33,94 @@ class Time:
     step_s: float = 1.0
     """How coarsely it may have been rounded."""
 
+    @property
+    def form(self) -> str:
+        """How it was read, for `describe`."""
+        if self.clock_s is None:
+            return f"in {self.column.unit or 's'}".replace("in elapsed", "from the start")
+        if self.seconds is None:
+            return "as a date and time" if self.is_stamp else "as a time of day"
+        return f"as hh:mm:ss, {'whichever way fits' if self.days else 'from the start'}"
 
-def table_notation(table: Table, columns: Sequence[Column]) -> Notation:
+
+class TimeReader:
+    """Reads the times of one table's rows."""
+
+    def __init__(self, table: Table, roles: Roles) -> None:
+        self._roles, self._notation = roles, _notation(table, roles)
+
+    def of_seizure(self, row: Row, number: int | None) -> tuple[Time, ...]:
+        """The onset of a row's seizure `number`, its offset or duration, and then any others."""
+        (where, cells), roles = row, self._roles
+        onsets, ends = (roles.given(cells, number, *each) for each in (TIMES[:1], TIMES[1:]))
+        if not onsets or not ends:
+            raise InputError(
+                f"{where}: a seizure needs an onset, and an offset or a duration. "
+                "For a file without seizures, leave the times and the type empty."
+            )
+        first = roles.of_seizure(roles.numbers[0], "onset")[0]
+        ordered = first, onsets[0], ends[0], *onsets[1:], *ends[1:]
+        first, *columns = (self._with_unit(column, row) for column in ordered)
+        odd = {c.unit or "" for c in (first, *columns[:2])} & {"us", "ms", "min", "h", "samples"}
+        for column in columns[:2] if odd or roles.having("unit") else ():
+            if not column.unit and not re.search(r":|[^\W\d]\.?$", cells[column.index]):
+                raise InputError(
+                    f"{where}: {quote(column.name)} has no unit, where other times have one. "
+                    f"Give it: {_units(column, 's', *sorted(odd))}."
+                )
+        return tuple(self._with_date(_read(c, row, self._notation), row) for c in columns)
+
+    def start(self, row: Row) -> Time | None:
+        """When the row's recording starts, if it says."""
+        columns = self._roles.given(row[1], None, "start")
+        return _read(replace(columns[0], unit="clock"), row, self._notation) if columns else None
+
+    def _with_unit(self, column: Column, row: Row) -> Column:
+        """`column` with the unit and the rate that the row gives, unless the user gave them."""
+        where, cells = row
+        for units in self._roles.having("unit") if not (column.chosen and column.unit) else ():
+            concerns = units.words & set(TIMES) or TIMES
+            if (cell := filled(cells[units.index])) and column.role in concerns:
+                if not (unit := unit_named(cell)) or column.unit not in (None, "elapsed", unit):
+                    raise InputError(
+                        f"{where}: {quote(cell)} in the column {quote(units.name)} is not a unit "
+                        f"of time that fits {quote(column.name)}. Write s, ms, min, h or samples, "
+                        f"or set the column aside: {hint(f'{units.name}=ignore')}."
+                    )
+                column = replace(column, unit=unit)
+        rate = self._roles.cell(cells, "rate")
+        if column.unit == "samples" and not column.rate_hz and rate:
+            if (rate_hz := self._notation.seconds(rate.lower().removesuffix("hz"), where)) <= 0:
+                raise InputError(f"{where}: {quote(rate)} is not a sampling rate in hertz.")
+            return replace(column, rate_hz=rate_hz)
+        return column
+
+    def _with_date(self, moment: Time, row: Row) -> Time:
+        """A time of day with the days that the row's columns of dates allow."""
+        (where, cells), column = row, moment.column
+        if moment.clock_s is None or moment.is_stamp:
+            return moment
+        role = "date" if column.role == "onset" else "end_date"
+        for dates in self._roles.given(cells, column.number, role):
+            if not (own := [d for d in days(cells[dates.index]) if d in (moment.days or [d])]):
+                raise InputError(
+                    f"{where}: {quote(cells[dates.index])} in the column {quote(dates.name)} is "
+                    "not the row's one date. Write YYYY-MM-DD, or set the column aside: "
+                    f"{hint(f'{dates.name}=ignore')}."
+                )
+            moment = replace(moment, days=tuple(own))
+        return moment
+
+
+def _units(column: Column, *units: str) -> str:
+    return hint(*(f"{column.name}={column.role}:{unit}" for unit in units))
+
+
+def _notation(table: Table, roles: Roles) -> Notation:
     """The decimal mark that the times show, or else the table's other numbers and its delimiter."""
 
-    def cells(*roles: str) -> list[str]:
-        own = (cell for c in columns if c.role in roles for cell in table.column(c.index))
+    def cells(*wanted: str) -> list[str]:
+        own = (cell for c in roles.having(*wanted) for cell in table.column(c.index))
         # A workbook's own numbers and times are written here with a point, whatever its locale.
         return [c for c in own if type(c) is str and not (table.sheet and ":" in c)]
 
@@ -71,14 +133,15 @@ def table_notation(table: Table, columns: Sequence[Column]) -> Notation:
         return Notation(shown | usual, groups_thousands=True)
     # The point of 1.070 may group thousands in units that are whole numbers. It also may beside
     # 950, because someone who writes that without decimals would write 1.07.
-    is_fine = any(column.unit in ("us", "ms", "samples") for column in columns)
+    is_fine = any(column.unit in ("us", "ms", "samples") for column in roles.having(*TIMES))
     forms = r"[1-9]\d{0,2}\.\d\d0", r"[1-9]\d{1,2}"
     is_mixed = all(any(re.fullmatch(form, cell) for cell in times) for form in forms)
     return Notation(frozenset() if is_fine or is_mixed else usual)
 
 
-def read_time(column: Column, where: str, cell: str, notation: Notation) -> Time:
+def _read(column: Column, row: Row, notation: Notation) -> Time:
     """Reads a cell that is not empty, in the unit of its `column`."""
+    where, cell = row[0], row[1][column.index]
     text, unit, is_edge = cell[:100].lower(), column.unit, column.role != "duration"
     notation = Notation() if isinstance(cell, Number) else notation
     clock = _CLOCK.fullmatch(text)
@@ -90,10 +153,9 @@ def read_time(column: Column, where: str, cell: str, notation: Notation) -> Time
         return Time(column, clock_s=_clock_s(text, where))
     if parts := _TWO_PARTS.fullmatch(text):
         if unit not in ("mm:ss", "hh:mm"):
-            units = (f"{column.name}={column.role}:{each}" for each in ("mm:ss", "hh:mm"))
             raise InputError(
                 f"{where}: {quote(cell)} is not a time that can be read in one way only. Write "
-                f"seconds or hh:mm:ss, or say what it is: {hint(*units)}."
+                f"seconds or hh:mm:ss, or say what it is: {_units(column, 'mm:ss', 'hh:mm')}."
             )
         scale = 60.0 if unit == "hh:mm" else 1.0
         seconds = round(scale * (60 * int(parts[1]) + float(parts[2].replace(",", "."))), 6)
@@ -104,16 +166,23 @@ def read_time(column: Column, where: str, cell: str, notation: Notation) -> Time
         fits = unit in (None, "elapsed", own)
         cell, unit = parts[1], own if fits else unit
     else:
-        fits = unit not in ("mm:ss", "hh:mm", "clock", "hh:mm:ss" * isinstance(cell, Number))
+        fits = unit not in ("mm:ss", "hh:mm", "clock", "hh:mm:ss")
     if not fits:
         raise InputError(
             f"{where}: {quote(text)} does not fit the column {quote(column.name)}, which is in "
-            f"{unit}. Correct it, or give the unit: {hint(f'{column.name}={column.role}:UNIT')}."
+            f"{unit}. Correct it, or give the unit: {_units(column, 'UNIT')}."
         )
     amount = notation.seconds(cell, where)
     if ":" in text:
         is_open = is_edge and unit != "elapsed" and not isinstance(cell, Elapsed)
         return Time(column, amount, clock_s=amount if is_open and amount < DAY_S else None)
+    # A fraction of a day that is a whole second, as 0.086806 is 02:05:00.
+    is_of_day = 0 < amount < 1 and len(cell) > 7 and abs((amount * DAY_S + 0.5) % 1 - 0.5) < 0.1
+    if is_edge and not unit and (is_of_day or _HHMMSS.fullmatch(text)):
+        raise InputError(
+            f"{where}: {quote(cell)} may be hh:mm:ss that has become a number. Write hh:mm:ss, or "
+            f"say that it is in seconds: {_units(column, 's')}."
+        )
     if unit == "samples" and not column.rate_hz:
         return Time(column, samples=amount)
     scale = 1 / (column.rate_hz or 1) if unit == "samples" else SECONDS_IN.get(unit or "s", 1.0)
@@ -127,158 +196,3 @@ def _clock_s(text: str, where: str) -> float:
         raise InputError(f"{where}: {quote(text)} is not a local time of day. Write hh:mm:ss.")
     hour = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else clock[1]
     return Notation().seconds(f"{hour}:{clock[2]}{clock[3] or ':00'}", where)
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One seizure of a table. Without `times`, it only lists a file."""
-
-    where: str
-    file: str
-    patient: str
-    split: str | None
-    times: tuple[Time, ...] = ()
-    """The onset, then the offset or the duration, then any others, which must agree with them."""
-    type: str = UNTYPED
-    start: Time | None = None
-    """When the recording starts, if the table says."""
-    objection: str = ""
-    """Why the row is in doubt, so that its recording cannot be used."""
-
-    def place(self, header: Timing | None) -> Seizure:
-        """The seizure in seconds from the start of its recording. None stands for a lost file."""
-        onset, end, *others = self.times
-        by_clock = onset.clock_s is not None and self._is_time_of_day(onset, header)
-        onset_s = self._seconds(onset, header, by_clock)
-        if end.column.role == "duration":
-            offset_s = onset_s + self._seconds(end, header)
-        elif by_clock and onset.clock_s is not None and end.clock_s is not None and not end.days:
-            # An offset just before its onset is a mistake, so make the length negative, not 24 h.
-            offset_s = onset_s + (end.clock_s - onset.clock_s + DAY_S / 2) % DAY_S - DAY_S / 2
-        else:
-            offset_s = self._seconds(end, header, by_clock)
-        if by_clock and header and offset_s > min(header.joins_s, default=offset_s):
-            raise InputError(
-                f"{self.where}: {self.file} was interrupted at {header.joins_s[0]:g} s, so a later "
-                "time of day cannot be placed. Write seconds from the start."
-            )
-        expected = {"onset": onset_s, "offset": offset_s, "duration": offset_s - onset_s}
-        for other in others:
-            role, name = other.column.role, other.column.name
-            readings = (self._seconds(other, header, each) for each in (False, True))
-            if not any(abs(each - expected[role]) <= other.step_s + 1e-6 for each in readings):
-                rival = (onset if role == "onset" else end).column.name
-                raise InputError(
-                    f"{self.where}: {quote(rival)} and {quote(name)} could both give the {role}, "
-                    f"and they differ. Choose one: {hint(f'{name}=ignore', f'{rival}=ignore')}."
-                )
-        if 0 < offset_s - onset_s < _BRIEFEST_S:
-            raise InputError(
-                f"{self.where}: the seizure lasts only {offset_s - onset_s:.2g} s. A spreadsheet "
-                "may have turned hh:mm:ss into days; write seconds."
-            )
-        return Seizure(round(onset_s, 6), round(offset_s, 6), self.type)
-
-    def dated(self) -> tuple[datetime, datetime]:
-        """The onset and offset as dates and times, for EPILEPSIAE, whose tables name no files."""
-        onset, end, *others = self.times
-        if self.objection:
-            raise InputError(self.objection)
-        if len(onset.days) != 1 or not (len(end.days) == 1 or end.column.role == "duration"):
-            raise InputError(f"{self.where}: write the times as YYYY-MM-DD hh:mm:ss.")
-
-        def from_midnight(moment: Time) -> Time:
-            if moment.clock_s is None:
-                return moment
-            return Time(
-                moment.column, (moment.days[0] - onset.days[0]).days * DAY_S + moment.clock_s
-            )
-
-        # Other times count from the start of a file that the row does not name.
-        others = [each for each in others if each.days or each.column.role == "duration"]
-        seizure = replace(self, times=tuple(map(from_midnight, (onset, end, *others)))).place(None)
-        midnight = datetime.combine(onset.days[0], time())
-        return midnight + timedelta(0, seizure.onset_s), midnight + timedelta(0, seizure.offset_s)
-
-    def _is_time_of_day(self, onset: Time, header: Timing | None) -> bool:
-        """Whether an onset is read by the clock. Refuses one that could be read in both ways."""
-        if onset.seconds is None or header is None:
-            return onset.seconds is None
-        could = f"{self.where}: the onset could be {onset.seconds:.10g} s from the start, or a time"
-        if (start := self._start(header, onset)) is None:
-            if header.duration_s <= _LONGEST_UNDATED_S:
-                return False
-            fault = f"{could} of day, and the start of {self.file} is unknown or anonymised."
-        elif (since_s := (onset.seconds - start[0]) % DAY_S) >= header.duration_s:
-            return False
-        elif since_s == onset.seconds or onset.seconds >= header.duration_s:
-            if onset.days or self.start:
-                return True
-            fault = f"{self.where}: the onset is past the end of {self.file}."
-        else:
-            fault = f"{could} of day, at {since_s:.10g} s."
-        edges = [each.column for each in self.times[:2] if each.column.role != "duration"]
-        answers = (
-            ",".join(f"{c.name}={c.role}{c.number or ''}:{unit}" for c in edges)
-            for unit in ("clock", "elapsed")
-        )
-        raise InputError(
-            f"{fault} For times of day, call the columns onset_clock and offset_clock. Or say "
-            f"which they are: {hint(*answers)}."
-        )
-
-    def _start(self, header: Timing, moment: Time) -> tuple[float, date | None] | None:
-        """The recording's start in seconds from midnight, and its day. None if it is not known.
-
-        Anonymisers write 00:00:00, so that start counts only if the row's own date confirms it.
-        """
-        day, stated = header.start.date() if header.start else None, self.start
-        confirmed = day if day in moment.days else None
-        if header.start_time is None or header.start_time == time():
-            if stated and stated.clock_s is not None:
-                return stated.clock_s, stated.days[0] if len(stated.days) == 1 else confirmed
-            return (0.0, confirmed) if confirmed else None
-        start_s = seconds_until(header.start_time, time())
-        if stated and 1 < ((stated.clock_s or 0) - start_s) % DAY_S < DAY_S - 1:
-            raise InputError(
-                f"{self.where}: {self.file} starts at {header.start_time} by its header, but not "
-                "by the table. Correct one, or write seconds from the start."
-            )
-        return start_s, day
-
-    def _seconds(self, moment: Time, header: Timing | None, by_clock: bool = False) -> float:
-        if moment.seconds is not None and not (by_clock and moment.clock_s is not None):
-            return moment.seconds
-        if header is None:
-            raise InputError(f"{self.where}: {self.file} is missing, so no time can be placed.")
-        if moment.clock_s is None:
-            if len(set(header.rates_hz)) != 1:
-                raise InputError(
-                    f"{self.where}: the times are in samples, but {self.file} has several rates. "
-                    "Add a column 'sampling rate'."
-                )
-            return (moment.samples or 0) / header.rates_hz[0]
-        start_s, day = self._start(header, moment) or (None, None)
-        if start_s is None or (moment.is_stamp and day is None):
-            raise InputError(
-                f"{self.where}: the start of {self.file} is unknown or anonymised, so a date or a "
-                "time of day cannot be placed in it. Add a column 'recording start', or write "
-                "seconds from the start."
-            )
-        since_s = (moment.clock_s - start_s) % DAY_S
-        comes_once = since_s + DAY_S >= header.duration_s
-        if day and moment.days:
-            dated = [(each - day).days * DAY_S + moment.clock_s - start_s for each in moment.days]
-            nearest_s = min(dated, key=lambda each: abs(each - header.duration_s / 2))
-            if moment.is_stamp or 0 <= nearest_s <= header.duration_s:
-                return nearest_s
-            # A column of dates often gives the day on which the recording began.
-            if not (comes_once and day in moment.days):
-                raise InputError(
-                    f"{self.where}: that time on {moment.days[0]} is not in {self.file}, which "
-                    f"starts on {day} and lasts {header.duration_s:.10g} s. Correct the date, or "
-                    "ignore its column with --columns (data.columns)."
-                )
-        if not comes_once:
-            raise InputError(f"{self.where}: that time comes twice in {self.file}. Add the date.")
-        return since_s

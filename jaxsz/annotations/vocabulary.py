@@ -199,6 +199,7 @@ IN_TABLES: dict[Place, dict[str, str]] = {
         "for": """confirm* verified valid accept* approved includ* keep use usable definite
             epileptic consensus bestätigt confidence certainty probability qc target truth gt
             verdict decision""",
+        "verdict": "status result rating",
         "done": "reviewed annotated checked scored labelled labeled complete completed done",
         "aside": _SET_ASIDE,
         "against": f"{_ARTEFACT} background bckg",
@@ -237,8 +238,10 @@ IN_TABLES: dict[Place, dict[str, str]] = {
 }
 """The words that have a role of their own in the headings and the cells of a table."""
 
-YES = "1 1.0 1,0 y yes true t x ✓ ✔ j ja wahr oui vrai si sim verdadero да 是"
-NO = "0 0.0 0,0 n no false f nein falsch non faux nao falso nee nej нет 否"
+YES = """1 1.0 1,0 y yes true t x ✓ ✔ pos positive ok pass passed good high certain 100% j ja wahr
+    oui vrai si sim verdadero да 是"""
+NO = """0 0.0 0,0 -1 n no false f neg negative fail failed low nein falsch non faux nao falso nee
+    nej нет 否"""
 
 # Chinese, Japanese and Korean join their words, so each character is a token.
 _JOINED = "\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"

@@ -1,20 +1,18 @@
 """A user's own recordings, with their seizures in a table or in their notes."""
 
-import itertools
 import os
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from jaxsz.annotations.events import Annotation, UnreadSeizures, annotate
-from jaxsz.annotations.seizure import Seizure
-from jaxsz.annotations.seizure_table import WITH_TIMES, WITHOUT_TIMES, open_seizure_table
-from jaxsz.annotations.times import Entry
+from jaxsz.annotations.events import Annotation, annotate
+from jaxsz.annotations.seizure_table import WITH_TIMES, WITHOUT_TIMES, Entry, open_seizure_table
 from jaxsz.corpora.notes import Notes, without_signals
 from jaxsz.corpora.own_table import by_recording, find_table
+from jaxsz.corpora.placing import placed
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
-from jaxsz.signals.eeg import read_header, why_no_annotations
+from jaxsz.signals.eeg import why_no_annotations
 
 
 class Custom(Reader):
@@ -52,7 +50,7 @@ class Custom(Reader):
                 f"{self._table} has no row for {path.name}. "
                 "If it has no seizure, add a row with its times left empty."
             )
-        rows = _placed(self._entries.get(path, []), path)
+        rows = placed(self._entries.get(path, []), path)
         if not self._notes:
             return annotate(rows)
         marked = self._notes.of(path)
@@ -60,25 +58,6 @@ class Custom(Reader):
             raise InputError(f"{path} {cause}: it cannot hold annotations.")
         rows += [(str(path), seizure) for seizure in marked.seizures]
         return annotate(rows).warn(*marked.warnings)
-
-
-def _placed(entries: list[Entry], path: Path) -> list[tuple[str, Seizure]]:
-    """The seizures of a recording's entries, each with its row's location for messages."""
-    timed = [entry for entry in entries if entry.times]
-    header = read_header(path) if timed and os.path.lexists(path) else None
-    try:
-        if objection := next((entry.objection for entry in entries if entry.objection), None):
-            raise InputError(objection)
-        rows = [(entry.where, entry.place(header)) for entry in timed]
-        for (where, first), (other, second) in itertools.pairwise(sorted(rows)):
-            if where == other and second.onset_s < first.offset_s:
-                raise InputError(
-                    f"{where}: the row's seizures overlap, so they may be two readings of one. "
-                    "Correct them, or ignore the columns of one with --columns (data.columns)."
-                )
-    except InputError as error:
-        raise UnreadSeizures(str(error), len(timed)) from None
-    return rows
 
 
 def _place(table: Path, root: Path) -> str:

@@ -4,17 +4,19 @@ import contextlib
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from dataclasses import dataclass, replace
+from datetime import datetime, time, timedelta
 from functools import cached_property
 from pathlib import Path
 
-from jaxsz.annotations.events import Annotation, annotate
+from jaxsz.annotations.events import DAY_S, Annotation, annotate
 from jaxsz.annotations.labels import seizure_code
 from jaxsz.annotations.seizure import UNTYPED, Seizure
-from jaxsz.annotations.seizure_table import SeizureTable, open_seizure_table
+from jaxsz.annotations.seizure_table import Entry, SeizureTable, open_seizure_table
 from jaxsz.annotations.tables import is_workbook
 from jaxsz.annotations.text import Text, quote, read_text, timestamp
+from jaxsz.annotations.times import Time
+from jaxsz.corpora.placing import place
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
 from jaxsz.signals.eeg import read_header
@@ -155,11 +157,26 @@ class Epilepsiae(Reader):
                 own.append(entry)
         if not own:
             raise InputError(f"{path} has no row for patient {patient}.")
-        return [
-            _Event(entry.where, *entry.dated(), seizure_code(entry.type) or entry.type.upper())
-            for entry in own
-            if entry.times or entry.objection
-        ]
+        return [_dated(entry) for entry in own if entry.times or entry.objection]
+
+
+def _dated(entry: Entry) -> _Event:
+    """The seizure of a table's row, which names no block and so must give dates."""
+    if entry.objection:
+        raise InputError(entry.objection)
+    # Other times count from the start of a block.
+    times = [each for each in entry.times if len(each.days) == 1 or each.column.role == "duration"]
+    if times[:2] != list(entry.times[:2]):
+        raise InputError(f"{entry.where}: write the times as YYYY-MM-DD hh:mm:ss.")
+    day = times[0].days[0]
+    from_midnight = (
+        Time(t.column, (t.days[0] - day).days * DAY_S + (t.clock_s or 0)) if t.days else t
+        for t in times
+    )
+    seizure = place(replace(entry, times=tuple(from_midnight)), None)
+    midnight = datetime.combine(day, time())
+    onset, offset = (midnight + timedelta(seconds=s) for s in (seizure.onset_s, seizure.offset_s))
+    return _Event(entry.where, onset, offset, seizure_code(entry.type) or entry.type.upper())
 
 
 def _same_patient(number: str, patient: str) -> bool:

@@ -22,8 +22,9 @@ from jaxsz.signals.notes import Note
 from jaxsz.signals.source import open_binary
 from jaxsz.signals.vendor_files import COMPANIONS, bare, ending
 
+_NOTE_WORDS = "annot|event|label|mark|note|scoring|seiz"
 # What follows a recording's name in that of a file which holds notes, be it text or not.
-_OF_NOTES = re.compile(r"ann|eve?n?t|label|lbl|ma?rk|note|scor|seiz|txt|[ct]sv|tse|xml|xls|doc")
+_OF_NOTES = re.compile(f"{_NOTE_WORDS}|ann|evt|lbl|mrk|txt|[ct]sv|tse|xml|xls|doc")
 _PREDICTED = re.compile(r"(.*?)(_events\.(tsv|edf)|\.csv_bi|_windows\.csv|\.html)")
 _SILENT = (Meaning.OTHER, Meaning.DENIED, Meaning.UNRELATED, Meaning.IGNORE)
 
@@ -32,8 +33,8 @@ class Notes:
     """Reads the notes of a folder's recordings.
 
     An EDF+ file without signals adds its notes to the recording that it is named after, if they
-    start together. No other file is read, so none that is named after the recording may mark a
-    seizure, and no table may list one in it.
+    start together. No other file is read. So none may mark a seizure that is named after the
+    recording, or lies beside it with a name such as `notes.txt`, and no table may list one in it.
     """
 
     def __init__(self, folder: Folder, reader: MarkReader) -> None:
@@ -47,8 +48,8 @@ class Notes:
         by_name = defaultdict(list)
         for path in recordings:
             by_name[bare(path).name.lower().removesuffix("_eeg")].append(path)
-        given = folder.table and folder.table.resolve()
-        for file in sorted({*folder.files} - {*recordings, given}):
+        given, tables = folder.table and folder.table.resolve(), seizure_tables(folder)
+        for file in sorted({*folder.files} - {*recordings, *tables, given}):
             if _is_predicted(file):
                 continue
             ends = [match.start() for match in re.finditer(r"[\W_]", file.name)]
@@ -56,11 +57,12 @@ class Notes:
             owners = [path for path in named if path.parent == file.parent] or named
             if file in self._layouts and len(owners) != 1:
                 self._unmatched.append(file)
-                owners = owners or [p for p in recordings if p.parent == file.parent] or recordings
-            for path in owners:
+            if not owners and (file in self._layouts or re.match(_NOTE_WORDS, file.name.lower())):
+                owners = [path for path in recordings if path.parent == file.parent]
+            for path in owners or (recordings if file in self._layouts else ()):
                 self._beside[path].append(file)
         self._listed_in: dict[Path, Path] = {}
-        for table in (each for each in seizure_tables(folder) if each.resolve() != given):
+        for table in (each for each in tables if each.resolve() != given):
             listed = recordings
             with contextlib.suppress(InputError):
                 entries = by_recording(folder, table, open_seizure_table(table).entries)
@@ -104,7 +106,8 @@ class Notes:
         return (layout.start_time or time()) == (header.start_time or time()) and len(days) < 2
 
     def _may_mark_seizures(self, file: Path, path: Path) -> bool:
-        rest = file.name[len(bare(path).name.removesuffix("_eeg")) :].lower()
+        stem = re.escape(bare(path).name.lower().removesuffix("_eeg"))
+        rest = re.sub(rf"^{stem}(?=[\W_])", "", file.name.lower())
         is_part = rest in map(str.lower, COMPANIONS.get(ending(path), ()))
         is_sidecar = file.name.startswith("sub-") and file.suffix == ".json"
         is_media = re.match("audio|image|video", mimetypes.guess_type(file.name)[0] or "")

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxsz.annotations.event_files import WINDOW_SCORES
-from jaxsz.annotations.seizure_table import is_seizure_table, open_seizure_table
+from jaxsz.annotations.seizure_table import Entry, is_seizure_table, open_seizure_table
 from jaxsz.annotations.tables import is_workbook
 from jaxsz.annotations.text import normalise, quote
-from jaxsz.annotations.times import Entry
 from jaxsz.corpora.patients import person
 from jaxsz.corpora.reader import Folder
 from jaxsz.errors import InputError

@@ -13,6 +13,7 @@ from jaxsz.annotations.events import Annotation, annotate, seconds_until
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.tables import filled, read_table
 from jaxsz.annotations.text import Notation, quote, read_text
+from jaxsz.corpora.placing import true_start
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
 from jaxsz.signals.eeg import read_header
@@ -208,7 +209,7 @@ def _start(path: Path, lines: list[_Line], onsets: list[time], warnings: list[st
         header = read_header(path)
         if (own := header.start_time) and own != listed:
             fits = all(seconds_until(onset, own) < header.duration_s for onset in onsets)
-            start = own if fits and own != time() else listed
+            start = own if fits and true_start(header) else listed
             warnings += [
                 f"{line.where}: {path.name} starts at {listed} in the list and at {own} in its "
                 f"header; counted from {start}."

@@ -8,9 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from jaxsz.annotations.columns import ColumnReading, ColumnSetting
+from jaxsz.annotations.columns import ColumnSetting
 from jaxsz.annotations.events import Annotation
 from jaxsz.annotations.marks import MarkReader, MarkSetting
+from jaxsz.annotations.seizure_table import ColumnReading
 from jaxsz.folders import walk
 from jaxsz.signals.eeg import is_signal_file
 from jaxsz.signals.vendor_files import bare

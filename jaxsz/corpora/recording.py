@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxsz.annotations.columns import ColumnReading
 from jaxsz.annotations.marks import TextReading
 from jaxsz.annotations.seizure import Seizure
+from jaxsz.annotations.seizure_table import ColumnReading
 from jaxsz.errors import InputError
 from jaxsz.signals.arrays import Samples
 

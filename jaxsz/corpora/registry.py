@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsz.annotations.columns import ColumnSetting
-from jaxsz.annotations.events import UnreadSeizures, clip
+from jaxsz.annotations.events import Annotation, UnreadSeizures, clip
 from jaxsz.annotations.marks import MarkSetting
 from jaxsz.console import warn
 from jaxsz.corpora.bids import Bids, is_marked_in_rows, require_missing_events
@@ -17,6 +17,7 @@ from jaxsz.corpora.custom import Custom
 from jaxsz.corpora.epilepsiae import Epilepsiae
 from jaxsz.corpora.patients import infer_patient, settle_names
 from jaxsz.corpora.physionet import ChbMit, Siena
+from jaxsz.corpora.placing import reached_by_seizures
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.corpora.recording import (
     SYNTHETIC_MARKER,
@@ -193,25 +194,24 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
     require_missing_events(runs, folder.missing_events)
     listed = set(reader.annotated())
     absent = {path for path in listed if reader.claims(path) and not folder.find(path)}
-    recordings, skipped = [], []
+    outcomes = []
     copies = second_copies([] if only else folder.signals)
     copies = {copy: original for copy, original in copies.items() if copy not in listed}
     warnings = _passed_over(copies)
+    uncut: dict[Path, Annotation] = {}
     for path in [only] if only else sorted({*folder.signals, *absent} - copies.keys()):
-        if reader.ignores(path):
-            continue
-        outcome = _read_recording(reader, kind, path, warnings)
-        if isinstance(outcome, Recording):
-            recordings.append(outcome)
-        else:
-            skipped.append(outcome)
+        if not reader.ignores(path):
+            outcomes.append(_read_recording(reader, kind, path, warnings, uncut))
+    settled = settle_names([each for each in outcomes if isinstance(each, Recording)])
+    reached = reached_by_seizures(settled, uncut)
+    skipped = [each for each in outcomes if isinstance(each, Skipped)]
+    skipped += [Skipped(each.name, why, len(each.seizures)) for each, why in reached.items()]
     leftovers = () if only else [*reader.leftovers(), *mark_reader.leftovers()]
     if folder.columns and not (reader.columns or folder.table):
         raise InputError(
             f"--columns (data.columns) describes a table of seizures, but {folder.root} is read "
             "without one. Name it with --table (data.table), or leave the setting out."
         )
-    settled = settle_names(recordings)
     warnings = [*reader.warnings, *leftovers, *patients_in_two_parts(settled), *warnings]
     synthetic = any(path.name == SYNTHETIC_MARKER for path in folder.files) or any(
         os.path.lexists(parent / SYNTHETIC_MARKER) for parent in folder.root.parents
@@ -219,7 +219,7 @@ def _read_folder(reader: Reader, kind: str, only: Path | None) -> Corpus:
     return Corpus(
         root=folder.root,
         kind=kind,
-        recordings=settled,
+        recordings=tuple(each for each in settled if each not in reached),
         skipped=tuple(replace(each, reason=shorten(each.reason, folder.root)) for each in skipped),
         warnings=tuple(dict.fromkeys(shorten(warning, folder.root) for warning in warnings)),
         synthetic=synthetic,
@@ -254,14 +254,15 @@ def recognise(folder: Folder, signals: Sequence[Path]) -> str:
 
 
 def _read_recording(
-    reader: Reader, kind: str, path: Path, warnings: list[str]
+    reader: Reader, kind: str, path: Path, warnings: list[str], uncut: dict[Path, Annotation]
 ) -> Recording | Skipped:
+    """Adds to `warnings`, and puts the annotation into `uncut` before it is cut to the signal."""
     name = Path(os.path.relpath(path, reader.folder.root)).as_posix()
     if not reader.claims(path):
         return Skipped(name, f"{path} is not named like the recordings of a {kind} corpus.")
     seizures = 0
     try:
-        annotation = reader.annotation(path)
+        annotation = uncut[path] = reader.annotation(path)
         seizures, stated_s = len(annotation.seizures), annotation.duration_s
         if not os.path.lexists(path):
             raise InputError(f"{path} is annotated, but the file is missing.")

@@ -149,18 +149,14 @@ def _check_signals(corpus: Corpus, montage: str | None, read_samples: bool) -> C
     with progress("Checking signals", sum(r.duration_s for r in corpus)) as advance:
         for recording in corpus:
             try:
-                warnings += _signal_warnings(recording, montage, read_samples)
+                reader = LeadReader(recording.source, montage)
+                for _ in reader.blocks() if read_samples else ():
+                    pass
             except InputError as error:
                 reason = shorten(str(error), corpus.root)
                 skipped.append(Skipped(recording.name, reason, len(recording.seizures)))
             else:
                 kept.append(recording)
+                warnings += (f"{recording.name}: {warning}" for warning in reader.warnings)
             advance(recording.duration_s)
     return replace(corpus, recordings=tuple(kept), skipped=tuple(skipped), warnings=tuple(warnings))
-
-
-def _signal_warnings(recording: Recording, montage: str | None, read_samples: bool) -> list[str]:
-    reader = LeadReader(recording.source, montage)
-    for _ in reader.blocks() if read_samples else ():
-        pass
-    return [f"{recording.name}: {warning}" for warning in reader.warnings]

@@ -9,8 +9,6 @@ from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.corpora.recording import Skipped
 
 _LINES_SHOWN = 20
-_TEXTS_SHOWN = 30
-_VALUES_SHOWN = 12
 
 
 def render(summary: Mapping[str, Any]) -> str:
@@ -80,27 +78,24 @@ def _column_lines(columns: Sequence[Mapping[str, Any]]) -> Iterator[str]:
         yield from ("", f"Columns of {table}" + f", sheet {sheet!r}" * bool(sheet))
         for heading, column in own:
             yield f"  {heading:<{width}}  {column['read_as']}" + " (as set)" * column["chosen"]
-            for value in column["values"][:_VALUES_SHOWN]:
-                yield f"  {'':<{width}}    {value['value']!r} ({value['rows']}): {value['read_as']}"
-            if (more := len(column["values"]) - _VALUES_SHOWN) > 0:
-                yield f"  {'':<{width}}    and {more} more; --json lists all."
+            values = [f"{v['value']!r} ({v['rows']}): {v['read_as']}" for v in column["values"]]
+            yield from _some(values, indent=width + 6)
 
 
 def _text_lines(readings: Sequence[Mapping[str, Any]]) -> Iterator[str]:
     """The lines that `describe` prints for `TextReading`s, which are given as dictionaries."""
-    # No text that bears on seizures is left off.
-    count = max(_TEXTS_SHOWN, sum(reading["read_as"] != "other" for reading in readings))
     meanings = [
         ":".join(filter(None, [each["read_as"], each["type"]])) + " (as set)" * each["chosen"]
-        for each in readings[:count]
+        for each in readings
     ]
     if meanings:
         width = max(len("Read as"), *map(len, meanings))
         yield from ("", f"Count  {'Read as':<{width}}  Text (--marks overrules a reading)")
-        for meaning, reading in zip(meanings, readings, strict=False):
-            yield f"{reading['count']:>5}  {meaning:<{width}}  {reading['text']}"
-    if len(readings) > count:
-        yield f"and {len(readings) - count} more that say nothing of seizures; --json lists all."
+        pairs = zip(meanings, readings, strict=True)
+        lines = [f"{each['count']:>5}  {said:<{width}}  {each['text']}" for said, each in pairs]
+        # Those that bear on seizures come first, and none of them is left off.
+        bearing = sum(each["read_as"] != "other" for each in readings)
+        yield from (*lines[:bearing], *_some(lines[bearing:], indent=0))
 
 
 def _shared_leads(montages: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
@@ -121,15 +116,14 @@ def _skip_lines(skipped: Sequence[Skipped]) -> Iterator[str]:
     for reason, group in list(by_reason.items())[:_LINES_SHOWN]:
         if group[1:]:
             yield f"  {len(group):,} recordings: {reason}"
-            yield from (f"    {each.name}" for each in group[:_LINES_SHOWN])
-            yield from _more(len(group), indent=4)
+            yield from _some([each.name for each in group], indent=4)
         else:
             name, whole = group[0].name, group[0].reason
             yield f"  {whole}" if name in whole else f"  {name}: {whole}"
         # On a line of its own, because a reason may end with leads that are meant to be pasted.
         if seizures := sum(each.seizures for each in group):
             yield f"    Seizures lost: {seizures}."
-    yield from _more(len(by_reason), indent=2)
+    yield from _some(list(by_reason), indent=2)[_LINES_SHOWN:]
 
 
 def _table(
@@ -150,12 +144,11 @@ def _cell(value: str | float) -> str:
 
 def _list(title: str, items: Sequence[str]) -> Iterator[str]:
     if items:
-        yield from ("", f"{title} ({len(items)})")
-        yield from (f"  {item}" for item in items[:_LINES_SHOWN])
-    yield from _more(len(items), indent=2)
+        yield from ("", f"{title} ({len(items)})", *_some(items, indent=2))
 
 
-def _more(count: int, indent: int) -> Iterator[str]:
-    """The line that ends a list of `count` items, unless all of them are shown."""
-    if count > _LINES_SHOWN:
-        yield f"{' ' * indent}and {count - _LINES_SHOWN} more; --json lists all."
+def _some(items: Sequence[str], indent: int) -> list[str]:
+    """The first of the items, and a line that counts the others."""
+    shown, rest = list(items[:_LINES_SHOWN]), items[_LINES_SHOWN:]
+    shown += [f"and {len(rest)} more; --json lists all."] * bool(rest)
+    return [" " * indent + line for line in shown]

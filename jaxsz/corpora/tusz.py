@@ -4,17 +4,16 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from jaxsz.annotations.event_files import read_events, read_seizure_rows
+from jaxsz.annotations.event_files import read_events, read_rows
 from jaxsz.annotations.events import (
     Annotation,
     UnreadSeizures,
     annotate,
-    overlap_s,
     span,
     with_main_type,
 )
 from jaxsz.annotations.labels import PARTS
-from jaxsz.annotations.seizure import UNTYPED, Seizure
+from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError
 
@@ -71,7 +70,10 @@ class Tusz(Reader):
 
 def _add_types(annotation: Annotation, times: Path, types: Path) -> Annotation:
     """Gives each seizure the type with the most channel-seconds in it."""
-    rows, warnings = read_seizure_rows(types)
+    channels = read_rows(types)
+    untyped = ((where, replace(row, type=UNTYPED)) for where, row in channels.seizures)
+    union = annotate(untyped, per_channel=True)
+    rows, warnings = [row for _, row in channels.seizures], channels.warnings
     seizures = []
     for seizure in annotation.seizures:
         typed, doubts = with_main_type(seizure, rows)
@@ -79,7 +81,6 @@ def _add_types(annotation: Annotation, times: Path, types: Path) -> Annotation:
             doubts.append(f"no type for the seizure at {span(seizure)} in {times.name}.")
         seizures.append(typed)
         warnings += [f"{types}: {doubt}" for doubt in doubts]
-    union = annotate((("", replace(row, type=UNTYPED)) for row in rows), per_channel=True)
     if union.seizures and not seizures:
         raise UnreadSeizures(
             f"{types} marks a seizure at {span(union.seizures[0])}, but {times.name} has none. "
@@ -87,18 +88,10 @@ def _add_types(annotation: Annotation, times: Path, types: Path) -> Annotation:
             len(union.seizures),
         )
     for event in union.seizures:
-        if not _agrees(event, seizures):
+        edges = ((s.onset_s - event.onset_s, s.offset_s - event.offset_s) for s in seizures)
+        if all(max(map(abs, differences)) > _AGREEMENT_S for differences in edges):
             warnings.append(
                 f"{types}: the seizure at {span(event)} disagrees with {times.name}, "
                 "whose times are used."
             )
     return replace(annotation, seizures=tuple(seizures)).warn(*warnings)
-
-
-def _agrees(event: Seizure, seizures: list[Seizure]) -> bool:
-    return any(
-        overlap_s(event, seizure) > 0
-        and abs(event.onset_s - seizure.onset_s) <= _AGREEMENT_S
-        and abs(event.offset_s - seizure.offset_s) <= _AGREEMENT_S
-        for seizure in seizures
-    )

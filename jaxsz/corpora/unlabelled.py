@@ -9,8 +9,7 @@ from pathlib import Path
 
 from jaxsz.annotations.events import Annotation, span
 from jaxsz.annotations.marks import MarkReader
-from jaxsz.annotations.seizure_table import WITH_TIMES, WITHOUT_TIMES, open_seizure_table
-from jaxsz.annotations.times import Entry
+from jaxsz.annotations.seizure_table import WITH_TIMES, WITHOUT_TIMES, Entry, open_seizure_table
 from jaxsz.corpora.bids import Bids
 from jaxsz.corpora.notes import Notes, without_signals
 from jaxsz.corpora.own_table import by_recording, find_table

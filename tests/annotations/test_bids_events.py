@@ -116,6 +116,8 @@ def test_sidecars_are_inherited_and_the_nearest_holds(tmp_path):
         ("kind;1|2|gtc", None, "no column 'eventType'"),
         ("trial_type|is_seizure;1|2|event|1", None, "'is_seizure/1': it seems to name a seizure"),
         ("trial_type|is_seizure;1|2|sz|0", None, "'is_seizure/0': it contradicts"),
+        ("trial_type|confirmed;1|2|sz|no", None, "'confirmed/no': it contradicts"),
+        ("trial_type|excluded;1|2|sz|1", None, "'excluded/1': it contradicts"),
         ("trial_type|certainty;1|2|sz|possible", None, "'certainty/possible': it contradicts"),
         ("trial_type|HED;1|2|sz|Seizure-PNES", None, "contradicts"),
         ("trial_type|HED;1|2|bckg|Epileptic-seizure", None, "contradicts"),

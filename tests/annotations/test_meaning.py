@@ -29,15 +29,16 @@ ENGLISH = {
         Functional seizure onset; No signs of seizure; postictal; inter-ictal; preictal start;
         Seizure (syncope)""",
     "doubted": """Seizure?; ?sz; possible seizure; Probable sz onset; seizure-like; r/o seizure;
-        Seizure (possible); poss. seizure; Seizure vs PNES; Seizure end?""",
+        Seizure (possible); poss. seizure; Seizure vs PNES; Seizure end?; Seizure onset unclear;
+        Seizure left temporal?""",
     "unrelated": """@SeizuresProcessed(P14); Seizure detection on; Seizure detector started;
         Start seizure detection; SeizureProbability; Seizure precautions; seizure onset zone;
         History of seizures; Antiseizure medication; Seizure alarm disabled""",
     "unclear": """Seizure detected; @SeizureDetected(P14); Seizure blorp; blorp seizure onset;
         Seizure, no EEG change; sz 1 end, sz 2 start; Seizure medication; Seizure (artifact);
         Electrographic seizure, no clinical seizure; Seizure, not PNES; Seizures: 0; Seizure (auto);
-        Seizure, not witnessed; Seizure onset unclear; non-focal seizure; Seizure left temporal?;
-        Seizure with pseudo-periodic spikes; Seizure: detector on""",
+        Seizure, not witnessed; non-focal seizure; Seizure with pseudo-periodic spikes;
+        Seizure: detector on""",
     "unmatched": "GTC; absence; Tonic-clonic onset",
     "other": "Eyes closed; end of photic; Grosz; size; absence of alpha; Onset",
 }

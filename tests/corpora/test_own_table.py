@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import io
 import json
@@ -105,6 +106,9 @@ def times(corpus):
         ("file,onset,offset,notes / a,10,50,typical seizure / a,200,260,stares", TWO),
         ("file,onset,offset,weight,height / a,200,240,70,180", ONE),
         ("file,onset,offset,video,lights on / a,10,50,1,07:00 / a,200,260,0,07:30", TWO),
+        ("file,onset,offset,seizure in sleep,is_awake,status / a,200,240,no,0,final", ONE),
+        ("file,onset,offset,confirmed,confidence,qc / a,200,240,confirmed,high,pass", ONE),
+        ("file,onset,offset,verified,use / a,200,240,2020-03-04,train", ONE),
         ("file,EEG onset,Clinical onset,end / a,200,210,240", ONE),
         ("file,onset,offset,diagnosis,notes / a,200,240,PNES,no further seizures", ONE),
         ("file,onset,offset,outcome / a,200,240,seizure free", ONE),
@@ -179,6 +183,13 @@ def test_a_table_gives_its_true_seizures(root, text, expected):
             [(60, 120)],
         ),
         ("file,onset,length,tz / a,2020-03-05 00:00:20,40,UTC", "'tz'", "tz=ignore", ONE),
+        (
+            "file,onset (hhmmss),duration / a,320,40",
+            "does not fit",
+            "column 2=onset:s",
+            [(320, 360)],
+        ),
+        ("file,onset,offset,sz_status / a,,,1", "'sz_status'", "sz_status=ignore", []),
         ("clip,onset,offset / a,200,240", "'clip=file'", "clip=file", ONE),
         (
             "file,Seizure Start Time,Seizure End Time / a,00:00:20,00:01:00",
@@ -230,6 +241,47 @@ def test_a_doubt_is_refused_until_the_user_answers_it(root, text, message, colum
 def test_what_has_no_one_reading_is_refused(root, rows, columns, message):
     with pytest.raises(InputError, match=message):
         opened(root, f"file,onset,offset,kind / {rows}", columns)
+
+
+_DECIDING = """is_seizure; label; class; ictal; confirmed; seizure; seizure_label; Seizure class;
+    sz_flag; expert_label; label_final; class_id; y_true; ground_truth; true seizure; target;
+    seizure_status; Is this a seizure?; Seizure (1 = yes | 0 = no); seizure confirmed; valid;
+    verdict; status; Anfall"""
+_ANSWERS = """1 0; 1.0 0.0; 1 -1; yes no; Y N; TRUE FALSE; pos neg; seizure artifact; yes rejected;
+    focal bckg; ictal interictal"""
+
+
+@pytest.mark.parametrize("heading", [" ".join(each.split()) for each in _DECIDING.split(";")])
+def test_a_column_that_says_whether_a_row_is_a_seizure_is_obeyed_or_refused(root, heading):
+    answers = [pair.split() for pair in _ANSWERS.split(";")]
+    if heading in ("is_seizure", "label", "class", "ictal", "confirmed"):
+        answers += [("yes", "maybe"), ("yes", "?"), ("seizure", "other")]
+        answers += [("1", "2")] * (heading != "confirmed")
+    for yes, no in answers:
+        text = f"file,onset,offset,{heading}\na,10,50,{no}\na,200,240,{yes}\n"
+        write(root / "labels.csv", text)
+        with contextlib.suppress(InputError):
+            assert times(open_corpus(root)) == ONE, text
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "is_seizure / a,10,50,0 / a,200,240,",
+        "is_seizure / a,10,50,1 / a,200,240,n/a",
+        "seizure / a,0,9,0 / a,10,50,1 / a,200,240,2",
+        "label / a,10,50,seizure / a,200,240,",
+    ],
+)
+def test_a_row_that_such_a_column_leaves_open_is_refused(root, rows):
+    with pytest.raises(InputError, match="cannot tell whether"):
+        opened(root, f"file,onset,offset,{rows}")
+
+
+@pytest.mark.parametrize("cell", ["000320", "0.002315", "00.03.20", "3m20s", "00:03:20Z"])
+def test_hours_minutes_and_seconds_in_disguise_are_not_read_as_seconds(root, cell):
+    with pytest.raises(InputError, match="hh:mm:ss"):
+        opened(root, f"file,onset,duration / a,{cell},40")
 
 
 def test_each_seizure_of_a_row_has_its_own_type(root):

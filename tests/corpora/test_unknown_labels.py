@@ -1,6 +1,8 @@
 """A recording whose labels were not all understood is read right or skipped, never seizure-free."""
 
-from datetime import datetime, time
+import contextlib
+from dataclasses import replace
+from datetime import datetime, time, timedelta
 
 import edfio
 import numpy as np
@@ -9,9 +11,12 @@ import pytest
 from jaxsz import corpus_from_arrays
 from jaxsz.annotations.events import UnreadSeizures
 from jaxsz.annotations.marks import MarkReader
+from jaxsz.corpora.placing import true_start
 from jaxsz.corpora.registry import read_corpus
 from jaxsz.corpora.unlabelled import open_seizure_free
 from jaxsz.errors import InputError
+from jaxsz.signals.source import Header
+from jaxsz.text import decode
 from tests.corpus_files import MIDNIGHT, edf, epilepsiae_block, spans, write
 
 EVENING = datetime(2020, 3, 4, 22)
@@ -45,6 +50,7 @@ def overlay(path, start=EVENING, text="Seizure"):
     [
         ("file,onset,duration / a,1970-01-01 00:00:10.000,20", "no part inside"),
         ("file,onset,duration / a,150,20", "no part inside"),
+        ("file,onset,duration / a,10,20000", "past the end of the recording (100 s) by too much"),
         ("file,onset,duration / a,10,0", "length of 0"),
         ("file,onset,offset / a,0,0", "length of 0"),
     ],
@@ -77,10 +83,32 @@ def test_times_of_day_are_not_placed_against_an_anonymised_start(tmp_path, has_d
         ("onset", "2:05:00 AM"),
         ("onset", "2020-03-05 02:05:00"),
         ("onset", "02:05:00"),
+        ("date,onset_clock", "2000-01-01,02:05:00"),
     ]:
         assert "anonymised" in in_table(tmp_path, f"file,{heading},duration / a,{cell},10")
     stated = "file,recording start,onset_clock,duration / a,22:00:00,02:05:00,10"
     assert in_table(tmp_path, stated) == [(14700, 14710)]
+
+
+@pytest.mark.parametrize("start", [datetime(2000, 1, 1, 0, 0, 0, 400000), datetime(1970, 1, 1, 1)])
+def test_other_forms_of_an_anonymised_start(start):
+    header = Header((), (), (), 100, start, start.time())
+    assert true_start(header) is None
+    assert true_start(replace(header, start=EVENING, start_time=time(22))) == time(22)
+
+
+@pytest.mark.parametrize(
+    ("rows", "skipped"),
+    [("b,p,,", ["b.edf"]), ("b,p,50,60", ["b.edf"]), ("b,p,0,28", []), ("b,q,,", [])],
+)
+def test_a_seizure_that_runs_into_the_next_recording_is_not_background_there(
+    tmp_path, rows, skipped
+):
+    for name, lag_s in {"a": 0, "b": 102, "c": 204}.items():
+        edf(tmp_path / f"{name}.edf", start=EVENING + timedelta(seconds=lag_s))
+    table = f"file,patient,onset,offset / a,p,90,130 / {rows} / c,p,,"
+    assert in_table(tmp_path, table) == [(90, 100)]
+    assert [each.name for each in read_corpus(tmp_path).skipped] == skipped
 
 
 def test_a_date_confirms_a_start_at_midnight(tmp_path):
@@ -120,6 +148,8 @@ def test_an_edf_without_signals_gives_its_notes_to_its_recording(tmp_path, name,
         ("a.txt", "10\t20\tSeizure\n"),
         ("a_events.tsv", "onset\tduration\ttrial_type\n10\t20\tsz\n"),
         ("a_seizures.csv", "10,30\n"),
+        ("annotations.txt", "a.edf 10 20 seizure\n"),
+        ("Labels_a.mat", b"MATLAB 5.0\x00\x01\x02"),
         ("a.json", '[{"onset": 10, "duration": 20, "label": "seizure"}]'),
         ("a.vmrk", "Mk2=Comment,Seizure,2560,5120,0\n"),
         ("a.log", "22:00:10 Seizure start\n"),
@@ -156,6 +186,7 @@ def test_harmless_files_and_predictions_beside_a_recording_change_nothing(tmp_pa
     edf(tmp_path / "a.edf", start=EVENING, notes=[])
     write(tmp_path / "a.txt", "Eyes closed\nNo seizure\n")
     write(tmp_path / "a.mp4", b"\x00\x00\x00\x18"), write(tmp_path / "a.npy", b"\x93NUMPY\x01\x00")
+    write(tmp_path / "README.md", "Seizures on ward 3"), write(tmp_path / "x/notes.txt", "Seizure")
     write(tmp_path / "a.html", "<h1>Seizure alarms</h1>")
     overlay(tmp_path / "stages.edf", text="Sleep stage W")
     write(tmp_path / "a_windows.csv", "start_s,seizure\n0,0.9\n")
@@ -180,6 +211,24 @@ def test_a_note_that_was_decoded_wrongly_is_not_passed_over(word, written, read)
         MarkReader(word).seizures([(10, 20, garbled)], "a.edf")
     others = MarkReader(word).seizures([(10, 20, "Augen geöffnet"), (9, 1, "闭眼")], "")
     assert others.seizures == others.warnings == ()
+
+
+@pytest.mark.parametrize("form", ["{}", "{} 1\n", "EEG\n{0}\n{0} {0}\n"])
+@pytest.mark.parametrize(
+    ("word", "page"),
+    [
+        ("발작", "cp949"),
+        ("發作", "big5"),
+        ("κρίση", "cp1253"),
+        ("nöbet", "cp1254"),
+        ("發作", "gbk"),
+    ],
+)
+def test_a_note_in_any_code_page_is_read_or_refused(word, page, form):
+    if text := decode(form.format(word).encode(page)):
+        with contextlib.suppress(UnreadSeizures):
+            notes = [(10, 20, line) for line in text.splitlines()]
+            assert MarkReader(word).seizures(notes, "").seizures
 
 
 @pytest.mark.parametrize(
