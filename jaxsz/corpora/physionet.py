@@ -123,10 +123,9 @@ class ChbMit(_Listed):
                 f"{' and '.join(declared) or 'not given'}, with {len(starts)} start and "
                 f"{len(ends)} end times. Download the summary again."
             )
-        return annotate(
-            (pair[0].where, Seizure(*(Notation().seconds(each.value, each.where) for each in pair)))
-            for pair in zip(starts, ends, strict=True)
-        )
+        seconds = {line: Notation().seconds(line.value, line.where) for line in starts + ends}
+        pairs = zip(starts, ends, strict=True)
+        return annotate((a.where, Seizure(seconds[a], seconds[b])) for a, b in pairs)
 
 
 class Siena(_Listed):

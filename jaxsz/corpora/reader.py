@@ -14,7 +14,7 @@ from jaxsz.annotations.marks import MarkReader, MarkSetting
 from jaxsz.annotations.seizure_table import ColumnReading
 from jaxsz.folders import walk
 from jaxsz.signals.eeg import is_signal_file
-from jaxsz.signals.vendor_files import bare
+from jaxsz.signals.vendor_files import ending
 from jaxsz.storage import user_path
 
 
@@ -33,7 +33,9 @@ class Folder:
     @classmethod
     def at(cls, root: Path, recursive: bool = True, **settings: Any) -> Self:
         """Lists `root`. The `settings` are those of `open_corpus`, and an empty one is not set."""
-        given = {k: user_path(v) if k == "table" else v for k, v in settings.items() if v}
+        given = {name: value for name, value in settings.items() if value}
+        if "table" in given:
+            given["table"] = user_path(given["table"])
         return cls(root.resolve(), tuple(walk(root.resolve(), recursive=recursive)), **given)
 
     @cached_property
@@ -80,7 +82,8 @@ class Reader(ABC):
     @classmethod
     def claims(cls, path: Path) -> bool:
         """Whether a signal file is named as this corpus names them."""
-        return bool(re.fullmatch(cls.stem, bare(path).name, re.IGNORECASE | re.DOTALL))
+        stem = path.name[: len(path.name) - len(ending(path))]
+        return bool(re.fullmatch(cls.stem, stem, re.IGNORECASE | re.DOTALL))
 
     @staticmethod
     def ignores(path: Path) -> bool:

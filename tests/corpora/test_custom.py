@@ -117,6 +117,7 @@ def test_a_table_replaces_the_annotations_of_a_known_corpus(tmp_path):
         ("ann/night,a,44/03/2020 23:59:55,9,", "line 2: .* YYYY-MM-DD"),
         ("ann/night,a,00:00:20,00:00:30,", "could be 20 s from the start, or a time of day, at 30"),
         ("ann/night,a,0.00023,0.00035,", "turned hh:mm:ss into days"),
+        ("..edf,a,1,2,", "No recording"),
         ("", "has no rows"),
     ],
 )
