@@ -92,12 +92,11 @@ def measure(case: Case, workers: dict[Side, Worker], seconds: float) -> Row:
     ready = {side: workers[side].ready.result() for side in (case.ours, *case.rivals)}
     found: Row = {"target": case.target, "all_ms": {}}
     if (expected := ready[case.ours].outputs) is not None and case.rivals:
-        if not np.ptp(expected, axis=0).max() > 3 * TOLERANCE:
-            raise AssertionError("The output hardly depends on the input, so it shows nothing.")
         outputs = np.stack([ready[side].outputs for side in case.rivals])
-        found["output_error"] = float(np.abs(outputs - expected).max())
-        if not found["output_error"] <= TOLERANCE:
-            raise AssertionError(f"The sides' outputs differ by {found['output_error']:.1e}.")
+        found["output_error"] = error = float(np.abs(outputs - expected).max())
+        # Agreement shows nothing unless it is close beside the effect of the input.
+        if not error < (most := min(TOLERANCE, np.ptp(expected, axis=0).max() / 10)):
+            raise AssertionError(f"The sides' outputs differ by {error:.1e}, not under {most:.1e}.")
 
     def turn(side: Side, form: str, seconds: float) -> Figures:
         figures = workers[side].turn(form, seconds)

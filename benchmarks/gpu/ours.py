@@ -19,7 +19,9 @@ from jaxsz.training.device_check import Pace, last_stage
 
 def update(name: str, folds: int, *settings: tuple[str, Any]) -> Ready:
     """One update of a stack of folds by the trainer, with its feed, on the synthetic corpus."""
-    stack = {"cv.folds": max(2, folds), "train.folds_at_once": folds, "cv.split": "window"}
+    stack: dict[str, Any] = {"train.folds_at_once": folds}
+    if folds > 1:  # The corpus has too few patients of each type for many folds.
+        stack |= {"cv.folds": folds, "cv.split": "window"}
     subject = work.network(name, stack | dict(settings))
     stage, fits = last_stage(subject.config, subject.architecture.spec.classes)
     started, pace = time.perf_counter(), Pace(stage, fits)

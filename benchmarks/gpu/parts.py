@@ -1,4 +1,4 @@
-"""The GPU cases, in parts that each fit on a card of 80 GB."""
+"""The GPU cases, in parts that are each sized for a card of 80 GB."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,12 @@ from gpu.sides import Side
 
 CEILINGS = Side("peers.ceilings")
 _LAYOUTS = ("contiguous_format", "channels_last")
+_OF_DENSENET = (
+    "batch.moments",
+    "dense_block.grow",
+    "pooling.average_pool",
+    "pooling.mix_and_halve",
+)
 
 
 class Case(NamedTuple):
@@ -63,11 +69,31 @@ def parts(siena: str | None) -> dict[str, dict[str, Case]]:
                 for name, folds in (("cnn2d_lstm", 10), ("hybrid", 20), ("dcrnn", 5))
             },
         },
-        "forms": _forms(large=False),
-        "large_forms": {
-            **_forms(large=True),
+        "forms": _gains(
+            {
+                "convolution_1d.convolve": _ours("cnn2d_lstm", 5),
+                "convolution_1d.convolve_depthwise": _ours("mobilenet_lstm"),
+                "convolution_2d.convolve": _ours("resnet50"),
+                "convolution_2d.convolve_unpadded": _ours("hybrid", 5),
+                "convlstm.five_taps": _ours("hybrid", 5),
+                "normalisation.batch_normalise": _ours("cnn2d_lstm", 5),
+                "pooling.max_pool": _ours("resnet50"),
+                "pooling_1d.max_of_runs": _ours("cnn2d_lstm", 5),
+                "products.xla_convolution": _ours("cnn2d_lstm", 5),
+                "recurrence.scan": _ours("dcrnn"),
+            }
+        ),
+        "dense_forms": {
+            **_gains(dict.fromkeys(_OF_DENSENET, _ours("densenet121"))),
             "repeatable_densenet121": _repeatable("densenet121"),
         },
+        "transformer_forms": _gains(
+            {
+                "attention.attend": _ours("transformer_without_dropout", precision="bfloat16"),
+                "stock_convolution.convolve": _ours("seizure_transformer"),
+            }
+        ),
+        "ensemble_forms": _gains({"dense_block.grow_together": _ours("seizurenet_stacked")}),
         "commands": {
             "readme": Case(
                 Side("commands.readme"),
@@ -83,28 +109,9 @@ def parts(siena: str | None) -> dict[str, dict[str, Case]]:
     }
 
 
-def _forms(large: bool) -> dict[str, Case]:
-    """Each GPU form, in an update that it is meant for."""
-    small = {
-        "convolution_1d.convolve": _ours("cnn2d_lstm", 5),
-        "convolution_1d.convolve_depthwise": _ours("mobilenet_lstm"),
-        "convlstm.five_taps": _ours("hybrid", 5),
-        "normalisation.batch_normalise": _ours("cnn2d_lstm", 5),
-        "pooling_1d.max_of_runs": _ours("cnn2d_lstm", 5),
-        "products.xla_convolution": _ours("cnn2d_lstm", 5),
-        "recurrence.scan": _ours("dcrnn"),
-    }
-    others = {
-        "attention.attend": _ours("transformer_without_dropout", precision="bfloat16"),
-        "batch.moments": _ours("densenet121"),
-        "convolution_2d.convolve": _ours("resnet50"),
-        "dense_block.grow": _ours("densenet121"),
-        "dense_block.grow_together": _ours("seizurenet_stacked"),
-        "pooling.max_pool": _ours("resnet50"),
-        "stock_convolution.convolve": _ours("seizure_transformer"),
-    }
-    chosen = others if large else small
-    return {form: _without(side, form, "target 1.15") for form, side in chosen.items()}
+def _gains(sides: dict[str, Side]) -> dict[str, Case]:
+    """Each GPU form, by its name in `hardware.pairs`, in an update that it is meant for."""
+    return {form: _without(side, form, "target 1.15") for form, side in sides.items()}
 
 
 def _ours(name: str, folds: int = 1, **train: object) -> Side:

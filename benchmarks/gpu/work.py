@@ -47,11 +47,12 @@ def network(name: str, more: dict[str, Any] | None = None) -> Untrained:
 
 
 def windows(subject: Untrained, count: int) -> np.ndarray:
-    """Noise whose level differs between windows and between leads."""
+    """Noise whose level differs between windows and between leads. The second is brown."""
     leads, samples = subject.architecture.input_shape
     levels = np.random.default_rng(0).uniform(0.1, 2, (count, leads, 1))
     levels *= np.geomspace(1, 0.05, count)[:, None, None]
     x = (noise_uv(count, leads, samples) * levels).astype(np.float32)
+    x[1:2] = x[1:2].cumsum(-1) / 30
     return x / x.std() if subject.architecture.reads_standardised else x
 
 

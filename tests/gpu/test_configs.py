@@ -27,6 +27,7 @@ def test_a_few_updates_of_every_stage(source, settings, small_corpus, rehearsal,
     own = {"data.root": str(small_corpus), "cv.folds": 2, "train.max_steps": UPDATES}
     if rehearsal:
         own |= {"train.batch_size": 2, "data.montage": "FP1-F7,F7-T3,FP2-F8,F8-T4"}
+        own |= {"train.updates_per_call": 1}  # XLA:CPU's convolutions are slow in a loop.
     config = load_config(source, demo | settings | own)
     for fold in run_experiment(config, tmp_path)["folds"]:
         assert [0 < x["steps"] <= UPDATES for x in fold["stages"]] == [True] * len(

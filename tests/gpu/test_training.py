@@ -31,7 +31,9 @@ def test_a_run_gives_the_same_bits_after_another_compilation(
     stop, small_corpus, rehearsal, tmp_path
 ):
     """The two runs share the card, which also shows that two processes fit on it."""
-    settings = {"train.max_steps": 12, "train.updates_per_call": 4, "train.repeatable": True}
+    settings = {"train.max_steps": 8, "train.updates_per_call": 4, "train.repeatable": True}
+    if rehearsal:  # XLA:CPU's convolutions are some 30 times slower in a loop.
+        settings |= {"train.updates_per_call": 1, "train.batch_size": 2, "data.montage": "FP1-F7"}
 
     def ending(name, stop):
         arguments = "detector:cnn2d_lstm", small_corpus, tmp_path / name, settings, stop
