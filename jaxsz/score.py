@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxsz.command import add_mark_arguments, entry_point, make_parser
+from jaxsz.command import add_mark_arguments, add_missing_events_argument, entry_point, make_parser
 from jaxsz.console import progress, warn
 from jaxsz.errors import InputError
 from jaxsz.scoring.pairing import Pairing, pair_files, runs_of_dataset, some, unannotated
@@ -87,12 +87,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         help="what the reference table's columns hold, as in 'Begin=onset:ms,notes=ignore'",
     )
     add_mark_arguments(parser.add_argument_group("the reference's notes or rows"))
-    parser.add_argument(
-        "--missing-events",
-        choices=("seizure-free", "unlabelled"),
-        help="what the reference's recordings without an annotation file are, such as BIDS runs "
-        "without _events.tsv (default: they stop the command)",
-    )
+    add_missing_events_argument(parser)
     parser.add_argument(
         "--missing",
         choices=("error", "empty", "skip"),

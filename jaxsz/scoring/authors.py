@@ -6,13 +6,18 @@ windows, and the reference is the window labels. Unlike theirs, thresholds are f
 data.
 """
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsz.scoring.events import DAY_S, MARGINS_S, Tally, has_neighbour
-from jaxsz.scoring.exact import Interval, rate_interval, share_interval
+from jaxsz.scoring.events import (
+    MARGINS_S,
+    Counted,
+    Tally,
+    has_neighbour,
+    margin_shares,
+    per_day,
+    share,
+)
 from jaxsz.scoring.intervals import ratio
 from jaxsz.scoring.nedc import Spans, first_overlapping
 from jaxsz.scoring.predictions import Predictions
@@ -73,7 +78,7 @@ class AuthorsScorer:
         criteria = []
         for threshold in _THRESHOLDS:
             tally = {name: n.sum() for name, n in self._matches(method, threshold).items()}
-            criteria.append(sum(_tpr_and_tnr(tally, method)))
+            criteria.append(sum(each.value for each in _tpr_and_tnr(tally, method)))
         return float(_THRESHOLDS[np.argmax(criteria)])
 
     def tally(self, ovlp: float, taes: float, margin: float) -> Tally:
@@ -129,49 +134,23 @@ class AuthorsScorer:
         return np.bincount(recording, weights, minlength=self._recordings)
 
 
-def authors_metrics(tally: Tally) -> dict[str, Any]:
+def authors_metrics(tally: Tally) -> dict[str, Counted]:
     """The rates of a summed tally. Every name starts with `authors_`."""
     metrics = {}
     for method in ("ovlp", "taes"):
         metrics[f"{method}_tpr"], metrics[f"{method}_tnr"] = _tpr_and_tnr(tally, method)
-        metrics[f"{method}_false_alarms_per_24h"] = ratio(
-            DAY_S * tally[f"authors_{method}_false_alarms"], tally["authors_duration"]
-        )
-    for reach in MARGINS_S:
-        for edge in ("onset", "offset"):
-            found, edges = tally[f"authors_{edge}s_within_{reach}"], tally[f"authors_{edge}s"]
-            metrics[f"margin_{edge}_{reach}"] = ratio(found, edges)
-    metrics["latency"] = ratio(tally["authors_latency"], tally["authors_ovlp_seizures"])
-    metrics["detected_latency"] = ratio(
-        tally["authors_detected_latency"], tally["authors_detected"]
-    )
-    return {f"authors_{name}": value for name, value in metrics.items()}
+        false = tally[f"authors_{method}_false_alarms"]
+        metrics[f"{method}_false_alarms_per_24h"] = per_day(false, tally["authors_duration"])
+    metrics |= {f"margin_{k}": each for k, each in margin_shares(tally, "authors_", "").items()}
+    for name, count in ("latency", "ovlp_seizures"), ("detected_latency", "detected"):
+        metrics[name] = Counted(ratio(tally[f"authors_{name}"], tally[f"authors_{count}"]))
+    return {f"authors_{name}": each for name, each in metrics.items()}
 
 
-def authors_intervals(tally: Tally) -> dict[str, Interval]:
-    """The exact intervals of those of `authors_metrics` that count events."""
-    own = {
-        name.removeprefix("authors_"): count
-        for name, count in tally.items()
-        if name.startswith("authors_")
-    }
-    intervals: dict[str, Interval] = {}
-    for method in ("ovlp", "taes"):
-        false, alarms = own[f"{method}_false_alarms"], own[f"{method}_alarms"]
-        intervals |= {
-            f"{method}_tpr": share_interval(own[f"{method}_hits"], own[f"{method}_seizures"]),
-            f"{method}_tnr": share_interval(alarms - false, alarms),
-            f"{method}_false_alarms_per_24h": rate_interval(false, own["duration"] / DAY_S),
-        }
-    for reach in MARGINS_S:
-        for edge in ("onset", "offset"):
-            found, edges = own[f"{edge}s_within_{reach}"], own[f"{edge}s"]
-            intervals[f"margin_{edge}_{reach}"] = share_interval(found, edges)
-    return {f"authors_{name}": interval for name, interval in intervals.items()}
-
-
-def _tpr_and_tnr(tally: Tally, method: str) -> tuple[Any, Any]:
+def _tpr_and_tnr(tally: Tally, method: str) -> list[Counted]:
+    """Their TPR is 1 without seizures, and their "TNR" 0 without alarms."""
     hits, false, seizures, alarms = (
         tally[f"authors_{method}_{name}"] for name in ("hits", "false_alarms", "seizures", "alarms")
     )
-    return np.nan_to_num(ratio(hits, seizures), nan=1), np.nan_to_num(1 - ratio(false, alarms))
+    shares = (share(hits, seizures), 1), (share(alarms - false, alarms), 0)
+    return [each._replace(value=np.nan_to_num(each.value, nan=empty)) for each, empty in shares]

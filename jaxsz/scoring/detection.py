@@ -9,10 +9,10 @@ from jaxtyping import Float
 
 from jaxsz.scoring import events, nedc
 from jaxsz.scoring.alarms import AlarmRule, LiveAlarms
-from jaxsz.scoring.authors import AuthorsScorer, authors_intervals, authors_metrics
+from jaxsz.scoring.authors import AuthorsScorer, authors_metrics
 from jaxsz.scoring.confusion import always, class_table, macro_f1, score_sizes, weighted_f1
-from jaxsz.scoring.events import Tally
-from jaxsz.scoring.exact import Interval, rate_interval, share_interval
+from jaxsz.scoring.events import Counted, Tally
+from jaxsz.scoring.exact import Interval, rate_interval
 from jaxsz.scoring.intervals import Bootstrap, mean_of_defined, patients_of, ratio, times_tested
 from jaxsz.scoring.nedc import Spans
 from jaxsz.scoring.predictions import Predictions
@@ -44,13 +44,13 @@ def summarise_detection(
     """
     with_events = all(test.whole_recordings for test in tests)
     bootstrap = Bootstrap(tests, seed)
-    scores, curves, trade_offs, by_authors = [], [], [], []
+    scores, curves, trade_offs = [], [], []
     by_patient: dict[str, list[Tally]] = defaultdict(list)
     by_type: dict[str, list[Tally]] = defaultdict(list)
     for index, (test, chosen) in enumerate(zip(tests, thresholds, strict=True)):
         fold = _Fold(test, chosen, rule, with_events)
         ranking = Ranking.of(fold.scores, fold.ictal)
-        tallies = fold.patient_tallies()
+        tallies = fold.patient_tallies(authors_variants)
         totals = {
             name: bootstrap.totals(index, np.array([tally[name] for tally in tallies]))
             for name in tallies[0]
@@ -58,12 +58,8 @@ def summarise_detection(
         scores.append(
             _areas(fold, ranking, bootstrap, index)
             | _window_metrics(totals)
-            | (_event_metrics(totals) if with_events else {})
+            | events.values(_event_metrics(totals))
         )
-        if with_events and authors_variants:
-            counts = fold.authors_tally().items()
-            scores[-1] |= authors_metrics({name: bootstrap.totals(index, n) for name, n in counts})
-            by_authors.append({name: n.sum() for name, n in counts})
         if ranking.positives.any() and ranking.negatives.any():
             curves.append((ranking.tpr_at(_FPR), ranking.precision_at(_RECALL)))
         if with_events:
@@ -75,9 +71,8 @@ def summarise_detection(
 
     pooled = events.add(tally for tallies in by_patient.values() for tally in tallies)
     times = times_tested(tests)
-    once = {name: count / times for name, count in (pooled | events.add(by_authors)).items()}
-    exact = _event_intervals(once) if with_events else {}
-    exact |= authors_intervals(once) if by_authors else {}
+    once = {name: count / times for name, count in pooled.items()}
+    exact = events.exact_intervals(_event_metrics(once))
     summary: dict[str, Any] = bootstrap.summarise(scores, exact, _window_sizes(once)) | {
         "confusion": {"window": _confusion(pooled).tolist()},
         "per_class": {"window": class_table(tests[0].classes, _confusion(pooled))},
@@ -116,7 +111,7 @@ class _Fold:
         ranking = Ranking.of(self.scores[windows], self.ictal[windows])
         return {"auroc": float(ranking.auroc()), "auprc": float(ranking.auprc())}
 
-    def patient_tallies(self) -> list[Tally]:
+    def patient_tallies(self, authors_variants: bool) -> list[Tally]:
         parts = [[self._cells(windows)] for windows in self.windows]
         if self._with_events:
             test, timed = self._test, self._find(self._thresholds.margin, self._margin_rule)
@@ -139,15 +134,15 @@ class _Fold:
                     },
                     dict.fromkeys(_COUNTING_UNTIMED, each.untimed_seizures),
                 ]
+        if self._with_events and authors_variants:
+            chosen = self._thresholds
+            ovlp, taes = (
+                each or chosen.event for each in (chosen.authors_ovlp, chosen.authors_taes)
+            )
+            counts = AuthorsScorer(self._test).tally(ovlp, taes, chosen.margin)
+            for index, patient in enumerate(self._patient):
+                parts[patient].append({name: own[index] for name, own in counts.items()})
         return [events.add(tallies) for tallies in parts]
-
-    def authors_tally(self) -> Tally:
-        """Each count as an array over patients."""
-        chosen = self._thresholds
-        tally = AuthorsScorer(self._test).tally(
-            chosen.authors_ovlp or chosen.event, chosen.authors_taes or chosen.event, chosen.margin
-        )
-        return {name: np.bincount(self._patient, counts) for name, counts in tally.items()}
 
     def type_tallies(self) -> dict[str, Tally]:
         """Each type's windows against the background of the patients who have that type."""
@@ -249,25 +244,24 @@ def _window_sizes(tally: Tally) -> dict[str, float]:
     }
 
 
-def _event_intervals(tally: Tally) -> dict[str, Interval]:
-    found = tally["ovlp_hits"]
-    fewest, most = rate_interval(tally["pieces"] - found, found)
-    return {
-        **events.event_intervals(tally),
-        **{f"margin_{name}": each for name, each in events.margin_intervals(tally).items()},
-        "event_coverage": share_interval(tally["covered"], found),
-        "event_alarms_per_seizure": (1 + fewest, 1 + most),
-    }
+def _event_metrics(tally: Tally) -> dict[str, Counted]:
+    """The scores of whichever events were counted: none, ours, or Lee et al.'s as well."""
+    if "ovlp_hits" not in tally:
+        return {}
+    found, pieces = tally["ovlp_hits"], tally["pieces"]
 
+    def one_and_further_alarms() -> Interval:
+        fewest, most = rate_interval(pieces - found, found)
+        return 1 + fewest, 1 + most
 
-def _event_metrics(tally: Tally) -> dict[str, Any]:
     return events.event_rates(tally) | {
-        **{f"margin_{name}": share for name, share in events.margin_scores(tally).items()},
-        "event_coverage": ratio(tally["covered"], tally["ovlp_hits"]),
-        "event_alarms_per_seizure": ratio(tally["pieces"], tally["ovlp_hits"]),
-        "event_delay_s": ratio(tally["delay_s"], tally["delays"]),
-        "onset_latency_s": ratio(tally["latency_s"], tally["timed"]),
-        "alarm_delay_s": ratio(tally["wait_s"], tally["timed"]),
+        **{f"margin_{name}": share for name, share in events.margin_shares(tally).items()},
+        "event_coverage": events.share(tally["covered"], found),
+        "event_alarms_per_seizure": Counted(ratio(pieces, found), one_and_further_alarms),
+        "event_delay_s": Counted(ratio(tally["delay_s"], tally["delays"])),
+        "onset_latency_s": Counted(ratio(tally["latency_s"], tally["timed"])),
+        "alarm_delay_s": Counted(ratio(tally["wait_s"], tally["timed"])),
+        **(authors_metrics(tally) if "authors_duration" in tally else {}),
     }
 
 
@@ -276,7 +270,7 @@ def _event_table(pooled: Tally, rule: AlarmRule) -> dict[str, Any]:
         "rule": rule.as_dict(),
         "hours": pooled["duration_s"] / 3600,
         "scored_hours": pooled["scored_s"] / 3600,
-        "false_alarms_per_day": events.false_alarms_per_day(pooled),
+        "false_alarms_per_day": events.false_alarms_per_day(pooled).value,
         "unscored_seizures": pooled["unscored_seizures"],
         "methods": {method: events.method_scores(pooled, method) for method in events.METHODS},
         "onsets": pooled["onsets"],
@@ -301,7 +295,7 @@ def _row(folds: Sequence[Tally]) -> dict[str, Any]:
         row |= {
             "hours": tally["scored_s"] / 3600,
             "false_alarms": tally["ovlp_false_alarms"],
-            "false_alarms_per_24h": events.false_alarms_per_day(tally),
+            "false_alarms_per_24h": events.false_alarms_per_day(tally).value,
         }
     return row
 

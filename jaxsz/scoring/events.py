@@ -1,7 +1,8 @@
 """Event scores. A tally holds counts that add up over recordings; rates are formed from sums."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -96,9 +97,37 @@ def add(tallies: Iterable[Tally]) -> dict[str, Any]:
     return total
 
 
-def f1(counts: Counts) -> Any:
+class Counted(NamedTuple):
+    """A score of counts, which may be arrays of resamples. Only plain numbers have an interval."""
+
+    value: Any
+    exact_interval: Callable[[], Interval] | None = None
+
+
+def share(part: Any, whole: Any) -> Counted:
+    """The share of `whole` trials that succeeded."""
+    return Counted(ratio(part, whole), partial(share_interval, part, whole))
+
+
+def per_day(count: Any, seconds: Any) -> Counted:
+    """A Poisson rate for each 24 h."""
+    return Counted(ratio(count * DAY_S, seconds), partial(rate_interval, count, seconds / DAY_S))
+
+
+def f1(counts: Counts) -> Counted:
     """The harmonic mean of sensitivity and precision."""
-    return ratio(2 * counts.hits, 2 * counts.hits + counts.misses + counts.false_alarms)
+    hits, errors = counts.hits, counts.misses + counts.false_alarms
+    return Counted(ratio(2 * hits, 2 * hits + errors), partial(f1_interval, hits, errors))
+
+
+def values(scores: Mapping[str, Counted]) -> dict[str, Any]:
+    """The value of each score."""
+    return {name: each.value for name, each in scores.items()}
+
+
+def exact_intervals(scores: Mapping[str, Counted]) -> dict[str, Interval]:
+    """The exact interval of each score that has one."""
+    return {name: each.exact_interval() for name, each in scores.items() if each.exact_interval}
 
 
 def method_scores(tally: Tally, method: str) -> dict[str, Any]:
@@ -106,14 +135,8 @@ def method_scores(tally: Tally, method: str) -> dict[str, Any]:
 
     EPOCH and SzCORE's samples give false seconds per 24 h.
     """
-    counts = Counts(*(tally[f"{method}_{name}"] for name in Counts._fields))
-    false = counts.false_alarms * (nedc.EPOCH_S if method == "epoch" else 1)
-    scores = counts._asdict() | {
-        "sensitivity": ratio(counts.hits, counts.hits + counts.misses),
-        "precision": ratio(counts.hits, counts.hits + counts.false_alarms),
-        "f1": f1(counts),
-        "false_alarms_per_24h": ratio(false * DAY_S, tally["duration_s"]),
-    }
+    counts = _counts(tally, method)
+    scores = counts._asdict() | values(_rates(tally, method))
     if method == "epoch":
         true_negatives = tally["epochs"] - sum(counts)
         scores["true_negatives"] = true_negatives
@@ -121,48 +144,40 @@ def method_scores(tally: Tally, method: str) -> dict[str, Any]:
     return scores
 
 
-def false_alarms_per_day(tally: Tally) -> Any:
+def false_alarms_per_day(tally: Tally) -> Counted:
     """The alarms that overlap no seizure, for each 24 h of scored time."""
-    return ratio(tally["ovlp_false_alarms"] * DAY_S, tally["scored_s"])
+    return per_day(tally["ovlp_false_alarms"], tally["scored_s"])
 
 
-def event_rates(tally: Tally) -> dict[str, Any]:
+def event_rates(tally: Tally) -> dict[str, Counted]:
     """`false_alarms_per_day`, and the `RATES` of each method that counts events."""
-    rates = {"false_alarms_per_day": false_alarms_per_day(tally)}
-    for prefix, method in _EVENT_METHODS.items():
-        scores = method_scores(tally, method)
-        rates |= {f"{prefix}_{name}": scores[name] for name in RATES}
-    return rates
+    return {"false_alarms_per_day": false_alarms_per_day(tally)} | {
+        f"{prefix}_{name}": rate
+        for prefix, method in _EVENT_METHODS.items()
+        for name, rate in _rates(tally, method).items()
+    }
 
 
-def event_intervals(tally: Tally) -> dict[str, Interval]:
-    """The exact intervals of `event_rates`."""
-    days, scored_days = tally["duration_s"] / DAY_S, tally["scored_s"] / DAY_S
-    intervals = {"false_alarms_per_day": rate_interval(tally["ovlp_false_alarms"], scored_days)}
-    for prefix, method in _EVENT_METHODS.items():
-        hits, misses, false_alarms = (tally[f"{method}_{name}"] for name in Counts._fields)
-        intervals |= {
-            f"{prefix}_sensitivity": share_interval(hits, hits + misses),
-            f"{prefix}_precision": share_interval(hits, hits + false_alarms),
-            f"{prefix}_f1": f1_interval(hits, misses + false_alarms),
-            f"{prefix}_false_alarms_per_24h": rate_interval(false_alarms, days),
-        }
-    return intervals
+def margin_shares(tally: Tally, prefix: str = "", unit: str = "s") -> dict[str, Counted]:
+    """The shares of onsets and offsets found, as `onset_3s`, `offset_3s` and so on.
 
-
-def margin_intervals(tally: Tally) -> dict[str, Interval]:
-    """The exact intervals of `margin_scores`."""
+    `prefix` begins the names in the tally, and `unit` ends those of the margins.
+    """
     return {
-        f"{edge}_{reach}s": share_interval(tally[f"{edge}s_within_{reach}s"], tally[f"{edge}s"])
+        f"{edge}_{reach}{unit}": share(
+            tally[f"{prefix}{edge}s_within_{reach}{unit}"], tally[f"{prefix}{edge}s"]
+        )
         for reach in MARGINS_S
         for edge in ("onset", "offset")
     }
 
 
-def margin_scores(tally: Tally) -> dict[str, Any]:
-    """The shares of onsets and offsets found, as `onset_3s`, `offset_3s` and so on."""
-    return {
-        f"{edge}_{margin_s}s": ratio(tally[f"{edge}s_within_{margin_s}s"], tally[f"{edge}s"])
-        for margin_s in MARGINS_S
-        for edge in ("onset", "offset")
-    }
+def _counts(tally: Tally, method: str) -> Counts:
+    return Counts(*(tally[f"{method}_{name}"] for name in Counts._fields))
+
+
+def _rates(tally: Tally, method: str) -> dict[str, Counted]:
+    hits, misses, false = counts = _counts(tally, method)
+    daily = per_day(false * (nedc.EPOCH_S if method == "epoch" else 1), tally["duration_s"])
+    rates = share(hits, hits + misses), share(hits, hits + false), f1(counts), daily
+    return dict(zip(RATES, rates, strict=True))

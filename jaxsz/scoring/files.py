@@ -81,10 +81,10 @@ def score_files(
         "files": len(pairs),
         "duration_s": total["duration_s"],
         "scored_s": total["scored_s"],
-        "false_alarms_per_day": events.false_alarms_per_day(total),
+        "false_alarms_per_day": events.false_alarms_per_day(total).value,
         **{method: events.method_scores(total, method) for method in ("ovlp", "taes", "epoch")},
         "margin": {name: total[name] for name in ("onsets", "offsets")}
-        | events.margin_scores(total),
+        | events.values(events.margin_shares(total)),
         "latency": {
             "mean_s": mean_of_defined(delays_s),
             "median_s": np.median(delays_s) if delays_s else np.nan,
@@ -199,9 +199,8 @@ def _with_intervals(by_subject: Mapping[str, Sequence[Tally]]) -> dict[str, Any]
     subjects = [events.add(by_subject[name]) for name in sorted(by_subject)]
     bootstrap, total = Bootstrap([sorted(by_subject)], seed=0), events.add(subjects)
     drawn = {name: bootstrap.totals(0, np.array([s[name] for s in subjects])) for name in total}
-    return bootstrap.summarise([events.event_rates(drawn)], events.event_intervals(total))[
-        "metrics"
-    ]
+    exact = events.exact_intervals(events.event_rates(total))
+    return bootstrap.summarise([events.values(events.event_rates(drawn))], exact)["metrics"]
 
 
 def _szcore(subjects: Sequence[Tally], method: str) -> dict[str, Any]:

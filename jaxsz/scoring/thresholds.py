@@ -134,5 +134,5 @@ def _event_threshold(timeline: Timeline, smoothed: Ranking) -> float:
     criteria = []
     for threshold in candidates:
         pair = timeline.reference, timeline.hypothesis(threshold)
-        criteria.append(f1(nedc.ovlp(*pair)) + f1(nedc.taes(*pair)))
+        criteria.append(f1(nedc.ovlp(*pair)).value + f1(nedc.taes(*pair)).value)
     return float(candidates[np.argmax(np.nan_to_num(criteria))])

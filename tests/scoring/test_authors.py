@@ -4,6 +4,7 @@ import pytest
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.authors import AuthorsScorer, authors_metrics
 from jaxsz.scoring.detection import summarise_detection
+from jaxsz.scoring.events import values
 from jaxsz.scoring.predictions import Predictions, Reference
 from jaxsz.scoring.thresholds import choose_thresholds
 
@@ -47,7 +48,9 @@ def test_outputs_of_the_authors_code(reference, hypothesis, expected):
 
 
 def test_seizure_free_recordings_count_as_in_the_authors_code():
-    metrics = authors_metrics(tally(([(10, 20)], [(10, 20)]), ([], [(1, 2), (5, 6), (9, 10)])))
+    metrics = values(
+        authors_metrics(tally(([(10, 20)], [(10, 20)]), ([], [(1, 2), (5, 6), (9, 10)])))
+    )
     assert metrics["authors_ovlp_tnr"] == 0.25
     assert metrics["authors_ovlp_false_alarms_per_24h"] == pytest.approx(3 * 86400 / 130)
     assert metrics["authors_taes_tpr"] == pytest.approx(1 / 3)
@@ -55,7 +58,7 @@ def test_seizure_free_recordings_count_as_in_the_authors_code():
 
 
 def test_only_margin_reaches_across_recordings():
-    metrics = authors_metrics(tally(([(58, 60)], []), ([], [(2, 4)])))
+    metrics = values(authors_metrics(tally(([(58, 60)], []), ([], [(2, 4)]))))
     assert [metrics[f"authors_margin_onset_{reach}"] for reach in (3, 5)] == [0, 1]
     assert metrics["authors_latency"] == 2
 
