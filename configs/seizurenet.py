@@ -36,7 +36,7 @@ def get_config(variant: str = "patient") -> ConfigDict:
     config.model.size = "full"
     config.model.image_size = 224  # The side of the square pictures that the members read.
     config.model.dropout = 0.2  # The rate of dropout in the dense layers.
-    # The members run "in_turn", or "stacked": padded to one size, under `vmap`.
+    # The members run "in_turn", or "stacked": their dense blocks side by side, under `vmap`.
     config.model.members_run = "in_turn"
     config.model.maps = "all"  # "all" three saliency maps, or "ft" for the log spectrum alone.
     config.model.residual_2d = False  # Take the spectral residual of the FT map as a picture.

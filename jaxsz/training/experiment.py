@@ -201,8 +201,9 @@ def prepare(
     with cluster.together():
         network = check_model(config, refuse_idle)
         corpus = open_data(config, corpus)
-    # Process 0 decides for all, whose free memory may differ.
-    run = _stacking(run, cluster.gather(folds_at_once(config, network.spec) if network else 1)[0])
+    # Process 0 decides for all, whose free memory may differ. The runs divide what fits.
+    most = cluster.gather(folds_at_once(config, network.spec) if network else 1)[0]
+    run = _stacking(run, max(1, most // runs))
     config = run.config
     with cluster.together():
         index = build_index(config, corpus, network)

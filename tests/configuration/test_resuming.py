@@ -15,7 +15,8 @@ from jaxsz.runs.settings import with_defaults, write_settings
 from jaxsz.storage import to_json, write_document
 from jaxsz.sweeps.folder import SweepFolder
 from jaxsz.sweeps.trials import load_sweep, trial_name
-from tests.runs import snapshot, train_arguments
+from jaxsz.training import experiment
+from tests.runs import small_config, snapshot, train_arguments
 from tests.sweeps.examples import CNN, run_sweep, table_of, write_sweep
 
 # What each packaged config set in the first release.
@@ -116,6 +117,17 @@ def test_folds_at_once_is_stored_as_chosen_and_renames_no_trial(small_corpus, tm
     stacks = json.loads((tmp_path / "out/sweep.json").read_text())["stacks"]
     assert run_sweep(file, small_corpus, "--table") == 0
     assert [[row["name"]] for row in table_of(file)["trials"]] == stacks
+
+
+@pytest.mark.parametrize(("runs", "folds"), [(1, 6), (8, 1), (3, 2)])
+def test_the_runs_of_a_stack_divide_the_folds_that_fit(
+    small_corpus, tmp_path, monkeypatch, runs, folds
+):
+    monkeypatch.setattr(experiment, "folds_at_once", lambda config, spec: 6)
+    monkeypatch.setattr(experiment, "build_stages", lambda *arguments: [])
+    run = Run.open(tmp_path, small_config("cnn", small_corpus, {"train.folds_at_once": 0}))
+    first = experiment.prepare(run, runs=runs)
+    assert {x.fits[0].config.train.folds_at_once for x in (first, first.for_run(run))} == {folds}
 
 
 def test_a_key_that_the_run_lacks_must_keep_its_default(tmp_path):
