@@ -1,19 +1,16 @@
 """A signal that the user holds as an array, as a `Source`."""
 
 import hashlib
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Real
 
 from jaxsz.errors import InputError
 from jaxsz.signals import electrodes
-from jaxsz.signals.gaps import finite_or_nan
 from jaxsz.signals.quality import MOST_UV
-from jaxsz.signals.resample import check_rate
-from jaxsz.signals.source import BLOCK_VALUES, MAX_CHANNELS, MAX_DURATION_S, Header
+from jaxsz.signals.source import BLOCK_VALUES, Frames, Header
 
 # Scalp EEG spans about 10 to 1,000 µV in a second. Within these limits `Survey` only warns.
 _LEAST_UV, _MOST_IN_INTEGERS_UV = 0.5, 3000
@@ -21,7 +18,7 @@ _MOST_IN_VOLTS = 0.005
 _SECONDS_SAMPLED = 32
 
 
-class Samples(ABC):
+class Samples(Frames):
     """A `Source` held in the user's program. It is read in blocks, and never copied whole.
 
     It has no file whose size and age could identify it, so it is known by its `digest`.
@@ -32,35 +29,23 @@ class Samples(ABC):
     """The name by which error messages refer to this signal."""
     _length: int
 
-    @abstractmethod
-    def _block(self, start: int, stop: int) -> Real[np.ndarray, "channels samples"]:
-        """All channels of the header in µV, in any dtype and memory order."""
-
-    def check(self, channel: int) -> tuple[str, ...]:
-        return ()
-
-    def read(
-        self, channels: Sequence[int], start: int, stop: int
-    ) -> Float[np.ndarray, "channels samples"]:
-        return finite_or_nan(self._block(start, stop)[list(channels)].astype(np.float64))
-
     def digest(self) -> str:
         """The SHA-256 of the labels, the rate and every sample, as they are now."""
         header = self.header
         about: tuple[object, ...] = header.channels, header.rates_hz, header.warnings, self._length
         about += (*header.gaps, *header.joins_s)
         digest = hashlib.sha256(repr(about).encode())
-        step = max(1, BLOCK_VALUES // len(header.channels))
+        step, rows = BLOCK_VALUES // len(header.channels), list(range(len(header.channels)))
         for start in range(0, self._length, step):
-            block = np.ascontiguousarray(self._block(start, min(start + step, self._length)))
+            block = np.ascontiguousarray(self._block(rows, start, min(start + step, self._length)))
             digest.update(block.dtype.str.encode())
             digest.update(block.view(np.uint8).data)
         return digest.hexdigest()
 
-    def _typical_span(self) -> float:
-        """The median peak-to-peak amplitude of the EEG channels in seconds spread over the signal.
+    def _check_unit(self, most_uv: float = MOST_UV, remedy: str = "") -> None:
+        """Refuses a signal whose median peak-to-peak amplitude in a second is not that of EEG.
 
-        Flat seconds and lost samples do not count. NaN if there are no others.
+        The seconds are spread over the signal. Flat ones and lost samples do not count.
         """
         labels = self.header.channels
         rows = [row for row, pair in enumerate(electrodes.parse_labels(labels)) if pair]
@@ -69,7 +54,19 @@ class Samples(ABC):
         starts = np.linspace(0, self._length - size, count).astype(int).tolist()
         seconds = np.vstack([self.read(rows or range(len(labels)), at, at + size) for at in starts])
         spans = np.fmax.reduce(seconds, axis=1) - np.fmin.reduce(seconds, axis=1)
-        return float(np.median(spans[spans > 0])) if (spans > 0).any() else np.nan
+        span = float(np.median(spans[spans > 0])) if (spans > 0).any() else np.nan
+        if span < _MOST_IN_VOLTS:
+            guess = "If it is in volts, as MNE's arrays are, multiply it by 1e6."
+        elif span < _LEAST_UV:
+            guess = "If it is in mV, multiply it by 1e3. If it was normalised, give the original."
+        elif span > most_uv:
+            guess = "If it holds an amplifier's counts, multiply it by the µV per count."
+        else:
+            return
+        raise InputError(
+            f"{self.name}: The signal typically spans {span:.2g} µV in a second, and scalp EEG "
+            f"spans 10 to 1,000. {remedy or guess}"
+        )
 
 
 class ArraySamples(Samples):
@@ -78,52 +75,19 @@ class ArraySamples(Samples):
     def __init__(self, signal: Any, channels: Any, rate_hz: Any, name: str) -> None:
         self.name = name
         labels = _labels(channels, name)
-        check_rate(rate_hz, f"{name}: rate_hz")
         self._signal = signal = _as_array(signal, name)
         _check_shape(tuple(signal.shape), len(labels), name)
         self._length = int(signal.shape[1])
-        if self._length / rate_hz > MAX_DURATION_S:
-            raise InputError(
-                f"{name}: At {rate_hz:g} Hz the signal lasts more than {MAX_DURATION_S // 86_400} "
-                "days. Check rate_hz, or give it in parts."
-            )
         integers = signal.dtype.kind != "f"
-        self.header = Header(
-            channels=labels,
-            rates_hz=(float(rate_hz),) * len(labels),
-            units=("uV",) * len(labels),
-            duration_s=self._length / float(rate_hz),
-            start=None,
-            start_time=None,
-            warnings=("Its integers are taken to be µV, not an amplifier's counts.",) * integers,
-        )
+        warnings = ("Its integers are taken to be µV, not an amplifier's counts.",) * integers
+        self.header = Header.at_one_rate(name, labels, rate_hz, self._length, warnings=warnings)
         self._check_unit(_MOST_IN_INTEGERS_UV if integers else MOST_UV)
 
-    def _block(self, start: int, stop: int) -> Real[np.ndarray, "channels samples"]:
+    def _block(self, channels: list[int], start: int, stop: int) -> Real[np.ndarray, "rows n"]:
         block = self._signal[:, start:stop]
         if isinstance(block, np.ma.MaskedArray):
-            return np.ma.filled(block.astype(np.float64), np.nan)
-        return np.asarray(block)
-
-    def _check_unit(self, most_uv: float) -> None:
-        span = self._typical_span()
-        if span < _MOST_IN_VOLTS:
-            remedy = "If it is in volts, as MNE's arrays are, multiply it by 1e6."
-        elif span < _LEAST_UV:
-            remedy = "If it is in mV, multiply it by 1e3. If it was normalised, give the original."
-        elif span > most_uv:
-            remedy = "If it holds an amplifier's counts, multiply it by the µV per count."
-        else:
-            return
-        raise InputError(
-            f"{self.name}: The signal typically spans {span:.2g} in a second, so it is not scalp "
-            f"EEG in µV, which spans 10 to 1,000. {remedy}"
-        )
-
-
-def is_plausible(span_uv: float) -> bool:
-    """Whether a typical peak-to-peak amplitude could be that of scalp EEG. True for NaN."""
-    return not (span_uv < _LEAST_UV or span_uv > MOST_UV)
+            block = np.ma.filled(block.astype(np.float64), np.nan)
+        return np.asarray(block)[channels]
 
 
 def _labels(channels: Any, name: str) -> tuple[str, ...]:
@@ -134,8 +98,6 @@ def _labels(channels: Any, name: str) -> tuple[str, ...]:
             f"{name}: channels must list a label for each row of the signal, as in "
             f"['Fp1', 'F7'], and is {channels!r:.60}."
         )
-    if len(labels) > MAX_CHANNELS:
-        raise InputError(f"{name}: It has {len(labels)} channels. Give {MAX_CHANNELS} at most.")
     return tuple(map(str, labels))
 
 

@@ -9,64 +9,47 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from jaxtyping import Float
-
 from jaxsz.errors import InputError
 from jaxsz.signals import electrodes
 from jaxsz.signals.edf_header import parse_number
-from jaxsz.signals.notes import JOIN, SKIP, Note
-from jaxsz.signals.source import Source
-from jaxsz.signals.vendor_files import bare, read_text
+from jaxsz.signals.notes import JOIN, RESUMED, SKIP, Note
+from jaxsz.signals.source import Header, Source, read_text
+from jaxsz.signals.vendor_files import bare
 
 # The recording's own folder, its session's, its subject's, and the root.
 _BIDS_LEVELS = 4
 
 
-class UsableChannels:
-    """A `Source` without the channels that are marked bad, or named like EEG but of another type.
+def usable_channels(source: Source, path: Path) -> tuple[Header, list[int]]:
+    """The header of the channels that may be read, and their positions in the source.
 
-    A depth contact or an eye channel that is called C3 or F7 must not pass for the scalp's.
+    A depth contact or an eye channel that is called C3 or F7 must not pass for the scalp's. BIDS's
+    tables for `path` overrule the file's own types, and add to its marks.
     """
-
-    def __init__(self, source: Source, path: Path) -> None:
-        """BIDS's tables for `path` overrule the file's own types, and add to its marks."""
-        header, table = source.header, _bids_table(path, "channels.tsv")
-        kinds, bad = list(header.kinds or ["eeg"] * len(header.channels)), set(header.bad)
-        for index, row in enumerate(_rows(table, header.channels) if table else ()):
-            if (kind := row.get("type", "")) not in ("", "n/a"):
-                kinds[index] = "eeg" if kind == "ref" else kind
-            if row.get("status") == "bad":
-                bad.add(index)
-        others = {
-            index: f"{label} ({kind})"
-            for index, (label, kind) in enumerate(zip(header.channels, kinds, strict=True))
-            if kind != "eeg" and electrodes.parse_label(label)
-        }
-        left_out = why_left_out([header.channels[index] for index in sorted(bad)], others.values())
-        self._source = source
-        self._picks = picks = sorted(set(range(len(kinds))) - bad - others.keys())
-        if not picks:
-            raise InputError(f"{path}: {' '.join(left_out)} Correct this if they are scalp EEG.")
-        self.header = replace(
-            header,
-            channels=tuple(header.channels[index] for index in picks),
-            rates_hz=tuple(header.rates_hz[index] for index in picks),
-            units=tuple(header.units[index] for index in picks),
-            kinds=(),
-            bad=(),
-            marks=(*header.marks, *breaks) if (breaks := _breaks(path)) else header.marks,
-            warnings=header.warnings + left_out,
-            left_out=" ".join(left_out),
-        )
-
-    def check(self, channel: int) -> tuple[str, ...]:
-        return self._source.check(self._picks[channel])
-
-    def read(
-        self, channels: Sequence[int], start: int, stop: int
-    ) -> Float[np.ndarray, "channels samples"]:
-        return self._source.read([self._picks[channel] for channel in channels], start, stop)
+    header, table = source.header, _bids_table(path, "channels.tsv")
+    kinds, bad = list(source.kinds or ["eeg"] * len(header.channels)), set(source.bad)
+    for index, row in enumerate(_rows(table, header.channels) if table else ()):
+        if (kind := row.get("type", "")) not in ("", "n/a"):
+            kinds[index] = "eeg" if kind == "ref" else kind
+        if row.get("status") == "bad":
+            bad.add(index)
+    others = {
+        index: f"{label} ({kind})"
+        for index, (label, kind) in enumerate(zip(header.channels, kinds, strict=True))
+        if kind != "eeg" and electrodes.parse_label(label)
+    }
+    left_out = why_left_out([header.channels[index] for index in sorted(bad)], others.values())
+    if not (picks := sorted(set(range(len(kinds))) - bad - others.keys())):
+        raise InputError(f"{path}: {' '.join(left_out)} Correct this if they are scalp EEG.")
+    return replace(
+        header,
+        channels=tuple(header.channels[index] for index in picks),
+        rates_hz=tuple(header.rates_hz[index] for index in picks),
+        units=tuple(header.units[index] for index in picks),
+        marks=(*header.marks, *breaks) if (breaks := _breaks(path)) else header.marks,
+        warnings=header.warnings + left_out,
+        left_out=" ".join(left_out),
+    ), picks
 
 
 def why_left_out(bad: Collection[str], others: Collection[str]) -> tuple[str, ...]:
@@ -120,8 +103,9 @@ def _breaks(path: Path) -> list[Note]:
     return [
         Note(onset_s, parse_number(row.get("duration", "")), text)
         for row in rows
-        for text in row.values()
-        if JOIN.fullmatch(text) or SKIP.fullmatch(text)
+        for heading, text in row.items()
+        if heading in ("trial_type", "value") or parse_number(text) is None
+        if any(mark.fullmatch(text) for mark in (JOIN, RESUMED, SKIP))
         if (onset_s := parse_number(row.get("onset", ""))) is not None
     ]
 

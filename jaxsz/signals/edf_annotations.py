@@ -6,7 +6,6 @@ import itertools
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import BinaryIO, NamedTuple
 
@@ -32,71 +31,75 @@ class Run(NamedTuple):
     onset_s: float
 
 
-@dataclass(frozen=True)
 class Timeline:
-    """The start times of a file's records, as runs that are separated by gaps."""
+    """When each record of a file starts, and the file's notes, which are read on first use."""
 
-    runs: tuple[Run, ...]
-    origin_s: float = 0.0
-    """From the header's start time, which is in whole seconds, to the first sample."""
-    warnings: tuple[str, ...] = ()
+    def __init__(self, layout: Layout, file: BinaryIO) -> None:
+        """Finds the gaps from the records' start times, even in a file that claims to have none."""
+        self._layout = layout
+        self.runs = [Run(0, layout.records, 0.0)]
+        self.origin_s = 0.0
+        """From the header's start time, which is in whole seconds, to the first sample."""
+        self.warning = ""
+        clock = next((signal for signal in layout.signals if signal.is_annotations), None)
+        try:
+            self._follow(file, clock)
+        except ValueError as fault:
+            if layout.discontinuous:
+                raise InputError(
+                    f"{layout.path}: The file may have gaps (EDF+D), but {fault}, so the time of "
+                    "its samples cannot be known. Export it again."
+                ) from None
+            # Without record times, surplus bytes cannot be told from records of another layout.
+            remedy = "Export it again. If only its record count is wrong, set that field to -1."
+            held, stated = (n * layout.record_bytes for n in (layout.records, layout.claimed))
+            check_size(layout.path, held, stated or held, remedy)
+            if clock:
+                self.warning = (
+                    f"The file is read as continuous, as its header says, although {fault}."
+                )
+        if self.runs[1:] and not layout.discontinuous:
+            self.warning = (
+                "The header says continuous, but the record times have gaps. They are kept."
+            )
+        check_duration(layout.path, self.stop_s(self.runs[-1]))
 
+    def stop_s(self, run: Run) -> float:
+        """When a run ends."""
+        return run.onset_s + float(run.records * Fraction(str(self._layout.record_s)))
 
-def read_timeline(layout: Layout, file: BinaryIO) -> Timeline:
-    """Finds the gaps from the records' start times, even in a file that claims to have none."""
-    unbroken = (Run(0, layout.records, 0.0),)
-    clock = next((signal for signal in layout.signals if signal.is_annotations), None)
-    if clock is None and not layout.discontinuous:
-        _check_count(layout)
-        return Timeline(unbroken)
-    origin_s = 0.0
-    try:
-        if clock is None:
-            raise ValueError("it has no annotation signal")
-        origin_s = _record_start(layout, file, clock, 0)
-        last = layout.records - 1
-        span_s = _record_start(layout, file, clock, last) - origin_s
-        on_time = abs(span_s - last * layout.record_s) <= _JITTER_S
-        if not layout.record_s or (on_time and not layout.discontinuous):
-            return Timeline(unbroken, origin_s)
-        runs = _find_runs(layout, file, clock, origin_s)
-    except ValueError as fault:
-        if layout.discontinuous:
-            raise InputError(
-                f"{layout.path}: The file may have gaps (EDF+D), but {fault}, so the time of "
-                "its samples cannot be known. Export it again."
-            ) from None
-        _check_count(layout)
-        warning = f"The file is read as continuous, as its header says, although {fault}."
-        return Timeline(unbroken, origin_s, (warning,))
-    check_duration(layout.path, runs[-1].onset_s + runs[-1].records * layout.record_s)
-    if len(runs) > 1 and not layout.discontinuous:
-        warning = "The header says continuous, but the record times have gaps. They are kept."
-        return Timeline(runs, origin_s, (warning,))
-    return Timeline(runs, origin_s)
-
-
-class Annotations:
-    """A file's annotations that have a text. They are read on first use."""
-
-    def __init__(self, layout: Layout, timeline: Timeline) -> None:
-        self._layout, self._timeline = layout, timeline
-
-    def all(self) -> list[Note]:
-        """The notes as stored. Raises `InputError` if one is damaged."""
+    def notes(self) -> list[Note]:
+        """The annotations that have a text. Raises `InputError` if one is damaged."""
         return [note for record, data in self._stored for note in self._notes(record, data)]
 
     def __iter__(self) -> Iterator[Note]:
         """A mark for each gap between records, and the notes. A damaged one spares the signal."""
-        for run, following in itertools.pairwise(self._timeline.runs):
-            stop_s = run.onset_s + float(run.records * Fraction(str(self._layout.record_s)))
-            yield Note(stop_s, following.onset_s - stop_s, "BAD_ACQ_SKIP")
+        for run, following in itertools.pairwise(self.runs):
+            yield Note(stop_s := self.stop_s(run), following.onset_s - stop_s, "BAD_ACQ_SKIP")
         for record, data in self._stored:
             with contextlib.suppress(InputError):
                 yield from self._notes(record, data)
 
-    def _notes(self, record: int, data: bytes) -> Iterator[Note]:
-        return _events(self._layout, data, record, self._timeline.origin_s)
+    def _follow(self, file: BinaryIO, clock: Signal | None) -> None:
+        """Sets `origin_s` and `runs`. Raises `ValueError` if the records' times make no sense."""
+        if clock is None:
+            raise ValueError("it has no annotation signal")
+        layout, last = self._layout, self._layout.records - 1
+        self.origin_s = _record_start(layout, file, clock, 0)
+        span_s = _record_start(layout, file, clock, last) - self.origin_s
+        on_time = abs(span_s - last * layout.record_s) <= _JITTER_S
+        if not layout.record_s or (on_time and not layout.discontinuous):
+            return
+        runs, first, onset_s = [], 0, 0.0
+        for record in range(1, layout.records):
+            start_s = _record_start(layout, file, clock, record) - self.origin_s
+            late_s = start_s - onset_s - (record - first) * layout.record_s
+            if late_s < -_JITTER_S:
+                raise ValueError(f"record {record + 1} starts before the one before it has ended")
+            if late_s > _JITTER_S:
+                runs.append(Run(first, record - first, onset_s))
+                first, onset_s = record, round(start_s, 9)
+        self.runs = [*runs, Run(first, layout.records - first, onset_s)]
 
     @functools.cached_property
     def _stored(self) -> list[tuple[int, bytes]]:
@@ -111,43 +114,21 @@ class Annotations:
                         stored.append((record, data.rstrip(b"\0")))
         return stored
 
-
-def _check_count(layout: Layout) -> None:
-    """Without record times, surplus bytes cannot be told from records of another layout."""
-    if layout.claimed:
-        remedy = "Export it again. If only its record count is wrong, set that field to -1."
-        held, stated = (n * layout.record_bytes for n in (layout.records, layout.claimed))
-        check_size(layout.path, held, stated, remedy)
-
-
-def _events(layout: Layout, data: bytes, record: int, origin_s: float) -> Iterator[Note]:
-    for entry in filter(bytes.strip, data.split(b"\0")):
-        match = _ENTRY.fullmatch(entry)
-        if not match:
-            raise InputError(
-                f"{layout.path}: Record {record + 1} has a damaged annotation, {entry[:40]!r}. "
-                "Export the file again, or list its seizures in a table."
-            )
-        # Some exporters leave out the NUL between the record's time and the first event.
-        if match[3].startswith((b"\x14+", b"\x14-")):
-            match = _ENTRY.fullmatch(match[3][1:]) or match
-        onset_s = round(_seconds(match[1]) - origin_s, 9)
-        duration_s = _seconds(match[2]) if match[2] else None
-        for text in filter(None, match[3].split(b"\x14")):
-            yield stored_note(onset_s, duration_s, text)
-
-
-def _find_runs(layout: Layout, file: BinaryIO, clock: Signal, origin_s: float) -> tuple[Run, ...]:
-    runs, first, onset_s = [], 0, 0.0
-    for record in range(1, layout.records):
-        start_s = _record_start(layout, file, clock, record) - origin_s
-        late_s = start_s - onset_s - (record - first) * layout.record_s
-        if late_s < -_JITTER_S:
-            raise ValueError(f"record {record + 1} starts before the one before it has ended")
-        if late_s > _JITTER_S:
-            runs.append(Run(first, record - first, onset_s))
-            first, onset_s = record, round(start_s, 9)
-    return (*runs, Run(first, layout.records - first, onset_s))
+    def _notes(self, record: int, data: bytes) -> Iterator[Note]:
+        for entry in filter(bytes.strip, data.split(b"\0")):
+            match = _ENTRY.fullmatch(entry)
+            if not match:
+                raise InputError(
+                    f"{self._layout.path}: Record {record + 1} has a damaged annotation, "
+                    f"{entry[:40]!r}. Export the file again, or list its seizures in a table."
+                )
+            # Some exporters leave out the NUL between the record's time and the first event.
+            if match[3].startswith((b"\x14+", b"\x14-")):
+                match = _ENTRY.fullmatch(match[3][1:]) or match
+            onset_s = round(_seconds(match[1]) - self.origin_s, 9)
+            duration_s = _seconds(match[2]) if match[2] else None
+            for text in filter(None, match[3].split(b"\x14")):
+                yield stored_note(onset_s, duration_s, text)
 
 
 def _record_start(layout: Layout, file: BinaryIO, clock: Signal, record: int) -> float:

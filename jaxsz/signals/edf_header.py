@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from jaxsz.errors import InputError
-from jaxsz.signals.source import MAX_CHANNELS, check_duration, decode, open_binary
+from jaxsz.signals.source import MAX_CHANNELS, check_duration, decode, moment, open_binary
 
 _BLOCK_BYTES = 256
 _SIGNAL_FIELDS = {
@@ -27,9 +27,8 @@ _SIGNAL_FIELDS = {
 }
 _MIN_RECORD_S = 1e-5
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
-_THREE_NUMBERS = re.compile(r"(\d\d?)\D+(\d\d?)\D+(\d\d?)", re.ASCII)
-MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_LONG_DATE = re.compile(rf"STARTDATE (\d\d?)-({'|'.join(MONTHS)})-(\d{{4}})", re.ASCII)
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_LONG_DATE = re.compile(rf"STARTDATE (\d\d?)-({'|'.join(_MONTHS)})-(\d{{4}})", re.ASCII)
 _EXPORT_AGAIN = "The header is damaged: copy or export the file again."
 
 
@@ -120,14 +119,7 @@ def read_layout(path: Path, file: BinaryIO) -> Layout:
     check_duration(path, records * record_s)
     if records != claimed:
         warnings.append(_count_warning(claimed, records, record_s))
-    start_date = _start_date(_text(fixed[168:176]), _text(fixed[88:168]), warnings)
-    start_time = _start_time(_text(fixed[176:184]), warnings)
-    # An anonymiser writes `Startdate X`, and placeholders in the fields that must be filled.
-    if _text(fixed[88:168]).upper().split()[:2] == ["STARTDATE", "X"]:
-        if start_time == time(0):
-            start_date = start_time = None
-        elif start_date == date(1985, 1, 1):
-            start_date = None
+    start_date, start_time = _start(fixed, warnings)
     return Layout(
         path=path,
         signals=signals,
@@ -222,34 +214,28 @@ def _count_warning(claimed: float | None, records: int, record_s: float) -> str:
     return f"The file holds {held}, more than its header's {claimed * record_s:g} s. All is read."
 
 
-def _start_date(short: str, recording: str, warnings: list[str]) -> date | None:
-    """The date from the EDF+ recording field, which has the century, or else the EDF field."""
-    dates = []
-    if match := _LONG_DATE.match(recording.upper()):
-        dates.append(_date(int(match[3]), MONTHS.index(match[2]) + 1, int(match[1])))
-    if match := _THREE_NUMBERS.fullmatch(short):
-        day, month, year = map(int, match.groups())
-        dates.append(_date(year + (1900 if year >= 85 else 2000), month, day))
-    valid = [each for each in dates if each]
-    if not valid:
+def _start(fixed: bytes, warnings: list[str]) -> tuple[date | None, time | None]:
+    """The start's date and time. The EDF+ recording field has the century, and so comes first."""
+    recording, short, clock = (
+        _text(fixed[88:168]).upper(),
+        _text(fixed[168:176]),
+        _text(fixed[176:184]),
+    )
+    long = _LONG_DATE.match(recording)
+    first = long and moment(f"{long[1]} {_MONTHS.index(long[2]) + 1} {long[3]}", "%d %m %Y")
+    second = moment(re.sub(r"\D+", " ", short), "%d %m %y")
+    if second and second.year < 1985:
+        second = second.replace(year=second.year + 100)
+    day, hour = first or second, moment(re.sub(r"\D+", " ", clock), "%H %M %S")
+    if not day:
         warnings.append(f"The start date {short!r} is not a date, and is left unknown.")
-        return None
-    if len({(each.year % 100, each.month, each.day) for each in valid}) > 1:
-        warnings.append(f"The header has two start dates, and {valid[0]} is used, not {valid[1]}.")
-    return valid[0]
-
-
-def _date(year: int, month: int, day: int) -> date | None:
-    try:
-        return date(year, month, day)
-    except ValueError:
-        return None
-
-
-def _start_time(text: str, warnings: list[str]) -> time | None:
-    if match := _THREE_NUMBERS.fullmatch(text):
-        hour, minute, second = map(int, match.groups())
-        if hour < 24 and minute < 60 and second < 60:
-            return time(hour, minute, second)
-    warnings.append(f"The start time {text!r} is not a time of day, and is left unknown.")
-    return None
+    if first and second and f"{first:%y%m%d}" != f"{second:%y%m%d}":
+        warnings.append(f"The header has two start dates, and {first:%F} is used, not {second:%F}.")
+    if not hour:
+        warnings.append(f"The start time {clock!r} is not a time of day, and is left unknown.")
+    # An anonymiser writes `Startdate X`, and placeholders in the fields that must be filled.
+    if recording.split()[:2] == ["STARTDATE", "X"]:
+        if hour and hour.time() == time(0):
+            return None, None
+        day = None if day and day.date() == date(1985, 1, 1) else day
+    return day.date() if day else None, hour.time() if hour else None

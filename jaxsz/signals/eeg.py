@@ -5,16 +5,15 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Float32, Int
+from jaxtyping import Float, Float32
 
 from jaxsz.console import warn
 from jaxsz.errors import InputError
 from jaxsz.signals import electrodes, epilepsiae, vendor_files
 from jaxsz.signals.arrays import Samples
-from jaxsz.signals.channels import UsableChannels, bids_tables
+from jaxsz.signals.channels import bids_tables, usable_channels
 from jaxsz.signals.edf import EdfFile
 from jaxsz.signals.edf_events import is_annotation_file
 from jaxsz.signals.edf_header import is_edf_plus
@@ -31,7 +30,14 @@ from jaxsz.signals.notes import Note, understood
 from jaxsz.signals.pipeline import Mixer
 from jaxsz.signals.quality import MOST_UV, Survey, check_band, low_rate
 from jaxsz.signals.resample import Resampler, check_rate
-from jaxsz.signals.source import BLOCK_VALUES, Header, Source, nearest_sample, sample_at
+from jaxsz.signals.source import (
+    BLOCK_VALUES,
+    Header,
+    Source,
+    microvolts_per,
+    nearest_sample,
+    sample_at,
+)
 from jaxsz.storage import user_path
 
 SIGNAL_SUFFIXES = (".edf", ".bdf", ".data", *vendor_files.VENDORS)
@@ -85,10 +91,9 @@ def read_eeg(
             f"{reader.path}: The signal would take {size / 2**30:.0f} GiB, and the limit is "
             f"{MAX_SIGNAL_BYTES >> 30}. Read it in blocks with jaxsz.signals.eeg.LeadReader."
         )
-    signal, at = np.empty((len(reader.leads), reader.samples), np.float32), 0
-    for block in reader._surveyed():
-        signal[:, at : at + block.shape[1]] = block
-        at += block.shape[1]
+    signal = np.empty((len(reader.leads), reader.samples), np.float32)
+    for start in range(0, reader.samples, reader._block):
+        reader._surveyed(signal[:, start : start + reader._block], start)
     warnings = reader.warnings + (_passed_over(reader) if montage is None else ())
     for warning in warnings:
         warn(f"{reader.path}: {warning}")
@@ -111,12 +116,12 @@ def _passed_over(reader: "LeadReader") -> tuple[str, ...]:
 
 
 def _may_be_voltage(unit: str) -> bool:
-    return not unit or "V" in unit.upper()
+    return not unit or microvolts_per(unit) is not None
 
 
 def read_header(path: str | os.PathLike[str] | Samples) -> Header:
     """Describes a signal file without reading its samples."""
-    return (path if isinstance(path, Samples) else _open(user_path(path))).header
+    return _usable(path)[1]
 
 
 def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
@@ -126,9 +131,7 @@ def read_annotations(path: str | os.PathLike[str]) -> tuple[Note, ...]:
         InputError: The file cannot be read, or the words of a note cannot be known.
     """
     path = user_path(path)
-    if _is_epilepsiae(path):
-        return ()
-    return understood(path, (_mne_file(path) or EdfFile(path)).notes())
+    return understood(path, _open(path).annotations())
 
 
 def why_no_annotations(path: Path) -> str:
@@ -143,12 +146,7 @@ def is_signal_file(path: Path) -> bool:
     ending = vendor_files.ending(path)
     if ending == ".eeg":
         return vendor_files.is_recording(path)
-    return ending in SIGNAL_SUFFIXES and not is_annotation_file(path) and not is_companion(path)
-
-
-def is_companion(path: Path) -> bool:
-    """Whether a file is part of another recording, as a `.vmrk` or a later FIF part is."""
-    return vendor_files.main_file(path) != path or is_later_part(path)
+    return ending in SIGNAL_SUFFIXES and not is_annotation_file(path) and not is_later_part(path)
 
 
 def second_copies(paths: Iterable[Path]) -> dict[Path, Path]:
@@ -192,23 +190,54 @@ def _mne_file(path: Path) -> MneFile | None:
 def _open(path: Path) -> Source:
     if _is_epilepsiae(path):
         return epilepsiae.EpilepsiaeBlock(path)
-    source = _mne_file(path) or EdfFile(path)
+    return _mne_file(path) or EdfFile(path)
+
+
+def _usable(path: str | os.PathLike[str] | Samples) -> tuple[Source, Header, Sequence[int]]:
+    """A source, the header of its usable channels, and their positions in the source."""
+    if isinstance(path, Samples):
+        return path, path.header, range(len(path.header.channels))
+    source = _open(path := user_path(path))
     if not source.header.channels:
         raise InputError(f"{path}: The file holds annotations only. Name the one with the signals.")
-    return UsableChannels(source, path)
+    return source, *usable_channels(source, path)
 
 
-class _Group(NamedTuple):
-    """The channels in use that share a sampling rate, with their own mixer and resampler."""
+class _Share:
+    """What the channels of one sampling rate add to the leads."""
 
-    channels: list[int]
-    length: int
-    mix: Mixer
-    resample: Resampler
-    longest_bridge: int
-    gaps: Int[np.ndarray, "gaps 2"]
-    """The first sample of each gap and the sample after its last, in order."""
-    joins: Int[np.ndarray, " joins"]
+    def __init__(
+        self,
+        source: Source,
+        header: Header,
+        weights: Float[np.ndarray, "leads stored_channels"],
+        rate_hz: float,
+    ) -> None:
+        self._source, self._channels = source, np.flatnonzero(weights.any(axis=0)).tolist()
+        self._mix: Mixer | None = Mixer(weights[:, self._channels])
+        if (np.count_nonzero(weights, axis=1) == 1).all() and weights.min() >= 0:
+            self._channels, self._mix = weights.argmax(axis=1).tolist(), None
+        source_hz = source.header.rates_hz[self._channels[0]]
+        self.resample, self._longest = Resampler(source_hz, rate_hz), longest_bridge(source_hz)
+        self.inputs = nearest_sample(header.duration_s, source_hz)
+        ends = [nearest_sample(time_s, source_hz) for gap in header.gaps for time_s in gap]
+        self._gaps = np.array(ends, int).reshape(-1, 2)
+        self._joins = np.array([sample_at(time_s, source_hz) for time_s in header.joins_s], int)
+
+    def read(self, start: int, stop: int) -> Float[np.ndarray, "leads n"]:
+        first, last = self.resample.span(start, stop)
+        if may_have_gaps := len(self._gaps) or self._source.may_hold_nan:
+            first, last = first - 2 * self._longest, last + self._longest
+        first, last = max(first, 0), min(last, self.inputs)
+        leads = self._source.read(self._channels, first, last)
+        leads = self._mix(leads) if self._mix else leads
+        for low, high in self._gaps[(self._gaps[:, 1] > first) & (self._gaps[:, 0] < last)] - first:
+            leads[:, max(low, 0) : high] = np.nan
+        if may_have_gaps:
+            leads = bridge(leads, self._longest)
+        # A join is never bridged, because any time may have passed.
+        leads[:, self._joins[(self._joins >= first) & (self._joins < last)] - first] = np.nan
+        return self.resample(leads, first, start, stop)
 
 
 class LeadReader:
@@ -229,8 +258,8 @@ class LeadReader:
         leads = None if montage is None else montage_leads(montage)
         if rate_hz is not None:
             check_rate(rate_hz, "rate_hz")
-        self._source: Source = path if isinstance(path, Samples) else _open(self.path)
-        self.header = header = self._source.header
+        source, header, picks = _usable(path)
+        self.header = header
         self.duration_s = header.duration_s
         scalp = () if has_only_contacts(header.channels) else recorded_leads(header.channels)
         self.leads = leads or scalp or self._voltage_channels()
@@ -246,13 +275,28 @@ class LeadReader:
         self.unused = sorted(set(range(len(header.channels))) - set(used))
         """The positions in the header of the channels that are in no lead."""
         self._measured = np.count_nonzero(weights, axis=1) > 0
-        self._warnings = self._check(used)
+        self._warnings = header.warnings
+        for channel in used:
+            label, unit = header.channels[channel], header.units[channel]
+            if not _may_be_voltage(unit):
+                raise InputError(
+                    f"{self.path}: Channel {label!r} has the unit {unit!r}, which is not nV, µV, "
+                    "mV or V. Export the file again, or choose a montage without this channel."
+                )
+            check_rate(header.rates_hz[channel], f"{self.path}: The rate of channel {label!r}")
+            self._warnings += source.check(picks[channel])
+        self._warnings = tuple(dict.fromkeys([*self._warnings, *self._doubts()]))
         rates_hz = sorted({header.rates_hz[channel] for channel in used})
         self.rate_hz = rates_hz[-1] if rate_hz is None else rate_hz
         check_band(rates_hz[0], self.rate_hz, self.leads, f"{self.path}: The signal")
         self._warnings += low_rate(rates_hz[0], rate_hz or 0)
-        self._groups = [self._group(used, weights, source_hz) for source_hz in rates_hz]
-        self.samples = min(group.resample.length(group.length) for group in self._groups)
+        stored = np.zeros((len(weights), len(source.header.channels)))
+        stored[:, picks] = weights
+        self._shares = [
+            _Share(source, header, stored * np.equal(source.header.rates_hz, own_hz), self.rate_hz)
+            for own_hz in rates_hz
+        ]
+        self.samples = min(share.resample.length(share.inputs) for share in self._shares)
         values_per_s = max(len(used), len(self.leads)) * max(rates_hz[-1], self.rate_hz)
         self._block = max(1, int(BLOCK_VALUES / values_per_s)) * round(self.rate_hz)
         self._survey = self._new_survey()
@@ -268,20 +312,16 @@ class LeadReader:
         Raises:
             InputError: After the last piece, if scalp leads are far too large to be EEG.
         """
-        yield from self._surveyed()
+        self._survey = self._new_survey()
+        for start in range(0, self.samples, self._block):
+            shape = len(self.leads), min(self._block, self.samples - start)
+            yield self._surveyed(np.empty(shape, np.float32), start)
         typical_uv = self._survey.typical_uv()
         if typical_uv > MOST_UV and any(map(electrodes.parse_label, self.leads)):
             raise InputError(
                 f"{self.path}: The signal typically spans {typical_uv:.2g} µV in a second, and "
                 "scalp EEG spans 10 to 1,000. Correct its unit or its gain."
             )
-
-    def _surveyed(self) -> Iterator[Float32[np.ndarray, "leads n"]]:
-        self._survey = survey = self._new_survey()
-        for start in range(0, self.samples, self._block):
-            block = self.read(start, min(start + self._block, self.samples))
-            survey.add(block if self._measured.all() else block[self._measured])
-            yield block
 
     def read(self, start: int, stop: int) -> Float32[np.ndarray, "leads n"]:
         """Samples `start` to `stop` in µV, as `blocks` gives them.
@@ -295,40 +335,20 @@ class LeadReader:
                 f"{self.path}: Samples {start} to {stop} are not within its {self.samples}."
             )
         signal = np.empty((len(self.leads), stop - start), np.float32)
-        for low in range(start, stop, self._block):
-            high = min(low + self._block, stop)
-            first, *others = (self._part(group, low, high) for group in self._groups)
-            signal[:, low - start : high - start] = sum(others, first)
+        for at in range(0, stop - start, self._block):
+            self._fill(signal[:, at : at + self._block], start + at)
         return signal
 
-    def _group(
-        self, used: Sequence[int], weights: Float[np.ndarray, "leads channels"], source_hz: float
-    ) -> _Group:
-        channels = [channel for channel in used if self.header.rates_hz[channel] == source_hz]
-        ends = [nearest_sample(time_s, source_hz) for gap in self.header.gaps for time_s in gap]
-        return _Group(
-            channels,
-            nearest_sample(self.duration_s, source_hz),
-            Mixer(weights[:, channels]),
-            Resampler(source_hz, self.rate_hz),
-            longest_bridge(source_hz),
-            np.array(ends, int).reshape(-1, 2),
-            np.array([sample_at(time_s, source_hz) for time_s in self.header.joins_s], int),
-        )
+    def _fill(self, block: Float32[np.ndarray, "leads n"], start: int) -> None:
+        first, *others = (share.read(start, start + block.shape[1]) for share in self._shares)
+        block[:] = sum(others, first)
 
-    def _part(self, group: _Group, start: int, stop: int) -> Float[np.ndarray, "leads n"]:
-        first, last = group.resample.span(start, stop)
-        first = max(first - 2 * group.longest_bridge, 0)
-        last = min(last + group.longest_bridge, group.length)
-        leads = group.mix(self._source.read(group.channels, first, last))
-        gaps = group.gaps[(group.gaps[:, 1] > first) & (group.gaps[:, 0] < last)] - first
-        for low, high in gaps:
-            leads[:, max(low, 0) : high] = np.nan
-        if len(gaps) or self.header.may_hold_nan:
-            leads = bridge(leads, group.longest_bridge)
-        # A join is never bridged, because any time may have passed.
-        leads[:, group.joins[(group.joins >= first) & (group.joins < last)] - first] = np.nan
-        return group.resample(leads, first, start, stop)
+    def _surveyed(
+        self, block: Float32[np.ndarray, "leads n"], start: int
+    ) -> Float32[np.ndarray, "leads n"]:
+        self._fill(block, start)
+        self._survey.add(block if self._measured.all() else block[self._measured])
+        return block
 
     def _voltage_channels(self) -> tuple[str, ...]:
         """Every labelled channel in volts, for a file whose labels name no scalp electrode."""
@@ -341,12 +361,9 @@ class LeadReader:
             raise InputError(f"{self.path}: No channel has both a label and a unit of voltage.")
         return tuple(dict.fromkeys(montage_leads([label])[0] for label in labels))
 
-    def _check(self, used: Sequence[int]) -> tuple[str, ...]:
-        header, warnings = self.header, list(self.header.warnings)
-        for channel in used:
-            label = header.channels[channel]
-            check_rate(header.rates_hz[channel], f"{self.path}: The rate of channel {label!r}")
-            warnings += self._source.check(channel)
+    def _doubts(self) -> Iterator[str]:
+        """Warnings about gaps, joins and references. Raises if the gaps are past their limit."""
+        header = self.header
         if header.gaps:
             missing_s = sum(stop - start for start, stop in header.gaps)
             if missing_s > max(MAX_GAPS_S, MAX_GAP_RATIO * (header.duration_s - missing_s)):
@@ -355,22 +372,19 @@ class LeadReader:
                     f"{missing_s / 86_400:.3g} days of gaps. The limit is a day of gaps, or "
                     f"{MAX_GAP_RATIO} times the signal. Export its stretches as separate files."
                 )
-            warnings.append(
-                f"Nothing was recorded for {missing_s:g} s, in {len(header.gaps)} gap(s)."
-            )
+            yield (f"Nothing was recorded for {missing_s:g} s, in {len(header.gaps)} gap(s).")
         if header.joins_s:
-            warnings.append(
+            yield (
                 f"The recording was interrupted {len(header.joins_s)} time(s), first at "
                 f"{header.joins_s[0]:g} s. No window spans such a join. Times count the stored "
                 "samples, and so fall behind the clock."
             )
         if len(against := references(header.channels, self.leads)) > 1:
             names = ", ".join(sorted(name or "an unnamed one" for name in against))
-            warnings.append(f"The leads are as recorded, against different references: {names}.")
+            yield (f"The leads are as recorded, against different references: {names}.")
         for lead in itertools.compress(self.leads, ~self._measured):
-            warnings.append(f"{lead} is the reference of the other electrodes, and so zero.")
-        return tuple(dict.fromkeys(warnings))
+            yield (f"{lead} is the reference of the other electrodes, and so zero.")
 
     def _new_survey(self) -> Survey:
-        ripple = max(group.resample.ripple for group in self._groups)
+        ripple = max(share.resample.ripple for share in self._shares)
         return Survey(tuple(itertools.compress(self.leads, self._measured)), self.rate_hz, ripple)

@@ -1,9 +1,7 @@
 """EPILEPSIAE signal blocks: a `.head` text file beside a `.data` file of bare samples."""
 
-import codecs
 import math
 import os
-from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 
@@ -11,22 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsz.errors import InputError
-from jaxsz.signals.source import (
-    BLOCK_VALUES,
-    MAX_CHANNELS,
-    Header,
-    check_duration,
-    decode,
-    open_binary,
-    read_frames,
-)
+from jaxsz.signals.source import Frames, Header, check_duration, open_binary, read_frames, read_text
 
 SUFFIXES = (".head", ".data")
 
 _SAMPLE_BYTES = 2
-_MAX_HEAD_BYTES = 1 << 16
 _MAX_GAIN_UV = 1e6
-_COPY_AGAIN = "Copy the block from the database again."
 
 
 def block_files(path: Path) -> tuple[Path, Path]:
@@ -35,13 +23,23 @@ def block_files(path: Path) -> tuple[Path, Path]:
     return path.with_suffix(head), path.with_suffix(data)
 
 
-class EpilepsiaeBlock:
-    """One block, as a `Source`."""
+class EpilepsiaeBlock(Frames):
+    """One block, named by either of its files."""
+
+    may_hold_nan = False
 
     def __init__(self, path: Path) -> None:
         self._head, self._data = block_files(path)
-        self._fields = _read_fields(self._head)
-        channels = self._channels()
+        self._fields: dict[str, str] = {}
+        for number, line in enumerate(read_text(self._head).splitlines(), 1):
+            key, equals, value = (part.strip() for part in line.partition("="))
+            if equals and self._fields.setdefault(key.lower(), value) != value:
+                raise self._refusal(f"Line {number} gives {key!r} a second value")
+        channels = [
+            name.strip(" \t'\"") for name in self._field("elec_names").strip("[]").split(",")
+        ]
+        if (named := len(channels)) != (count := self._number("num_channels")):
+            raise self._refusal(f"num_channels is {count:g}, but elec_names has {named} names")
         rate_hz = self._number("sample_freq")
         claimed = self._number("num_samples")
         self._gain_uv = self._number("conversion_factor", signed=True)
@@ -70,38 +68,13 @@ class EpilepsiaeBlock:
             if abs(stated_s - claimed / rate_hz) > 1:
                 warnings.append(f"duration_in_sec is {stated_s:g}, which the samples contradict.")
         start = self._start(warnings)
-        self.header = Header(
-            channels=channels,
-            rates_hz=(rate_hz,) * len(channels),
-            units=("uV",) * len(channels),
-            duration_s=duration_s,
-            start=start,
-            start_time=start.time() if start else None,
-            warnings=tuple(warnings),
-            may_hold_nan=False,
+        self.header = Header.at_one_rate(
+            self._head, channels, rate_hz, length, start=start, warnings=tuple(warnings)
         )
 
-    def check(self, channel: int) -> tuple[str, ...]:
-        return ()
-
-    def read(
-        self, channels: Sequence[int], start: int, stop: int
-    ) -> Float[np.ndarray, "channels samples"]:
-        samples = np.empty((len(channels), stop - start))
-        step = BLOCK_VALUES // (width := len(self.header.channels))
-        for at in range(start, stop, step):
-            frames = read_frames(self._data, 0, "<i2", width, at, min(at + step, stop))
-            samples[:, at - start : at - start + step] = frames[list(channels)]
-        samples *= self._gain_uv
-        return samples
-
-    def _channels(self) -> tuple[str, ...]:
-        names = self._field("elec_names").strip("[]").split(",")
-        if len(names) > MAX_CHANNELS:
-            raise self._refusal(f"It names {len(names)} channels, and the limit is {MAX_CHANNELS}")
-        if len(names) != (count := self._number("num_channels")):
-            raise self._refusal(f"num_channels is {count:g}, but elec_names has {len(names)} names")
-        return tuple(name.strip(" \t'\"") for name in names)
+    def _block(self, channels: list[int], start: int, stop: int) -> Float[np.ndarray, "rows n"]:
+        frames = read_frames(self._data, 0, "<i2", len(self.header.channels), start, stop)
+        return frames[channels] * self._gain_uv
 
     def _start(self, warnings: list[str]) -> datetime | None:
         text = self._fields.get("start_ts", "")
@@ -130,21 +103,4 @@ class EpilepsiaeBlock:
         return number
 
     def _refusal(self, fault: str) -> InputError:
-        return InputError(f"{self._head}: {fault}. {_COPY_AGAIN}")
-
-
-def _read_fields(path: Path) -> dict[str, str]:
-    with open_binary(path) as file:
-        data = file.read(_MAX_HEAD_BYTES + 1)
-    if len(data) > _MAX_HEAD_BYTES:
-        raise InputError(f"{path}: It is too large for an EPILEPSIAE header. {_COPY_AGAIN}")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", errors="replace")
-    else:
-        text = decode(data.removeprefix(codecs.BOM_UTF8))
-    fields: dict[str, str] = {}
-    for number, line in enumerate(text.splitlines(), 1):
-        key, equals, value = (part.strip() for part in line.partition("="))
-        if equals and fields.setdefault(key.lower(), value) != value:
-            raise InputError(f"{path}: Line {number} gives {key!r} a second value. {_COPY_AGAIN}")
-    return fields
+        return InputError(f"{self._head}: {fault}. Copy the block from the database again.")

@@ -14,8 +14,10 @@ _LARGEST_UV = 1e30
 
 def finite_or_nan(samples: Float[np.ndarray, "channels n"]) -> Float[np.ndarray, "channels n"]:
     """The samples with NaN for each that is nearly infinite. The same array if all are finite."""
-    usable = np.abs(samples) < _LARGEST_UV
-    return samples if usable.all() else np.where(usable, samples, np.nan)
+    sizes = np.abs(samples)
+    if np.maximum.reduce(sizes, None, initial=0) < _LARGEST_UV:
+        return samples
+    return np.where(sizes < _LARGEST_UV, samples, np.nan)
 
 
 def longest_bridge(rate_hz: float) -> int:

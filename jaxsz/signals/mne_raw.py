@@ -9,13 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsz.errors import InputError
-from jaxsz.signals.arrays import ArraySamples, Samples, is_plausible
+from jaxsz.signals.arrays import ArraySamples, Samples
 from jaxsz.signals.channels import why_left_out
 from jaxsz.signals.notes import Note
-from jaxsz.signals.resample import check_rate
 from jaxsz.signals.source import Header
-
-UV_PER_VOLT = 1e6
 
 
 def notes_of(raw: Any) -> tuple[Note, ...]:
@@ -33,6 +30,19 @@ def start_of(raw: Any) -> datetime | None:
     return start and start.replace(tzinfo=None) + timedelta(seconds=float(raw.first_time))
 
 
+def microvolts_of(
+    raw: Any, picks: list[int], start: int, stop: int, name: object
+) -> Float[np.ndarray, "picks n"]:
+    """Samples `start` to `stop` of a `Raw`'s channels. `name` names it in an error."""
+    try:
+        volts = raw.get_data(picks=picks, start=start, stop=stop)
+    except OSError as error:
+        raise InputError(f"{name}: MNE cannot read the Raw's file: {error}") from None
+    if np.iscomplexobj(volts):
+        raise InputError(f"{name}: It holds complex numbers. Give the real signal.")
+    return volts * 1e6
+
+
 class RawSamples(Samples):
     """The EEG channels of a `Raw` that are not marked bad. Its samples may still be on disk.
 
@@ -41,8 +51,6 @@ class RawSamples(Samples):
 
     def __init__(self, raw: Any, name: str) -> None:
         self.name, self._raw, self._state = name, raw, _state(raw)
-        rate_hz = float(raw.info["sfreq"])
-        check_rate(rate_hz, f"{name}: The sampling rate")
         kinds = dict(zip(raw.ch_names, raw.get_channel_types(), strict=True))
         eeg = [label for label, kind in kinds.items() if kind == "eeg"]
         bad = [label for label in eeg if label in raw.info["bads"]]
@@ -55,42 +63,29 @@ class RawSamples(Samples):
         self._picks = [raw.ch_names.index(label) for label in labels]
         self._length = int(raw.n_times)
         left_out = why_left_out(bad, [label for label in kinds if label not in eeg])
-        start = start_of(raw)
-        self.header = Header(
-            channels=labels,
-            rates_hz=(rate_hz,) * len(labels),
-            units=("V",) * len(labels),
-            duration_s=self._length / rate_hz,
-            start=start,
-            start_time=start.time() if start else None,
+        self.header = Header.at_one_rate(
+            name,
+            labels,
+            float(raw.info["sfreq"]),
+            self._length,
+            start=start_of(raw),
             warnings=why_left_out(bad, ()),
             left_out=" ".join(left_out) + " raw.interpolate_bads() restores bad ones." * bool(bad),
             marks=notes_of(raw),
         )
-        if not is_plausible(span_uv := self._typical_span()):
-            raise InputError(
-                f"{name}: The signal typically spans {span_uv / UV_PER_VOLT:.2g} V in a second, "
-                "and scalp EEG spans 1e-05 to 0.001. A Raw holds volts: if it was made from µV, "
-                "multiply those by 1e-6. If they were volts, do not."
-            )
+        self._check_unit(
+            remedy="A Raw holds volts: if it was made from µV, multiply those by 1e-6. If they "
+            "were volts, do not."
+        )
 
-    def annotations(self) -> tuple[Note, ...]:
-        """The `Raw`'s annotations, in seconds from its first sample."""
-        return notes_of(self._raw)
-
-    def _block(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
+    def _block(self, channels: list[int], start: int, stop: int) -> Float[np.ndarray, "rows n"]:
         if _state(self._raw) != self._state:
             raise InputError(
                 f"{self.name}: The Raw's channels, rate or length have changed since it was given. "
                 "Call corpus_from_arrays again."
             )
-        try:
-            volts = self._raw.get_data(picks=self._picks, start=start, stop=stop)
-        except OSError as error:
-            raise InputError(f"{self.name}: MNE cannot read the Raw's file: {error}") from None
-        if np.iscomplexobj(volts):
-            raise InputError(f"{self.name}: The Raw holds complex numbers. Give the real signal.")
-        return volts * UV_PER_VOLT
+        picks = [self._picks[channel] for channel in channels]
+        return microvolts_of(self._raw, picks, start, stop, self.name)
 
 
 def samples_of(signal: Any, channels: Any, rate_hz: Any, name: str | None = None) -> Samples:

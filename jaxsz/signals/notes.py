@@ -8,8 +8,12 @@ from typing import NamedTuple
 from jaxsz.errors import InputError
 from jaxsz.text import decode
 
-JOIN = re.compile(r"(\w+/)?((BAD|EDGE)[ _]*)?boundary|New Segment\b.*", re.IGNORECASE)
-"""How MNE, EEGLAB and BrainVision mark a join between two stretches. Exports keep these texts."""
+JOIN = re.compile(r"(\w+/)?(((BAD|EDGE)[ _]*)?boundary|New Segment\b.*|-99(\.0)?)", re.IGNORECASE)
+"""How MNE, EEGLAB, ERPLAB and BrainVision mark a join between two stretches. Exports keep these."""
+RESUMED = re.compile(
+    r"(\w+/)?(Segment: *REC START\b.*|Recording (resumed|restarted))", re.IGNORECASE
+)
+"""How a recorder's export notes that it began again. That is a join, unless it follows a gap."""
 SKIP = re.compile(r"(\w+/)?BAD_ACQ_SKIP", re.IGNORECASE)
 """How MNE marks samples that it made up for a stretch that was not acquired."""
 

@@ -11,6 +11,9 @@ from jaxsz.signals.montage import derive, montage_leads
 from jaxsz.signals.quality import check_band
 from jaxsz.signals.resample import Resampler
 
+# Past this many samples, a call for each term costs less than the copies that gather them.
+_LONG = 1024
+
 
 class Mixer:
     """Multiplies by a sparse matrix. Unlike `@`, it keeps a NaN to the leads that use it."""
@@ -18,7 +21,7 @@ class Mixer:
     def __init__(self, weights: Float[np.ndarray, "leads channels"]) -> None:
         counts = np.count_nonzero(weights, axis=1)
         order = np.argsort(weights == 0, axis=1, kind="stable")
-        self._leads = len(weights)
+        self._weights = weights
         self._terms = []
         for term in range(counts.max()):
             rows = np.flatnonzero(counts > term)
@@ -27,9 +30,14 @@ class Mixer:
             self._terms.append((target, columns, weights[rows, columns, None]))
 
     def __call__(self, samples: Float[np.ndarray, "channels n"]) -> Float[np.ndarray, "leads n"]:
-        leads = np.zeros((self._leads, samples.shape[1]))
-        for rows, columns, signs in self._terms:
-            leads[rows] += signs * samples.take(columns, axis=0)
+        leads = np.zeros((len(self._weights), samples.shape[1]))
+        if samples.shape[1] > _LONG:
+            for lead, channel in np.argwhere(self._weights).tolist():
+                add = np.add if self._weights[lead, channel] > 0 else np.subtract
+                add(leads[lead], samples[channel], out=leads[lead])
+        else:
+            for rows, columns, signs in self._terms:
+                leads[rows] += signs * samples.take(columns, axis=0)
         return leads
 
 

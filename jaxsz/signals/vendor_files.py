@@ -10,17 +10,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxsz.errors import InputError
-from jaxsz.signals.source import decode, open_binary
+from jaxsz.signals.source import open_binary, read_text
 
-BRAINVISION, EEGLAB, FIF = "BrainVision", "EEGLAB", "FIF"
-NIHON_KOHDEN, PERSYST = "Nihon Kohden", "Persyst"
 VENDORS = {
-    ".eeg": NIHON_KOHDEN,
-    ".vhdr": BRAINVISION,
-    ".lay": PERSYST,
-    ".set": EEGLAB,
-    ".fif": FIF,
-    ".fif.gz": FIF,
+    ".eeg": "Nihon Kohden",
+    ".vhdr": "BrainVision",
+    ".lay": "Persyst",
+    ".set": "EEGLAB",
+    ".fif": "FIF",
+    ".fif.gz": "FIF",
 }
 """The format of a recording, by the extension of its main file."""
 
@@ -33,7 +31,6 @@ COMPANIONS = {
 
 _EDF_STARTS = (b"0       ", b"\xffBIOSEMI")
 _NIHON_START = re.compile(rb"(EEG|QI|DAE)-\d")
-_MAX_TEXT_BYTES = 1 << 26
 # MNE follows a.fif with a-1.fif, a.fif.gz with a.fif-1.gz, and in BIDS split-01 with split-02.
 _LATER_PART = re.compile(r"-\d+(?=\.fif(\.gz)?$)|(?<=\.fif)-\d+(?=\.gz$)", re.IGNORECASE)
 _BIDS_PART = re.compile(r"_split-(\d+)(?=_[a-z]+\.fif)", re.IGNORECASE)
@@ -110,20 +107,6 @@ def beside(path: Path, suffix: str) -> Path | None:
     """The file of the same name with another extension, in either case."""
     spellings = (path.with_suffix(suffix.lower()), path.with_suffix(suffix.upper()))
     return next(filter(os.path.lexists, spellings), None)
-
-
-def read_bytes(path: Path) -> bytes:
-    """The whole of a header, marker or log file."""
-    with open_binary(path) as file:
-        data = file.read(min(path.stat().st_size, _MAX_TEXT_BYTES) + 1)
-    if len(data) > _MAX_TEXT_BYTES:
-        raise InputError(f"{path}: It is too large to be a header. Name the recording's header.")
-    return data
-
-
-def read_text(path: Path) -> str:
-    """A header's text."""
-    return decode(read_bytes(path)).removeprefix("\ufeff").replace("\r\n", "\n")
 
 
 def field(text: str, key: str) -> str:

@@ -5,12 +5,10 @@ that are blank. So it is given a scratch folder with links to the data and tidie
 It also drops notes that it cannot decode or that lie outside the signal, so most are read here.
 """
 
-import contextlib
 import itertools
 import re
 import struct
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
 from datetime import datetime, time
 from pathlib import Path
 from typing import Any
@@ -21,9 +19,20 @@ from jaxsz.errors import InputError
 from jaxsz.signals import electrodes, vendor_files
 from jaxsz.signals.mne_raw import notes_of, start_of
 from jaxsz.signals.notes import Note, stored_note
-from jaxsz.signals.source import check_size, open_binary, read_exactly
-from jaxsz.signals.vendor_files import beside, companion, read_bytes, read_text
+from jaxsz.signals.source import (
+    check_size,
+    microvolts_per,
+    moment,
+    open_binary,
+    read_bytes,
+    read_exactly,
+    read_text,
+)
+from jaxsz.signals.vendor_files import beside, companion, field
 
+NOT_CONTINUOUS = (
+    "It holds no continuous recording, but epochs, averages or other results. Give the raw file."
+)
 _COPY_AGAIN = "Copy or export it again."
 _FIFF_VOLT = 107
 _BRAINVISION_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
@@ -39,41 +48,27 @@ _MAT_HEADER_BYTES, _MAT_MATRIX = 128, 14
 _MAT_NUMBERS = {7: "<f4", 9: "<f8"}
 
 
-@dataclass
 class Contents:
-    """What a recording holds, apart from its samples. Lists have an item for each channel."""
+    """What a recording holds, apart from its samples: MNE's account, for an opener to correct."""
 
-    companions: list[Path]
-    labels: list[str]
-    units: list[str]
-    kinds: tuple[str, ...]
-    bad: tuple[int, ...]
-    start: datetime | None
-    start_time: time | None
-    notes: list[Note]
-    joins_s: list[float] = field(default_factory=list)
-    """Where the recording was interrupted, beyond what its notes say."""
-    warnings: list[str] = field(default_factory=list)
-    absent: list[Path] = field(default_factory=list)
-    """Optional companion files that do not exist."""
-    without_notes: str = ""
-    """Why the recording cannot have annotations. Empty if it can."""
-    matrix: tuple[int, str] | None = None
-    """The byte offset and dtype of the samples, if the file stores them as a plain matrix in µV."""
-
-
-def _contents(raw: Any, companions: list[Path], *, typed: bool) -> Contents:
-    start = start_of(raw)
-    return Contents(
-        companions=companions,
-        labels=list(map(str, raw.ch_names)),
-        units=["V" if not typed or ch["unit"] == _FIFF_VOLT else "n/a" for ch in raw.info["chs"]],
-        kinds=tuple(raw.get_channel_types()) if typed else (),
-        bad=tuple(map(raw.ch_names.index, raw.info["bads"])),
-        start=start,
-        start_time=start.time() if start else None,
-        notes=_timed(raw, notes_of(raw)),
-    )
+    def __init__(self, raw: Any, companions: list[Path], *, typed: bool = False) -> None:
+        """`typed` says that the file states each channel's type, which MNE otherwise guesses."""
+        self.companions = companions
+        self.labels = list(map(str, raw.ch_names))
+        self.units = ["V"] * len(self.labels)
+        self.kinds = raw.get_channel_types() if typed else []
+        self.bad = list(map(raw.ch_names.index, raw.info["bads"]))
+        self.start = start_of(raw)
+        self.start_time: time | None = None
+        """The time of day, if only that is known."""
+        self.notes = _timed(raw, notes_of(raw))
+        self.joins_s: list[float] = []
+        """Where the recording was interrupted, beyond what its notes say."""
+        self.warnings: list[str] = []
+        self.without_notes = ""
+        """Why the recording cannot have annotations. Empty if it can."""
+        self.matrix: tuple[int, str] | None = None
+        """The byte offset and dtype of the samples, if they are a plain matrix in µV."""
 
 
 def _timed(raw: Any, notes: Iterable[Note]) -> list[Note]:
@@ -87,27 +82,27 @@ def _timed(raw: Any, notes: Iterable[Note]) -> list[Note]:
 
 def _brainvision(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     text = read_text(path)
+    if field(text, "Averaged").upper() == "YES" or "FREQ" in field(text, "DataType").upper():
+        raise InputError(f"{path}: {NOT_CONTINUOUS}")
     files, markers = [data := companion(path, text, "DataFile", ".eeg")], []
     tidy = _set_field(text, "DataFile", _link(data, scratch / "data.eeg").name)
-    if vendor_files.field(text, "MarkerFile"):
+    if field(text, "MarkerFile"):
         files.append(companion(path, text, "MarkerFile", ".vmrk"))
         markers = list(_markers(path, files[1]))
         tidy = _set_field(tidy, "MarkerFile", _write(scratch / "none.vmrk", _NO_MARKERS).name)
     tidy = _set_field(tidy, "Codepage", "UTF-8")
     # Neither positions nor the amplifier's settings are needed, and MNE fails on some of each.
     tidy = re.sub(r"(?ms)^\[Coordinates\].*?(?=^\[|\Z)", "", tidy.partition("[Comment]")[0])
-    # MNE knows the micro sign, and not the Greek letter.
-    tidy = re.sub(r"(?m),[μuµ][Vv][ \t]*(?=,|$)", ",µV", tidy)
+    tidy = re.sub(r"(?m)^(Ch\d+=(?:[^,\n]*,){3})([^,\n]*)", _respelt, tidy)
     raw = mne.io.read_raw_brainvision(_write(scratch / "header.vhdr", tidy))
-    contents = _contents(raw, files, typed=False)
+    raw.filenames = [data]
+    contents = Contents(raw, files)
     rate_hz = raw.info["sfreq"]
     for kind, description, position, size, date in markers:
         onset_s = (int(position) - 1) / rate_hz
-        if kind == b"New Segment":
-            contents.joins_s.append(onset_s)
-            if not onset_s and (start := _moment(date.decode(), ("%Y%m%d%H%M%S%f",))):
-                contents.start, contents.start_time = start, start.time()
-        if kind != b"New Segment" or onset_s:
+        if kind == b"New Segment" and not onset_s:
+            contents.start = moment(date.decode(), "%Y%m%d%H%M%S%f")
+        else:
             words = description if kind == b"Comment" and description else kind + b" " + description
             note = stored_note(
                 onset_s, int(size or 0) / rate_hz, words.replace(rb"\1", b",").strip()
@@ -116,25 +111,31 @@ def _brainvision(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     if not files[1:]:
         contents.without_notes = "names no marker file"
 
-    if width := _BRAINVISION_BYTES.get(vendor_files.field(text, "BinaryFormat")):
-        stated = vendor_files.field(text, "DataPoints")
+    if width := _BRAINVISION_BYTES.get(field(text, "BinaryFormat")):
+        stated = field(text, "DataPoints")
         if stated_bytes := width * len(raw.ch_names) * int(stated or 0):
             check_size(data, data.stat().st_size, stated_bytes, _COPY_AGAIN)
         fault = _size_fault(data, width * len(raw.ch_names), int(stated or 0))
-        if fault and vendor_files.field(text, "DataOrientation") == "VECTORIZED":
+        if fault and field(text, "DataOrientation") == "VECTORIZED":
             raise InputError(f"{path}: {fault} Its channels cannot be told apart. {_COPY_AGAIN}")
         contents.warnings += [f"{fault} Every whole sample is read."] * bool(fault)
 
     names = {electrodes.parse_label(label) for label in contents.labels}
-    lines = [vendor_files.field(tidy, f"Ch{n + 1}").split(",") for n in range(len(raw.ch_names))]
+    lines = [field(tidy, f"Ch{n + 1}").split(",") for n in range(len(raw.ch_names))]
     for index, (_, reference, _, unit, *_) in enumerate([*line, "", "", ""] for line in lines):
-        contents.units[index] = unit.replace("Â", "") or "µV"
+        contents.units[index] = unit or "µV"
         own, other = map(electrodes.parse_label, (contents.labels[index], reference))
         # Leave the reference out of the label if all channels share it and it has its own channel.
         is_plain = other in names and all(line[1:2] == [reference] for line in lines)
         if own and other and own[1] == other[1] == electrodes.UNNAMED and not is_plain:
             contents.labels[index] += f"-{reference}"
     return raw, contents
+
+
+def _respelt(line: re.Match[str]) -> str:
+    """A channel's line, with its unit as MNE spells it. MNE takes any other spelling for volts."""
+    units: dict[float | None, str] = {1e6: "V", 1e3: "mV", 1: "µV", 1e-3: "nV"}
+    return line[1] + units.get(microvolts_per(line[2]), line[2])
 
 
 def _markers(path: Path, file: Path) -> Iterator[tuple[bytes, ...]]:
@@ -148,30 +149,9 @@ def _markers(path: Path, file: Path) -> Iterator[tuple[bytes, ...]]:
 
 
 def _eeglab(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
-    try:
-        raw = mne.io.read_raw_eeglab(path)
-    except FileNotFoundError as error:
-        names = dict.fromkeys(re.findall(r"[^/\\]+?\.fdt\b", str(error).rpartition("tried")[2]))
-        raise InputError(
-            f"{path}: Its companion {next(iter(names), path.stem + '.fdt')} is missing. Put it "
-            "beside this file."
-        ) from None
-    except TypeError as error:
-        if "trials" not in str(error):
-            raise
-        raise InputError(
-            f"{path}: It holds epochs, not a continuous recording. Give the dataset from which "
-            "they were cut."
-        ) from None
-    except NotImplementedError as error:
-        if "7.3" not in str(error):
-            raise
-        raise InputError(
-            f"{path}: It is a MATLAB 7.3 file, for which MNE needs `pip install pymatreader`."
-        ) from None
+    raw = mne.io.read_raw_eeglab(path)
     data = Path(raw.filenames[0])
-    contents = _contents(raw, [] if data.samefile(path) else [data], typed=True)
-    contents.units = ["µV"] * len(raw.ch_names)
+    contents = Contents(raw, [] if data.samefile(path) else [data], typed=True)
     if not contents.companions:
         contents.matrix = _plain_matrix(path, len(raw.ch_names) * int(raw.n_times))
     elif fault := _size_fault(data, 4 * len(raw.ch_names), int(raw.n_times)):
@@ -199,7 +179,7 @@ def _plain_matrix(path: Path, values: int) -> tuple[int, str] | None:
     if "data" not in names:
         return None
     with open_binary(path) as file:
-        if read_exactly(file, _MAT_HEADER_BYTES - 2, 2) != b"IM":
+        if bytes(read_exactly(file, _MAT_HEADER_BYTES - 2, 2)) != b"IM":
             return None
         # Each variable is a type code, a size and that many bytes. A matrix ends with its numbers,
         # which are stored in the same form.
@@ -212,7 +192,8 @@ def _plain_matrix(path: Path, values: int) -> tuple[int, str] | None:
         for code, dtype in _MAT_NUMBERS.items():
             needed = values * np.dtype(dtype).itemsize
             offset, tag = end - needed - -needed % 8, struct.pack("<II", code, needed % 2**32)
-            if kind == _MAT_MATRIX and needed < size and read_exactly(file, offset - 8, 8) == tag:
+            fits = kind == _MAT_MATRIX and needed < size
+            if fits and bytes(read_exactly(file, offset - 8, 8)) == tag:
                 return offset, dtype
     return None
 
@@ -220,21 +201,9 @@ def _plain_matrix(path: Path, values: int) -> tuple[int, str] | None:
 def _fif(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     if (first := vendor_files.first_part(path)) and not first.exists():
         raise InputError(f"{path}: Its first part, {first.name}, is missing. Put it beside it.")
-    try:
-        raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
-    except ValueError as error:
-        if match := re.search(r"next file (.*) does not exist", str(error)):
-            raise InputError(
-                f"{path}: Its part {Path(match[1]).name} is missing. Put it beside this file, "
-                "under that name."
-            ) from None
-        if re.search("No raw data|Could not find measurement", str(error)):
-            raise InputError(
-                f"{path}: It holds no continuous recording, but epochs, averages or other results. "
-                "Give the raw file."
-            ) from None
-        raise
-    contents = _contents(raw, [Path(file) for file in raw.filenames[1:]], typed=True)
+    raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
+    contents = Contents(raw, [Path(file) for file in raw.filenames[1:]], typed=True)
+    contents.units = ["V" if ch["unit"] == _FIFF_VOLT else "n/a" for ch in raw.info["chs"]]
     if raw.first_samp and not first and (whole := vendor_files.unnumbered(path)) != path:
         contents.warnings.append(
             f"It may be a later part of {whole.name}, which is missing. Times count from this part."
@@ -243,6 +212,11 @@ def _fif(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
 
 
 def _nihon_kohden(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
+    if not vendor_files.is_nihon_kohden(path):
+        raise InputError(
+            f"{path}: It is not a Nihon Kohden file. If it is BrainVision's data, its header "
+            f"{path.stem}.vhdr is missing: put that beside it. Export other formats as EDF+."
+        )
     losses = {
         ".21E": "the channels have the maker's default names",
         ".PNT": "the start is not known",
@@ -256,6 +230,7 @@ def _nihon_kohden(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
         if suffix != ".LOG":
             _link(file, scratch / f"{path.stem}{suffix}")
     raw = mne.io.read_raw_nihon(_link(path, scratch / f"{path.stem}.EEG"))
+    raw.filenames = [path]
     # The EEG-1200A keeps its signal in an extended layout, after a second of one channel.
     stated = 2 * (len(raw.ch_names) + 1) * int(raw.n_times)
     check_size(path, path.stat().st_size, stated, "Export it as EDF+.")
@@ -264,13 +239,12 @@ def _nihon_kohden(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     except (ValueError, AssertionError):
         raise InputError(f"{path}: The file is cut short. {_COPY_AGAIN}") from None
     # MNE guesses the types from the names, and takes FZ, CZ and PZ for other signals.
-    contents = _contents(raw, list(found.values()), typed=False)
+    contents = Contents(raw, list(found.values()))
     try:
         contents.notes += _log_notes(read_bytes(found[".LOG"])) if ".LOG" in found else ()
     except (IndexError, struct.error, ValueError):
         raise InputError(f"{path}: {found['.LOG'].name} is cut short. {_COPY_AGAIN}") from None
     for suffix in (suffix for suffix in losses if suffix not in found):
-        contents.absent += [path.with_suffix(suffix), path.with_suffix(suffix.lower())]
         contents.warnings.append(f"{path.stem}{suffix} is missing, so {losses[suffix]}.")
     if ".LOG" not in found:
         contents.without_notes = f"lacks its companion {path.stem}.LOG"
@@ -302,7 +276,7 @@ def _persyst(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     about, patient = sections.get("fileinfo", ""), sections.get("patient", "")
     data = companion(path, about, "File", ".dat")
     # MNE reads any file as bare interleaved samples, in the order in which the channels are listed.
-    kind, skip = (vendor_files.field(about, key) for key in ("FileType", "HeaderLength"))
+    kind, skip = (field(about, key) for key in ("FileType", "HeaderLength"))
     if kind.lower() not in ("", "interleaved") or skip not in ("", "0"):
         raise InputError(
             f"{path}: {data.name} has FileType={kind} and HeaderLength={skip or 0}, and MNE reads "
@@ -319,19 +293,18 @@ def _persyst(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
         "[Patient]\nSex=\nHand=\nBirthDate=-\nTestDate=2000.01.01\nTestTime=00:00:00",
     ]
     raw = mne.io.read_raw_persyst(_write(scratch / "layout.lay", "\n".join(tidy)))
-    contents = _contents(raw, [data], typed=False)
+    raw.filenames = [data]
+    contents = Contents(raw, [data])
     contents.labels = [label.strip() for label, _ in channels]
     comments = re.search(rb"(?ims)^\[comments\](.*?)(?=^\[|\Z)", read_bytes(path))
     for line in filter(bytes.strip, comments[1].splitlines() if comments else ()):
         onset_s, span_s, _, _, text = line.split(b",", 4)
         contents.notes += _timed(raw, [stored_note(float(onset_s), float(span_s), text.strip())])
-    day = _moment(vendor_files.field(patient, "TestDate"), _PERSYST_DATES)
-    clock = _moment(
-        vendor_files.field(patient, "TestTime"), ("%H:%M:%S", "%H:%M:%S.%f", "%H.%M.%S")
-    )
+    day = moment(field(patient, "TestDate"), *_PERSYST_DATES)
+    clock = moment(field(patient, "TestTime"), "%H:%M:%S", "%H:%M:%S.%f", "%H.%M.%S")
     contents.start_time = clock.time() if clock else None
     contents.start = day and clock and datetime.combine(day.date(), clock.time())
-    frame = _PERSYST_BYTES[vendor_files.field(about, "DataType")] * len(channels)
+    frame = _PERSYST_BYTES[field(about, "DataType")] * len(channels)
     if fault := _size_fault(data, frame, 0):
         contents.warnings.append(f"{fault} Every whole sample is read.")
     # Each line of SampleTimes gives a sample and its time, which may start again at midnight.
@@ -342,13 +315,6 @@ def _persyst(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
         if abs(lost_s) > _PERSYST_JITTER_S:
             contents.joins_s.append(at_s)
     return raw, contents
-
-
-def _moment(text: str, forms: tuple[str, ...]) -> datetime | None:
-    for form in forms:
-        with contextlib.suppress(ValueError):
-            return datetime.strptime(text, form)
-    return None
 
 
 def _size_fault(data: Path, frame_bytes: int, samples: int) -> str:
@@ -378,10 +344,10 @@ def _write(path: Path, text: str) -> Path:
 
 
 OPENERS: dict[str, Callable[[Any, Path, Path], tuple[Any, Contents]]] = {
-    vendor_files.BRAINVISION: _brainvision,
-    vendor_files.EEGLAB: _eeglab,
-    vendor_files.FIF: _fif,
-    vendor_files.NIHON_KOHDEN: _nihon_kohden,
-    vendor_files.PERSYST: _persyst,
+    "BrainVision": _brainvision,
+    "EEGLAB": _eeglab,
+    "FIF": _fif,
+    "Nihon Kohden": _nihon_kohden,
+    "Persyst": _persyst,
 }
-"""Each takes `mne`, the file and a scratch folder, and gives a `Raw` that is not yet loaded."""
+"""Each takes `mne`, the file and a scratch folder, and gives a `Raw` that outlives the folder."""

@@ -56,6 +56,14 @@ def test_sample_by_sample_each_output_comes_after_the_stated_delay(source_hz, ra
     np.testing.assert_array_equal(whole, run(pipeline, signal))
 
 
+def test_long_and_short_pieces_give_the_same_bits():
+    channels, leads = ["Fp1-F7", "F7-T3", "T3-T5", "Cz"], "FP1-T5,T3-F7,CZ"
+    signal = np.random.default_rng(0).normal(size=(4, 3000)) * 30
+    signal[:, :9] = -0.0
+    pipeline = LeadPipeline(channels, 256, leads, 256)
+    assert run(pipeline, signal).tobytes() == run(pipeline, signal, range(0, 3000, 100)).tobytes()
+
+
 def test_an_offset_makes_no_transient_at_the_edges():
     found = run(LeadPipeline(["Cz"], 256, ["CZ"], 200), np.full((1, 512), 1000.0))
     np.testing.assert_allclose(found, 1000, rtol=2e-4)

@@ -76,3 +76,14 @@ def test_a_table_that_is_not_understood_is_refused(run):
     run.with_name("sub-1_channels.tsv").write_text("name,type,status\nT3,EEG,bad\n")
     with pytest.raises(InputError, match="Separate its columns with tabs"):
         read_header(run)
+
+
+def test_a_table_saved_as_unicode_text_counts(run):
+    run.with_name("sub-1_channels.tsv").write_text("name\tstatus\nT3\tBad\n", "utf-16")
+    assert read_header(run).channels == ("Fp1", "C3", "F7")
+
+
+def test_a_placeholder_in_another_column_of_the_events_is_no_join(run):
+    text = "onset\tduration\tvalue\tlatency\n0.5\t0\tbeep\t-99\n1\t0\t-99\t3\n"
+    run.with_name("sub-1_events.tsv").write_text(text)
+    assert read_header(run).joins_s == (1,)

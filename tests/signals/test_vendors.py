@@ -113,6 +113,9 @@ def test_joins_are_blanked_and_reported(tmp_path):
         samples_of(mne.io.read_raw(tmp_path / "g.vhdr", verbose="error"), None, None),
         write.edf(tmp_path / "sub-1_eeg", SIGNAL),
         write.eeglab(tmp_path / "b", SIGNAL, [(0, 0, "boundary"), (10 - 1 / 512, 99, "boundary")]),
+        write.eeglab(tmp_path / "i", SIGNAL, [(10, 0, "-99")]),
+        write.edf(tmp_path / "j", SIGNAL, [(at, 0, "Segment: REC START EEG") for at in (0.5, 10)]),
+        write.persyst(tmp_path / "k", SIGNAL, [(10, 0, "Recording resumed")]),
         write.fif(tmp_path / "c", SIGNAL, [(10, 0, "BAD boundary"), (10, 0, "EDGE boundary")]),
         write.nihon_kohden(tmp_path / "d", SIGNAL, blocks=2),
         write.persyst(tmp_path / "e", SIGNAL, sample_times=["0=86398", "1280=3", "2560=60"]),
@@ -130,6 +133,35 @@ def test_a_first_segment_marker_that_is_not_at_the_start_is_a_join(tmp_path):
     path = write.brainvision(tmp_path / "a", SIGNAL)
     edit(path.with_suffix(".vmrk"), b"New Segment,,1,", b"New Segment,,2561,")
     assert (missing(path), read_header(path).start) == ([2560], None)
+
+
+def test_a_restart_that_follows_a_gap_is_no_join(tmp_path):
+    notes = [(4, 2, "BAD_ACQ_SKIP"), (6.5, 0, "Recording resumed")]
+    header = read_header(write.edf(tmp_path / "a", SIGNAL, notes))
+    assert (header.gaps, header.joins_s) == (((4, 6),), ())
+
+
+@pytest.mark.parametrize("line", [b"Averaged=YES", b"DataType=FREQUENCYDOMAIN"])
+def test_brainvisions_averages_and_spectra_are_refused(tmp_path, line):
+    path = write.brainvision(tmp_path / "a", SIGNAL)
+    edit(path, b"DataOrientation=", line + b"\nDataOrientation=")
+    with pytest.raises(InputError, match="no continuous recording"):
+        read_header(path)
+
+
+@pytest.mark.parametrize("unit", ["uV", "UV", "μV", "microvolts"])
+def test_brainvision_takes_the_spellings_of_a_unit_that_edf_does(tmp_path, unit):
+    path = write.brainvision(tmp_path / "a", SIGNAL)
+    edit(path, ",µV".encode(), f",{unit}".encode())
+    np.testing.assert_allclose(read_eeg(path).signal, SIGNAL, atol=1e-4)
+
+
+def test_a_companion_that_is_added_later_is_read(tmp_path):
+    path = write.nihon_kohden(tmp_path / "a", SIGNAL, [(2, 0, "seizure")])
+    (tmp_path / "a.log").rename(tmp_path / "aside")
+    assert read_annotations(path) == ()
+    (tmp_path / "aside").rename(tmp_path / "a.log")
+    assert read_annotations(path) == ((2, None, "seizure"),)
 
 
 def test_vectorised_brainvision(tmp_path):
@@ -301,7 +333,7 @@ def test_an_old_mne_is_refused(tmp_path, monkeypatch):
 
 def test_without_mne_the_install_command_is_named(tmp_path, monkeypatch):
     path = write.brainvision(tmp_path / "a", SIGNAL)
-    mne_file._memory.cache_clear()
+    mne_file._known.clear()
     monkeypatch.setitem(sys.modules, "mne", None)
     with pytest.raises(InputError, match=r'BrainVision .* pip install "\.\[mne\]"'):
         read_eeg(path)
