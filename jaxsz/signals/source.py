@@ -61,7 +61,7 @@ class Header:
         Raises:
             InputError: The rate, the duration or the number of channels is past its limit.
         """
-        check_rate(rate_hz, f"{name}: The sampling rate (rate_hz)")
+        check_rate(rate_hz, f"{name}: Its rate_hz")
         check_duration(name, duration_s := samples / float(rate_hz))
         if (count := len(channels)) > MAX_CHANNELS:
             raise InputError(f"{name}: It has {count} channels. Give {MAX_CHANNELS} at most.")
