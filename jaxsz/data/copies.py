@@ -3,10 +3,12 @@
 A landmark is a peak in a weighted sum of the leads. Its key has 64 bits, which say whether that sum
 rises in each of the next 64 steps of 50 ms. Two recordings are copies if they share two landmarks
 that do not overlap and lie equally far apart in both. So a copy may be cut, scaled, resampled or
-stored in another format, but it must have the same leads and not be filtered much.
+stored in another format, but it must have the same leads and not be filtered much. A recording
+too brief or too regular for that is known by a digest of its samples.
 """
 
 import base64
+import hashlib
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,8 +16,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Shaped
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from jaxsz.data.cache import Signals, usable_cores
 
@@ -52,25 +54,16 @@ def landmarks(signals: Signals) -> list[Landmarks]:
 
 def copies(first: Sequence[Landmarks], second: Sequence[Landmarks]) -> list[Copy]:
     """The pairs of a recording in `first` and one in `second` that overlap in the same signal."""
-    (known, holder), (wanted, seeker) = _by_key(first), _by_key(second)
-    low, high = (np.searchsorted(known["key"], wanted["key"], side) for side in ("left", "right"))
-    counts = np.minimum(high - low, _MOST_HOLDERS)
-    at = np.repeat(np.arange(len(wanted)), counts)
-    match = low[at] + np.arange(len(at)) - (np.cumsum(counts) - counts)[at]
-    time_s = wanted["time_s"][at]
-    table = np.stack([holder[match], seeker[at], known["time_s"][match] - time_s, time_s])
-    if first is second:
-        table = table[:, table[0] < table[1]]
-    table = table[:, np.lexsort(table[2::-1])]
-    begins = np.flatnonzero((abs(np.diff(table[:3], prepend=np.inf)) > _STEP_S).any(axis=0))
-    spread_s = np.maximum.reduceat(table[3], begins) - np.minimum.reduceat(table[3], begins)
-    found = table[:3, begins[spread_s >= _BITS * _STEP_S]].T.tolist()
-    return [Copy(int(one), int(other), lag_s) for one, other, lag_s in found]
+    return _matches(*_by_key(first), *_by_key(second))
 
 
 def copies_within(recordings: Sequence[Landmarks]) -> list[Copy]:
     """The pairs of different recordings that overlap in the same signal, each pair once."""
-    return copies(recordings, recordings)
+    marks, owner = _by_key(recordings)
+    recurs = np.diff(marks["key"]) == 0
+    shared = np.flatnonzero(np.append(recurs, False) | np.append(False, recurs))
+    found = _matches(marks[shared], owner[shared], marks[shared], owner[shared])
+    return [copy for copy in found if copy.first < copy.second]
 
 
 def fingerprints(recordings: Sequence[Landmarks]) -> list[str]:
@@ -94,6 +87,23 @@ def recognised(known: Sequence[str], recordings: Sequence[Landmarks]) -> list[in
     return sorted({copy.second for copy in copies(stored, recordings)})
 
 
+def _matches(
+    known: Landmarks, holder: np.ndarray, wanted: Landmarks, seeker: np.ndarray
+) -> list[Copy]:
+    """The copies among two results of `_by_key`."""
+    low, high = (np.searchsorted(known["key"], wanted["key"], side) for side in ("left", "right"))
+    counts = np.minimum(high - low, _MOST_HOLDERS)
+    at = np.repeat(np.arange(len(wanted)), counts)
+    match = low[at] + np.arange(len(at)) - (np.cumsum(counts) - counts)[at]
+    time_s = wanted["time_s"][at]
+    table = np.stack([holder[match], seeker[at], known["time_s"][match] - time_s, time_s])
+    table = table[:, np.lexsort(table[2::-1])]
+    begins = np.flatnonzero((abs(np.diff(table[:3], prepend=np.inf)) > _STEP_S).any(axis=0))
+    spread_s = np.maximum.reduceat(table[3], begins) - np.minimum.reduceat(table[3], begins)
+    found = table[:3, begins[spread_s >= _BITS * _STEP_S]].T.tolist()
+    return [Copy(int(one), int(other), lag_s) for one, other, lag_s in found]
+
+
 def _by_key(recordings: Sequence[Landmarks]) -> tuple[Landmarks, np.ndarray]:
     """All landmarks sorted by key, and the number of each one's recording."""
     joined = np.concatenate([np.empty(0, _LANDMARK), *recordings])
@@ -103,14 +113,25 @@ def _by_key(recordings: Sequence[Landmarks]) -> tuple[Landmarks, np.ndarray]:
 
 
 def _landmarks(leads: Float[np.ndarray, "leads samples"], rate_hz: float) -> bytes:
-    """A recording's landmarks. A key that recurs in it, as in a test signal, is left out."""
-    offsets, size = _STEP_S * rate_hz * np.arange(_BITS + 1), max(1, round(_SMOOTH_S * rate_hz))
-    if leads.shape[1] < offsets[-1] + 2:
-        return b""
+    """A recording's landmarks. If no two lie apart, two that a digest of its samples makes up."""
     with np.errstate(invalid="ignore", over="ignore"):
         mix = leads.T @ np.cos(np.arange(len(leads), dtype=np.float32))
-    mix = uniform_filter1d(uniform_filter1d(np.where(np.isfinite(mix), mix, 0), size), size)
-    is_peak = mix == maximum_filter1d(mix, max(3, round(_PEAK_S * rate_hz)))
+    mix = np.where(np.isfinite(mix), mix, 0)
+    if len(mix) < 2 or not np.ptp(mix):
+        return b""
+    found = _peaks(mix, rate_hz)
+    if not len(found) or np.ptp(found["time_s"]) < _BITS * _STEP_S:
+        found = np.empty(2, _LANDMARK)
+        found["key"] = np.frombuffer(hashlib.sha256(leads.T.tobytes()).digest(), "<i8", 2)
+        found["time_s"] = 0, 2 * _BITS * _STEP_S
+    return found.tobytes()
+
+
+def _peaks(mix: Float[np.ndarray, "samples"], rate_hz: float) -> Landmarks:
+    """The landmarks of a sum of leads. A key that recurs, as in a test signal, is left out."""
+    offsets, size = _STEP_S * rate_hz * np.arange(_BITS + 1), max(1, round(_SMOOTH_S * rate_hz))
+    mix = scipy.ndimage.uniform_filter1d(scipy.ndimage.uniform_filter1d(mix, size), size)
+    is_peak = mix == scipy.ndimage.maximum_filter1d(mix, max(3, round(_PEAK_S * rate_hz)))
     is_peak &= np.diff(mix, prepend=np.inf) > 0  # A flat stretch is not a run of peaks.
     peaks = np.flatnonzero(is_peak[: -int(offsets[-1]) - 2])
     # A parabola places the peak between samples, as a copy's samples may fall elsewhere.
@@ -123,4 +144,4 @@ def _landmarks(leads: Float[np.ndarray, "leads samples"], rate_hz: float) -> byt
         exact / rate_hz,
     )
     _, first, counts = np.unique(found["key"], return_index=True, return_counts=True)
-    return found[np.sort(first[counts == 1])].tobytes()
+    return found[np.sort(first[counts == 1])]

@@ -1,7 +1,6 @@
 """Scoring a saved model on a labelled corpus, by the code that scores a run's folds."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,10 +15,9 @@ from jaxsz.data.copies import landmarks, recognised
 from jaxsz.data.windows import Rows, WindowIndex, with_copies, with_types
 from jaxsz.errors import InputError, first_few
 from jaxsz.inference.card import FoldCard, ModelCard
-from jaxsz.scoring.predictions import Reference
 from jaxsz.tasks import TASKS
 from jaxsz.tasks.base import Scored
-from jaxsz.tasks.labelled import predictions_of, reference_of
+from jaxsz.tasks.labelled import predictions_of, with_unscored
 
 FORMAT = 1
 
@@ -62,9 +60,7 @@ def evaluate(
     seen = _seen(card, index)
     rows = np.arange(len(index))
     output = model.score_rows(index, rows)
-    table = predictions_of(index, rows, output)
-    if task.detects:
-        table = replace(table, references=(*table.references, *_skipped(corpus, index)))
+    (table,) = with_unscored(index, [predictions_of(index, rows, output)])
     scored = [Scored(rows, output, table, fold)]
     summary = task.summarise(index, scored, card.rule, 0, authors_variants)
     del summary["fold_metrics"]
@@ -115,19 +111,6 @@ def _index(
     elif {seizure.type for each in corpus for seizure in each.seizures} <= {UNTYPED}:
         remedy = "Its seizures have no types, so it can only score a detector."
     raise InputError(f"{corpus.root} has no window that this model can be scored on. {remedy}")
-
-
-def _skipped(corpus: Corpus, index: WindowIndex) -> list[Reference]:
-    """The skipped recordings. Of one that could not be read, only its count of seizures."""
-    usable = {recording.name for recording in index.signals.recordings}
-    return [
-        *(reference_of(recording) for recording in corpus if recording.name not in usable),
-        *(
-            Reference(each.name, "(skipped)", 0, (), untimed_seizures=each.seizures)
-            for each in corpus.skipped
-            if each.seizures
-        ),
-    ]
 
 
 def _seen(card: ModelCard, index: WindowIndex) -> dict[str, Sequence[str]]:

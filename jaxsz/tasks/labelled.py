@@ -1,6 +1,6 @@
 """The tasks that learn from annotated seizures: detecting them, and telling their types."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -128,27 +128,16 @@ class Detection(Labelled):
 
 
 def predictions_of(
-    index: WindowIndex,
-    rows: Rows,
-    probabilities: Float[np.ndarray, "rows outputs"],
-    counted: Collection[str] = (),
+    index: WindowIndex, rows: Rows, probabilities: Float[np.ndarray, "rows outputs"]
 ) -> Predictions:
-    """The table that scoring needs. `counted` names the recordings in a repeat's earlier folds."""
-    recordings = index.signals.recordings
-    used = np.unique(index.recording[rows])
+    """The table that scoring needs, of the recordings that have these windows."""
+    recordings, used = index.signals.recordings, np.unique(index.recording[rows])
     whole = int(np.isin(index.recording, used).sum()) == len(rows)
-    if not index.only_seizures:
-        # A recording without a usable window still has seizures to miss. It goes with its patient.
-        empty = np.setdiff1d(np.arange(len(recordings)), index.recording)
-        patients, everyone = set(index.patients(rows)), len(rows) == len(index)
-        extra = [number for number in empty if everyone or recordings[number].patient in patients]
-        extra = [number for number in extra if recordings[number].name not in counted]
-        used = np.union1d(used, np.array(extra, int))
     return Predictions(
         classes=index.classes,
         window_s=index.grid.window_s,
         shift_s=index.grid.shift_s,
-        references=tuple(reference_of(recordings[number]) for number in used),
+        references=tuple(_reference(recordings[number]) for number in used),
         recording=np.searchsorted(used, index.recording[rows]),
         start_s=index.start_s(rows),
         label=index.label[rows],
@@ -158,8 +147,39 @@ def predictions_of(
     )
 
 
-def reference_of(recording: Recording) -> Reference:
-    """A recording as scoring knows it."""
+def with_unscored(
+    index: WindowIndex, tables: Sequence[Predictions], part: str | None = None
+) -> list[Predictions]:
+    """A detector's tables for the folds of one repeat, with the seizures that it cannot score.
+
+    A recording without a window joins the first table that has its patient. If there is none, it
+    joins one anyway when the tables hold all windows, or when it is in the corpus's `part`. So
+    does a recording that could not be read, when the tables hold all windows.
+    """
+    if index.only_seizures or not all(table.whole_recordings for table in tables):
+        return list(tables)
+    signals, is_whole = index.signals, sum(len(table.label) for table in tables) == len(index)
+    placed = {signals.recordings[number].name for number in np.unique(index.recording)}
+    table_of = {x.patient: n for n, own in [*enumerate(tables)][::-1] for x in own.references}
+    missed = [
+        _reference(each)
+        for each in signals.corpus
+        if each.name not in placed
+        and (is_whole or each.patient in table_of or (part and each.split == part))
+    ]
+    read = {each.name for each in signals.corpus}
+    missed += [
+        Reference(each.name, "(skipped)", 0, (), untimed_seizures=each.seizures)
+        for each in signals.skipped
+        if is_whole and each.seizures and each.name not in read
+    ]
+    references = [list(table.references) for table in tables]
+    for each in missed:
+        references[table_of.setdefault(each.patient, len(table_of) % len(tables))].append(each)
+    return [replace(t, references=tuple(own)) for t, own in zip(tables, references, strict=True)]
+
+
+def _reference(recording: Recording) -> Reference:
     seizures = tuple((each.onset_s, each.offset_s, each.type) for each in recording.seizures)
     return Reference(recording.name, recording.patient, recording.duration_s, seizures)
 

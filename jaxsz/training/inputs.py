@@ -125,6 +125,9 @@ def _annotated_seconds(config: ConfigDict, index: WindowIndex) -> WindowIndex:
 def open_data(config: ConfigDict, corpus: Corpus | None = None) -> Corpus:
     """The patients that the config chooses from `corpus`, `data.root` or the synthetic corpus."""
     whole = _open_roots(config) if corpus is None else corpus
+    if config.data.patients or config.data.without_patients:
+        # Nothing says whose an unreadable recording is, so its seizures cannot be counted.
+        whole = replace(whole, skipped=tuple(replace(each, seizures=0) for each in whole.skipped))
     return choose_patients(whole, config.data.patients, config.data.without_patients)
 
 

@@ -1,9 +1,9 @@
 """What a finished run leaves behind: the model, its predictions, `results.json` and the report."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ from jaxsz.scoring.rates import outcome_of
 from jaxsz.scoring.rule_fitting import RuleGoal
 from jaxsz.scoring.thresholds import Thresholds, choose_thresholds
 from jaxsz.tasks.base import Scored
-from jaxsz.tasks.labelled import predictions_of
+from jaxsz.tasks.labelled import predictions_of, with_unscored
 from jaxsz.training.alarm_rules import configured_rule, given_thresholds, goal_of, out_of_fold_mean
 from jaxsz.training.extra_metrics import add_metrics
 from jaxsz.training.fits import Fit, FoldOutcome
@@ -236,16 +236,23 @@ def _with_thresholds(
     card: ModelCard, fits: Sequence[Fit], outcomes: Sequence[FoldOutcome]
 ) -> tuple[ModelCard, list[Scored]]:
     """The card with each fold's own thresholds, and each fold's held-out windows to score."""
-    cards, scored = [], []
-    counted: dict[int, set[str]] = defaultdict(set)
-    for fit, outcome, own in zip(fits, outcomes, card.folds, strict=True):
-        fold = fit.fold
-        output = outcome.test if len(fold.test) else outcome.validation
-        table = predictions_of(fit.index, fold.scored, output, counted[fold.repeat])
-        counted[fold.repeat].update(each.name for each in table.references)
-        cards.append(replace(own, thresholds=_thresholds(fit, outcome, card.rule)))
-        scored.append(Scored(fold.scored, output, table, cards[-1]))
-    return replace(card, folds=tuple(cards)), scored
+    index, cv, tables = fits[0].index, fits[0].config.cv, []
+    outputs = [
+        x.test if len(fit.fold.test) else x.validation
+        for fit, x in zip(fits, outcomes, strict=True)
+    ]
+    part = None
+    if cv.split == "official":
+        part = index.signals.recordings[index.recording[fits[0].fold.test[0]]].split
+    for _, repeat in groupby(zip(fits, outputs, strict=True), lambda pair: pair[0].fold.repeat):
+        own = [predictions_of(index, fit.fold.scored, output) for fit, output in repeat]
+        tables += with_unscored(index, own, part)
+    cards = tuple(
+        replace(fold, thresholds=_thresholds(fit, outcome, card.rule))
+        for fold, fit, outcome in zip(card.folds, fits, outcomes, strict=True)
+    )
+    scored = map(Scored, (fit.fold.scored for fit in fits), outputs, tables, cards)
+    return replace(card, folds=cards), list(scored)
 
 
 def _thresholds(fit: Fit, outcome: FoldOutcome, rule: AlarmRule) -> Thresholds | None:
@@ -335,8 +342,9 @@ def _notes(
     if lacking := annotated - with_windows:
         notes.append(
             f"{lacking:,} of the {annotated:,} annotated seizures have no window. "
-            "The skipped recordings and the warnings under Data give the causes."
+            "The skipped recordings and the warnings about the data give the causes."
         )
+        warn(notes[-1])
     if unfitted := sum(bool(card.thresholds and card.thresholds.fallback) for card in cards):
         notes.append(
             f"The validation data of {unfitted} fold(s) lack seizures or background, so their "

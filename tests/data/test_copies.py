@@ -39,6 +39,13 @@ def test_real_recordings_match_their_cut_and_resampled_copies_and_no_others(shar
     assert copies_within(originals) == []
 
 
+def test_a_brief_recording_is_known_by_its_samples_and_a_flat_one_by_nothing():
+    brief, other = np.random.default_rng(3).normal(0, 20, (2, 18, 800))
+    flat = np.zeros((18, 4000))
+    assert copies_within(marks([brief, flat, other, flat, brief])) == [(0, 4, 0)]
+    assert copies_within(marks([flat])) == []
+
+
 def test_fingerprints_recognise_a_copy_and_an_excerpt_and_nothing_else():
     known, other = np.random.default_rng(1).normal(0, 20, (2, 18, 24000))
     texts = fingerprints(marks([known, known[:, :50]]))

@@ -124,3 +124,20 @@ def test_unknown_patients_are_not_split_by_patient_or_called_new(detector_run, t
             run("detector", root, tmp_path / "run", {"cv.split": split})
     assert evaluate.main(["--model", str(detector_run), "--data", str(root)]) == 0
     assert "Nothing names the patient of 2 recording(s)" in capsys.readouterr().out
+
+
+def test_a_run_counts_each_seizure_that_it_cannot_score_once_in_each_repeat(tmp_path):
+    own = {"channels": ["C3", "C4"], "rate_hz": 100, "seizures": [(10, 20)]}
+    usable = [own | {"signal": noise(2, 3000, n), "patient": f"p{n}"} for n in range(8)]
+    flat = own | {"signal": np.zeros((2, 3000))}
+    narrow = own | {"signal": noise(1, 3000, 9), "channels": ["C3"]}
+    lost = [each | {"patient": name} for each in (flat, narrow) for name in ("p0", "alone")]
+    corpus = replace(corpus_from_arrays(usable + lost), skipped=(Skipped("x.edf", "Cut.", 5),))
+    settings = {"task": "detection", "data.montage": "C3,C4", "cv.folds": 2, "cv.repeats": 2}
+    config = jaxsz.load_config("baseline:sgd", settings)
+    results = jaxsz.run_experiment(config, tmp_path, corpus=corpus)
+    found = results["events"]["methods"]["ovlp"]
+    assert found["hits"] + found["misses"] == 2 * results["data"]["annotated_seizures"] == 2 * 17
+    assert results["events"]["unscored_seizures"] == 2 * 9
+    assert results["events"]["scored_hours"] == pytest.approx(2 * 8 * 30 / 3600)
+    assert "9 of the 17 annotated seizures have no window" in (tmp_path / "report.html").read_text()
