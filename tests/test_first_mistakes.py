@@ -104,7 +104,7 @@ def test_only_a_saved_model_is_said_to_keep_its_leads(bipolar):
     with pytest.raises(InputError, match=r"CZ-C4\. Use --config\.data\.montage=banana18"):
         prepare_signals(config, open_corpus(bipolar), any_leads=False)
     with pytest.raises(InputError, match="A saved model keeps its leads"):
-        prepare(open_corpus(bipolar), "tcp20", 200)
+        prepare(open_corpus(bipolar), "tcp20", 200, setting="")
 
 
 def test_the_warning_of_fewer_leads_names_files_and_leads(bipolar, tmp_path):

@@ -18,8 +18,6 @@ from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry, Ranges
 from jaxsz.data.skips import (
-    IN_TRAINING,
-    ON_A_MODEL,
     Unusable,
     all_skipped,
     check_skips,
@@ -121,7 +119,7 @@ def prepare(
     strict: bool = False,
     any_leads: bool = False,
     workers: int = 0,
-    for_training: bool = False,
+    setting: str = "the montage ",
 ) -> Signals:
     """Brings the cache up to date for a corpus, and reports what it had to leave out.
 
@@ -133,14 +131,14 @@ def prepare(
         strict: Whether a recording that would be skipped is an error.
         any_leads: Whether each recording gives the leads that it can, which may be fewer.
         workers: Threads. 0 means one for each available core.
-        for_training: Whether the user chose the montage. If not, it is a saved model's.
+        setting: How the user would choose other leads, for the advice on skipped recordings. Empty
+            for a saved model that is tied to its own.
     """
     leads = montage_leads(montage)
     check_rate(rate_hz, "The sampling rate")
     if workers < 0:
         raise InputError(f"workers is {workers}. Give a number of threads, or 0 for all cores.")
     folder = _cache_folder(folder)
-    setting = IN_TRAINING if for_training else ON_A_MODEL if any_leads else ""
     own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
     entries, unusable, missing = _survey(folder, corpus, own, rate_hz)
     # Before the long work as well as after it, so that a wrong montage fails at once.

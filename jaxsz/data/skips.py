@@ -10,8 +10,6 @@ from jaxsz.errors import InputError, first_few
 from jaxsz.signals.montage import alternatives, recorded_leads
 
 _SHOWN = 5
-IN_TRAINING, ON_A_MODEL = "--config.data.montage=", "--montage="
-"""How the user chooses other leads."""
 _TIED = (
     "A saved model keeps its leads, unless it takes any. Give --model one that does, such as "
     "starter, or one that was trained on leads that these recordings have."

@@ -19,12 +19,11 @@ from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.unlabelled import open_seizure_free
-from jaxsz.data.cache import prepare
 from jaxsz.data.copies import fingerprints, landmarks
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.card import ModelCard
-from jaxsz.inference.evaluation import file_key
+from jaxsz.inference.evaluation import file_key, signals_for
 from jaxsz.inference.model import Model, find_model, fold_file, load_model
 from jaxsz.inference.points import POINTS_FILE
 from jaxsz.scoring.alarms import AlarmRule
@@ -35,7 +34,7 @@ from jaxsz.scoring.thresholds import Thresholds, with_rule
 from jaxsz.scoring.timeline import Timeline
 from jaxsz.storage import atomic_open, make_folder, to_json, user_path
 from jaxsz.tasks import DETECTION
-from jaxsz.tasks.labelled import predictions_of
+from jaxsz.tasks.labelled import predictions_of, with_unscored
 
 FORMAT = 1
 _SEIZURE_FREE_PER_DAY = 1.0
@@ -95,7 +94,7 @@ def adapt_model(
     has_seizures = bool(index.label.any())
     if target := target or (None if has_seizures else _SEIZURE_FREE_PER_DAY):
         check_hours(predictions_of(index, rows, np.empty((len(rows), 0))), target, _TARGET)
-    table = predictions_of(index, rows, model.score_rows(index, rows))
+    (table,) = with_unscored(index, [predictions_of(index, rows, model.score_rows(index, rows))])
     after = _refitted(table, before, card.rule, target or 0)
     adapted = card.with_thresholds(after)
     outcome = outcome_of(table, after.event, adapted.rule)
@@ -149,7 +148,7 @@ def _opened(corpus: Corpus | str | os.PathLike[str], seizure_free: bool) -> Corp
 
 def _index(model: Model, corpus: Corpus, strict: bool) -> WindowIndex:
     card = model.card
-    signals = prepare(corpus, model.leads, model.rate_hz, strict=strict, any_leads=card.any_leads)
+    signals = signals_for(card, corpus, strict)
     index = DETECTION.index(signals, card.windowing, label_map(card.labels), card.classes)
     for warning in index.warnings:
         warn(warning)

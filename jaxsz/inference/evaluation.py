@@ -10,7 +10,7 @@ from jaxsz.annotations.labels import label_map
 from jaxsz.annotations.seizure import UNTYPED
 from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus, Recording
-from jaxsz.data.cache import prepare
+from jaxsz.data.cache import Signals, prepare
 from jaxsz.data.copies import landmarks, recognised
 from jaxsz.data.windows import Rows, WindowIndex, with_copies, with_types
 from jaxsz.errors import InputError, first_few
@@ -85,6 +85,12 @@ def evaluate(
     }
 
 
+def signals_for(card: ModelCard, corpus: Corpus, strict: bool) -> Signals:
+    """The corpus as a saved model reads it, from the signal cache."""
+    leads, rate_hz, setting = card.spec.leads, card.spec.rate_hz, "--montage=" * card.any_leads
+    return prepare(corpus, leads, rate_hz, strict=strict, any_leads=card.any_leads, setting=setting)
+
+
 def file_key(recording: Recording) -> tuple[str, int]:
     """The file's name and its seconds, which stay the same in another folder or table."""
     return recording.path.name, round(recording.duration_s)
@@ -95,9 +101,7 @@ def _index(
 ) -> WindowIndex:
     """The corpus's windows on the model's grid, of which there is at least one."""
     grid = card.windowing if one_clip is None else card.windowing.with_clips(one_clip)
-    signals = prepare(
-        corpus, card.spec.leads, card.spec.rate_hz, strict=strict, any_leads=card.any_leads
-    )
+    signals = signals_for(card, corpus, strict)
     class_of = label_map(labels)
     index = TASKS[card.task].index(signals, grid, class_of, card.classes)
     index = with_copies(with_types(index, class_of, card.types))

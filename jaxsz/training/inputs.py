@@ -52,7 +52,7 @@ def prepare_signals(config: ConfigDict, corpus: Corpus, any_leads: bool) -> Sign
         folder=cache,
         strict=data.strict,
         any_leads=any_leads,
-        for_training=True,
+        setting="--config.data.montage=",
     )
 
 

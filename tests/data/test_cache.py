@@ -186,7 +186,7 @@ def test_unusable_recordings_are_counted_with_their_seizures(corpus, folder, cap
     write(corpus[0].path, NO_MIDLINE)
     write(corpus[2].path, unit="%")
     corpus = dataclasses.replace(corpus, skipped=(Skipped("x.edf", "No annotations.", 0),))
-    signals = prepare(corpus, "banana18", 200, folder=folder, for_training=True)
+    signals = prepare(corpus, "banana18", 200, folder=folder, setting="--config.data.montage=")
     assert signals.recordings == (corpus[1],)
     assert signals.skipped[:2] == (
         corpus.skipped[0],
@@ -213,7 +213,7 @@ def test_with_nothing_usable_the_error_gives_leads_that_every_file_has(tmp_path,
         write(tmp_path / "b.edf", ["F7-T7", "T7-P7", "P7-O1"]),
     )
     with pytest.raises(InputError, match=r"No recording .* --config.data.montage=F7-T3,T3-T5$"):
-        prepare(corpus, "banana18", 200, folder=folder, for_training=True)
+        prepare(corpus, "banana18", 200, folder=folder, setting="--config.data.montage=")
     assert not prepare(corpus, "F7-T3,T3-T5", 200, folder=folder).skipped
 
 
