@@ -1,11 +1,11 @@
 """The signal cache: each recording of a corpus as leads in µV at one rate, prepared once."""
 
-import errno
 import os
 import threading
-from collections.abc import Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from collections.abc import Iterable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from humanize import naturalsize
 from jaxtyping import Float32
 
-from jaxsz.console import Advance, progress, say
+from jaxsz.console import progress, say
 from jaxsz.corpora.recording import Corpus, Recording, Skipped
 from jaxsz.data import cache_entry
 from jaxsz.data.cache_entry import Entry, Ranges
@@ -138,17 +138,12 @@ def prepare(
     check_rate(rate_hz, "The sampling rate")
     if workers < 0:
         raise InputError(f"workers is {workers}. Give a number of threads, or 0 for all cores.")
-    folder = _cache_folder(folder)
-    own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
-    entries, unusable, missing = _survey(folder, corpus, own, rate_hz)
+    folder, own, entries, unusable, jobs = _survey(folder, corpus, leads, rate_hz, any_leads)
     # Before the long work as well as after it, so that a wrong montage fails at once.
     check_skips(corpus, unusable, leads, strict, setting)
-    if missing:
-        builder = _Builder(folder, rate_hz)
-        jobs = [(corpus[index], own[index], path) for index, path in missing.items()]
-        for index, result in zip(
-            missing, builder.run(jobs, workers or usable_cores()), strict=True
-        ):
+    if jobs:
+        built = _build(folder, list(jobs.values()), rate_hz, workers or usable_cores())
+        for index, result in zip(jobs, built, strict=True):
             if isinstance(result, Entry):
                 entries[index] = result
             else:
@@ -195,42 +190,35 @@ def outline_signals(
     It reads only headers, and writes and prints nothing. The `Signals` have no arrays, gaps or
     dropouts.
     """
-    leads, folder = montage_leads(montage), _cache_folder(folder)
-    own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
-    _, unusable, missing = _survey(folder, corpus, own, rate_hz)
+    leads = montage_leads(montage)
+    folder, _, _, unusable, jobs = _survey(folder, corpus, leads, rate_hz, any_leads)
     usable = tuple(each for index, each in enumerate(corpus) if index not in unusable)
     lengths, whole = tuple(round(r.duration_s * rate_hz) for r in usable), ((),) * len(usable)
     signals = Signals(
         leads, rate_hz, any_leads, usable, (), (), lengths, whole, whole, (), tuple(corpus)
     )
-    jobs = [(corpus[index], own[index], path) for index, path in missing.items()]
-    return signals, _need(folder, jobs, rate_hz)
-
-
-def _cache_folder(folder: Path | None) -> Path:
-    return (cache_home() / "signals" if folder is None else user_path(folder)).absolute()
+    return signals, _need(folder, jobs.values(), rate_hz)
 
 
 def _survey(
-    folder: Path, corpus: Corpus, leads: Sequence[Sequence[str]], rate_hz: float
-) -> tuple[dict[int, Entry], dict[int, Unusable], dict[int, Path]]:
-    """Sorts the recordings into cached, unusable and still to be built, each by corpus index."""
+    folder: Path | None, corpus: Corpus, leads: tuple[str, ...], rate_hz: float, any_leads: bool
+) -> tuple[Path, list[tuple[str, ...]], dict[int, Entry], dict[int, Unusable], dict[int, _Job]]:
+    """The cache, each recording's leads, and by index those cached, unusable and to be built."""
+    cache = (cache_home() / "signals" if folder is None else user_path(folder)).absolute()
+    own = [_fitting(recording, leads) if any_leads else leads for recording in corpus]
     # Looking up an array hashes it, which releases the interpreter's lock.
-    pool = ThreadPoolExecutor(usable_cores() if any(each.samples for each in corpus) else 1)
-    try:
-        found = list(
-            pool.map(lambda each, own: _look_up(folder, each, own, rate_hz), corpus, leads)
-        )
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with ThreadPoolExecutor(usable_cores() if any(each.samples for each in corpus) else 1) as pool:
+        found = [*enumerate(pool.map(partial(_look_up, cache, rate_hz=rate_hz), corpus, own))]
     return (
-        {index: each for index, each in enumerate(found) if isinstance(each, Entry)},
-        {index: each for index, each in enumerate(found) if isinstance(each, Unusable)},
-        {index: each for index, each in enumerate(found) if isinstance(each, Path)},
+        cache,
+        own,
+        {n: each for n, each in found if isinstance(each, Entry)},
+        {n: each for n, each in found if isinstance(each, Unusable)},
+        {n: (corpus[n], own[n], each) for n, each in found if isinstance(each, Path)},
     )
 
 
-def _need(folder: Path, jobs: Sequence[_Job], rate_hz: float) -> Need:
+def _need(folder: Path, jobs: Iterable[_Job], rate_hz: float) -> Need:
     """The disk space that `jobs` need, less what their folders hold and they will replace."""
     size = sum(
         max(0, 4 * rate_hz * len(leads) * recording.duration_s - size_of(path.parent))
@@ -268,54 +256,39 @@ def _unreadable(recording: Recording, error: InputError) -> Unusable:
     return Unusable(str(error).removeprefix(f"{recording.path}: "))
 
 
-class _Builder:
+@removing_empty_folders()
+def _build(
+    folder: Path, jobs: Sequence[_Job], rate_hz: float, workers: int
+) -> list[Entry | Unusable]:
     """Builds entries in threads. NumPy and file access release the interpreter's lock."""
+    make_folder(folder, _OTHER_FOLDER)
+    cache_entry.remove_partial_files(folder)
+    check_space([need := _need(folder, jobs, rate_hz)])
+    size, stop = naturalsize(need.size), threading.Event()
+    say(f"Preparing {counted(len(jobs), 'recording')} ({size}) in {folder}")
 
-    def __init__(self, folder: Path, rate_hz: float) -> None:
-        self._folder, self._rate_hz = folder, rate_hz
-        self._stop = threading.Event()
-        self._lock = threading.Lock()
-
-    @removing_empty_folders()
-    def run(self, jobs: Sequence[_Job], workers: int) -> list[Entry | Unusable]:
-        make_folder(self._folder, _OTHER_FOLDER)
-        cache_entry.remove_partial_files(self._folder)
-        check_space([_need(self._folder, jobs, self._rate_hz)])
-        total_s = sum(recording.duration_s for recording, *_ in jobs)
-        lead_s = sum(len(leads) * recording.duration_s for recording, leads, _ in jobs)
-        size = naturalsize(4 * self._rate_hz * lead_s)
-        say(f"Preparing {counted(len(jobs), 'recording')} ({size}) in {self._folder}")
-        with progress("Preparing signals", total_s) as advance, ThreadPoolExecutor(workers) as pool:
-            try:
-                futures = [pool.submit(self._build, *job, advance) for job in jobs]
-                for future in as_completed(futures):
-                    future.result()
-            except OSError as error:
-                full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-                remedy = f" These recordings need {size} in all." if full else ""
-                raise InputError(
-                    f"Cannot write to the signal cache {self._folder}: "
-                    f"{error.strerror or error}.{remedy} {_OTHER_FOLDER}"
-                ) from None
-            finally:
-                self._stop.set()
-                pool.shutdown(cancel_futures=True)
-        return [future.result() for future in futures]
-
-    def _build(
-        self, recording: Recording, leads: Sequence[str], path: Path, advance: Advance
-    ) -> Entry | Unusable:
+    def build(recording: Recording, leads: Sequence[str], path: Path) -> Entry | Unusable:
         def report(share: float) -> None:
-            if self._stop.is_set():
+            if stop.is_set():
                 raise CancelledError
-            with self._lock:
-                advance(share * recording.duration_s)
+            advance(share * recording.duration_s)
 
         try:
-            reader = LeadReader(recording.source, leads, self._rate_hz)
-            return cache_entry.build(path, reader, report)
+            return cache_entry.build(path, LeadReader(recording.source, leads, rate_hz), report)
         except InputError as error:
             return _unreadable(recording, error)
+
+    total_s = sum(recording.duration_s for recording, *_ in jobs)
+    with progress("Preparing signals", total_s) as advance, ThreadPoolExecutor(workers) as pool:
+        try:
+            return list(pool.map(build, *zip(*jobs, strict=True)))
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to the signal cache {folder}: {error.strerror or error}. "
+                f"These recordings need {size} in all. {_OTHER_FOLDER}"
+            ) from None
+        finally:
+            stop.set()
 
 
 def usable_cores() -> int:

@@ -81,7 +81,7 @@ class Feed:
         inputs = self._encodings or (lambda rows, folds: read(self._for_members(rows, folds)))
         length = self._program.chunk_length(len(self._fits), is_resident=blocks is not None)
         samplers = samplers or [fit.sampler(stage.seed_name) for fit in self._fits]
-        controls, rates = stage.controls(self._fits)(0), stage.learning_rates(self._fits)
+        controls, rates = stage.controls(self._fits), stage.learning_rates(self._fits)
         controls = self._placement.stack(controls)
 
         def make(number: int) -> Chunk:

@@ -13,8 +13,6 @@ from tensorboardX import SummaryWriter
 from jaxsz.training.fits import Fit
 from jaxsz.training.plan import Plan
 
-_STORED_CRITERION = "best_merit"
-
 
 @dataclass
 class FoldProgress:
@@ -22,7 +20,7 @@ class FoldProgress:
 
     history: list[dict[str, Any]] = field(default_factory=list)
     best_step: int = 0
-    best_criterion: float | None = None
+    best_merit: float | None = None
     """The best validation score, or minus the least loss, as `train.select_by` says."""
     stopped: bool = False
     failure: str | None = None
@@ -109,8 +107,8 @@ class Progress:
                 }
             )
             fold.loss_sum = 0.0
-            if fold.best_criterion is None or criterion > fold.best_criterion:
-                fold.best_criterion, fold.best_step, improved[number] = criterion, self.step, True
+            if fold.best_merit is None or criterion > fold.best_merit:
+                fold.best_merit, fold.best_step, improved[number] = criterion, self.step, True
             out_of_patience = 0 < self._plan.patience <= self.step - fold.best_step
             fold.stopped = out_of_patience or self.step == self._plan.steps
         return improved
@@ -118,8 +116,8 @@ class Progress:
     def rescore_best(self, log_probabilities: Sequence[Float[np.ndarray, "rows classes"]]) -> None:
         """Recomputes each best criterion from the best weights' new validation outputs."""
         for fit, fold, output in zip(self._fits, self.folds, log_probabilities, strict=True):
-            if not fold.stopped and fold.best_criterion is not None:
-                *_, fold.best_criterion = _validated(fit, output)
+            if not fold.stopped and fold.best_merit is not None:
+                *_, fold.best_merit = _validated(fit, output)
         self.best_is_comparable = True
 
     def note(self) -> str:
@@ -158,22 +156,18 @@ class Progress:
     def to_dict(self) -> dict[str, Any]:
         """The progress as JSON values, for a checkpoint."""
         self._read_pending()
-        folds = [_renamed(asdict(fold), "best_criterion", _STORED_CRITERION) for fold in self.folds]
         return {
             "step": self.step,
             "seconds": self.seconds,
             "waited_s": self.waited_s,
-            "folds": folds,
+            "folds": [asdict(fold) for fold in self.folds],
             "validation_windows": self._validation_windows() if self.best_is_comparable else None,
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         """The reverse of `to_dict`."""
         self.step, self.seconds, self.waited_s = saved["step"], saved["seconds"], saved["waited_s"]
-        self.folds = [
-            FoldProgress(**_renamed(fold, _STORED_CRITERION, "best_criterion"))
-            for fold in saved["folds"]
-        ]
+        self.folds = [FoldProgress(**fold) for fold in saved["folds"]]
         # Older checkpoints lack the key, and chose other windows wherever the cap leaves some out.
         uncapped = [len(fit.fold.validation) for fit in self._fits]
         scored_on = saved.get("validation_windows", uncapped)
@@ -201,10 +195,6 @@ class Progress:
                 "signals' amplitudes with `jaxsz describe`.",
             )
         return math.isfinite(loss)
-
-
-def _renamed(fields: dict[str, Any], old: str, new: str) -> dict[str, Any]:
-    return {new if name == old else name: value for name, value in fields.items()}
 
 
 def _validated(

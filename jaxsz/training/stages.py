@@ -92,19 +92,14 @@ class Stage:
         sources = self.transfer, self.teacher.saved if self.teacher else None
         return [(source.saved, source.fold_for(fold)) for source in sources if source]
 
-    def controls(self, fits: Sequence[Fit]) -> Callable[[int], Controls]:
-        """A function from a step's number to its `Controls`, for a stack of folds."""
+    def controls(self, fits: Sequence[Fit]) -> Controls:
+        """The first update's `Controls`, for a stack. Later ones change the step and the rate."""
         keys: Any = np.stack([fit.key(f"{self.seed_name}/dropout") for fit in fits])
+        step: Any = np.zeros(len(fits), np.int32)
+        rate: Any = self.learning_rates(fits)([0])[:, 0]
         clip_norm, l2 = _setting(fits, "optimizer.clip_norm"), _setting(fits, "optimizer.l2")
         mix = Distillation(*(_setting(fits, f"distill.{name}") for name in Distillation._fields))
-        rates: Any = self.learning_rates(fits)
-
-        def at(step: int) -> Controls:
-            steps: Any = np.full(len(fits), step, np.int32)
-            first = steps - step % self.plan.sequence_steps
-            return Controls(keys, steps, first, rates([step])[:, 0], clip_norm, l2, mix)
-
-        return at
+        return Controls(keys, step, step, rate, clip_norm, l2, mix)
 
     def learning_rates(
         self, fits: Sequence[Fit]

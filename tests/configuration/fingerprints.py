@@ -201,7 +201,7 @@ class Fingerprint:
             feed.return_value.apply = lambda _, __, rows: [np.zeros((len(x), 1)) for x in rows]
             if not last.program.architecture.is_pretext:  # As in the trainer.
                 embedding.embed(last.program, [fit], {})
-        return digest(found, progress.folds[0].best_criterion, feed.called)
+        return digest(found, progress.folds[0].best_merit, feed.called)
 
     @cached_property
     def estimator(self):
@@ -266,7 +266,7 @@ class Fingerprint:
         if stage.teacher and not teacher:
             logits = jax.ShapeDtypeStruct((len(batch.labels), spec.classes), np.float32)
             batch = batch._replace(teacher_logits=logits)
-        controls = jax.tree.map(lambda x: x[0], stage.controls(self.fits[:1])(0))
+        controls = jax.tree.map(lambda x: x[0], stage.controls(self.fits[:1]))
         controls = controls._replace(key=np.zeros(2, np.uint32), learning_rate=np.float32(1))
         # A pretext's stock layers follow `train.precision` only on accelerators.
         with targeting("cuda" if network.is_pretext else "cpu"):
