@@ -21,7 +21,7 @@ from jaxsz.signals.mne_raw import microvolts_of
 from jaxsz.signals.notes import Note
 from jaxsz.signals.source import Frames, Header, open_binary, read_frames
 from jaxsz.signals.vendor_files import VENDORS, ending, first_part
-from jaxsz.signals.vendors import NOT_CONTINUOUS, OPENERS, Contents, all_events
+from jaxsz.signals.vendors import OPENERS, Contents, all_events
 
 # Older releases scale some Nihon Kohden channels 3,750 times too large.
 _OLDEST_MNE = (1, 11)
@@ -38,7 +38,8 @@ _FAULTS = {
     r"Invalid tag|tag directory missing|buffer could not": "{} is cut short. Copy it again.",
     r"FileNotFound.*[/\\](.+?\.fdt)\b": "Its companion {} is missing. Put it beside this file.",
     r"next file .*[/\\](.+) does not exist": "Its part {} is missing. Put it beside this file.",
-    r"TypeError.* trials|No raw data|Could not find measurement": NOT_CONTINUOUS,
+    r"TypeError.* trials|No raw data|Could not find measurement": "It holds no continuous "
+    "recording, but epochs, averages or other results. Give the raw file.",
     r"NotImplementedError.*7\.3": "For a MATLAB 7.3 file, MNE needs `pip install pymatreader`.",
 }
 

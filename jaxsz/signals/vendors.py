@@ -30,12 +30,15 @@ from jaxsz.signals.source import (
 )
 from jaxsz.signals.vendor_files import beside, companion, field
 
-NOT_CONTINUOUS = (
-    "It holds no continuous recording, but epochs, averages or other results. Give the raw file."
-)
 _COPY_AGAIN = "Copy or export it again."
 _FIFF_VOLT = 107
 _BRAINVISION_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+_BRAINVISION_LAYOUT = {
+    "DataType": "TIMEDOMAIN",
+    "Averaged": "NO",
+    "UseBigEndianOrder": "NO",
+    **dict.fromkeys(("DataOffset", "SegmentHeaderSize", "TrailerSize"), "0"),
+}
 _MARKER = re.compile(rb"([^,]*),([^,]*), *(-?\d+), *(\d*)(?:,[^,]*(?:,(\d*))?)?")
 # pybv and others leave the commas in a description unescaped.
 _LOOSE_MARKER = re.compile(rb"([^,]*),(.*),(\d+),(\d*),-?\d+()")
@@ -81,9 +84,10 @@ def _timed(raw: Any, notes: Iterable[Note]) -> list[Note]:
 
 
 def _brainvision(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
-    text = read_text(path)
-    if field(text, "Averaged").upper() == "YES" or "FREQ" in field(text, "DataType").upper():
-        raise InputError(f"{path}: {NOT_CONTINUOUS}")
+    # Neither positions nor the amplifier's settings are needed, and MNE fails on some of each.
+    text = re.sub(r"(?ms)^\[Coordinates\].*?(?=^\[|\Z)", "", read_text(path).split("[Comment]")[0])
+    count = str(len(re.findall(r"(?im)^Ch\d+=", text)))
+    _require(path, text, NumberOfChannels=count, **_BRAINVISION_LAYOUT)
     files, markers = [data := companion(path, text, "DataFile", ".eeg")], []
     tidy = _set_field(text, "DataFile", _link(data, scratch / "data.eeg").name)
     if field(text, "MarkerFile"):
@@ -91,8 +95,6 @@ def _brainvision(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
         markers = list(_markers(path, files[1]))
         tidy = _set_field(tidy, "MarkerFile", _write(scratch / "none.vmrk", _NO_MARKERS).name)
     tidy = _set_field(tidy, "Codepage", "UTF-8")
-    # Neither positions nor the amplifier's settings are needed, and MNE fails on some of each.
-    tidy = re.sub(r"(?ms)^\[Coordinates\].*?(?=^\[|\Z)", "", tidy.partition("[Comment]")[0])
     tidy = re.sub(r"(?m)^(Ch\d+=(?:[^,\n]*,){3})([^,\n]*)", _respelt, tidy)
     raw = mne.io.read_raw_brainvision(_write(scratch / "header.vhdr", tidy))
     raw.filenames = [data]
@@ -275,17 +277,13 @@ def _persyst(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     sections = dict(zip(map(str.lower, parts[1::2]), parts[2::2], strict=True))
     about, patient = sections.get("fileinfo", ""), sections.get("patient", "")
     data = companion(path, about, "File", ".dat")
-    # MNE reads any file as bare interleaved samples, in the order in which the channels are listed.
-    kind, skip = (field(about, key) for key in ("FileType", "HeaderLength"))
-    if kind.lower() not in ("", "interleaved") or skip not in ("", "0"):
-        raise InputError(
-            f"{path}: {data.name} has FileType={kind} and HeaderLength={skip or 0}, and MNE reads "
-            f"only Interleaved and 0. Name {data.name} itself, or export it as EDF+."
-        )
+    _require(path, about, FileType="Interleaved", HeaderLength="0")
     channels = sorted(
         re.findall(r"(?m)^(.+)=[ \t]*(\d+)[ \t]*$", sections.get("channelmap", "")),
         key=lambda channel: int(channel[1]),
     )
+    if [int(number) for _, number in channels] != list(range(1, len(channels) + 1)):
+        raise InputError(f"{path}: Its ChannelMap skips or repeats a number. {_COPY_AGAIN}")
     tidy = [
         "[FileInfo]" + _set_field(about, "File", _link(data, scratch / "data.dat").name),
         "[ChannelMap]",
@@ -315,6 +313,16 @@ def _persyst(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
         if abs(lost_s) > _PERSYST_JITTER_S:
             contents.joins_s.append(at_s)
     return raw, contents
+
+
+def _require(path: Path, text: str, **assumed: str) -> None:
+    """Refuses a header that states another layout than the one that MNE would read regardless."""
+    for key, value in assumed.items():
+        if (stated := field(text, key)).lower() not in ("", value.lower()):
+            raise InputError(
+                f"{path}: It has {key}={stated}, and can be read only as a continuous recording "
+                f"with {key}={value}. Name the original recording, or export it as EDF+."
+            )
 
 
 def _size_fault(data: Path, frame_bytes: int, samples: int) -> str:

@@ -141,11 +141,29 @@ def test_a_restart_that_follows_a_gap_is_no_join(tmp_path):
     assert (header.gaps, header.joins_s) == (((4, 6),), ())
 
 
-@pytest.mark.parametrize("line", [b"Averaged=YES", b"DataType=FREQUENCYDOMAIN"])
-def test_brainvisions_averages_and_spectra_are_refused(tmp_path, line):
+@pytest.mark.parametrize(
+    "line",
+    [
+        "Averaged=YES",
+        "DataType=FREQUENCYDOMAIN",
+        "DataOffset=76",
+        "TrailerSize=76",
+        "UseBigEndianOrder=YES",
+        "NumberOfChannels=18",
+    ],
+)
+def test_a_brainvision_layout_that_mne_would_misread_is_refused(tmp_path, line):
     path = write.brainvision(tmp_path / "a", SIGNAL)
-    edit(path, b"DataOrientation=", line + b"\nDataOrientation=")
-    with pytest.raises(InputError, match="no continuous recording"):
+    kept = "" if line.startswith("Number") else "\nNumberOfChannels=19"
+    edit(path, b"NumberOfChannels=19", (line + kept).encode())
+    with pytest.raises(InputError, match=f"It has {line}"):
+        read_header(path)
+
+
+def test_a_persyst_map_that_would_shift_the_labels_is_refused(tmp_path):
+    path = write.persyst(tmp_path / "a", SIGNAL)
+    edit(path, b"FP1-Ref=1", b"FP1-Ref=25")
+    with pytest.raises(InputError, match="ChannelMap skips"):
         read_header(path)
 
 
