@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 
 # One slash is enough, because `Path` turns `://` into `:/`. A single letter would be a drive.
 _URL = re.compile(r"\s*[a-z][a-z0-9+.-]+(::[a-z0-9+.-]+)*:/", re.IGNORECASE)
-_ATTEMPTS = 100
 _PATIENCE_S = 60
 _made: ContextVar[list[Path]] = ContextVar("made")
 
@@ -63,7 +62,8 @@ def path_in_environment(variable: str) -> Path | None:
 def make_folder(path: Path, remedy: str) -> None:
     """Creates `path` if needed, and checks that files can be written in it."""
     refuse_url(path)
-    _note_missing(path)
+    folders = [Path(os.path.realpath(each)) for each in (*reversed(path.parents), path)]
+    _made.get([]).extend(each for each in folders if not os.path.lexists(each))
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
@@ -71,11 +71,6 @@ def make_folder(path: Path, remedy: str) -> None:
         raise InputError(f"{path} is a file, not a folder. {remedy}") from None
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror}. {remedy}") from None
-
-
-def _note_missing(folder: Path) -> None:
-    folders = [Path(os.path.realpath(each)) for each in (*reversed(folder.parents), folder)]
-    _made.get([]).extend(each for each in folders if not os.path.lexists(each))
 
 
 @contextlib.contextmanager
@@ -99,7 +94,7 @@ def lock(
     """Locks `path` against other processes and threads, and yields whether that succeeded.
 
     Args:
-        path: A file for this purpose. It goes with the lock, as do empty folders made for it.
+        path: A file for this purpose. It goes with the lock, and its folder must stay.
         wait: Whether to wait while another holds the lock.
         meanwhile: Called often while waiting. It can raise to give up.
     """
@@ -115,23 +110,15 @@ def lock(
         meanwhile()
         return False
 
-    with removing_empty_folders():
-        _note_missing(path.parent)
-        for attempt in reversed(range(_ATTEMPTS)):
-            try:
-                with contextlib.suppress(Timeout):
-                    file.acquire(blocking=wait, cancel_check=gives_up)
-                break
-            except (FileNotFoundError, FileExistsError):  # The last holder took its folder along.
-                if not attempt:
-                    raise
-        try:
-            yield file.is_locked
-        finally:
-            if file.is_locked:
-                with contextlib.suppress(OSError):  # It may be another user's.
-                    path.unlink()
-                file.release()
+    with contextlib.suppress(Timeout):
+        file.acquire(blocking=wait, cancel_check=gives_up)
+    try:
+        yield file.is_locked
+    finally:
+        if file.is_locked:
+            with contextlib.suppress(OSError):  # It may be another user's.
+                path.unlink()
+            file.release()
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """A command that fails before it writes anything leaves the disk as it found it."""
 
 import fcntl
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -81,16 +80,16 @@ def test_a_lock_on_a_file_that_was_deleted_meanwhile_is_taken_again(tmp_path, mo
 
     def late(*arguments):
         if not calls:
-            shutil.rmtree(path.parent)
+            path.unlink()
         calls.append(arguments)
         flock(*arguments)
 
     monkeypatch.setattr(fcntl, "flock", late)
-    with lock(path, wait=False) as first, lock(path, wait=False) as second:
+    with lock(path) as first, lock(path, wait=False) as second:
         assert (first, second) == (True, False)
 
 
-def test_holders_that_keep_deleting_the_lock_and_its_folder_never_overlap(tmp_path):
+def test_holders_that_keep_deleting_the_lock_never_overlap(tmp_path):
     holders = []
 
     def hold(number):

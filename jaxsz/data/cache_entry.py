@@ -36,7 +36,7 @@ FORMAT = 2
 # Each map holds a file descriptor, and macOS allows a process 256.
 MAX_OPEN = 128
 
-_LOCK = "lock"
+_LOCK = ".lock"
 _LENGTH_BYTES = 8
 
 Ranges = tuple[tuple[int, int], ...]
@@ -115,21 +115,28 @@ def build(path: Path, reader: LeadReader, report: Callable[[float], None]) -> En
     `report` is called often, with the share of the recording done since the last call. It can
     raise to abandon the work.
     """
-    with lock(path.parent / _LOCK, meanwhile=lambda: report(0)):
+    with lock(path.parent.with_suffix(_LOCK), meanwhile=lambda: report(0)):
         if entry := load(path):
             report(1)
             return entry
+        path.parent.mkdir(exist_ok=True)
         for other in path.parent.iterdir():
-            if other.name != _LOCK:
-                other.unlink(missing_ok=True)
-        return _write(path, reader, report)
+            other.unlink(missing_ok=True)
+        try:
+            return _write(path, reader, report)
+        finally:
+            with contextlib.suppress(OSError):  # It stays if it holds the entry.
+                path.parent.rmdir()
 
 
 def remove_partial_files(folder: Path) -> None:
     """Deletes what killed processes left. A live writer holds the lock, and is left alone."""
     for partial in folder.glob("*/.*.partial"):
         # In a shared cache the file may be another user's.
-        with contextlib.suppress(OSError), lock(partial.parent / _LOCK, wait=False) as held:
+        with (
+            contextlib.suppress(OSError),
+            lock(partial.parent.with_suffix(_LOCK), wait=False) as held,
+        ):
             if held:
                 partial.unlink(missing_ok=True)
 

@@ -50,7 +50,7 @@ def write(path, labels=ELECTRODES, seed=0, **options):
 
 
 def stored(folder):
-    return sorted(path for path in folder.rglob("*") if path.is_file() and path.name != "lock")
+    return sorted(path for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock")
 
 
 def assert_matches_files(signals):
