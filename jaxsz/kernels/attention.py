@@ -1,6 +1,7 @@
 """Scaled dot-product attention under `bfloat16`, which cuDNN fuses into one kernel where it can."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -77,7 +78,7 @@ def _by_cudnn(query: Heads, key: Heads, value: Heads, mask: Mask) -> Heads:
 
 
 def _gradients(query: Heads, key: Heads, value: Heads, mask: Mask, gradient: Heads) -> tuple:
-    return jax.vjp(lambda *heads: _by_cudnn(*heads, mask), query, key, value)[1](gradient)
+    return jax.vjp(partial(_by_cudnn, mask=mask), query, key, value)[1](gradient)
 
 
 @jax.custom_vjp

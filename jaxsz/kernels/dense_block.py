@@ -154,7 +154,7 @@ def _new_channels(
     x = mix(activation(x), layer.squeeze)
     x, inner = batch_norm(x, layer.inner_affine, layer.inner_moments, training)
     x = convolve(activation(x), layer.kernel)
-    return dropout(x, layer.key) if training else x, inner
+    return x if layer.key is None else dropout(x, layer.key), inner
 
 
 def _in_a_loop(
@@ -186,8 +186,8 @@ def grow(
         x, running = jnp.concatenate([x, new], -1), jnp.hstack([running, layer.new_moments])
         inner.append(used)
     x, used = batch_norm(x, weights.exit_affine, running, training)
-    new = jnp.split(used[:, inputs:], len(inner), axis=1)
-    return activation(x), Found(used[:, :inputs], jnp.stack(inner), jnp.stack(new))
+    of_new = jnp.split(used[:, inputs:], len(inner), axis=1)
+    return activation(x), Found(used[:, :inputs], jnp.stack(inner), jnp.stack(of_new))
 
 
 def _padded_to_one_size(
@@ -207,9 +207,10 @@ def _padded_to_one_size(
 
     members = [(x, _unpacked(b, inputs + depth * growth)) for x, b in zip(xs, blocks, strict=True)]
     # A layer that only pads may have any key.
-    all_keys = None if keys[0] is None else jnp.stack([k[np.arange(depth) % len(k)] for k in keys])
-    run = jax.vmap(partial(_filled, dropout, activation))
-    results = run(*jax.tree.map(stack, *members), all_keys)
+    all_keys = [k if k is None else k[np.arange(depth) % len(k)] for k in keys]
+    x, weights = jax.tree.map(stack, *members)
+    stacked_keys = jax.tree.map(lambda *own: jnp.stack(own), *all_keys)
+    results = jax.vmap(partial(_filled, dropout, activation))(x, weights, stacked_keys)
 
     def own(member: int, block: Weights) -> Grown:
         x, found = jax.tree.map(itemgetter(member), results)

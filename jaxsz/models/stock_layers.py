@@ -165,7 +165,8 @@ def _attention(query: Array, key: Array, value: Array, **options: Any) -> Array:
         mask = options["mask"]
         mask = None if mask is None else jnp.array(mask, bool, ndmin=4)
         return attend(query, key, value, mask, gains)
-    weights = dot_product_attention_weights(query, key, **options | {"deterministic": True})
+    options["deterministic"] = True
+    weights = dot_product_attention_weights(query, key, **options)
     value = jnp.repeat(value, query.shape[-2] // value.shape[-2], axis=-2)
     precision = options["precision"]
     return jnp.einsum("...hqk,...khd->...qhd", weights * gains, value, precision=precision)
@@ -181,7 +182,7 @@ def _adapt(layer: Any, place: str) -> None:
     for stock, ours in _OURS.items():
         if isinstance(layer, stock) and not isinstance(layer, ours):
             object.__setattr__(layer, "__class__", _with_base(type(layer), ours))
-            layer.place = place  # type: ignore[union-attr]
+            layer.place = place
     if isinstance(layer, nnx.BatchNorm):
         # Layers that `nnx.vmap` has stacked have a count each.
         layer.batches = nnx.BatchStat(jnp.zeros(layer.mean.shape[:-1]))  # type: ignore[attr-defined]

@@ -58,7 +58,8 @@ class DenseNet(nnx.Module):
     def __init__(self, size: Size, dropout_rate: float) -> None:
         self.stem = blank_kernel(7, 7, 3, size.stem)
         self.moments, self.affine = initial_moments(size.stem), initial_affine(size.stem)
-        self.blocks, self.width = nnx.List(), size.stem
+        self.blocks: nnx.List[Block] = nnx.List()
+        self.width = size.stem
         for index, depth in enumerate(size.depths):
             self.blocks.append(Block(self.width, depth, size.growth, is_first=index == 0))
             self.width = self.blocks[-1].width
@@ -67,7 +68,8 @@ class DenseNet(nnx.Module):
     def __call__(self, images: Images, key: Key[Array, ""] | None) -> Embedding:
         """The pooled last feature map. A `key`, for dropout, means training."""
         x, of_stem = self.start(images, training=key is not None)
-        of_blocks, dropout = [], partial(_dropout, self.dropout_rate)
+        of_blocks: list[Found] = []
+        dropout = partial(_dropout, self.dropout_rate)
         for block, keys in zip(self.blocks, self.layer_keys(key, [self]), strict=True):
             with jax.named_scope(f"block_{len(of_blocks)}"):
                 x, found = grow(block.enter(x), block.weights(), keys, dropout, ACTIVATION)
@@ -94,7 +96,7 @@ class DenseNet(nnx.Module):
 
     def track(self, of_stem: Array, of_blocks: Sequence[Found]) -> None:
         """Moves the running moments towards those of a batch, as `BatchNorm` does."""
-        pairs = [(self.moments, of_stem)]
+        pairs: list[tuple[nnx.Variable, Array]] = [(self.moments, of_stem)]
         for block, found in zip(self.blocks, of_blocks, strict=True):
             pairs += block.running(found)
         track_statistics(self.batches, DECAY, pairs)
@@ -117,8 +119,8 @@ def stacked(
         xs, found = zip(*grown, strict=True)
         of_blocks.append(found)
     if training:
-        for member, of_stem, *found in zip(members, of_stems, *of_blocks, strict=True):
-            member.track(of_stem, found)
+        for member, of_stem, *own in zip(members, of_stems, *of_blocks, strict=True):
+            member.track(of_stem, own)
     return [x.mean((1, 2)) for x in xs]
 
 
