@@ -100,14 +100,15 @@ class EdfFile(Source):
             count = min(wanted, max(1, most_records) * per_record - skip)
             at, records = layout.position(record), -(-(skip + count) // per_record)
             if most_records:
-                table = read_exactly(file, at, records * layout.record_bytes).reshape(records, -1)
+                data = read_exactly(file, at, records * layout.record_bytes)
+                table = np.frombuffer(data, np.uint8).reshape(records, -1)
             for row, signal in zip(out[:, :count], signals, strict=True):
                 if most_records:
                     stored = table[:, signal.offset : signal.offset + per_record * width].ravel()
                     row[:] = _integers(stored, width)[skip : skip + count]
                 else:
-                    stored = read_exactly(file, at + signal.offset + skip * width, count * width)
-                    row[:] = _integers(stored, width)
+                    data = read_exactly(file, at + signal.offset + skip * width, count * width)
+                    row[:] = _integers(np.frombuffer(data, np.uint8), width)
                 gain_uv, offset_uv = self._scales.get(signal.offset) or self._scale(signal)
                 row *= gain_uv
                 row += offset_uv

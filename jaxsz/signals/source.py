@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import numpy as np
-from jaxtyping import Float, Real, UInt8
+from jaxtyping import Float, Real
 
 from jaxsz.errors import InputError
 from jaxsz.signals.gaps import finite_or_nan
@@ -173,13 +173,13 @@ def open_binary(path: Path) -> Iterator[BinaryIO]:
         raise InputError(f"{path}: {error.strerror}. {remedy}") from None
 
 
-def read_exactly(file: BinaryIO, offset: int, size: int) -> UInt8[np.ndarray, " size"]:
+def read_exactly(file: BinaryIO, offset: int, size: int) -> bytes:
     """Reads bytes that the file had when its header was read."""
     file.seek(offset)
     data = file.read(size)
     if len(data) < size:
         raise InputError(f"{file.name}: The file shrank while it was read. Try again.")
-    return np.frombuffer(data, np.uint8)
+    return data
 
 
 def read_frames(
@@ -189,7 +189,7 @@ def read_frames(
     frame = width * np.dtype(dtype).itemsize
     with open_binary(path) as file:
         data = read_exactly(file, offset + start * frame, (stop - start) * frame)
-    return data.view(dtype).reshape(-1, width).T
+    return np.frombuffer(data, dtype).reshape(-1, width).T
 
 
 def read_bytes(path: Path) -> bytes:

@@ -137,7 +137,7 @@ def _brainvision(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
 def _respelt(line: re.Match[str]) -> str:
     """A channel's line, with its unit as MNE spells it. MNE takes any other spelling for volts."""
     units: dict[float | None, str] = {1e6: "V", 1e3: "mV", 1: "µV", 1e-3: "nV"}
-    return line[1] + units.get(microvolts_per(line[2]), line[2])
+    return line[1] + (units.get(microvolts_per(line[2])) or line[2])
 
 
 def _markers(path: Path, file: Path) -> Iterator[tuple[bytes, ...]]:
@@ -181,7 +181,7 @@ def _plain_matrix(path: Path, values: int) -> tuple[int, str] | None:
     if "data" not in names:
         return None
     with open_binary(path) as file:
-        if bytes(read_exactly(file, _MAT_HEADER_BYTES - 2, 2)) != b"IM":
+        if read_exactly(file, _MAT_HEADER_BYTES - 2, 2) != b"IM":
             return None
         # Each variable is a type code, a size and that many bytes. A matrix ends with its numbers,
         # which are stored in the same form.
@@ -195,7 +195,7 @@ def _plain_matrix(path: Path, values: int) -> tuple[int, str] | None:
             needed = values * np.dtype(dtype).itemsize
             offset, tag = end - needed - -needed % 8, struct.pack("<II", code, needed % 2**32)
             fits = kind == _MAT_MATRIX and needed < size
-            if fits and bytes(read_exactly(file, offset - 8, 8)) == tag:
+            if fits and read_exactly(file, offset - 8, 8) == tag:
                 return offset, dtype
     return None
 

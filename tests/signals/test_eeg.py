@@ -8,6 +8,7 @@ from scipy.signal import resample_poly
 from jaxsz import InputError, read_eeg
 from jaxsz.signals import eeg
 from jaxsz.signals.eeg import LeadReader
+from jaxsz.signals.mne_raw import samples_of
 from jaxsz.signals.pipeline import LeadPipeline
 from tests.edf_files import noise, write_edf
 
@@ -40,6 +41,17 @@ def test_memory_does_not_grow_with_the_recording(tmp_path, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_one_lead_of_a_wide_array_does_not_load_all_of_it():
+    wide = np.ma.asarray(np.broadcast_to(noise(1, 50_000), (500, 50_000)))
+    reader = LeadReader(samples_of(wide, ["Cz", *map(str, range(100, 599))], 256), "CZ")
+    tracemalloc.start()
+    found = reader.read(0, 50_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(found[0], wide[0])
+    assert peak < wide.nbytes / 10
 
 
 def test_channels_of_different_rates(tmp_path):
