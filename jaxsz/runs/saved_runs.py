@@ -41,6 +41,14 @@ class SavedRun:
         self._digests: dict[int, str] = {}
         self._calibrations: dict[int, np.ndarray | None] = {}
 
+    def remedy_for_leak(self) -> str:
+        """How to train from it without being scored on what it has seen."""
+        others = "out its patients with data.without_patients, or name a run that never saw them."
+        if not (self.folder.parent / "split.json").exists():
+            return f"Leave {others}"
+        folds = f"cv.load_split={self.folder.parent}"
+        return f"On the same data, take its folds with {folds}. Otherwise leave {others}"
+
     def arrays(self, number: int) -> dict[str, np.ndarray]:
         """A fold's weights, without its calibration. Raises if they changed since the last call."""
         arrays = read_arrays(self.folder / fold_file(number))

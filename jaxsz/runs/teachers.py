@@ -58,7 +58,7 @@ class SavedTeacher:
             if not safe:
                 raise InputError(
                     f"Every fold of the teacher in {run} has seen test data of the student's fold "
-                    f"{fold.number}. Train on the teacher's folds with cv.load_split={run}."
+                    f"{fold.number}. {self.saved.remedy_for_leak()}"
                 )
             self._fold_for[fold.repeat, fold.number] = position if position in safe else safe[0]
 

@@ -91,9 +91,8 @@ class Transfer:
             raise InputError(
                 f"{KEY}: {run}, or a run that it started from, has learnt from {len(seen)} of the "
                 f"patients that this run is scored on: {_listed(seen)}. The scores would be too "
-                f"high. On the same data, take its folds with cv.load_split={run}. Otherwise leave "
-                "out its patients with data.without_patients, or start from a run that never saw "
-                "them. If they are other people with the same names, rename them."
+                f"high. {self.saved.remedy_for_leak()} If they are other people with the same "
+                "names, rename them."
             )
 
     def record(self, folds: Sequence[Fold]) -> dict[str, Any]:

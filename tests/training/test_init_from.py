@@ -106,7 +106,8 @@ def test_a_source_that_saw_scored_patients_is_refused(eegnet_run, small_corpus, 
     folds = tuple(replace(card, patients=everyone) for card in cards)
     source = with_card(eegnet_run, tmp_path / "source", folds=folds)
     settings = {**EEGNET, "train.init_from": source, "cv.split": split}
-    with pytest.raises(InputError, match=r"learnt from \d+ of the patients.*without_patients"):
+    # A model without its run has no folds to take.
+    with pytest.raises(InputError, match=r"learnt from \d+ of the.*high\. Leave out its patients"):
         run("custom", small_corpus, tmp_path / "run", settings)
     assert not (tmp_path / "run").exists()
 
