@@ -11,7 +11,7 @@ OK, SHORT, GAP, DROPOUT = "ok", "short", "gap", "dropout"
 
 _DOUBTS = {
     GAP: "touch a gap in the signal, and have no score",
-    DROPOUT: "have all leads flat for a while, and have no score",
+    DROPOUT: "have all leads flat or far too large for a while, and have no score",
     SHORT: "had to be filled by mirroring, as the recording is shorter than a window",
 }
 

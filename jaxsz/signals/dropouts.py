@@ -1,4 +1,4 @@
-"""Dropouts: stretches in which an amplifier delivered zeros, or held its last value."""
+"""Dropouts: stretches in which an amplifier delivered zeros, a held value or no EEG's size."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,6 +9,8 @@ FLAT_UV = 0.25
 # Resampling leaves a ripple on a held value, up to this share of it. The allowance has a cap, so
 # that EEG on a large DC offset is not taken for flat.
 _RIPPLE, _MOST_FLAT_UV = 0.0011, 6.0
+_WILD_UV = 20_000
+"""A peak-to-peak amplitude that no scalp has in all leads. The unit has changed, as to nV."""
 
 
 def piece_samples(rate_hz: float) -> int:
@@ -20,15 +22,20 @@ def piece_samples(rate_hz: float) -> int:
 
 
 def flat_pieces(signal: Float[np.ndarray, "leads n"], rate_hz: float) -> Bool[np.ndarray, "pieces"]:
-    """For each whole piece of `signal`, whether a lead is flat and the others are flat or lost."""
+    """For each whole piece of `signal`, whether the leads that are not lost are all flat.
+
+    A piece in which they are all far too large holds no EEG either, and counts as flat.
+    """
     size = piece_samples(rate_hz)
     pieces = signal[:, : signal.shape[1] // size * size].reshape(len(signal), -1, size)
     # Checking the first lead alone rules out nearly every piece, and is cheap.
-    flat = ~(np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1) >= _MOST_FLAT_UV)
+    first = np.maximum.reduce(pieces[0], 1) - np.minimum.reduce(pieces[0], 1)
+    flat = ~((first >= _MOST_FLAT_UV) & (first <= _WILD_UV))
     if np.count_nonzero(flat):
-        quiet = pieces[:, flat]
-        allowed = np.minimum(FLAT_UV + _RIPPLE * np.abs(quiet[..., 0]), _MOST_FLAT_UV)
-        flat[flat] = np.fmax.reduce(np.ptp(quiet, axis=2) - allowed, axis=0) < 0
+        odd = pieces[:, flat]
+        spans = np.ptp(odd, axis=2)
+        allowed = np.minimum(FLAT_UV + _RIPPLE * np.abs(odd[..., 0]), _MOST_FLAT_UV)
+        flat[flat] = (np.fmax.reduce(spans - allowed) < 0) | (np.fmin.reduce(spans) > _WILD_UV)
     return flat
 
 

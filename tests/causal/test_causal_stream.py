@@ -118,7 +118,9 @@ def test_the_background_survives_a_brief_gap_in_a_seizure(model, value, seconds)
     assert abs(logit(scores[96]) - logit(whole[96])) < abs(logit(afresh[0]) - logit(whole[96])) / 3
 
 
-@pytest.mark.parametrize(("gain", "mark"), [(np.nan, "gap"), (0, "dropout"), (1e-6, "dropout")])
+@pytest.mark.parametrize(
+    ("gain", "mark"), [(np.nan, "gap"), *((gain, "dropout") for gain in (0, 1e-6, 1e-3, 1e3))]
+)
 def test_a_stream_reports_that_the_signal_is_lost_and_back(model, capsys, gain, mark):
     signal, stream, reports = spike_waves(50, 0), model.stream(model.leads, 128), {}
     signal[:, 20 * 128 : 30 * 128] *= gain
