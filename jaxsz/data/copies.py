@@ -1,10 +1,10 @@
 """Finding recordings that hold the same signal, whatever their names, headers and lengths.
 
-A landmark is a peak in a weighted sum of the leads. Its key has 64 bits, which say whether that sum
-rises in each of the next 64 steps of 50 ms. Two recordings are copies if they share two landmarks
-that do not overlap and lie equally far apart in both. So a copy may be cut, scaled, resampled or
-stored in another format, but it must have the same leads and not be filtered much. A recording
-too brief or too regular for that is known by a digest of its samples.
+A landmark is a peak in a weighted sum of the leads, or in its negative. Its key has 64 bits, which
+say whether that sum rises in each of the next 64 steps of 50 ms. Two recordings are copies if they
+share two landmarks that do not overlap and lie equally far apart in both. So a copy may be cut,
+scaled, inverted, resampled or stored in another format, but it must have the same leads and not be
+filtered much. A recording too brief or too regular for that is known by a digest of its samples.
 """
 
 import base64
@@ -48,7 +48,7 @@ def landmarks(signals: Signals) -> list[Landmarks]:
     """The landmarks of each recording. They are computed once, and kept in the signal cache."""
     find = partial(_landmarks, rate_hz=signals.rate_hz)
     with ThreadPoolExecutor(usable_cores()) as pool:
-        found = pool.map(lambda entry: entry.derived("landmarks", find), signals.entries)
+        found = pool.map(lambda entry: entry.derived("peaks", find), signals.entries)
         return [np.frombuffer(each, _LANDMARK) for each in found]
 
 
@@ -119,7 +119,10 @@ def _landmarks(leads: Float[np.ndarray, "leads samples"], rate_hz: float) -> byt
     mix = np.where(np.isfinite(mix), mix, 0)
     if len(mix) < 2 or not np.ptp(mix):
         return b""
-    found = _peaks(mix, rate_hz)
+    size = max(1, round(_SMOOTH_S * rate_hz))
+    mix = scipy.ndimage.uniform_filter1d(scipy.ndimage.uniform_filter1d(mix, size), size)
+    found = np.concatenate([_peaks(mix, rate_hz), _peaks(-mix, rate_hz)])
+    found = found[np.argsort(found["time_s"], kind="stable")]
     if not len(found) or np.ptp(found["time_s"]) < _BITS * _STEP_S:
         found = np.empty(2, _LANDMARK)
         found["key"] = np.frombuffer(hashlib.sha256(leads.T.tobytes()).digest(), "<i8", 2)
@@ -129,8 +132,7 @@ def _landmarks(leads: Float[np.ndarray, "leads samples"], rate_hz: float) -> byt
 
 def _peaks(mix: Float[np.ndarray, "samples"], rate_hz: float) -> Landmarks:
     """The landmarks of a sum of leads. A key that recurs, as in a test signal, is left out."""
-    offsets, size = _STEP_S * rate_hz * np.arange(_BITS + 1), max(1, round(_SMOOTH_S * rate_hz))
-    mix = scipy.ndimage.uniform_filter1d(scipy.ndimage.uniform_filter1d(mix, size), size)
+    offsets = _STEP_S * rate_hz * np.arange(_BITS + 1)
     is_peak = mix == scipy.ndimage.maximum_filter1d(mix, max(3, round(_PEAK_S * rate_hz)))
     is_peak &= np.diff(mix, prepend=np.inf) > 0  # A flat stretch is not a run of peaks.
     peaks = np.flatnonzero(is_peak[: -int(offsets[-1]) - 2])

@@ -49,7 +49,7 @@ def test_a_brief_recording_is_known_by_its_samples_and_a_flat_one_by_nothing():
 def test_fingerprints_recognise_a_copy_and_an_excerpt_and_nothing_else():
     known, other = np.random.default_rng(1).normal(0, 20, (2, 18, 24000))
     texts = fingerprints(marks([known, known[:, :50]]))
-    assert recognised(texts, marks([other, 2 * known, known[:, 9001:13001]])) == [1, 2]
+    assert recognised(texts, marks([other, 2 * known, known[:, 9001:13001], -known])) == [1, 2, 3]
     assert recognised([], marks([known])) == []
 
 
