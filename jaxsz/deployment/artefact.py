@@ -81,6 +81,9 @@ def standalone(
         restart: Bool[Array, "batch"],
         state: Float[Array, "turns width"],
     ) -> tuple[Float[Array, "batch outputs"], Float[Array, "turns width"]]:
+        if not state.size:  # ONNX reads a 0 in a reshape as "unchanged", so none may be traced.
+            each = [run(turn, windows[None], restart[None], carry)[0] for turn in turns]
+            return jnp.concatenate(each).mean(0), state
         memory, carries = state[:, :kept], state[:, kept:]
         if kept:
             signal = jnp.concatenate([memory.reshape(leads, -1), *windows], axis=1)

@@ -27,7 +27,7 @@ class Window:
     score: float
     """A detector's seizure probability, or a type model's largest probability."""
     status: str
-    """`ok`; `gap` with a sample that is not finite; `dropout` with all leads flat for a while;
+    """`ok`; `gap` with a sample that is not finite; `dropout` with all leads flat or too large;
     or `short` for a whole signal shorter than a window, which was mirrored to fill one."""
     type_probabilities: Float[np.ndarray, "types"]
     """The probability of each of the model's `types`, given a seizure. Empty if it has none."""
