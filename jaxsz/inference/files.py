@@ -106,7 +106,7 @@ def predict_file(model: Model, path: Path, stem: Path, detection: Detection | No
                 write(ending_in(staged, ending), findings)
         if detection.page:
             page = ending_in(staged, _PAGE)
-            _write_page(page, model, reader, windows, events, detection, reference)
+            _write_page(page, model, reader, windows, findings, detection, reference)
     unscored = f", {findings.unscored_s:,.6g} s not scored" * bool(findings.unscored)
     return f"{len(windows):,} window(s), {len(events):,} event(s){unscored}"
 
@@ -210,7 +210,7 @@ def _write_page(
     model: Model,
     reader: LeadReader,
     windows: ScoredWindows,
-    events: Sequence[Event],
+    findings: Findings,
     detection: Detection,
     reference: Annotation | None,
 ) -> None:
@@ -234,7 +234,8 @@ def _write_page(
         window_s=model.card.windowing.window_s,
         threshold=detection.threshold,
         rule=detection.rule,
-        events=events,
+        events=findings.events,
+        unscored=findings.unscored,
         leads=reader.leads,
         rate_hz=reader.rate_hz,
         read=lambda start, stop: reader.read(min(start, reader.samples), min(stop, reader.samples)),

@@ -41,6 +41,7 @@ def write_recording_page(
     reference: Sequence[tuple[float, float, str | None]] | None = None,
     rule: AlarmRule | None = None,
     notice: str = "",
+    unscored: Sequence[tuple[float, float]] = (),
 ) -> None:
     """Writes one HTML file that opens offline.
 
@@ -49,14 +50,16 @@ def write_recording_page(
     `synthetic` says that the model was trained on synthetic data. `reference` has the annotated
     seizures as (onset_s, offset_s, type), or is None if they are not known. `rule` is the one
     that made the events from `threshold`. `notice` is the model's own, and heads the page.
+    `unscored` has the onset and offset of each stretch that no scored window covers.
     """
     start_s, scores = np.asarray(start_s, dtype=float), np.asarray(scores, dtype=float)
     spans_s = np.array([event[:2] for event in events], dtype=float).reshape(-1, 2)
     drawn = sorted(sorted(range(len(events)), key=lambda index: -events[index][2])[:_MOST_DRAWN])
     axis = TimeAxis(0, duration_s or window_s)
-    unusable_s = start_s[np.isnan(scores)]
+    unscored_s = np.array(unscored, dtype=float).reshape(-1, 2)
     seizures_s = np.array([each[:2] for each in reference or ()], dtype=float).reshape(-1, 2)
     overlaps = (seizures_s[:, :1] < spans_s[:, 1]) & (spans_s[:, 0] < seizures_s[:, 1:])
+    is_unscored = (unscored_s[:, 0] <= seizures_s[:, :1]) & (seizures_s[:, 1:] <= unscored_s[:, 1])
     missed = np.flatnonzero(~overlaps.any(axis=1)).tolist()
     panels = {index: _panels(spans_s[index], read, rate_hz, duration_s) for index in drawn}
     missed_panels = {
@@ -80,7 +83,8 @@ def write_recording_page(
         duration_s=duration_s,
         window_s=window_s,
         windows=len(scores),
-        unusable=len(unusable_s),
+        unscored_s=np.diff(unscored_s).sum(),
+        is_unscored=is_unscored.any(axis=1).tolist(),
         threshold=threshold,
         end_threshold=rule.end_for(threshold) if rule else threshold,
         rule=rule,
@@ -91,7 +95,7 @@ def write_recording_page(
         axis=axis,
         score_path=traces.score_path(axis, start_s + window_s / 2, scores),
         event_bands=axis.bands(spans_s),
-        unusable_bands=axis.bands(np.column_stack([unusable_s, unusable_s + window_s])),
+        unscored_bands=axis.bands(unscored_s),
         drawn=panels,
         reference=reference,
         reference_bands=axis.bands(seizures_s),

@@ -50,8 +50,10 @@ def test_a_recording_shorter_than_a_window(tmp_path):
 @pytest.mark.parametrize("gain", [0, np.nan])
 def test_dead_signal_and_unusable_windows(tmp_path, gain):
     scores = np.where(np.arange(57) < 10, np.nan, 0.9)
-    html, _ = page(tmp_path, 60, [(20, 60, 0.9, None)], scores, gain)
-    assert "10 of 57 windows had no usable signal" in html
+    known = {"unscored": [(0, 10)], "reference": [(2, 8, None), (9, 15, None)]}
+    html, _ = page(tmp_path, 60, [(20, 60, 0.9, None)], scores, gain, **known)
+    assert "0:00:10 of the 0:01:00 could not be scored" in html
+    assert re.findall("<b>missed</b>(.*?)<", html) == [", not scored", ""]
     assert not re.search(r"nan|inf|None", html)
 
 
