@@ -33,6 +33,8 @@ _ROWS = {
     "most_false_alarms_per_day": "false alarms a day, 95 % upper bound",
 }
 _SEIZURE_ROWS = {
+    "seizures": "seizures",
+    "scored_seizures": "seizures that could be scored",
     "found": "seizures found",
     "coverage": "share of a found seizure's time under an alarm",
 }
@@ -99,8 +101,8 @@ def _summary(results: Mapping[str, Any]) -> str:
     )
     goal = f"at most {target:g} false alarm(s) a day" if target else "event F1"
     return (
-        f"{results['out']}: fitted for {goal}, on {after['hours']:.3g} scored hours and "
-        f"{after['seizures']} seizure(s) of {len(results['patients'])} patient(s).\n{table}\n"
+        f"{results['out']}: fitted for {goal}, on {after['hours']:.3g} scored hours of "
+        f"{len(results['recordings'])} recording(s).\n{table}\n"
         "The rule was fitted to these recordings, so its figures on them are optimistic."
     )
 

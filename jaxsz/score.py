@@ -53,7 +53,8 @@ def main(arguments: Sequence[str]) -> None:
             pairs.append((truth, _read(hypothesis, warnings) if hypothesis else None))
             advance()
 
-    scores = score_files(pairs, options.authors_variants)
+    lost = sum(each.seizures for each in skipped)
+    scores = score_files(pairs, options.authors_variants, lost)
     warnings += scores["warnings"]
     for warning in warnings[:_MOST_WARNINGS]:
         warn(warning)
@@ -65,9 +66,8 @@ def main(arguments: Sequence[str]) -> None:
         print(to_json({"format": FORMAT, **scores, **left_out, "warnings": warnings}))
         return
     if skipped:
-        lost = sum(each.seizures for each in skipped)
-        known = f", with at least {lost:,} seizure(s)" if lost else ""
-        print(f"Left out of every figure: {len(skipped):,} recording(s) of the reference{known}.")
+        missed = f" Their {lost:,} known seizure(s) count as missed." if lost else ""
+        print(f"Not scored: {len(skipped):,} recording(s) of the reference.{missed}")
     print(format_file_scores(scores))
 
 
@@ -92,8 +92,8 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         "--missing",
         choices=("error", "empty", "skip"),
         default="error",
-        help="a reference without a hypothesis stops the command (the default), counts as a "
-        "recording without alarms, or is left out",
+        help="a reference without a hypothesis stops the command (the default), counts as "
+        "unscored time whose seizures are missed, or is left out",
     )
     parser.add_argument(
         "--authors-variants",
@@ -224,9 +224,9 @@ def _check(pairing: Pairing, options: argparse.Namespace) -> list[str]:
     if lonely and options.missing == "error":
         raise InputError(
             f"{options.hyp} has no hypothesis for {some(lonely)}. Add what is missing, or pass "
-            "--missing empty to count that as no alarms, or --missing skip to leave it out."
+            "--missing empty to count its seizures as missed, or --missing skip to leave it out."
         )
-    fate = "Scored as without alarms" if options.missing == "empty" else "Not scored"
+    fate = "Not scored, and any seizures missed" if options.missing == "empty" else "Left out"
     return [
         f"{message}: {some(paths)}."
         for message, paths in (

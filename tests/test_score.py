@@ -105,6 +105,7 @@ def test_a_missing_hypothesis_needs_a_decision(run):
     for choice, misses in (("empty", 1), ("skip", 0)):
         scores, messages = run({}, "--missing", choice)
         assert counts(scores["ovlp"]) == [1, misses, 0]
+        assert (scores["scored_s"], scores["duration_s"]) == (1000, 1000 + 1000 * misses)
         assert "b.csv_bi" in messages
 
 
@@ -136,7 +137,7 @@ def test_the_table_counts_the_recordings_that_a_corpus_skips(tmp_path, capsys):
     (tmp_path / "ref/seizures.csv").write_text("file,patient,onset,offset\na,A,1,9\nb,B,1,9\n")
     write(tmp_path / "hyp/a.csv_bi", [(1, 9)])
     assert main([f"--ref={tmp_path / 'ref'}", f"--hyp={tmp_path / 'hyp'}"]) == 0
-    assert "Left out of every figure: 1 recording(s)" in capsys.readouterr().out
+    assert "Not scored: 1 recording(s) of the reference." in capsys.readouterr().out
 
 
 def test_so_does_any_recording_without_an_annotation_file(run, tmp_path):

@@ -19,9 +19,10 @@ from jaxsz.console import warn
 from jaxsz.corpora.recording import Corpus, as_corpus
 from jaxsz.corpora.registry import open_corpus
 from jaxsz.corpora.unlabelled import open_seizure_free
-from jaxsz.data.copies import fingerprints, landmarks
+from jaxsz.data.cache import Signals
+from jaxsz.data.copies import copies_within, fingerprints, landmarks
 from jaxsz.data.windows import WindowIndex
-from jaxsz.errors import InputError
+from jaxsz.errors import InputError, first_few
 from jaxsz.inference.card import ModelCard
 from jaxsz.inference.evaluation import file_key, signals_for
 from jaxsz.inference.model import Model, find_model, fold_file, load_model
@@ -148,7 +149,7 @@ def _opened(corpus: Corpus | str | os.PathLike[str], seizure_free: bool) -> Corp
 
 def _index(model: Model, corpus: Corpus, strict: bool) -> WindowIndex:
     card = model.card
-    signals = signals_for(card, corpus, strict)
+    signals = _without_copies(signals_for(card, corpus, strict))
     index = DETECTION.index(signals, card.windowing, label_map(card.labels), card.classes)
     for warning in index.warnings:
         warn(warning)
@@ -158,6 +159,30 @@ def _index(model: Model, corpus: Corpus, strict: bool) -> WindowIndex:
             f"recordings with {card.windowing.window_s:g} s or more that are free of seizures."
         )
     return index
+
+
+def _without_copies(signals: Signals) -> Signals:
+    """Of recordings that share signal, keeps the one with most seizures, and then the longest."""
+    recordings, pairs = signals.recordings, {c[:2] for c in copies_within(landmarks(signals))}
+    ranked = sorted(
+        {number for pair in pairs for number in pair},
+        key=lambda n: (-len(recordings[n].seizures), -signals.lengths[n], n),
+    )
+    kept: list[int] = []
+    spare: dict[str, str] = {}
+    for number in ranked:
+        if same := [n for n in kept if (n, number) in pairs or (number, n) in pairs]:
+            spare[recordings[number].name] = recordings[same[0]].name
+        else:
+            kept.append(number)
+    if spare:
+        named = first_few([f"{copy} repeats {original}" for copy, original in spare.items()])
+        warn(f"Left out {len(spare)} recording(s), so that no signal counts twice: {named}.")
+    rest = tuple(each for each in signals.corpus if each.name not in spare)
+    empty = replace(
+        signals, recordings=(), lengths=(), gaps=(), dropouts=(), entries=(), corpus=rest
+    )
+    return empty.extended(signals, [n for n, x in enumerate(recordings) if x.name not in spare])
 
 
 def _refitted(
@@ -187,16 +212,16 @@ def _notes(
     model: Model, corpus: Corpus, patients: list[str], outcome: RuleOutcome, threshold: float
 ) -> list[str]:
     notes = []
-    if not outcome.seizures:
+    if not outcome.scored_seizures:
         notes.append(
-            "These recordings hold no seizure, so the share of seizures that the rule finds here "
+            "The scored time holds no seizure, so the share of seizures that the rule finds here "
             f"is unknown. The threshold went from {model.threshold:.4g} to {threshold:.4g}, and a "
             "higher one finds fewer. Check it with `jaxsz evaluate` on seizures."
         )
-    elif outcome.seizures < _FEW_SEIZURES:
+    elif outcome.scored_seizures < _FEW_SEIZURES:
         notes.append(
-            f"The rule was fitted on only {outcome.seizures} seizure(s), which say little of the "
-            "share that it will find. Check it with `jaxsz evaluate` on others."
+            f"The rule was fitted on only {outcome.scored_seizures} seizure(s), which say little "
+            "of the share that it will find. Check it with `jaxsz evaluate` on others."
         )
     if seen := sorted(set(model.as_one_fold.patients) & set(patients)):
         notes.append(

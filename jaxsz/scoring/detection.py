@@ -25,7 +25,6 @@ _RECALL = np.linspace(0.01, 1, 100)
 _BACKGROUND_QUANTILES = 1 - np.append(0, np.geomspace(1e-5, 0.3, 24))
 _SEIZURE_QUANTILES = np.array([0.25, 0.5, 0.65, 0.8, 0.9, 0.97, 1])
 _MOST_FOLD_CURVES = 10
-_COUNTING_UNTIMED = ("unscored_seizures", "ovlp_misses", "taes_misses", "szcore_event_misses")
 _CELLS = ("true_negatives", "false_positives", "false_negatives", "true_positives")
 
 
@@ -132,7 +131,7 @@ class _Fold:
                         "latency_s": events.delays_s(seizures, strict, strict[:, 0]).sum(),
                         "wait_s": waits_s.sum(),
                     },
-                    dict.fromkeys(_COUNTING_UNTIMED, each.untimed_seizures),
+                    events.tally_untimed(each.untimed_seizures),
                 ]
         if self._with_events and authors_variants:
             chosen = self._thresholds

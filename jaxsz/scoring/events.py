@@ -88,6 +88,12 @@ def delays_s(
     return np.maximum(0, times_s[first[first >= 0]] - reference[first >= 0, 0])
 
 
+def tally_untimed(seizures: int) -> Tally:
+    """The seizures of recordings that could not be read. Each is a missed event."""
+    names = ("unscored_seizures", "ovlp_misses", "taes_misses", "szcore_event_misses")
+    return dict.fromkeys(names, seizures)
+
+
 def add(tallies: Iterable[Tally]) -> dict[str, Any]:
     """The sum of tallies."""
     total: dict[str, Any] = {}

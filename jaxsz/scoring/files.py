@@ -33,11 +33,14 @@ class EventFile:
 
 
 def score_files(
-    pairs: Sequence[tuple[EventFile, EventFile | None]], authors_variants: bool = False
+    pairs: Sequence[tuple[EventFile, EventFile | None]],
+    authors_variants: bool = False,
+    untimed_seizures: int = 0,
 ) -> dict[str, Any]:
     """Every event score of (reference, hypothesis) pairs, with `warnings` about the files.
 
-    A reference without a hypothesis is scored as a recording without alarms.
+    A reference without a hypothesis has no scored time, and its seizures are missed. So are
+    `untimed_seizures`, those of recordings that could not be read.
     """
     warnings: list[str] = []
     by_subject: dict[str, list[Tally]] = defaultdict(list)
@@ -59,6 +62,8 @@ def score_files(
         if duration_s is None:
             tally |= {"duration_s": np.nan, "epochs": np.nan}
         tally["scored_s"] = np.maximum(0, tally["duration_s"] - hypothesis.unscored_s)
+        if not given:
+            tally["scored_s"] = 0
         by_subject[reference.patient or _subject(reference.path)].append(tally)
         delays_s += events.delays_s(truth, alarms, alarms[:, 0]).tolist()
         spans.append((truth, alarms))
@@ -76,7 +81,11 @@ def score_files(
         )
 
     subjects = [events.add(tallies) for tallies in by_subject.values()]
-    total = events.add(subjects)
+    if untimed_seizures:
+        by_subject["(skipped)"] = [
+            {name: events.tally_untimed(untimed_seizures).get(name, 0) for name in subjects[0]}
+        ]
+    total = events.add(events.add(tallies) for tallies in by_subject.values())
     return {
         "files": len(pairs),
         "duration_s": total["duration_s"],
@@ -93,7 +102,7 @@ def score_files(
         },
         "szcore": {
             "subjects": len(subjects),
-            **{kind: _szcore(subjects, f"szcore_{kind}") for kind in ("event", "sample")},
+            **{kind: _szcore(total, subjects, f"szcore_{kind}") for kind in ("event", "sample")},
         },
         "metrics": _with_intervals(by_subject),
         **({"authors_variants": _authors(spans)} if authors_variants else {}),
@@ -203,13 +212,13 @@ def _with_intervals(by_subject: Mapping[str, Sequence[Tally]]) -> dict[str, Any]
     return bootstrap.summarise([events.values(events.event_rates(drawn))], exact)["metrics"]
 
 
-def _szcore(subjects: Sequence[Tally], method: str) -> dict[str, Any]:
+def _szcore(total: Tally, subjects: Sequence[Tally], method: str) -> dict[str, Any]:
     """Pooled scores, and the benchmark's own mean and standard deviation over subjects."""
     each = [events.method_scores(subject, method) for subject in subjects]
     rates = np.array([[scores[name] for name in RATES] for scores in each])
     mean = mean_of_defined(rates)
     deviation = np.sqrt(mean_of_defined((rates - mean) ** 2))
-    return events.method_scores(events.add(subjects), method) | {
+    return events.method_scores(total, method) | {
         "subject_mean": dict(zip(RATES, mean, strict=True)),
         "subject_std": dict(zip(RATES, deviation, strict=True)),
     }

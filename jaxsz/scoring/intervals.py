@@ -111,7 +111,9 @@ class Bootstrap:
             means = ratio(np.nansum(scores * weights, axis=0), weights.sum(axis=0))
             value, size = float(means[0]), sizes.get(name, 0)
             interval = self._interval(means[1:])
-            if name in exact and self._weights.shape[1] == 1:
+            # A patient without scored time is no patient of the rate over scored time.
+            is_lone_rate = name == "false_alarms_per_day" and np.isnan(interval[0])
+            if name in exact and (self._weights.shape[1] == 1 or is_lone_rate):
                 interval = [value, value]
             low, high = _widened(interval, exact.get(name) or share_interval(value * size, size))
             metrics[name] = {"value": value, "low": low, "high": high}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import scipy
 
 from jaxsz.errors import InputError
+from jaxsz.scoring import nedc
 from jaxsz.scoring.alarms import AlarmRule
 from jaxsz.scoring.predictions import Predictions
 from jaxsz.scoring.timeline import Timeline
@@ -53,6 +54,9 @@ class RuleOutcome:
     most_false_alarms_per_day: float
     """The 95 % upper bound, if false alarms come independently at one rate."""
     seizures: int
+    """All that are annotated."""
+    scored_seizures: int
+    """Those that lie at least partly in scored time."""
     found: int
     coverage: float | None
     """The mean share of a found seizure that lies under alarms."""
@@ -67,10 +71,10 @@ class RuleOutcome:
                 f"{self.most_false_alarms_per_day:,.1f} a day (exact Poisson bound, 95 %). "
                 f"That target takes at least {hours_needed(per_day):,.1f} h, without any alarm."
             )
-        if self.seizures and not self.found:
+        if self.scored_seizures and not self.found:
             doubts.append(
-                f"At {per_day:g} false alarm(s) a day the rule finds none of the {self.seizures} "
-                "seizure(s) that it was fitted on. Allow more false alarms."
+                f"At {per_day:g} false alarm(s) a day the rule finds none of the "
+                f"{self.scored_seizures} seizure(s) that it was fitted on. Allow more false alarms."
             )
         return doubts
 
@@ -80,12 +84,18 @@ def outcome_of(predictions: Predictions, threshold: float, rule: AlarmRule) -> R
     timeline = Timeline(predictions, rule)
     counts = timeline.count(threshold, rule)
     hours, false_alarms = timeline.scored_hours, int(counts.false_alarms)
+    references = predictions.references
+    scored = (
+        nedc.ovlp(nedc.fuse(seizure[:2] for seizure in each.seizures), spans).hits
+        for each, spans in zip(references, predictions.scored(), strict=True)
+    )
     return RuleOutcome(
         hours=hours,
         false_alarms=false_alarms,
         false_alarms_per_day=false_alarms * 24 / hours,
         most_false_alarms_per_day=most_per_day(false_alarms, hours),
-        seizures=len(timeline.reference),
+        seizures=len(timeline.reference) + sum(each.untimed_seizures for each in references),
+        scored_seizures=int(sum(scored)),
         found=int(counts.found),
         coverage=float(counts.covered / counts.found) if counts.found else None,
     )

@@ -128,3 +128,10 @@ def test_the_console_keeps_means_of_folds_apart_from_pooled_counts():
     assert header.startswith("all folds pooled mean of folds 95 % interval")
     assert found == "Seizures found 1.000 (19 of 19) 0.800 0.500 to 1.000 ovlp_sensitivity"
     assert reason.endswith("had begun by the start of its recording.")
+
+
+def test_a_rate_has_its_poisson_interval_if_only_one_patient_has_scored_time():
+    ann, eve = (EventFile(Path(name), [], 86400) for name in ("ann", "eve"))
+    scores = score_files([(ann, replace(ann, seizures=[(1, 5, "seiz")])), (eve, None)])
+    expected = stats.chi2.ppf([0.025, 0.975], [2, 4]) / 2
+    assert ends(scores["metrics"]["false_alarms_per_day"]) == pytest.approx(expected)
