@@ -149,10 +149,14 @@ class _Columns:
         written, *rest = cells
         values = {h: cell for h, cell in zip(self._others, rest, strict=True) if filled(cell)}
         others = [self._cell(heading, value) for heading, value in values.items()]
-        others = [cell for cell in others if cell.verdict.meaning is not Meaning.OTHER]
-        if self.label and not written and not others:
-            raise InputError(f"{where} has no event type. Write bckg, sz or a seizure type.")
         label = self._cell(self.label, written) if written else _Cell("", _SILENT)
+        is_explained = any(cell.is_explained for cell in [label, *others])
+        others = [cell for cell in others if cell.verdict.meaning is not Meaning.OTHER]
+        if self.label and not (filled(written) or others or is_explained):
+            ruling = f", or pass --marks {quote(written + '=ignore')} (data.marks)" * bool(written)
+            raise InputError(
+                f"{where} has no event type. Write bckg, sz or a seizure type{ruling}."
+            )
         for cell in [label, *others] if written else others:
             self._reader.count(cell.text, cell.verdict)
         cell = self._decide(label, [c for c in others if c.verdict.meaning is not Meaning.IGNORE])

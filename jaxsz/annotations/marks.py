@@ -26,7 +26,13 @@ ONE_SAMPLE_S = 0.02
 
 _RULINGS = ("seizure", "start", "end", "remark", "denied", "ignore")
 _ENTRY = re.compile(r"(.+?)=\s*([^\W\d_]+(?::[^,;=]*)?)\s*(?:[,;]|$)", re.DOTALL)
-_ALL_CODE_PAGES = [f"cp{number}" for number in (932, 936, 949, 950, *range(1250, 1258))]
+# Those of Windows, DOS, Unix and the Macintosh.
+_ALL_CODE_PAGES = (
+    *(f"cp{number}" for number in (874, 932, 936, 949, 950, *range(1250, 1259))),
+    *(f"cp{number}" for number in (737, 850, 852, 857, 862, 866)),
+    *(f"iso8859_{number}" for number in (2, 5, 6, 7)),
+    *("koi8_u", "euc_jp", "mac_roman", "mac_cyrillic"),
+)
 
 _MARKER_S = 1.0  # Viewers give a point in time a width of up to this.
 _REPEAT_S = 2.0  # Marks this close are one mark, made twice.
@@ -92,15 +98,36 @@ class MarkReader:
 
     def seizures(self, notes: Notes, source: str) -> Annotation:
         """The seizures in one recording's notes. Messages begin with `source`."""
+        marks = self._marks(notes, source)
+        for mark in marks:
+            self.count(mark.text, mark.verdict)
+        rows, warnings = pair_marks(marks)
+        return annotate(rows).warn(*warnings)
+
+    def require_none(self, notes: Notes, source: str) -> None:
+        """Raises `UnreadSeizures` if a note marks a seizure in a recording said to have none.
+
+        A doubt or a detector's alarm counts only if a seizure text is given.
+        """
+        marks = self._marks(notes, source)
+        if marked := [mark for mark in marks if mark.verdict.meaning in BOUNDARIES]:
+            raise UnreadSeizures(
+                f"{marked[0].where}: the note marks a seizure, but the recording is given as "
+                "seizure-free. Add the seizure to its table or annotation file, or set the note "
+                f"aside with --marks (data.marks), as in {quote(marked[0].text + '=ignore')}.",
+                max(1, sum(mark.verdict.meaning is not Meaning.END for mark in marked)),
+            )
+        if self.seizure_text:
+            pair_marks(marks)
+
+    def _marks(self, notes: Notes, source: str) -> list["Mark"]:
         marks = []
         for onset_s, duration_s, text in notes:
             verdict = self.ruling(text) or _judge_note(text, self.seizure_text)
-            self.count(text, verdict)
             length_s = duration_s if duration_s and abs(duration_s) > ONE_SAMPLE_S else 0.0
             where = f"{source}, {quote(text)} at {onset_s:.10g} s"
             marks.append(Mark(where, onset_s, length_s, text, verdict))
-        rows, warnings = pair_marks(marks)
-        return annotate(rows).warn(*warnings)
+        return marks
 
     def readings(self) -> tuple[TextReading, ...]:
         """Every distinct text so far: those that bear on seizures first, then by their count."""
@@ -141,7 +168,7 @@ def _judge_note(text: str, seizure_text: str | None) -> Verdict:
     stored = {text.encode(encoding, errors="replace") for encoding in CODE_PAGES}
     others = {data.decode(page, errors="replace") for data in stored for page in _ALL_CODE_PAGES}
     foreign = [name for name in seizure_names(seizure_text) if name[3:] or not name.isascii()]
-    names = any(name in fold(other) for other in others for name in foreign)
+    names = any(name in other for other in map(fold, others) for name in foreign)
     return Verdict(Meaning.GARBLED) if names or "\ufffd" in text else verdict
 
 

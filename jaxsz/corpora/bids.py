@@ -11,13 +11,14 @@ from pathlib import Path
 
 from jaxsz.annotations.bids_events import read_sidecar
 from jaxsz.annotations.event_files import read_events
-from jaxsz.annotations.events import Annotation, UnreadSeizures, span
+from jaxsz.annotations.events import Annotation, UnreadSeizures
 from jaxsz.annotations.labels import PARTS
 from jaxsz.annotations.marks import MarkReader
 from jaxsz.annotations.tables import filled, read_table
 from jaxsz.annotations.text import quote, read_text
 from jaxsz.corpora.reader import Folder, Reader
 from jaxsz.errors import InputError, unknown
+from jaxsz.signals.channels import bids_table
 from jaxsz.signals.eeg import SIGNAL_SUFFIXES, is_signal_file, read_annotations, read_header
 from jaxsz.signals.vendor_files import bare
 
@@ -25,6 +26,7 @@ _OTHER_SIGNALS = re.compile(
     r"sub-.*_(ecg|ekg|emg|eog|eda|ppg|resp|acc|mov|motion|physio|stim)", re.IGNORECASE
 )
 _EVENTS = "_events.tsv"
+_OF_EVENTS = re.compile(r"[_.](event|annot|seiz|label)[a-z]*(?!.*json$)(\.|$)", re.IGNORECASE)
 _MISSING_EVENTS = ("seizure-free", "unlabelled")
 
 
@@ -36,6 +38,7 @@ class Bids(Reader):
     def __init__(self, folder: Folder) -> None:
         super().__init__(folder)
         self._parts = functools.cache(self._read_parts)
+        self._events = functools.cache(self._find_events)
 
     @staticmethod
     def ignores(path: Path) -> bool:
@@ -51,34 +54,32 @@ class Bids(Reader):
         return label
 
     def without_events(self) -> list[Path]:
-        """The runs that have no `_events.tsv`."""
-        runs = filter(self.claims, self.folder.signals)
-        return [path for path in runs if not self.folder.find(_events_of(path))]
+        """The runs that have no `_events.tsv`, of their own or inherited."""
+        return [path for path in filter(self.claims, self.folder.signals) if not self._events(path)]
 
     def annotation(self, path: Path) -> Annotation:
-        events = _events_of(path)
-        if found := self.folder.find(events):
-            annotation = read_events(found, self.mark_reader)
-        elif self.folder.missing_events == "seizure-free":
-            annotation = Annotation(())
-        else:
-            raise InputError(f"{path} has no annotation file, {events.name}, so it is unlabelled.")
-        if self.folder.seizure_text and not annotation.seizures and self.folder.find(path):
-            notes = MarkReader(self.folder.seizure_text, self.folder.marks)
-            if marked := notes.seizures(read_annotations(path), str(path)).seizures:
-                raise UnreadSeizures(
-                    f"{path}: a note marks a seizure, but {events.name} has none. Add it there: "
-                    f"{span(marked[0])}.",
-                    len(marked),
-                )
-        return annotation
+        if found := self._events(path):
+            return read_events(found, self.mark_reader)
+        name = _events_of(path).name
+        if self.folder.missing_events != "seizure-free":
+            raise InputError(f"{path} has no annotation file, {name}, so it is unlabelled.")
+        if misnamed := self._misnamed.get(_run(path)):
+            raise InputError(f"{misnamed} may hold the events of {path.name}. Save it as {name}.")
+        return Annotation(())
 
     def annotated(self) -> Iterable[Path]:
-        present = set(map(bare, self.folder.signals))
+        used = set(map(self._events, filter(self.claims, self.folder.signals)))
         events = (path for path in self.folder.files if path.name.endswith(_EVENTS))
-        stems = (path.with_name(path.name.removesuffix(_EVENTS) + "_eeg") for path in events)
-        absent = (stem for stem in stems if stem not in present and stem.parent.name == "eeg")
-        return [stem.with_name(f"{stem.name}.edf") for stem in absent]
+        absent = (path for path in events if path not in used and path.parent.name == "eeg")
+        return [p.with_name(re.sub(f"(_eeg)?{_EVENTS}$", "_eeg.edf", p.name)) for p in absent]
+
+    def _find_events(self, path: Path) -> Path | None:
+        return self.folder.find(_events_of(path)) or bids_table(path, "events.tsv")
+
+    @functools.cached_property
+    def _misnamed(self) -> dict[tuple[object, ...], Path]:
+        """The files whose names suggest events, by their run."""
+        return {_run(path): path for path in self.folder.files if _OF_EVENTS.search(path.name)}
 
     def split(self, path: Path) -> str | None:
         return self._parts(_top(path) / "participants.tsv").get(_label(path).lower())
@@ -115,6 +116,12 @@ def _top(path: Path) -> Path:
 
 def _events_of(path: Path) -> Path:
     return path.with_name(bare(path).name[: -len("_eeg")] + _EVENTS)
+
+
+def _run(path: Path) -> tuple[object, ...]:
+    """Equal for the files of one run, whatever the case, order and leading zeros of entities."""
+    entities = re.findall(r"([a-z]+)-0*([a-z0-9]+)", bare(path).name.lower())
+    return tuple(sorted(entities))
 
 
 def require_missing_events(runs: Sequence[Path], setting: str | None) -> None:

@@ -21,6 +21,7 @@ class Custom(Reader):
     def __init__(self, folder: Folder) -> None:
         super().__init__(folder)
         self._notes = Notes(folder, self.mark_reader) if folder.seizure_text else None
+        self.checks_notes = not self._notes
         self._table = folder.table or (None if self._notes else find_table(folder, self.warnings))
         self._entries: dict[Path, list[Entry]] = {}
         if self._table:

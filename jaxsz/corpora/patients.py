@@ -1,6 +1,8 @@
 """Telling a corpus's patients apart, numbering them, and choosing some of them."""
 
+import contextlib
 import re
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -37,16 +39,40 @@ def header_code(path: Path) -> str:
     return "" if _NO_CODE.fullmatch(code.lower()) else code
 
 
-def infer_patient(root: Path, path: Path, by_folder: bool) -> tuple[str, bool]:
+def trusted_codes(root: Path, paths: Sequence[Path]) -> dict[Path, str]:
+    """The EDF+ patient codes of the recordings below `root`, less those that may be pseudonyms.
+
+    Some anonymisers give each file a new code. So one of several subfolders loses its codes if it
+    has more than one, and none of them occurs twice in the corpus. If it has exactly one, that
+    code holds for its files without a code too.
+    """
+    codes, subfolders = {}, defaultdict(list)
+    for path in paths:
+        with contextlib.suppress(InputError):
+            if is_edf_plus(path) and (code := header_code(path)):
+                codes[path] = code
+        if path.parent != root:
+            subfolders[path.relative_to(root).parts[0]].append(path)
+    counts = Counter(codes.values())
+    for files in subfolders.values() if len(subfolders) > 1 else ():
+        own = {codes[path] for path in files if path in codes}
+        if len(own) == 1:
+            codes |= dict.fromkeys(files, own.pop())
+        elif all(counts[code] == 1 for code in own):
+            codes |= dict.fromkeys(files, "")
+    return codes
+
+
+def infer_patient(root: Path, path: Path, code: str, by_folder: bool) -> tuple[str, bool]:
     """The patient of a file that no table or corpus names, and whether that is known.
 
-    A `sub-` label in its path comes first, then its EDF+ patient code, then its subfolder of `root`
+    A `sub-` label in its path comes first, then its patient `code`, then its subfolder of `root`
     if that counts, `by_folder`. Otherwise the subfolder or the file's name only stands in.
     """
     relative = path.relative_to(root)
     if subject := _SUBJECT.search(relative.as_posix()):
         return subject[1], True
-    if is_edf_plus(path) and (code := header_code(path)):
+    if code:
         return code, True
     return (relative.parts[0], by_folder) if relative.parts[1:] else (bare(path).name, False)
 

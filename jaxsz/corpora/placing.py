@@ -73,8 +73,8 @@ def reached_by_seizures(
 def placed(entries: Sequence[Entry], path: Path) -> list[tuple[str, Seizure]]:
     """The seizures of a recording's entries, each with its row's location for messages."""
     timed = [entry for entry in entries if entry.times]
-    header = read_header(path) if timed and os.path.lexists(path) else None
     try:
+        header = read_header(path) if timed and os.path.lexists(path) else None
         if objection := next((entry.objection for entry in entries if entry.objection), None):
             raise InputError(objection)
         rows = [(entry.where, place(entry, header)) for entry in timed]

@@ -1,5 +1,6 @@
 """The interface of a corpus's reader. `registry` calls it for each recording."""
 
+import contextlib
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -12,8 +13,11 @@ from jaxsz.annotations.columns import ColumnSetting
 from jaxsz.annotations.events import Annotation
 from jaxsz.annotations.marks import MarkReader, MarkSetting
 from jaxsz.annotations.seizure_table import ColumnReading
+from jaxsz.corpora.patients import trusted_codes
+from jaxsz.errors import InputError
 from jaxsz.folders import walk
-from jaxsz.signals.eeg import is_signal_file
+from jaxsz.signals.eeg import is_signal_file, read_annotations
+from jaxsz.signals.notes import Note
 from jaxsz.signals.vendor_files import ending
 from jaxsz.storage import user_path
 
@@ -69,6 +73,8 @@ class Reader(ABC):
     """A regular expression for the names of its signal files, without their extensions."""
     takes_table = False
     """Whether it reads `Folder.table` itself. If not, a table replaces the corpus's annotations."""
+    checks_notes = True
+    """Whether a recording without seizures is skipped if its own notes mark one."""
     columns: tuple[ColumnReading, ...] = ()
     """How it read each column of a user's table."""
 
@@ -97,6 +103,24 @@ class Reader(ABC):
     @abstractmethod
     def annotation(self, path: Path) -> Annotation:
         """The recording's seizures. Raises `InputError` if they are not known."""
+
+    def checked_annotation(self, path: Path) -> Annotation:
+        """As `annotation`, but a recording is not seizure-free if its own notes mark a seizure."""
+        annotation = self.annotation(path)
+        if self.checks_notes and not annotation.seizures:
+            notes: tuple[Note, ...] = ()
+            # A table is the remedy for notes that cannot be read, so those contradict nothing.
+            is_asked = self.folder.seizure_text and self.folder.find(path)
+            with contextlib.nullcontext() if is_asked else contextlib.suppress(InputError):
+                notes = read_annotations(path)
+            self.mark_reader.require_none(notes, str(path))
+        return annotation
+
+    @cached_property
+    def patient_codes(self) -> dict[Path, str]:
+        """The EDF+ patient code of each recording for which it names the patient."""
+        recordings = [path for path in self.folder.signals if not self.ignores(path)]
+        return trusted_codes(self.folder.root, recordings)
 
     def split(self, path: Path) -> str | None:
         """The official part that the recording belongs to."""

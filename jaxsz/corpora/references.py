@@ -55,7 +55,7 @@ class References:
         with contextlib.nullcontext() if self._is_stated else contextlib.suppress(InputError):
             folder = self._folder(root)
             own = folder.root / path.relative_to(root)
-            return self._reader(folder, own).annotation(own)
+            return self._reader(folder, own).checked_annotation(own)
         others = {file.resolve() for file in ignored}
         stems = (bare(path).name, bare(path).name.removesuffix("_eeg"))
         for file in (path.with_name(stem + ending) for ending in _ENDINGS for stem in stems):

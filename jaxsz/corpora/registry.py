@@ -262,7 +262,7 @@ def _read_recording(
         return Skipped(name, f"{path} is not named like the recordings of a {kind} corpus.")
     seizures = 0
     try:
-        annotation = uncut[path] = reader.annotation(path)
+        annotation = uncut[path] = reader.checked_annotation(path)
         seizures, stated_s = len(annotation.seizures), annotation.duration_s
         if not os.path.lexists(path):
             raise InputError(f"{path} is annotated, but the file is missing.")
@@ -291,7 +291,8 @@ def _patient(reader: Reader, path: Path) -> tuple[str, bool]:
         if (name := each.patient(path)) is not None:
             return name, True
     # Users of notes are told to give each patient a subfolder. A table has a column for that.
-    name, is_known = infer_patient(folder.root, path, by_folder=not reader.columns)
+    code = reader.patient_codes.get(path, "")
+    name, is_known = infer_patient(folder.root, path, code, by_folder=not reader.columns)
     reader.warnings.append(
         "No table names the patients, so they are taken from sub- labels, EDF+ patient codes or "
         "subfolders. Check their number."

@@ -32,6 +32,8 @@ class Unlabelled(Reader):
     The patients come from `patients.csv`, or else from a table of seizures.
     """
 
+    checks_notes = False
+
     def __init__(self, folder: Folder) -> None:
         super().__init__(folder)
         self._entries: dict[Path, list[Entry]] = {}

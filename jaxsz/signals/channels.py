@@ -26,7 +26,7 @@ def usable_channels(source: Source, path: Path) -> tuple[Header, list[int]]:
     A depth contact or an eye channel that is called C3 or F7 must not pass for the scalp's. BIDS's
     tables for `path` overrule the file's own types, and add to its marks.
     """
-    header, table = source.header, _bids_table(path, "channels.tsv")
+    header, table = source.header, bids_table(path, "channels.tsv")
     kinds, bad = list(source.kinds or ["eeg"] * len(header.channels)), set(source.bad)
     for index, row in enumerate(_rows(table, header.channels) if table else ()):
         if (kind := row.get("type", "")) not in ("", "n/a"):
@@ -60,15 +60,16 @@ def why_left_out(bad: Collection[str], others: Collection[str]) -> tuple[str, ..
 
 def bids_tables(path: Path) -> list[Path]:
     """The tables of BIDS that bear on a recording's samples."""
-    events = _bids_table(path, "events.tsv") if _breaks(path) else None
-    return [table for table in (_bids_table(path, "channels.tsv"), events) if table]
+    events = bids_table(path, "events.tsv") if _breaks(path) else None
+    return [table for table in (bids_table(path, "channels.tsv"), events) if table]
 
 
-def _bids_table(path: Path, suffix: str) -> Path | None:
+def bids_table(path: Path, suffix: str) -> Path | None:
     """The table, such as `channels.tsv`, that applies to a recording named `*_eeg`.
 
     By BIDS's rule of inheritance, it is the nearest one up the tree whose name has no entity that
-    the recording's lacks. Of several in a folder, the one with the most entities applies.
+    the recording's lacks. Of several in a folder, the one with the most entities applies. A name
+    that keeps the recording's `_eeg`, as some converters write it, comes after one that does not.
     """
     *entities, kind = bare(path).name.split("_")
     if kind != "eeg" or not entities:
@@ -78,8 +79,12 @@ def _bids_table(path: Path, suffix: str) -> Path | None:
         with contextlib.suppress(OSError):
             names = os.listdir(folder)  # noqa: PTH208
         parts = [name.split("_") for name in names if name.endswith(suffix)]
-        fitting = [own for own in parts if own[-1] == suffix and set(own[:-1]) <= set(entities)]
-        best = sorted("_".join(own) for own in fitting if len(own) == max(map(len, fitting)))
+        ranks = {
+            "_".join(own): (len({*own} - {kind}), kind not in own)
+            for own in parts
+            if own[-1] == suffix and {*own[:-1]} <= {*entities, kind}
+        }
+        best = sorted(name for name, rank in ranks.items() if rank == max(ranks.values()))
         if best[1:]:
             raise InputError(f"{path}: {' and '.join(best)} in {folder} both apply. Keep one.")
         if best or "dataset_description.json" in names:
@@ -97,7 +102,7 @@ def _read_table(table: Path) -> list[dict[str, str]]:
 def _breaks(path: Path) -> list[Note]:
     """The joins and skips in a recording's `_events.tsv`. Its faults are left to the corpus."""
     try:
-        rows = _read_table(table) if (table := _bids_table(path, "events.tsv")) else []
+        rows = _read_table(table) if (table := bids_table(path, "events.tsv")) else []
     except InputError:
         return []
     return [

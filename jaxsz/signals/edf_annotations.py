@@ -1,4 +1,7 @@
-"""The annotation signals of EDF+ and BDF+: events, and the time at which each record starts."""
+"""The annotation signals of EDF+ and BDF+: events, and the time at which each record starts.
+
+BioSemi's plain BDF has no such signal, and marks its pauses in the channel `Status`.
+"""
 
 import contextlib
 import functools
@@ -8,6 +11,8 @@ import re
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import BinaryIO, NamedTuple
+
+import numpy as np
 
 from jaxsz.errors import InputError
 from jaxsz.signals.edf_header import Layout, Signal
@@ -21,6 +26,7 @@ _RECORD_START_BYTES = 64
 _TIME_ALONE = re.compile(rb"(?:\+[\d.]+\x14\x14)?\0*")
 # Exporters round record times, some to the millisecond. A smaller step is not a gap.
 _JITTER_S = 0.002
+_BIOSEMI_STATUS = ("Status", "Boolean")
 
 
 class Run(NamedTuple):
@@ -76,6 +82,7 @@ class Timeline:
         """A mark for each gap between records, and the notes. A damaged one spares the signal."""
         for run, following in itertools.pairwise(self.runs):
             yield Note(stop_s := self.stop_s(run), following.onset_s - stop_s, "BAD_ACQ_SKIP")
+        yield from self._resumptions
         for record, data in self._stored:
             with contextlib.suppress(InputError):
                 yield from self._notes(record, data)
@@ -113,6 +120,24 @@ class Timeline:
                     if not _TIME_ALONE.fullmatch(data := os.pread(descriptor, size, at)):
                         stored.append((record, data.rstrip(b"\0")))
         return stored
+
+    @functools.cached_property
+    def _resumptions(self) -> list[Note]:
+        """A join wherever bit 16 of BioSemi's `Status` rises, as it does when saving resumes."""
+        layout, joins, was_high = self._layout, [], True
+        status = next((s for s in layout.signals if (s.label, s.unit) == _BIOSEMI_STATUS), None)
+        if not status or layout.sample_bytes != 3 or self.runs[1:]:
+            return []
+        with open_binary(layout.path) as file:
+            for record in range(layout.records):
+                at = layout.position(record) + status.offset
+                data = os.pread(file.fileno(), 3 * status.samples, at)
+                high = np.frombuffer(data, np.uint8)[2::3] & 1
+                if is_any := high.any():
+                    rises = np.flatnonzero(np.diff(high, prepend=int(was_high)) > 0)
+                    joins += ((record + rises / status.samples) * layout.record_s).tolist()
+                was_high = bool(is_any and high[-1])
+        return [Note(time_s, None, "boundary") for time_s in joins]
 
     def _notes(self, record: int, data: bytes) -> Iterator[Note]:
         for entry in filter(bytes.strip, data.split(b"\0")):

@@ -5,6 +5,7 @@ that are blank. So it is given a scratch folder with links to the data and tidie
 It also drops notes that it cannot decode or that lie outside the signal, so most are read here.
 """
 
+import gzip
 import itertools
 import re
 import struct
@@ -31,7 +32,7 @@ from jaxsz.signals.source import (
 from jaxsz.signals.vendor_files import beside, companion, field
 
 _COPY_AGAIN = "Copy or export it again."
-_FIFF_VOLT = 107
+_FIFF_VOLT, _FIFF_FILE_ID = 107, 100
 _BRAINVISION_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 _BRAINVISION_LAYOUT = {
     "DataType": "TIMEDOMAIN",
@@ -204,6 +205,11 @@ def _fif(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
     if (first := vendor_files.first_part(path)) and not first.exists():
         raise InputError(f"{path}: Its first part, {first.name}, is missing. Put it beside it.")
     raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
+    if _is_several_fifs(path):
+        raise InputError(
+            f"{path}: It holds several FIF files, one after another, of which MNE reads the first. "
+            "Keep them as separate files, or join them with mne.concatenate_raws."
+        )
     contents = Contents(raw, [Path(file) for file in raw.filenames[1:]], typed=True)
     contents.units = ["V" if ch["unit"] == _FIFF_VOLT else "n/a" for ch in raw.info["chs"]]
     if raw.first_samp and not first and (whole := vendor_files.unnumbered(path)) != path:
@@ -211,6 +217,19 @@ def _fif(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:
             f"It may be a later part of {whole.name}, which is missing. Times count from this part."
         )
     return raw, contents
+
+
+def _is_several_fifs(path: Path) -> bool:
+    """Whether the tag that opens a FIF file occurs again. A tag's 16 bytes give its data's size."""
+    with (gzip.open if vendor_files.ending(path) == ".fif.gz" else open)(path, "rb") as file:
+        while len(tag := file.read(16)) == 16:
+            kind, _, size, _ = struct.unpack(">iiIi", tag)
+            if kind == _FIFF_FILE_ID and file.tell() > 16:
+                return True
+            if not kind:
+                break
+            file.seek(size, 1)
+    return False
 
 
 def _nihon_kohden(mne: Any, path: Path, scratch: Path) -> tuple[Any, Contents]:

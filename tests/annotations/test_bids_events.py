@@ -142,3 +142,12 @@ def test_a_damaged_sidecar_matters_where_a_label_is_unknown(tmp_path):
     assert says(events(tmp_path, "trial_type;1|2|sz").warnings, "not valid JSON")
     with pytest.raises(InputError, match="not valid JSON"):
         events(tmp_path, "trial_type;1|2|x1")
+
+
+@pytest.mark.parametrize("label", ["", "n/a", "N/A"])
+def test_a_row_without_a_label_is_not_background_unless_it_is_explained(tmp_path, label):
+    table = f"trial_type|value;5|10|{label}|3"
+    with pytest.raises(InputError, match="has no event type"):
+        events(tmp_path, table)
+    assert not label or not events(tmp_path, table, marks="n/a=ignore").seizures
+    assert not events(tmp_path, table, {"value": {"Levels": {"3": "Photic stimulation"}}}).seizures

@@ -61,3 +61,33 @@ def test_runs_without_events_are_refused_until_the_user_says_what_they_are(tmp_p
     assert len(open_corpus(tmp_path, missing_events="unlabelled").skipped) == 1
     assert describe.main([str(tmp_path), "--missing-events", "seizure-free"]) == 0
     assert "Recordings  2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "task-a_events.tsv",
+        "sub-1/sub-1_events.tsv",
+        "sub-1/eeg/sub-1_task-a_events.tsv",
+        "sub-1/eeg/sub-1_task-a_run-1_eeg_events.tsv",
+    ],
+)
+def test_events_are_inherited_and_a_runs_own_come_first(tmp_path, name):
+    edf(tmp_path / "sub-1/eeg/sub-1_task-a_run-1_eeg.edf")
+    write(tmp_path / "task-b_events.tsv", EVENTS.replace("5", "7"))
+    write(tmp_path / name, EVENTS)
+    corpus = open_corpus(tmp_path)
+    assert (spans(corpus[0]), corpus.skipped) == ([(5, 15, "sz_foc")], ())
+    write(tmp_path / "sub-1/eeg/sub-1_task-a_run-1_events.tsv", EVENTS.replace("5", "6"))
+    assert spans(open_corpus(tmp_path)[0]) == [(6, 16, "sz_foc")]
+
+
+@pytest.mark.parametrize("end", ["01_events.tsv", "1_events.csv", "1_eeg_annotations.tsv"])
+def test_a_run_with_misnamed_events_is_not_seizure_free(tmp_path, end):
+    for run in (1, 10):
+        edf(tmp_path / f"sub-1/eeg/sub-1_run-{run}_eeg.edf")
+    write(tmp_path / f"sub-1/eeg/sub-1_run-{end}", EVENTS)
+    write(tmp_path / "sub-1/eeg/sub-1_run-10_events.json", "{}")
+    corpus = open_corpus(tmp_path, missing_events="seizure-free")
+    assert [each.path.name for each in corpus] == ["sub-1_run-10_eeg.edf"]
+    assert f"{end} may hold the events" in corpus.skipped[-1].reason

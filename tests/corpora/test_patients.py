@@ -84,3 +84,18 @@ def test_chb01_and_chb21_are_one_person_in_bids(tmp_path, name, labels, expected
     for label in labels:
         edf(tmp_path / f"sub-{label}/eeg/sub-{label}_eeg.edf")
     assert patients(open_corpus(tmp_path, missing_events="seizure-free")) == expected
+
+
+@pytest.mark.parametrize(
+    ("codes", "expected"),
+    [
+        ("ann/1:K7 ann/2:Q2 bob/1:Z5 bob/2:Z5 eve/1:R4", "ann ann Z5 Z5 R4"),
+        ("ann/1:K7 ann/2:X bob/1:X", "K7 K7 bob"),
+        ("day/1:K7 day/2:Q2 night/1:K7 night/2:Z5", "K7 Q2 K7 Z5"),
+        ("edf/1:K7 edf/2:Q2", "K7 Q2"),
+    ],
+)
+def test_codes_that_differ_for_each_file_do_not_overrule_subfolders(tmp_path, codes, expected):
+    for name, code in (each.split(":") for each in codes.split()):
+        edf(tmp_path / f"{name}.edf", notes=[(1, 2, "sz")], code=code)
+    assert patients(open_corpus(tmp_path, seizure_text="sz")) == expected.split()

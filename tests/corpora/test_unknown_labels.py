@@ -1,6 +1,7 @@
 """A recording whose labels were not all understood is read right or skipped, never seizure-free."""
 
 import contextlib
+import functools
 from dataclasses import replace
 from datetime import datetime, time, timedelta
 
@@ -13,11 +14,11 @@ from jaxsz.annotations.events import UnreadSeizures
 from jaxsz.annotations.marks import MarkReader
 from jaxsz.corpora.placing import true_start
 from jaxsz.corpora.registry import read_corpus
-from jaxsz.corpora.unlabelled import open_seizure_free
+from jaxsz.corpora.unlabelled import open_seizure_free, open_unlabelled
 from jaxsz.errors import InputError
 from jaxsz.signals.source import Header
 from jaxsz.text import decode
-from tests.corpus_files import MIDNIGHT, edf, epilepsiae_block, spans, write
+from tests.corpus_files import MIDNIGHT, edf, epilepsiae_block, says, spans, write
 
 EVENING = datetime(2020, 3, 4, 22)
 FIVE_HOURS = 5 * 3600
@@ -222,6 +223,9 @@ def test_a_note_that_was_decoded_wrongly_is_not_passed_over(word, written, read)
         ("κρίση", "cp1253"),
         ("nöbet", "cp1254"),
         ("發作", "gbk"),
+        ("ชัก", "cp874"),
+        ("発作", "euc_jp"),
+        *(("приступ", page) for page in ("koi8_r", "cp866", "iso8859_5", "mac_cyrillic")),
     ],
 )
 def test_a_note_in_any_code_page_is_read_or_refused(word, page, form):
@@ -247,3 +251,36 @@ def test_an_epilepsiae_seizure_without_any_time_could_be_in_any_block(tmp_path):
     epilepsiae_block(tmp_path / "pat_12302/1_0000.data", "2020-03-04 10:00:00")
     write(tmp_path / "pat_12302_a.sql", "INSERT INTO seizure (eeg_onset) VALUES (NULL);")
     assert "lacks its onset" in read_corpus(tmp_path).skipped[0].reason
+
+
+def declared_free(root, how, notes):
+    """A corpus of one recording with `notes`, which a table, a setting or a file calls free."""
+    edf(root / ("a.edf" if how == "table" else "sub-a/eeg/sub-a_eeg.edf"), notes=notes)
+    if how == "table":
+        write(root / "seizures.csv", "file,patient,onset,offset\na,p,,\n")
+    elif how != "setting":
+        write(root / "sub-a/eeg/sub-a_events.tsv", f"onset\tduration\ttrial_type\n{how}")
+    return functools.partial(read_corpus, root, missing_events="seizure-free")
+
+
+@pytest.mark.parametrize("how", ["table", "setting", "", "0\t100\tbckg\n"])
+@pytest.mark.parametrize("note", [(5, 10, "Seizure"), (5, None, "Anfall Beginn")])
+def test_a_recording_is_not_seizure_free_against_its_own_notes(tmp_path, how, note):
+    read = declared_free(tmp_path, how, [note])
+    (skipped,) = read().skipped
+    assert f"{note[2]!r} at 5 s: the note marks a seizure" in skipped.reason
+    assert skipped.seizures == 1
+    overruled = read(marks={note[2]: "ignore"})
+    assert len(overruled) == 1 and not says(overruled.warnings, "--marks")
+    assert len(open_unlabelled(tmp_path)) == 1
+
+
+@pytest.mark.parametrize("text", ["Seizure?", "No seizure", "Seizure detected", "P_COMMENT"])
+def test_a_table_settles_notes_that_mark_no_seizure(tmp_path, text):
+    assert len(declared_free(tmp_path, "table", [(5, 10, text)])()) == 1
+
+
+def test_the_seizures_of_a_damaged_file_count_as_lost(tmp_path):
+    write(tmp_path / "a.edf", b"0       cut short")
+    assert "not an EDF" in in_table(tmp_path, "file,onset,offset / a,1,2 / a,5,9")
+    assert read_corpus(tmp_path).skipped[0].seizures == 2
