@@ -239,9 +239,11 @@ def _check(pairing: Pairing, options: argparse.Namespace) -> list[str]:
 
 
 def _read(path: Path, warnings: list[str], reader: "MarkReader | None" = None) -> "EventFile":
-    from jaxsz.annotations.event_files import read_events
+    """Reads a reference with `reader`, and a hypothesis without one."""
+    from jaxsz.annotations.event_files import read_events, require_all_scored, stated_unscored_s
     from jaxsz.annotations.marks import MarkReader
-    from jaxsz.inference.event_formats import UNSCORED_NOTE, stated_unscored_s
+    from jaxsz.annotations.text import read_text
+    from jaxsz.inference.event_formats import UNSCORED_NOTE
     from jaxsz.scoring.files import EventFile
     from jaxsz.signals.edf_events import is_annotation_file
     from jaxsz.signals.eeg import read_annotations
@@ -254,8 +256,11 @@ def _read(path: Path, warnings: list[str], reader: "MarkReader | None" = None) -
         alarms = MarkReader("seizure", {"Seizure alarm*": "seizure"})
         annotation = alarms.seizures(notes, str(path))
         unscored_s = sum(length or 0.0 for _, length, text in notes if text == UNSCORED_NOTE)
+        if reader:
+            require_all_scored(path, unscored_s, len(annotation.seizures))
     else:
-        annotation, unscored_s = read_events(path, reader), stated_unscored_s(path)
+        annotation = read_events(path, reader, is_hypothesis=not reader)
+        unscored_s = stated_unscored_s(read_text(path))
     warnings += annotation.warnings
     return EventFile(path, _spans(annotation.seizures), annotation.duration_s, None, unscored_s)
 

@@ -7,6 +7,7 @@ import pytest
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring, SampleScoring
 
+from jaxsz.corpora.registry import open_corpus
 from jaxsz.inference.event_formats import FORMATS, Event, Findings
 from jaxsz.score import main
 from tests.corpus_files import edf
@@ -161,6 +162,24 @@ def test_false_alarms_are_counted_over_scored_time_and_officially_over_all(run, 
     assert scores["metrics"]["false_alarms_per_day"]["value"] == 144
     for official in scores["ovlp"], scores["szcore"]["event"]:
         assert official["false_alarms_per_24h"] == pytest.approx(86400 / 29400)
+
+
+@pytest.mark.parametrize("kind", FORMATS.values(), ids=FORMATS)
+def test_a_reference_with_unscored_time_is_refused(run, tmp_path, kind):
+    found = Findings("a", [Event(100, 110, 0.9)], 1000, unscored=[(600, 1000)])
+    kind.write(tmp_path / (ref := f"a{kind.ending}"), found)
+    messages = run({"b.csv_bi": [(700, 710)]}, status=2, ref=ref, hyp="b.csv_bi")[1]
+    assert "400 s were not scored" in messages
+
+
+def test_a_corpus_skips_a_recording_whose_reference_has_unscored_time(tmp_path):
+    for name, unscored in ("sub-1", []), ("sub-2", [(60, 100)]):
+        edf(tmp_path / f"{name}/eeg/{name}_eeg.edf", 100)
+        found = Findings(name, [Event(10, 20, 0.9)], 100, unscored=unscored)
+        FORMATS["tsv"].write(tmp_path / f"{name}/eeg/{name}_events.tsv", found)
+    (skipped,) = open_corpus(tmp_path).skipped
+    assert (skipped.name, skipped.seizures) == ("sub-2/eeg/sub-2_eeg.edf", 1)
+    assert "40 s were not scored" in skipped.reason
 
 
 def test_surplus_files_are_named(run):

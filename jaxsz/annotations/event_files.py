@@ -1,5 +1,6 @@
 """Annotation files of one recording: NEDC's `.csv`, `.tse` and `.lbl`, and BIDS `events.tsv`."""
 
+import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -23,6 +24,9 @@ ANNOTATION_SUFFIXES = (".csv_bi", ".csv", ".tse", ".tse_bi", ".lbl", ".lbl_bi", 
 WINDOW_SCORES = "_windows.csv"
 """How the name of a table of scores from `predict` ends. Such a table is no annotation."""
 
+UNSCORED_COLUMN, UNSCORED_COMMENT = "unscoredDuration", "# unscored = "
+"""Where the tables of `predict` give the seconds about which they say nothing."""
+
 _DURATION_LINE = re.compile(r'\s*"?#\s*duration\s*[=:](.*)', re.IGNORECASE)
 _LBL_ROW = re.compile(r"label\s*=\s*\{([^[]*)\[([^]]*)\]\s*\};?", re.IGNORECASE)
 _LBL_SYMBOL = re.compile(r"(\d{1,4})\s*:\s*'([^']*)'", re.ASCII)
@@ -36,13 +40,16 @@ def find_annotation_files(paths: Iterable[str | Path]) -> list[Path]:
     return find_files(paths, ANNOTATION_SUFFIXES, "annotation files")
 
 
-def read_events(path: str | Path, reader: MarkReader | None = None) -> Annotation:
+def read_events(
+    path: str | Path, reader: MarkReader | None = None, *, is_hypothesis: bool = False
+) -> Annotation:
     """The seizures in one annotation file, merged over channels and cut to its stated duration.
 
-    `reader` brings the user's settings for the rows of BIDS, and counts their texts.
+    `reader` brings the user's settings for the rows of BIDS, and counts their texts. Only a
+    hypothesis may state unscored time, which in a reference would pass for background.
     """
     path = user_path(path)
-    contents = read_rows(path, reader)
+    contents = read_rows(path, reader, is_hypothesis)
     merged = annotate(contents.seizures, per_channel=contents.per_channel)
     annotation = merged.warn(*contents.warnings)
     if not contents.durations_s:
@@ -58,14 +65,39 @@ def read_events(path: str | Path, reader: MarkReader | None = None) -> Annotatio
     return clip(annotation, shortest_s, path)
 
 
-def read_rows(path: Path, reader: MarkReader | None = None) -> Events:
+def stated_unscored_s(text: Text) -> float:
+    """The seconds that a table of events says were not scored. 0 if it does not say."""
+    lines = text.lines
+    stated = [line.split()[3:4] for line in lines if line.startswith(UNSCORED_COMMENT)]
+    if lines and UNSCORED_COLUMN in lines[0]:
+        stated += [[row.get(UNSCORED_COLUMN)] for row in csv.DictReader(lines, delimiter="\t")]
+    numbers = [cell for cells in stated for cell in cells if cell and cell != "n/a"]
+    if not all(re.fullmatch(r"\d+(\.\d*)?", number) for number in numbers):
+        raise InputError(f"{text.path} does not give its unscored time as seconds. Correct that.")
+    return max(map(float, numbers), default=0)
+
+
+def require_all_scored(path: Path, unscored_s: float, seizures: int) -> None:
+    """Raises `UnreadSeizures` for a reference that says nothing about some of its time."""
+    if unscored_s:
+        raise UnreadSeizures(
+            f"{path} says that {unscored_s:g} s were not scored, so it is no reference for that "
+            "time. Review it and add any seizures. Then delete the column, comment or notes that "
+            "state the unscored time.",
+            seizures,
+        )
+
+
+def read_rows(path: Path, reader: MarkReader | None = None, is_hypothesis: bool = False) -> Events:
     """What an annotation file says, before the rows of its channels are merged."""
-    if path.suffix.lower() == ".tsv":
-        return read_bids_events(read_text(path), reader or MarkReader())
     parse = {".csv": _csv, ".tse": _tse, ".lbl": _lbl}.get(path.suffix.lower().removesuffix("_bi"))
-    if parse is None:
+    if parse is None and path.suffix.lower() != ".tsv":
         raise InputError(f"{path} is not an annotation file: {', '.join(ANNOTATION_SUFFIXES)}.")
-    return parse(read_text(path))
+    text = read_text(path)
+    contents = parse(text) if parse else read_bids_events(text, reader or MarkReader())
+    if not is_hypothesis:
+        require_all_scored(path, stated_unscored_s(text), len(contents.seizures))
+    return contents
 
 
 def _contents(text: Text, rows: list[_Row], durations_s: set[float], per_channel: bool) -> Events:

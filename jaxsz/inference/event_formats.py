@@ -3,7 +3,6 @@
 None of them calls unscored time background, and each says how much of it there is.
 """
 
-import csv
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,15 +10,13 @@ from datetime import date, datetime, time
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxsz.errors import InputError
+from jaxsz.annotations.event_files import UNSCORED_COLUMN, UNSCORED_COMMENT
 from jaxsz.signals.edf_events import EVENTS_ENDING, write_annotation_file
 from jaxsz.storage import write_csv, write_text
 
 Span = tuple[float, float]
 
 UNSCORED_NOTE = "Not scored"
-_UNSCORED_COLUMN = "unscoredDuration"
-_UNSCORED_COMMENT = "# unscored = "
 _COLUMNS = (
     "onset",
     "duration",
@@ -102,18 +99,6 @@ def outside(spans: Sequence[Span], duration_s: float) -> list[Span]:
     return free
 
 
-def stated_unscored_s(path: Path) -> float:
-    """The seconds that a table of events says were not scored. 0 if it does not say."""
-    lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
-    stated = [line.split()[3:4] for line in lines if line.startswith(_UNSCORED_COMMENT)]
-    if lines and _UNSCORED_COLUMN in lines[0]:
-        stated += [[row.get(_UNSCORED_COLUMN)] for row in csv.DictReader(lines, delimiter="\t")]
-    numbers = [cell for cells in stated for cell in cells if cell and cell != "n/a"]
-    if not all(re.fullmatch(r"\d+(\.\d*)?", number) for number in numbers):
-        raise InputError(f"{path} does not give its unscored time as seconds. Correct that.")
-    return max(map(float, numbers), default=0)
-
-
 def szcore_code(name: str) -> str:
     """The narrowest code in SzCORE's list that covers a class, which is `sz` for most names."""
     code = _SZCORE_CODES.get(name, name)
@@ -131,7 +116,7 @@ def _write_tsv(path: Path, found: Findings) -> None:
         (*e[:2], szcore_code(e.type or ""), f"{e.confidence:.3f}", ",".join(leads), e.type or "")
         for e, leads in zip(found.events, channels, strict=True)
     ] + [(*span, "bckg", "", "", "") for span in found.background]
-    header = [*_COLUMNS, *["type"] * found.has_types, *[_UNSCORED_COLUMN] * bool(found.unscored)]
+    header = [*_COLUMNS, *["type"] * found.has_types, *[UNSCORED_COLUMN] * bool(found.unscored)]
     rows = []
     for onset_s, offset_s, *labels, kind in sorted(stretches):
         times = f"{onset_s:.2f}", f"{round(offset_s, 2) - round(onset_s, 2):.2f}"
@@ -148,7 +133,7 @@ def _write_csv_bi(path: Path, found: Findings) -> None:
         f"# bname = {' '.join(found.name.split())}",
         f"# duration = {found.duration_s:.4f} secs",
         "# montage_file = nedc_eas_default_montage.txt",
-        *[f"{_UNSCORED_COMMENT}{found.unscored_s:.4f} secs"] * bool(found.unscored),
+        *[f"{UNSCORED_COMMENT}{found.unscored_s:.4f} secs"] * bool(found.unscored),
         "# detector = jaxsz",
         "#",
         "channel,start_time,stop_time,label,confidence",
