@@ -116,6 +116,7 @@ def _references(options: argparse.Namespace) -> _References:
     from jaxsz.annotations.event_files import ANNOTATION_SUFFIXES, find_annotation_files
     from jaxsz.annotations.seizure_table import is_seizure_table
     from jaxsz.annotations.tables import is_workbook
+    from jaxsz.corpora.bids import Bids
     from jaxsz.corpora.registry import find_signal_files, open_corpus
     from jaxsz.folders import walk
     from jaxsz.scoring.files import EventFile
@@ -133,8 +134,10 @@ def _references(options: argparse.Namespace) -> _References:
         if not has_eeg or any(path.name.lower().endswith(ANNOTATION_SUFFIXES) for path in files):
             annotations = find_annotation_files([reference])
             pairing = _pair(options, annotations, hypotheses)
-            if pairing.pairs or not has_eeg:
-                eeg = find_signal_files([reference]) if has_eeg else []
+            eeg = find_signal_files([reference]) if has_eeg else []
+            # A BIDS run may inherit its events, or mark seizures in its notes.
+            is_corpus = any(map(Bids.claims, unannotated(eeg, pairing.references)))
+            if not has_eeg or (pairing.pairs and not is_corpus):
                 return _with_unannotated(options, pairing, eeg, files)
     how = {name: getattr(options, name) for name in _FOR_CORPUS}
     corpus = open_corpus(table.parent if table else reference, table=table, **how)
@@ -143,7 +146,14 @@ def _references(options: argparse.Namespace) -> _References:
         for each in corpus
     }
     pairing = pair_files([*listed], hypotheses, corpus.root, hypothesis, ANNOTATION_SUFFIXES)
-    return _References(pairing, listed, corpus.skipped)
+    # Hypotheses inside a BIDS tree look like the annotations of runs whose signal is missing.
+    phantoms = {path.parent.resolve() for path in hypotheses} - {x.parent.resolve() for x in listed}
+    skipped = [
+        each
+        for each in corpus.skipped
+        if (path := corpus.root / each.name).exists() or path.parent.resolve() not in phantoms
+    ]
+    return _References(pairing, listed, skipped)
 
 
 def _hypotheses(path: Path) -> list[Path]:
@@ -184,7 +194,7 @@ def _with_unannotated(
     from jaxsz.scoring.files import EventFile
     from jaxsz.signals.eeg import read_header
 
-    annotations = [*(pair[0] for pair in pairing.pairs), *pairing.without_hypothesis]
+    annotations = pairing.references
     recordings = unannotated(eeg, annotations)
     hypotheses = [*(pair[1] for pair in pairing.pairs), *pairing.without_reference]
     whole = _pair(options, [*annotations, *recordings], hypotheses)

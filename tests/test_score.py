@@ -126,6 +126,17 @@ def test_bids_runs_without_events_need_the_users_word(run, tmp_path, has_eeg):
     assert len(scores["skipped"]) == messages.count("is unlabelled") == 3
 
 
+@pytest.mark.parametrize("hyp", ["hyp", "ref/derivatives/hyp", "ref/hyp"])
+def test_a_bids_run_inherits_its_events(run, tmp_path, hyp):
+    stems = [f"sub-{name}/eeg/sub-{name}_task-a" for name in "ab"]
+    for stem in stems:
+        edf(tmp_path / f"ref/{stem}_eeg.edf", 1000)
+    (tmp_path / "ref/dataset_description.json").write_text("{}")
+    files = {f"{hyp}/{stem}_events.tsv": [(500, 510)] for stem in stems}
+    files |= {f"ref/{stems[0]}_events.tsv": [(1, 5)], "ref/task-a_events.tsv": [(490, 520)]}
+    assert counts(run(files, hyp=hyp)[0]["ovlp"]) == [1, 1, 1]
+
+
 def test_a_bids_tree_without_any_events_can_be_seizure_free(run, tmp_path):
     edf(tmp_path / "ref/sub-01/eeg/sub-01_eeg.edf", 1000)
     assert "--missing-events" in run({"hyp/sub-01_events.tsv": [(1, 5)]}, status=2)[1]
@@ -138,7 +149,7 @@ def test_the_table_counts_the_recordings_that_a_corpus_skips(tmp_path, capsys):
     (tmp_path / "ref/seizures.csv").write_text("file,patient,onset,offset\na,A,1,9\nb,B,1,9\n")
     write(tmp_path / "hyp/a.csv_bi", [(1, 9)])
     assert main([f"--ref={tmp_path / 'ref'}", f"--hyp={tmp_path / 'hyp'}"]) == 0
-    assert "Not scored: 1 recording(s) of the reference." in capsys.readouterr().out
+    assert "1 recording(s) of the reference. Their 1 known seizure(s)" in capsys.readouterr().out
 
 
 def test_so_does_any_recording_without_an_annotation_file(run, tmp_path):

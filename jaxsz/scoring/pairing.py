@@ -26,6 +26,11 @@ class Pairing:
     other_formats: list[Path]
     """Files that were skipped because their folder has the same name in a preferred format."""
 
+    @property
+    def references(self) -> list[Path]:
+        """Those with a hypothesis, and then those without."""
+        return [*(pair[0] for pair in self.pairs), *self.without_hypothesis]
+
 
 def recording_name(path: Path) -> str:
     """The part of a file's name that the annotations of one recording share in any format."""

@@ -37,7 +37,8 @@ def test_seizures_that_cannot_be_scored_are_missed_and_add_no_hours(run, tmp_pat
     write(data / "eeg.edf", noise(0))
     write(data / "ecg.edf", noise(1), ["ECG", "EMG"])
     write(data / "flat.edf", 0 * noise(2))
-    rows = ["eeg,A,,", "ecg,B,5,15", "flat,C,5,15", "lost.edf,D,5,15", "lost.edf,D,30,40"]
+    (data / "damaged.edf").write_text("damaged")
+    rows = ["eeg,A,,", "ecg,B,5,15", "flat,C,5,15", "damaged,D,5,15", "damaged,D,30,40"]
     (data / "seizures.csv").write_text("\n".join(["file,patient,onset,offset", *rows]))
     assert main(["predict", "--model=starter", str(data), f"--out={out}", "--no-page"]) == 2
 
