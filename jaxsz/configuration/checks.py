@@ -11,6 +11,7 @@ from jaxsz.data.splits import SINGLE_FITS
 from jaxsz.errors import InputError, unknown
 from jaxsz.kernels.precision import PRECISIONS
 from jaxsz.signals.montage import mirror_matrix, montage_leads
+from jaxsz.tasks import TASKS
 from jaxsz.user_code import is_import_path
 
 _CHOICES = {
@@ -95,7 +96,7 @@ def check_config(config: ConfigDict) -> None:
         raise InputError("data.window_s and data.shift_s must each be at least one sample long.")
     if 0 < config.train.slice_s < config.data.window_s:
         raise InputError("train.slice_s is shorter than data.window_s. Lengthen the slices.")
-    if config.train.slice_s and config.data.one_clip and config.task == "type":
+    if config.train.slice_s and config.data.one_clip and not TASKS[config.task].detects:
         raise InputError("A clip has no windows that follow it. Set train.slice_s=0.")
     if config.augment.time_shift_s >= config.data.window_s:
         raise InputError("augment.time_shift_s must be shorter than data.window_s. Lower it.")
@@ -139,9 +140,9 @@ def _check_without_validation(config: ConfigDict) -> None:
         needs["stopping early"] = " and ".join(f"stages.{name}.patience=0" for name in patient)
     if config.train.calibrate:
         needs["calibration"] = "train.calibrate=false"
-    if config.task == "detection" and config.detection.threshold < 0:
+    if TASKS[config.task].detects and config.detection.threshold < 0:
         needs["fitting the alarm rule"] = "detection.threshold, for example to 0.5"
-    if config.task == "detection" and config.detection.false_alarms_per_day:
+    if TASKS[config.task].detects and config.detection.false_alarms_per_day:
         needs["a target for false alarms"] = "detection.false_alarms_per_day=0"
     if needs:
         raise InputError(
@@ -159,7 +160,7 @@ def _check_balance(config: ConfigDict) -> None:
         raise InputError(f"train.seizure_share must be between 0 and 1, not {train.seizure_share}.")
     if len(train.window_kinds) != 3 or min(train.window_kinds) <= 0:
         raise InputError(f"train.window_kinds must be 3 numbers above 0, not {train.window_kinds}.")
-    if train.hard_share and config.task != "detection":
+    if train.hard_share and not TASKS[config.task].detects:
         raise InputError("train.hard_share mines background, so it needs task=detection.")
     if train.hard_share and not train.balance:
         raise InputError(

@@ -13,6 +13,7 @@ from jaxsz.errors import InputError
 from jaxsz.models.architecture import Architecture
 from jaxsz.models.classical import CLASSICAL
 from jaxsz.models.registry import NETWORKS
+from jaxsz.tasks import TASKS
 from jaxsz.user_code import is_import_path
 
 Networks = Mapping[str, Architecture]
@@ -77,7 +78,7 @@ def _matching(keys: Collection[str], patterns: str) -> list[str]:
 
 
 def _of_any_model(config: ConfigDict) -> Iterator[_Rule]:
-    if config.task != "detection":
+    if not TASKS[config.task].detects:
         events = [f"detection.{key}" for key in config.detection if key != "reset_windows"]
         yield "Without task=detection there are no events", " ".join(events)
         yield "Without task=detection every window is ictal", "data.ictal_rule"
@@ -115,7 +116,7 @@ def _of_networks(config: ConfigDict, networks: Networks) -> Iterator[_Rule]:
         yield "The network scores whole windows", "train.window_kinds detection.frame_s"
     if "classes" in train.balance:
         yield "train.balance evens out the classes already", "train.class_weights"
-    if "classes" not in train.balance or config.task != "detection":
+    if "classes" not in train.balance or not TASKS[config.task].detects:
         yield "No batch balances seizures and background", "train.seizure_share"
     if not config.cv.validation_share:
         yield (

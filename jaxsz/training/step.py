@@ -247,6 +247,7 @@ class Program:
         return update(jnp.int32(0), begin)
 
     def _for_scorer(self, function: Callable[..., tuple[Array, Array]]) -> Any:
+        @functools.wraps(function)  # Its name shows in JAX's logs and profiles.
         def of_fold(weights: Weights, *inputs: Array) -> tuple[Array, Array]:
             with products_in(self._scoring_precision):
                 return function(self.architecture.bind(weights), *inputs)

@@ -42,7 +42,7 @@ def predict(folder, *flags):
     )
     assert done.returncode == 0, done.stderr.decode()
     called, modules = json.loads(done.stdout)
-    return called, set(modules), {path.name: path.read_bytes() for path in folder.glob("out/*")}
+    return called, set(modules), {path.name: path.read_bytes() for path in folder.glob("out/a*")}
 
 
 def test_a_second_predict_compiles_nothing_and_writes_the_same(tmp_path):

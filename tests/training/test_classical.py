@@ -228,5 +228,5 @@ def test_what_cannot_fit_is_refused(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"GB of memory.*data\.shift_s"):
         next(fit_folds(*setup("knn"), tmp_path))
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=1e9, free=100))
-    with pytest.raises(InputError, match=r"0\.1 kB is free.*data\.shift_s"):
+    with pytest.raises(InputError, match=r"100 Bytes is free.*data\.shift_s"):
         next(fit_folds(*setup("sgd"), tmp_path))
