@@ -166,11 +166,12 @@ def write_corpus(root: Path, share: float) -> None:
     ictal_share = ICTAL_SHARE * durations_s.sum() / durations_s[seizing].sum()
 
     root.mkdir()
-    noise = rng.normal(scale=300, size=(2 * durations_s.max(), len(CHANNELS), RATE_HZ))
-    noise, header = noise.astype("<i2"), _edf_header(root / "header")
+    header = _edf_header(root / "header")
     rhythm = np.sin(2 * np.pi * 5 * np.arange(RATE_HZ) / RATE_HZ)
     for number, (owner, duration_s) in enumerate(zip(owners, durations_s, strict=True)):
-        records, seizures = noise[rng.integers(durations_s.max()) :][:duration_s].copy(), []
+        # Files that shared their noise would be recognised as copies of one patient's.
+        noise = rng.standard_normal((duration_s, len(CHANNELS), RATE_HZ), np.float32)
+        records, seizures = (300 * noise).astype("<i2"), []
         count = rng.integers(1, 6) * seizing[number]
         for slot in range(count):
             onset_s = int((slot + 0.3) * duration_s / count)

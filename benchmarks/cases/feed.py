@@ -24,7 +24,7 @@ from typing import Any
 import jax
 import numpy as np
 import torch
-from prepare import write_corpus
+from prepare import LABELS, write_corpus
 from timing import Call, in_turns, row
 
 from jaxsz.configuration.loading import load_config
@@ -147,11 +147,14 @@ def measure(name: str, options: Namespace) -> list[dict[str, Any]]:
 
 
 def _training_set(source: str, folder: Path) -> tuple[Stage, list[Fit]]:
-    """One recording under many names, each of which gets a cache file of its own."""
+    """Recordings of noise, each its own, as copies would be recognised as one patient's."""
     (recording,) = write_corpus(folder, 1, FILE_S / 3600)
     (corpus := folder / "corpus").mkdir()
+    content, rng = recording.path.read_bytes(), np.random.default_rng(0)
+    header = content[: 256 * (len(LABELS) + 1)]
     for number in range(FILES):
-        (corpus / f"{number}.edf").hardlink_to(recording.path)
+        samples = rng.integers(-5000, 5000, (len(content) - len(header)) // 2, np.int16)
+        (corpus / f"{number}.edf").write_bytes(header + samples.tobytes())
     table = [[f"{n}.edf", f"p{n // 10}", *(("", "") if n % 2 else (30, 45))] for n in range(FILES)]
     write_csv(corpus / "seizures.csv", ["file", "patient", "onset", "offset"], table)
     settings = {"data.root": str(corpus), "data.cache": str(folder / "cache")}
