@@ -13,7 +13,7 @@ from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.text import quote
 from jaxsz.annotations.vocabulary import fold, seizure_names
 from jaxsz.errors import InputError, unknown
-from jaxsz.text import CODE_PAGES
+from jaxsz.text import CODE_PAGE
 
 MarkSetting = str | Mapping[str, str]
 """What texts mean, as `"GTC=seizure:tcsz,Push*=ignore"` or as a mapping of the same."""
@@ -165,8 +165,8 @@ def _judge_note(text: str, seizure_text: str | None) -> Verdict:
     verdict = judge(text, seizure_text)
     if verdict.meaning is not Meaning.OTHER or text.isascii():
         return verdict
-    stored = {text.encode(encoding, errors="replace") for encoding in CODE_PAGES}
-    others = {data.decode(page, errors="replace") for data in stored for page in _ALL_CODE_PAGES}
+    stored = text.encode(CODE_PAGE, errors="replace")
+    others = {stored.decode(page, errors="replace") for page in _ALL_CODE_PAGES}
     foreign = [name for name in seizure_names(seizure_text) if name[3:] or not name.isascii()]
     names = any(name in other for other in map(fold, others) for name in foreign)
     return Verdict(Meaning.GARBLED) if names or "\ufffd" in text else verdict

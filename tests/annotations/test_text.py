@@ -8,9 +8,7 @@ from jaxsz.errors import InputError
 from tests.corpus_files import write
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
 def test_encodings_and_line_ends_give_the_same_lines(tmp_path, encoding, end):
     lines = ("file,patient,onset", "night.edf,Müller,1 070")
@@ -28,6 +26,7 @@ def test_an_accent_is_the_same_composed_or_not(tmp_path):
         (b"", "is empty"),
         (b"a\nPK\x03\x04 a workbook", "is not plain text"),
         ("text".encode("utf-16")[:-1], "is not plain text"),
+        ("text".encode("utf-16-le"), "is not plain text"),  # It has no byte order mark.
         (b"a" * 101, "is larger than"),
     ],
 )

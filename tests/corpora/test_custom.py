@@ -126,17 +126,23 @@ def test_a_doubtful_row_is_named(root, rows, message):
         opened(root, HEADER + rows)
 
 
+def test_a_table_in_the_western_code_page(root):
+    (recording,) = opened(root, "Datei;Patient;Beginn;Ende\nann/night;Müller;1;2".encode("cp1252"))
+    assert (recording.patient, spans(recording)) == ("Müller", [(1, 2, "seiz")])
+
+
 @pytest.mark.parametrize(
     ("encoding", "text"),
     [
-        ("cp1252", "Datei;Patient;Beginn;Ende\nann/night;Müller;1;2"),
         ("cp1251", "Файл;Пациент;Начало;Конец\nann/night;Иванов;1;2"),
         ("gbk", "文件;患者;发作开始;发作结束\nann/night;张三;1;2"),
         ("shift_jis", "ファイル;患者;発作開始;発作終了\nann/night;山田;1;2"),
     ],
 )
-def test_a_table_in_a_windows_code_page(root, encoding, text):
-    (recording,) = opened(root, text.encode(encoding))
+def test_a_table_in_another_code_page_is_refused_until_it_is_saved_as_utf_8(root, encoding, text):
+    with pytest.raises(InputError):
+        opened(root, text.encode(encoding))
+    (recording,) = opened(root, text.encode())
     assert (recording.patient, spans(recording)) == (text.split(";")[-3], [(1, 2, "seiz")])
 
 

@@ -197,17 +197,17 @@ def test_harmless_files_and_predictions_beside_a_recording_change_nothing(tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("word", "written", "read"),
+    ("word", "written"),
     [
-        ("发作", "gbk", "cp1252"),
-        ("발작", "cp949", "gb18030"),
-        ("發作", "big5", "gb18030"),
-        ("κρίση", "cp1253", "cp1251"),
-        ("convulsión", "cp1252", "cp1251"),
+        ("发作", "gbk"),
+        ("발작", "cp949"),
+        ("發作", "big5"),
+        ("κρίση", "cp1253"),
+        ("приступ", "cp1251"),
     ],
 )
-def test_a_note_that_was_decoded_wrongly_is_not_passed_over(word, written, read):
-    garbled = word.encode(written).decode(read)
+def test_a_note_that_was_decoded_wrongly_is_not_passed_over(word, written):
+    garbled = word.encode(written).decode("cp1252")
     with pytest.raises(UnreadSeizures, match="encoding was not recognised"):
         MarkReader(word).seizures([(10, 20, garbled)], "a.edf")
     others = MarkReader(word).seizures([(10, 20, "Augen geöffnet"), (9, 1, "闭眼")], "")

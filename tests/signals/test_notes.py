@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsz import InputError, read_eeg
+from jaxsz.annotations.marks import MarkReader
 from jaxsz.signals.eeg import read_annotations
 from tests import vendor_files as write
 from tests.edf_files import noise
@@ -28,14 +29,18 @@ NOTES = [
     "writer", [write.edf, write.nihon_kohden, write.brainvision, write.persyst]
 )
 @pytest.mark.parametrize(("encoding", "texts"), NOTES)
-def test_a_code_page_is_read(tmp_path, writer, encoding, texts):
+def test_a_code_page_is_read_or_its_seizure_is_refused(tmp_path, writer, encoding, texts):
     stored = [text.encode(encoding) for text in texts]
     stand_ins = [letter * len(text) for letter, text in zip("QW", stored, strict=False)]
     path = writer(tmp_path / "a", SIGNAL, [(n + 1, 0, text) for n, text in enumerate(stand_ins)])
     file = path.with_suffix({".EEG": ".log", ".vhdr": ".vmrk"}.get(path.suffix, path.suffix))
     for stand_in, text in zip(stand_ins, stored, strict=True):
         file.write_bytes(file.read_bytes().replace(stand_in.encode(), text))
-    assert [note.text for note in read_annotations(path)] == texts
+    if encoding in ("cp1252", "utf-8"):
+        assert [note.text for note in read_annotations(path)] == texts
+        return
+    with pytest.raises(InputError, match=r"encoding.*UTF-8"):
+        MarkReader(texts[0]).seizures(read_annotations(path), path.name)
 
 
 @pytest.mark.parametrize("writer", [write.edf, write.nihon_kohden, write.fif])
