@@ -74,6 +74,7 @@ class Monitor:
             self.spent_s[RESAMPLING].append(self._now() - start_s)
         start_s = self._now()
         (batch,) = self._cutter.push(signal)
+        assert batch.windows is not None  # Noise has no gap or dropout.
         cut_s = self._now()
         outputs = self._scorer(batch.windows, batch.restart)
         model_s = self._now() - cut_s

@@ -122,9 +122,7 @@ class _WindowCutter(Cutter):
         return self._cut(count)
 
     def no_windows(self) -> ScoredWindows:
-        card = self._card
-        outputs = len(card.classes) + len(card.types) + self._leads * card.any_leads
-        return self._table(0, [], np.empty((1, 0, outputs), np.float32))
+        return self._table(0, [], np.empty(0))
 
     def _batch(self, signal: Signal, first: int, count: int) -> Batch[ScoredWindows]:
         grid, period, steps = self._grid, self._card.reset_windows, range(first, first + count)
@@ -148,7 +146,7 @@ class _WindowCutter(Cutter):
             is_due = period > 0 and step % period == 0
             restart[0, step - first] = is_due or step - self._last_usable > 1 + survived
             self._last_usable = step if own == OK else self._last_usable
-        return Batch(batch, restart, partial(self._table, first, status))
+        return Batch(batch if OK in status else None, restart, partial(self._table, first, status))
 
     def _clean(self, window: Signal, step: int) -> str:
         """Sets what is unusable in a window to zero, and returns its status."""
@@ -167,10 +165,11 @@ class _WindowCutter(Cutter):
 
     def _table(self, first: int, status: list[str], outputs: Outputs) -> ScoredWindows:
         card, grid, marks = self._card, self._grid, np.array(status, dtype="U7")
-        output = outputs[0, : len(status)]
+        classes, types = len(card.classes), len(card.types)
+        width = classes + types + self._leads * card.any_leads
+        output = outputs[0, : len(status)] if outputs.size else np.empty((len(status), width), "f")
         if status.count(OK) < len(status):
             output = np.where((marks == OK)[:, None], output, np.nan)
-        classes, types = len(card.classes), len(card.types)
         probabilities, leads = output[:, :classes], output[:, classes + types :][:, : self._leads]
         start = np.arange(first, first + len(status), dtype=float) * grid.shift
         end_s = (start + grid.length) / grid.rate_hz

@@ -31,8 +31,9 @@ BATCHES_AHEAD = 3
 class Batch(NamedTuple, Generic[Result]):
     """The inputs of one call, and what to make of its outputs."""
 
-    windows: Float[np.ndarray | Array, "feeds batch leads samples"]
-    """They must stay unchanged, as a CPU reads them where they are."""
+    windows: Float[np.ndarray | Array, "feeds batch leads samples"] | None
+    """They must stay unchanged, as a CPU reads them where they are. None if no window is usable:
+    the program then does not run, and `read` gets an empty array."""
     restart: Bool[np.ndarray, "feeds batch"]
     read: Callable[[Outputs], Result]
 
@@ -76,7 +77,9 @@ class Scorer:
 
         with explaining_exhausted_memory():
             for windows, restart, read in batches:
-                sent.append((read, self._send(windows, restart)))
+                sent.append(
+                    (read, [np.empty(0)] if windows is None else self._send(windows, restart))
+                )
                 if len(sent) > BATCHES_AHEAD:
                     yield oldest()
             while sent:

@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from jaxsz.deployment.profiling import profile
 from jaxsz.inference.model import load_model
 from jaxsz.storage import read_document, write_document
@@ -14,13 +12,13 @@ _NAME = "latency.json"
 
 
 def measure_latency(run: Path) -> None:
-    """Times the run's first fold on this process's first device, unless that has been done."""
+    """Times the run's first fold on the device that scores it, unless that has been done."""
     if (run / _NAME).exists():
         return
     model = load_model(run, 0, trust_code=True)  # The sweep itself has just run that code.
     grid = model.card.windowing
     row = profile(model)
-    about = {"step_s": grid.step_s, "device": jax.local_devices()[0].device_kind}
+    about = {"step_s": grid.step_s, "device": row.get("device", "cpu")}
     write_document(run / _NAME, FORMAT, {key: row[key] for key in ("p50_ms", "p99_ms")} | about)
 
 

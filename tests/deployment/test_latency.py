@@ -272,7 +272,7 @@ def test_the_command_shows_every_stage_of_a_monitor(detector_run, tmp_path, caps
     ("config", "stage", "group"),
     [
         ("seizure_transformer", "layers", "transformer.0"),
-        ("seizurenet", "encoder", "member_2.block_3"),
+        ("seizurenet", "encoder", "members.2.block_3"),
     ],
 )
 def test_networks_of_other_shapes_have_groups(config, stage, group, capsys):

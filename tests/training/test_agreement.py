@@ -153,7 +153,7 @@ print("cache:", jax.config.jax_enable_compilation_cache)
 
 
 def test_processes_learn_from_the_coordinator_that_they_share_gpus(pair, tmp_path):
-    executable(tmp_path / "bin/nvidia-smi", "echo GPU-a GPU-b GPU-c GPU-d")
+    executable(tmp_path / "bin/nvidia-smi", "printf 'GPU-%s\\n' a b c d")
     script = f"""{JOIN}
 import pathlib
 pathlib.Path("jax_plugins").mkdir()

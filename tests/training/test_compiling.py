@@ -8,6 +8,7 @@ import pytest
 
 from jaxsz.training import trainer
 from tests.runs import run
+from tests.training.test_distillation import SETTINGS as SMALL_TEACHER
 
 slow = pytest.mark.slow
 
@@ -19,7 +20,7 @@ slow = pytest.mark.slow
         pytest.param("hybrid", {"train.max_steps": 40}, marks=slow),  # Copied and frozen weights.
         pytest.param("detector:cnn1d_lstm", {"train.device_data_gb": 0.0}, marks=slow),
         pytest.param("dcrnn:short+pretrain", {}, marks=slow),
-        pytest.param("distill", {"train.max_steps": 1, "train.batch_size": 2}, marks=slow),
+        pytest.param("distill", SMALL_TEACHER, marks=slow),
     ],
 )
 def test_no_update_or_validation_compiles_again(

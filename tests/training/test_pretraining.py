@@ -252,6 +252,8 @@ def test_it_resumes_on_other_devices_and_only_on_the_same_recordings(
 @SLOW
 def test_a_run_that_only_pretrains_starts_a_later_one(small_corpus, folder, tmp_path):
     source, root = tmp_path / "alone", shutil.copytree(folder[0], tmp_path / "eeg")
+    for name in folder[1]:
+        (root / name).unlink()
     known = next(each for each in open_corpus(small_corpus) if each.seizures)
     shutil.copy(known.path, root)
     early = {key: value for key, value in PRETRAINED.items() if key != "model.layers"}
