@@ -109,7 +109,8 @@ def test_training_commands_run_at_a_small_size(words, desk):
     small = [f"--config.{key}={value}" for key, value in settings.items()]
     if "--config.train.init_from=runs/pretrained" in words:  # The command before it writes that.
         before = ["train", "--config=dcrnn:pretrain_only", "--workdir=runs/pretrained"]
-        assert main([*before, *small, "--config.data.root=OTHER"]) == 0
+        write_corpus(desk / "unlabelled", patients=3, duration_s=(30, 32), types=("fnsz",), seed=1)
+        assert main([*before, *small, "--config.data.root=unlabelled"]) == 0
         seen = ModelCard.read(desk / "runs/pretrained/model/model.json").folds[0].patients
         small += [f"--config.data.without_patients={','.join(seen)}"]
     if words[0] == "sweep":
