@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, TypeGuard
 from jaxsz.annotations.columns import understand
 from jaxsz.annotations.events import UnreadSeizures
 from jaxsz.annotations.labels import is_background, seizure_code, szcore_type
-from jaxsz.annotations.marks import ONE_SAMPLE_S, Mark, MarkReader, pair_marks
+from jaxsz.annotations.marks import ONE_SAMPLE_S, MarkReader
 from jaxsz.annotations.meaning import BOUNDARIES, Kind, Meaning, Verdict, judge, kind
+from jaxsz.annotations.pairing import Mark, pair_marks
 from jaxsz.annotations.seizure import UNTYPED, Seizure
 from jaxsz.annotations.tables import Table, filled, heading_key, read_table
 from jaxsz.annotations.text import Text, quote, read_text
