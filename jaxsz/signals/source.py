@@ -168,7 +168,7 @@ def open_binary(path: Path) -> Iterator[BinaryIO]:
         with path.open("rb") as file:
             yield file
     except OSError as error:
-        broken_link = path.is_symlink() and isinstance(error, FileNotFoundError)
+        broken_link = isinstance(error, FileNotFoundError) and path.is_symlink()
         remedy = "It is a link: fetch its target." if broken_link else "Check the path and access."
         raise InputError(f"{path}: {error.strerror}. {remedy}") from None
 

@@ -76,7 +76,11 @@ def test_the_same_predictions_in_every_command(folder, detector_run, tmp_path, c
 
 
 @pytest.mark.slow
-def test_training(folder, tmp_path):
+def test_training(tmp_path_factory, tmp_path):
+    folder = tmp_path_factory.mktemp("patients")
+    for seed, name in enumerate(ALL):  # Patients with the same signal would count as one.
+        getattr(write, name)(folder / name, noise(*SIGNAL.shape, seed=seed), NOTES)
+    table(folder, ALL)
     run("detector:cnn1d_lstm", folder, tmp_path, {"train.max_steps": 2, "data.strict": True})
     assert results_of(tmp_path)["metrics"]
     assert len({row["recording"] for row in read_rows(tmp_path / "predictions.csv")}) == len(ALL)

@@ -21,18 +21,22 @@ FAMILIES = {
     "baseline:resnet50": {},
 }
 OTHERS = [entry.config for entry in NETWORKS.values() if entry.config not in FAMILIES]
+QUICK = [*((source, "cuda") for source in FAMILIES), ("hybrid", "tpu")]
+CASES = [
+    pytest.param(source, form, marks=[pytest.mark.slow] * ((source, form) not in QUICK))
+    for source in [*FAMILIES, *OTHERS]
+    for form in ("cuda", "tpu")
+]
 
 
 @pytest.fixture
-def accelerator_form():
-    with targeting("cuda"):
-        yield
+def platform(request):
+    with targeting(request.param):
+        yield request.param
 
 
-@pytest.mark.parametrize(
-    "source", [*FAMILIES, *(pytest.param(each, marks=pytest.mark.slow) for each in OTHERS)]
-)
-def test_update_and_inference_lower_without_host_callbacks(source, accelerator_form):
+@pytest.mark.parametrize(("source", "platform"), CASES, indirect=["platform"])
+def test_update_and_inference_lower_without_host_callbacks(source, platform):
     config = load_config(source, {"train.precision": "bfloat16", **FAMILIES.get(source, {})})
     *_, program = outline_programs(config, network_spec(config, 2)).values()
     architecture = program.architecture
@@ -44,9 +48,10 @@ def test_update_and_inference_lower_without_host_callbacks(source, accelerator_f
         jax.jit(run): (prepared, window, np.ones((1, 1), bool), carry),
     }
     for step, arguments in steps.items():
-        module = jax.export.export(step, platforms=("cuda", "tpu"))(*arguments).mlir_module()
+        module = jax.export.export(step, platforms=[platform])(*arguments).mlir_module()
         assert not re.search(r"custom_call @\w*callback|stablehlo.(send|recv|outfeed)", module)
-        assert ("stablehlo.convolution" in module) == (source not in ("causal", "dcrnn"))
+        if platform == "tpu":  # A GPU's forms turn many convolutions into products.
+            assert ("stablehlo.convolution" in module) == (source not in ("causal", "dcrnn"))
         assert ("bf16" in module) == (step is program.updates)
         products = re.findall(r"stablehlo.(?:dot_general|convolution)\b.*", module)
         assert products
