@@ -70,7 +70,7 @@ def stated_unscored_s(text: Text) -> float:
     lines = text.lines
     stated = [line.split()[3:4] for line in lines if line.startswith(UNSCORED_COMMENT)]
     if lines and UNSCORED_COLUMN in lines[0]:
-        stated += [[row.get(UNSCORED_COLUMN)] for row in csv.DictReader(lines, delimiter="\t")]
+        stated += [[row.get(UNSCORED_COLUMN, "")] for row in csv.DictReader(lines, delimiter="\t")]
     numbers = [cell for cells in stated for cell in cells if cell and cell != "n/a"]
     if not all(re.fullmatch(r"\d+(\.\d*)?", number) for number in numbers):
         raise InputError(f"{text.path} does not give its unscored time as seconds. Correct that.")
