@@ -137,6 +137,9 @@ class Timeline:
                     rises = np.flatnonzero(np.diff(high, prepend=int(was_high)) > 0)
                     joins += ((record + rises / status.samples) * layout.record_s).tolist()
                 was_high = bool(is_any and high[-1])
+        # Nobody pauses every second: such a file uses the bit for something else.
+        if len(joins) > layout.records * layout.record_s:
+            return []
         return [Note(time_s, None, "boundary") for time_s in joins]
 
     def _notes(self, record: int, data: bytes) -> Iterator[Note]:
