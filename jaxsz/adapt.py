@@ -18,7 +18,7 @@ from jaxsz.command import (
     entry_point,
     label_options,
     make_parser,
-    scoring_with_a_model,
+    start_scoring,
 )
 from jaxsz.errors import InputError
 from jaxsz.storage import to_json, user_path
@@ -49,8 +49,8 @@ def main(arguments: Sequence[str]) -> None:
             "--seizure-free is for recordings without annotations. Leave it out, or leave out "
             "--table, --columns, --seizure-text, --marks, --missing-events and --reader."
         )
-    with scoring_with_a_model(options):
-        _adapt(options, how)
+    start_scoring()
+    _adapt(options, how)
 
 
 def _adapt(options: argparse.Namespace, how: Mapping[str, Any]) -> None:

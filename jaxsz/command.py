@@ -1,14 +1,13 @@
 """What all entry points share: their common arguments and their exit statuses."""
 
 import argparse
-import contextlib
 import errno
 import functools
 import gc
 import importlib
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from jaxsz.allocator import keep_freed_memory
@@ -143,8 +142,7 @@ def add_precision_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-@contextlib.contextmanager
-def scoring_with_a_model(options: argparse.Namespace) -> Iterator[None]:
+def start_scoring() -> None:
     """Starts JAX with its cache, for a command that runs a saved model.
 
     On short recordings, starting takes most of such a command's time.
@@ -153,7 +151,6 @@ def scoring_with_a_model(options: argparse.Namespace) -> Iterator[None]:
     use_compilation_cache()
     if "jax" not in sys.modules:
         _import_without_gc("jaxsz.inference.model")
-    yield
 
 
 def _import_without_gc(module: str) -> None:

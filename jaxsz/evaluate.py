@@ -16,7 +16,7 @@ from jaxsz.command import (
     label_options,
     make_parser,
     model_of,
-    scoring_with_a_model,
+    start_scoring,
 )
 from jaxsz.storage import to_json
 
@@ -46,8 +46,8 @@ def main(arguments: Sequence[str]) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print everything as JSON")
     options = parser.parse_args(arguments)
-    with scoring_with_a_model(options):
-        _evaluate(options)
+    start_scoring()
+    _evaluate(options)
 
 
 def _evaluate(options: argparse.Namespace) -> None:

@@ -20,7 +20,7 @@ from jaxsz.command import (
     entry_point,
     make_parser,
     model_of,
-    scoring_with_a_model,
+    start_scoring,
     warn_if_synthetic,
 )
 from jaxsz.console import say, warn
@@ -43,8 +43,8 @@ _FOR_PAGE = ("table", "columns", "seizure_text", "marks")
 @entry_point
 def main(arguments: Sequence[str]) -> None:
     options = _parser().parse_intermixed_args(arguments)
-    with scoring_with_a_model(options):
-        _predict(options)
+    start_scoring()
+    _predict(options)
 
 
 def _predict(options: argparse.Namespace) -> None:
