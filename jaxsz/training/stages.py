@@ -18,7 +18,6 @@ from jaxsz.data.splits import Fold
 from jaxsz.data.windows import WindowIndex
 from jaxsz.errors import InputError
 from jaxsz.inference.card import FoldCard
-from jaxsz.inference.forward import encode
 from jaxsz.kernels.mesh import stack_size
 from jaxsz.models.architecture import Architecture, Weights, names_under
 from jaxsz.models.network import NetworkSpec
@@ -32,7 +31,7 @@ from jaxsz.training.fits import Fit
 from jaxsz.training.own_parts import own_schedule
 from jaxsz.training.plan import Plan, epoch_of
 from jaxsz.training.pretraining import PretrainingData
-from jaxsz.training.step import Program
+from jaxsz.training.step import Program, encoding_outline
 from jaxsz.training.update import Controls, of_teacher
 from jaxsz.user_code import is_import_path
 
@@ -311,10 +310,7 @@ def _worth_storing(
     """Whether a frozen encoder's outputs fit in memory, and would be used more than once."""
     if any(config.augment.values()):
         return False
-    window = jax.ShapeDtypeStruct((1, *architecture.input_shape), np.float32)
-    encoded = jax.eval_shape(
-        lambda weights, x: encode(architecture.bind(weights), x), architecture.shapes, window
-    )
+    encoded = encoding_outline(architecture)
     rows = max(len(fold.train) + len(fold.validation) for fold in folds)
     stacked = min(len(folds), config.train.folds_at_once)
     size_gb = stacked * rows * encoded.size * encoded.dtype.itemsize / 1e9

@@ -172,8 +172,10 @@ class Program:
 
         members = [len(network.training_shifts)] if network.training_shifts else []
         inputs = of_window(*members, *network.input_shape[::-1])
-        if blocks or self.encoded_inputs:
-            inputs = of_window(*members, dtype=jnp.int32) if blocks else of_window(*self._encoded())
+        if blocks:
+            inputs = of_window(*members, dtype=jnp.int32)
+        elif self.encoded_inputs:
+            inputs = of_window(*encoding_outline(network).shape)
         has_types = network.spec.types and self.task.is_labelled
         batches = Batch(
             inputs,
@@ -196,7 +198,9 @@ class Program:
     def scorer_outline(self, folds: int, encoded: bool = False) -> tuple[Any, ...]:
         """The shapes of what follows the weights in a call of a `Scorer`'s program."""
         shaped, layout = functools.partial(self._shaped, folds), self._layout
-        inputs = self._encoded() if encoded else self.architecture.input_shape
+        inputs = (
+            encoding_outline(self.architecture).shape if encoded else self.architecture.input_shape
+        )
         return (
             shaped(BY_BATCH, layout.size, *inputs),
             shaped(BY_FOLD, layout.size, dtype=bool),
@@ -267,13 +271,6 @@ class Program:
         output, carry = classify(network, encoded, restart, carry)
         return self._grid.by_window(output), carry
 
-    def _encoded(self) -> tuple[int, ...]:
-        """The shape of the encoder's output for one window."""
-        network = self.architecture
-        window = jax.ShapeDtypeStruct((1, *network.input_shape), np.float32)
-        encoder = jax.eval_shape(lambda w, x: encode(network.bind(w), x), network.shapes, window)
-        return encoder.shape[1:]
-
     def _shaped(
         self, folds: int, spec: PartitionSpec, *shape: int, dtype: Any = jnp.float32
     ) -> Any:
@@ -282,6 +279,12 @@ class Program:
             self.placement.padded_folds(folds),
         )
         return jax.ShapeDtypeStruct((folds, *shape), dtype, sharding=sharding)
+
+
+def encoding_outline(network: Architecture) -> jax.ShapeDtypeStruct:
+    """The shape and type of the encoder's output for one window."""
+    window = jax.ShapeDtypeStruct((1, *network.input_shape), np.float32)
+    return jax.eval_shape(lambda w, x: encode(network.bind(w), x)[0], network.shapes, window)
 
 
 def _keep_best(best: Weights, weights: Weights, improved: Bool[Array, ""]) -> Weights:
